@@ -1,0 +1,49 @@
+"""The package's own errors, and the pieces that their messages share."""
+
+import difflib
+import importlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class TaubrError(Exception):
+    """Bad input. The message names the cause and the mend."""
+
+
+class BadFileError(TaubrError):
+    """A file that cannot be read, as opposed to one that the config misdescribes."""
+
+
+@contextmanager
+def located(where: str) -> Iterator[None]:
+    """Put `where` in front of the message of an error raised inside."""
+    try:
+        yield
+    except TaubrError as error:
+        raise type(error)(f"{where}: {error}") from None
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    every = list(names)
+    shown = ", ".join(repr(name) for name in every[:most])
+    return shown + (f" and {len(every) - most} more" if len(every) > most else "")
+
+
+def nearest(name: str, options: Iterable[str]) -> str:
+    """A sentence to end a message with: the likely intended name, or else the choices."""
+    by_folded = {option.casefold(): option for option in options}
+    close = difflib.get_close_matches(name.casefold()[:200], by_folded, n=1)
+    if close:
+        return f"Did you mean {by_folded[close[0]]!r}?"
+    return f"The choices are {listed(by_folded.values())}." if by_folded else "There are none."
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise TaubrError(
+            f"{purpose} needs the extra taubr[{extra}] ({error}). "
+            f"Install it from your taubr checkout with: pip install '.[{extra}]'"
+        ) from None

@@ -1,0 +1,1 @@
+"""Text -> syntax tree -> program -> arrays. Nothing that a user writes is executed."""

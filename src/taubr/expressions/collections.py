@@ -1,0 +1,65 @@
+"""Operations across a row's elements: reductions and indexing."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from taubr.errors import TaubrError
+from taubr.expressions.columns import Array, Column
+
+
+def _row_sums(column: Column, values: Array) -> Array:
+    if column.layout is None:
+        return values.astype(np.float64)
+    return np.bincount(column.layout.rows, values, len(column.layout.counts)).astype(np.float64, copy=False)
+
+
+def _or_else(column: Column, missing: float) -> Array:
+    data = column.data.astype(np.float64, copy=False)
+    return data if column.present is None else np.where(column.present, data, missing)
+
+
+def _length(column: Column) -> Column:
+    if column.present is None and column.layout is not None:
+        return Column(column.layout.counts)
+    return Column(_row_sums(column, np.ones_like(column.data, bool) if column.present is None else column.present))
+
+
+def _extreme(function: np.ufunc, identity: float, column: Column) -> Column:
+    """As in ROOT, a row with no elements gives 0."""
+    values = _or_else(column, identity)
+    if column.layout is not None:
+        filled = column.layout.counts > 0
+        reduced = np.zeros(len(filled))
+        reduced[filled] = function.reduceat(values, column.layout.offsets[:-1][filled])
+        values = reduced
+    return Column(np.where(_length(column).data > 0, values, 0.0))
+
+
+def _index(collection: Column, index: Column) -> Column:
+    layout = collection.layout
+    if layout is None:
+        raise TaubrError("only a collection can be indexed, and this has one value an event. Drop the [...].")
+    counts, starts = layout.counts, layout.offsets[:-1]
+    if index.layout is not None:
+        counts, starts = index.layout.spread(counts), index.layout.spread(starts)
+    position = index.doubles()
+    present = (position >= 0) & (position < counts) & (position == np.floor(position))
+    found = (starts + position)[present].astype(np.intp)
+    data = np.zeros(len(present), collection.data.dtype)
+    data[present] = collection.data[found]
+    if collection.present is not None:
+        present[present.copy()] = collection.present[found]
+    return Column(data, index.layout, present, index.origin)
+
+
+ACROSS_ELEMENTS: dict[str, Callable[..., Column]] = {
+    "sum": lambda x: Column(_row_sums(x, _or_else(x, 0.0))),
+    "any": lambda x: Column(np.asarray(_row_sums(x, x.truth()) > 0)),
+    "all": lambda x: Column(np.asarray(_row_sums(x, ~x.truth()) == 0)),
+    "len": _length,
+    "max": partial(_extreme, np.maximum, -np.inf),
+    "min": partial(_extreme, np.minimum, np.inf),
+    "index": _index,
+}

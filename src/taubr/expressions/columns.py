@@ -1,0 +1,90 @@
+"""The values of expressions: flat arrays that know which row each element belongs to."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from taubr.errors import TaubrError
+
+Array = NDArray[Any]
+
+
+class Layout:
+    """How many elements of a collection each row holds."""
+
+    def __init__(self, counts: Array) -> None:
+        self.counts = counts
+
+    @cached_property
+    def offsets(self) -> Array:
+        return np.concatenate([[0], np.cumsum(self.counts, dtype=np.intp)])
+
+    @cached_property
+    def width(self) -> int | None:
+        """The number of elements a row, if all rows agree."""
+        return int(self.counts[0]) if len(self.counts) and self.counts.min() == self.counts.max() else None
+
+    @cached_property
+    def rows(self) -> Array:
+        """The row of each element."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.counts.sum())
+
+    def spread(self, per_row: Array) -> Array:
+        """Each row's value, once for each of its elements."""
+        if self.width is None or self.width > 4:
+            return per_row.take(self.rows)
+        # Strided copies are several times faster than np.repeat for short rows.
+        result = np.empty((len(per_row), self.width), per_row.dtype)
+        for slot in range(self.width):
+            result[:, slot] = per_row
+        return result.ravel()
+
+
+@dataclass(frozen=True)
+class Column:
+    """A constant (0-d `data`), one value a row (no `layout`), or one value an element of a collection."""
+
+    data: Array
+    layout: Layout | None = None
+    present: Array | None = None  # False where an index pointed at nothing
+    origin: str = ""  # a branch of the collection, for messages
+
+    def onto(self, layout: Layout | None) -> "Column":
+        if layout is None or self.layout is not None or self.data.ndim == 0:
+            return self
+        return Column(layout.spread(self.data), layout, None if self.present is None else layout.spread(self.present))
+
+    def truth(self) -> Array:
+        """NaN and missing elements are false."""
+        data = self.data
+        if data.dtype.kind != "b":
+            data = np.abs(data) > 0 if data.dtype.kind == "f" else data != 0
+        return np.asarray(data if self.present is None else data & self.present)
+
+    def doubles(self) -> Array:
+        """Missing elements are NaN."""
+        data = self.data.astype(np.float64, copy=False)
+        return data if self.present is None else np.where(self.present, data, np.nan)
+
+
+def shared_collection(*columns: Column) -> tuple[Layout | None, str]:
+    """The one collection that the columns run over, if any, and a branch of it."""
+    layout, origin = None, ""
+    for column in columns:
+        if column.layout is None or column.layout is layout:
+            continue
+        if layout is None:
+            layout, origin = column.layout, column.origin
+        elif not np.array_equal(layout.counts, column.layout.counts):
+            raise TaubrError(
+                f"{origin!r} and {column.origin!r} are collections of different lengths, so their elements cannot be "
+                "paired. Index one by the other, as in A[B], or reduce one with any(), all() or sum()."
+            )
+    return layout, origin

@@ -1,0 +1,48 @@
+"""Running a program on one chunk of rows."""
+
+from collections import ChainMap
+from collections.abc import Callable, MutableMapping
+
+import numpy as np
+
+from taubr.expressions.collections import ACROSS_ELEMENTS
+from taubr.expressions.columns import Column, shared_collection
+from taubr.expressions.elementwise import ELEMENTWISE
+from taubr.expressions.program import Program, Step
+
+
+class Evaluation:
+    """Gives the value of any step, running each step at most once."""
+
+    def __init__(self, program: Program, read: Callable[[str], Column], entries: range) -> None:
+        self.entries = entries
+        self._program = program
+        self._read = read
+        self._values: MutableMapping[int, Column] = {}
+
+    def scratch(self) -> "Evaluation":
+        """An evaluation that starts from this one's values, and whose own are freed with it."""
+        child = Evaluation(self._program, self._read, self.entries)
+        child._values = ChainMap({}, self._values)
+        return child
+
+    def __getitem__(self, target: int) -> Column:
+        with np.errstate(all="ignore"):
+            for position in self._program.needed_for([target], self._values):
+                self._values[position] = self._run(self._program.steps[position])
+        return self._values[target]
+
+    def _run(self, step: Step) -> Column:
+        if step.operation == "branch":
+            return self._read(step.value)
+        if step.operation == "number":
+            return Column(np.asarray(step.value))
+        if step.operation == "entry":
+            return Column(np.arange(self.entries.start, self.entries.stop))
+        inputs = [self._values[position] for position in step.inputs]
+        if step.operation in ACROSS_ELEMENTS:
+            return ACROSS_ELEMENTS[step.operation](*inputs)
+        layout, origin = shared_collection(*inputs)
+        data, present = ELEMENTWISE[step.operation](*(column.onto(layout) for column in inputs))
+        data = np.asarray(data)
+        return Column(data, layout, None if present is None else np.broadcast_to(present, data.shape), origin)

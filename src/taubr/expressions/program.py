@@ -1,0 +1,106 @@
+"""Syntax trees -> one list of steps, in which equal sub-expressions are a single step."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from taubr import limits
+from taubr.errors import TaubrError
+from taubr.expressions.syntax import Node, parse
+
+
+class Step(NamedTuple):
+    operation: str
+    inputs: tuple[int, ...] = ()
+    value: Any = None
+
+
+class Program:
+    """Steps refer to earlier steps by their position."""
+
+    def __init__(self) -> None:
+        self.steps: list[Step] = []
+        self._positions: dict[tuple[Step, type], int] = {}
+
+    def add(self, step: Step) -> int:
+        position = self._positions.setdefault((step, type(step.value)), len(self.steps))  # 1, 1.0 and True differ
+        if position == len(self.steps):
+            self.steps.append(step)
+        return position
+
+    def needed_for(self, targets: Iterable[int], known: Mapping[int, Any] | None = None) -> list[int]:
+        """The steps behind `targets` that are not yet known, in an order in which they can run."""
+        needed: set[int] = set()
+        pending = list(targets)
+        while pending:
+            position = pending.pop()
+            if position not in needed and position not in (known or ()):
+                needed.add(position)
+                pending += self.steps[position].inputs
+        return sorted(needed)
+
+    def branches(self, *targets: int) -> list[str]:
+        steps = (self.steps[position] for position in self.needed_for(targets))
+        return [step.value for step in steps if step.operation == "branch"]
+
+
+class Scope:
+    """What names mean: a replacement, else a define, else an alias stored in the tree, else a branch.
+
+    Inside its own define a name means the branch, so `pt: 1.01 * pt` works. Replacements see the unreplaced names.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        defines: Mapping[str, str],
+        aliases: Mapping[str, str] | None = None,
+        replacements: Mapping[str, str] | None = None,
+    ) -> None:
+        self._program = program
+        self._defines = defines
+        self._aliases = aliases or {}
+        self._replacements = replacements or {}
+        self._unreplaced = Scope(program, defines, aliases) if replacements else self
+        self._compiled: dict[tuple[Node, tuple[str, bool] | None], int] = {}
+        self._open: list[tuple[str, bool]] = []  # the names being expanded, and whether each is an alias
+        self.replaced: set[str] = set()
+
+    def compile(self, text: str) -> int:
+        return self._compile(parse(text), 0)
+
+    def _compile(self, node: Node, depth: int) -> int:
+        if depth > 2 * limits.EXPRESSION_DEPTH:
+            raise TaubrError(f"with its defines, the expression is nested more than {depth - 1} deep. Simplify it.")
+        key = (node, self._open[-1] if self._open else None)
+        if key not in self._compiled:
+            inputs = [self._compile(argument, depth + 1) for argument in node.arguments]
+            if node.kind == "name":
+                position = self._resolve(node.value, depth + 1)
+            elif node.kind == "chain":
+                position = inputs[0]
+                for operation, operand in zip(node.value, inputs[1:], strict=True):
+                    position = self._program.add(Step(operation, (position, operand)))
+            else:
+                position = self._program.add(Step(node.kind, tuple(inputs), node.value))
+            self._compiled[key] = position
+        return self._compiled[key]
+
+    def _resolve(self, name: str, depth: int) -> int:
+        if name in self._replacements:
+            self.replaced.add(name)
+            return self._unreplaced.compile(self._replacements[name])
+        inside, inside_alias = self._open[-1] if self._open else (None, False)
+        if name in self._defines and name != inside and not inside_alias:
+            entry, text = (name, False), self._defines[name]
+        elif name in self._aliases:
+            entry, text = (name, True), self._aliases[name]
+        else:
+            return self._program.add(Step("branch", value=name))
+        if entry in self._open:
+            circle = " -> ".join(open_name for open_name, _ in [*self._open[self._open.index(entry) :], entry])
+            raise TaubrError(f"these definitions go round in a circle: {circle}. Rename one of them.")
+        self._open.append(entry)
+        try:
+            return self._compile(parse(text), depth)
+        finally:
+            self._open.pop()

@@ -1,0 +1,11 @@
+"""Sizes past which input is refused at once, so that a mistake cannot exhaust time or memory."""
+
+CONFIG_BYTES = 32 * 2**20
+CONFIG_DEPTH = 32
+CONFIG_ALIASED_VALUES = 200_000
+EXPRESSION_CHARACTERS = 20_000
+EXPRESSION_DEPTH = 100
+# The covariance of a counted efficiency matrix is dense: 0.3 GB at this size.
+COUNTED_MODES = 80
+COUNTED_SELECTIONS = 80
+TOY_VALUES = 10**8
