@@ -1,0 +1,117 @@
+"""A path or a dict -> a checked config, or one error that lists all that is wrong with it."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from taubr import limits
+from taubr.config.document import Document, KeyPath, parse_document
+from taubr.config.fields import UnknownKey
+from taubr.config.rules import breaches
+from taubr.config.schema import Config
+from taubr.config.text import read_text
+from taubr.errors import TaubrError, located
+
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
+_MOST_ERRORS = 50
+_EXPECTED = {
+    "dict_type": "keys with values, as in {name: value}",
+    "model_type": "keys with values, as in {key: value}",
+    "list_type": "a list, as in [a, b]",
+    "string_type": "one piece of text; put it in quotes if it holds brackets or ': '",
+    "float_type": "a number or a name",
+}
+
+
+@dataclass(frozen=True)
+class LoadedConfig:
+    config: Config
+    folder: Path  # what its paths are relative to
+    text: str  # for the record in the outputs
+
+
+def load_config(source: ConfigSource) -> LoadedConfig:
+    if isinstance(source, Mapping):
+        content = _plain(source)
+        return LoadedConfig(_validate(Document(content), "config"), Path.cwd(), json.dumps(content))
+    path = Path(os.path.expanduser(source))  # noqa: PTH111  (Path.expanduser raises for an unknown user)
+    text = read_text(path)
+    with located(str(path)):
+        document = parse_document(text)
+    return LoadedConfig(_validate(document, str(path)), path.absolute().parent, text)
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    """A config written in Python, as JSON would hold it."""
+    if depth > limits.CONFIG_DEPTH:
+        raise TaubrError(f"config: it is nested more than {limits.CONFIG_DEPTH} deep. Does it contain itself?")
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [item if type(item) is float else _plain(item, depth + 1) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise TaubrError(f"config: it holds a {type(value).__name__}. Use text, numbers, arrays, paths, lists and dicts.")
+
+
+def _validate(document: Document, name: str) -> Config:
+    content = document.content
+    if not isinstance(content, dict):
+        raise TaubrError(f"{name}: a config is keys with values, at least `modes` and `selections`. `taubr demo` writes one.")
+    sections = {key: content.get(key) for key in ("modes", "selections")}
+    sections |= {key: content.get(key) or {} for key in ("backgrounds", "derived")}
+    names = {key: list(map(str, section)) for key, section in sections.items() if isinstance(section, dict | list)}
+    try:
+        config = Config.model_validate(content, context=names)
+        found = list(breaches(config))
+    except ValidationError as error:
+        found = [(_as_written(problem, content), _describe(problem)) for problem in error.errors(include_url=False)]
+    if not found:
+        return config
+    found = sorted(dict.fromkeys(found), key=lambda breach: document.line_of(breach[0]) or 0)
+    lines = []
+    for path, message in found[:_MOST_ERRORS]:
+        line = document.line_of(path)
+        place = [name, f"line {line}" if line else "", ".".join(map(str, path))]
+        lines.append(": ".join([*filter(None, place), message]))
+    if len(found) > _MOST_ERRORS:
+        lines.append(f"and {len(found) - _MOST_ERRORS} more")
+    raise TaubrError("\n".join([f"the config has {len(found)} errors:"] * (len(found) > 1) + lines))
+
+
+def _as_written(problem: Mapping[str, Any], content: Any) -> KeyPath:
+    """The error's location without the keys that short forms stand for."""
+    path: list[str | int] = []
+    for key in problem["loc"]:
+        if isinstance(content, dict) and key == "normalisation" and key not in content:
+            key = "normalization"  # noqa: PLW2901
+        if isinstance(content, dict) and key in content or isinstance(content, list) and isinstance(key, int):  # noqa: RUF021
+            path.append(key)
+            content = content[key]
+    return tuple(path)
+
+
+def _describe(problem: Mapping[str, Any]) -> str:
+    kind, given = problem["type"], problem["input"]
+    if isinstance(given, UnknownKey):
+        return f"unknown key. {given.hint}"
+    if kind == "missing":
+        advice = ": x or y, the axis that holds the modes" if problem["loc"][-1] == "truth_axis" else ""
+        return f"needs the key {problem['loc'][-1]!r}{advice}."
+    if kind == "value_error":
+        return str(problem["ctx"]["error"])
+    if kind == "too_short" or given is None:
+        return "is empty. Give it a value."
+    if kind in _EXPECTED:
+        return f"must be {_EXPECTED[kind]}."
+    return f"{problem['msg'].replace('Input should', 'must')}, not {given!r:.60}."

@@ -1,0 +1,50 @@
+"""A config file's bytes -> text, however an editor saved it."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+
+from taubr import limits
+from taubr.errors import TaubrError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_ODD_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u2060]|\x1a\\s*$")
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limits.CONFIG_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise TaubrError(f"{path}: cannot read the config: {getattr(error, 'strerror', error)}. Check the path.") from None
+    if raw.startswith(b"root\0"):
+        raise TaubrError(f"{path} is a ROOT file, not a config. `taubr init {path}` writes a config for it.")
+    if len(raw) > limits.CONFIG_BYTES:
+        raise TaubrError(f"{path}: a config may have at most {limits.CONFIG_BYTES >> 20} MB. Is this the right file?")
+    for encoding in _encodings(raw):
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        text = _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text)).replace("\r\n", "\n").replace("\r", "\n")
+        return unicodedata.normalize("NFC", text)
+    raise TaubrError(f"{path}: the config is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def _encodings(raw: bytes) -> tuple[str, ...]:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return (encoding,)
+    if raw[1:2] == b"\0":
+        return ("utf-16-le",)
+    if raw[:1] == b"\0":
+        return ("utf-16-be",)
+    return ("utf-8", "cp1252")
