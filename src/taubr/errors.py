@@ -17,10 +17,12 @@ class BadFileError(TaubrError):
 
 @contextmanager
 def located(where: str) -> Iterator[None]:
-    """Put `where` in front of the message of an error raised inside."""
+    """Put `where` in front of the message of an error raised inside, unless it already names that file."""
     try:
         yield
     except TaubrError as error:
+        if isinstance(error, BadFileError) and where in str(error):
+            raise
         raise type(error)(f"{where}: {error}") from None
 
 

@@ -1,6 +1,7 @@
 """YAML or JSON text -> dicts, lists and text, with the line of each key.
 
-YAML scalars stay text, and the schema decides what each one is. So a mode may be named `no` or `1`, and `1e-3` is a number.
+YAML scalars stay text, and the schema decides what each one is. So a mode may be named `no` or `1`,
+and `1e-3` is a number.
 """
 
 import json

@@ -67,7 +67,9 @@ def _plain(value: Any, depth: int = 0) -> Any:
 def _validate(document: Document, name: str) -> Config:
     content = document.content
     if not isinstance(content, dict):
-        raise TaubrError(f"{name}: a config is keys with values, at least `modes` and `selections`. `taubr demo` writes one.")
+        raise TaubrError(
+            f"{name}: a config is keys with values, at least `modes` and `selections`. `taubr demo` writes one."
+        )
     sections = {key: content.get(key) for key in ("modes", "selections")}
     sections |= {key: content.get(key) or {} for key in ("backgrounds", "derived")}
     names = {key: list(map(str, section)) for key, section in sections.items() if isinstance(section, dict | list)}
@@ -94,7 +96,7 @@ def _as_written(problem: Mapping[str, Any], content: Any) -> KeyPath:
     path: list[str | int] = []
     for key in problem["loc"]:
         if isinstance(content, dict) and key == "normalisation" and key not in content:
-            key = "normalization"  # noqa: PLW2901
+            key = "normalization"
         if isinstance(content, dict) and key in content or isinstance(content, list) and isinstance(key, int):  # noqa: RUF021
             path.append(key)
             content = content[key]

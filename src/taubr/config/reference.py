@@ -42,11 +42,22 @@ def reference_page() -> str:
     schema = Config.model_json_schema()
     lines = [_INTRODUCTION]
     for name, section in {"Top level": schema, **schema["$defs"]}.items():
-        lines += [f"## {name}\n", f"{section['description']}\n", "| key | form | default | meaning |", "|---|---|---|---|"]
+        lines += [
+            f"## {name}\n",
+            f"{section['description']}\n",
+            "| key | form | default | meaning |",
+            "|---|---|---|---|",
+        ]
         for key, field in section["properties"].items():
             default = field.get("default")
             default = default.get("value") if isinstance(default, dict) else default
-            shown = "required" if key in section.get("required", ()) else "" if default in (None, "", []) else f"`{default}`"
+            shown = (
+                "required"
+                if key in section.get("required", ())
+                else ""
+                if default in (None, "", [])
+                else f"`{default}`"
+            )
             meaning = getattr(sections, section["title"]).model_fields[key].description
             lines.append(f"| `{key}` | {_form(field)} | {shown} | {meaning} |")
         lines.append("")

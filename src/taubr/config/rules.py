@@ -39,7 +39,10 @@ def _sizes(config: Config) -> Breaches:
         yield ("modes",), "all are fixed, so there is nothing to measure. Remove `fixed` from one."
     if len(config.selections) < len(measured):
         mend = "Add selections, or give some modes a `fixed` value."
-        yield ("selections",), f"{len(config.selections)} selections cannot determine {len(measured)} measured modes. {mend}"
+        yield (
+            ("selections",),
+            f"{len(config.selections)} selections cannot determine {len(measured)} measured modes. {mend}",
+        )
     for key, limit in (("modes", limits.COUNTED_MODES), ("selections", limits.COUNTED_SELECTIONS)):
         if config.efficiency is None and len(getattr(config, key)) > limit:
             yield (key,), f"at most {limit} can be counted. Merge some, or give `efficiency` as numbers."
@@ -57,7 +60,9 @@ def _inputs(config: Config) -> Breaches:
         if config.data.expected:
             yield ("data", "expected"), "takes its ratios from the MC, so it needs `mc` in place of `efficiency`."
     if config.fractions:
-        yield from _without_effect(config, (), {"data", "backgrounds"}, "beside `fractions`, which are net of background")
+        yield from _without_effect(
+            config, (), {"data", "backgrounds"}, "beside `fractions`, which are net of background"
+        )
     if config.mc.histograms or config.data.histograms:
         yield from _without_effect(config, (), {"preselection"}, "beside `histograms`, to which it cannot be applied")
     has_tree = config.data.files and not config.data.histograms
@@ -74,7 +79,9 @@ def _modes(config: Config) -> Breaches:
     for name, mode in config.modes.items():
         path = ("modes", name)
         if config.efficiency or config.mc.histograms:
-            yield from _without_effect(mode, path, {"truth", "files", "tree", "generated"}, "with histograms or numbers")
+            yield from _without_effect(
+                mode, path, {"truth", "files", "tree", "generated"}, "with histograms or numbers"
+            )
         elif (config.counts_events or config.mc.files) and not (mode.truth or mode.files):
             yield path, "needs a `truth` expression or its own `files`."
         if not mode.files:
@@ -129,7 +136,9 @@ def _normalisation(config: Config) -> Breaches:
     given = config.normalisation
     if not isinstance(given, Normalisation):
         return
-    if given.model_fields_set - {"decays_per_event"} != {"luminosity", "cross_section"} and given.model_fields_set != {"decays"}:
+    if given.model_fields_set - {"decays_per_event"} != {"luminosity", "cross_section"} and given.model_fields_set != {
+        "decays"
+    }:
         yield ("normalisation",), "needs either `decays` alone, or `luminosity` with `cross_section`."
     if config.fractions:
         yield ("normalisation",), "`fractions` are already divided by the number of decays. Remove this."
@@ -143,7 +152,9 @@ def _systematic(config: Config, path: KeyPath, systematic: Systematic) -> Breach
     for side, variation in systematic.sides.items():
         where = (*path, side)
         if not config.counts_events:
-            yield from _without_effect(variation, where, {"weight", "scale_factor", "replace", "files"}, "without MC events")
+            yield from _without_effect(
+                variation, where, {"weight", "scale_factor", "replace", "files"}, "without MC events"
+            )
         if not isinstance(config.normalisation, Normalisation):
             beside = f"with `normalisation: {config.normalisation}`, which takes the number of decays from the data"
             yield from _without_effect(variation, where, {"normalisation_factor"}, beside)
@@ -151,7 +162,10 @@ def _systematic(config: Config, path: KeyPath, systematic: Systematic) -> Breach
         if variation.files and not shared:
             yield (*where, "files"), "takes the place of `mc.files`, which no mode uses."
         if variation.files and any(mode.generated and mode.generated.value for mode in shared):
-            yield (*where, "files"), "the `generated` numbers are not this sample's. Take them from a histogram or tree."
+            yield (
+                (*where, "files"),
+                "the `generated` numbers are not this sample's. Take them from a histogram or tree.",
+            )
 
 
 def _numbers(config: Config) -> Breaches:

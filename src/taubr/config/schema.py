@@ -119,7 +119,7 @@ class DataHistograms(Section):
     selected: Name
     """A TH1, or a TEfficiency, of n_i."""
     total: Annotated[float | str, BeforeValidator(_name_or_number)] | None = None
-    """The number of decays, or a TH1 that sums to it. By default a TEfficiency's total, or the sum with the flow bins."""
+    """The number of decays, or a TH1 that sums to it. By default a TEfficiency's total, or all bins' sum."""
 
 
 class Data(Sample):

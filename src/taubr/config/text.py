@@ -24,7 +24,9 @@ def read_text(path: Path) -> str:
         with path.open("rb") as file:
             raw = file.read(limits.CONFIG_BYTES + 1)
     except (OSError, ValueError) as error:
-        raise TaubrError(f"{path}: cannot read the config: {getattr(error, 'strerror', error)}. Check the path.") from None
+        raise TaubrError(
+            f"{path}: cannot read the config: {getattr(error, 'strerror', error)}. Check the path."
+        ) from None
     if raw.startswith(b"root\0"):
         raise TaubrError(f"{path} is a ROOT file, not a config. `taubr init {path}` writes a config for it.")
     if len(raw) > limits.CONFIG_BYTES:

@@ -93,7 +93,9 @@ def _remainder(left: Column, right: Column) -> Outcome:
 
 def _choose(condition: Array, chosen: Column, otherwise: Column) -> Outcome:
     a, b = chosen.data, otherwise.data
-    if {a.dtype.kind, b.dtype.kind} == {"i", "u"} and any(x.ndim == 0 and x >= 0 and x.dtype.kind == "i" for x in (a, b)):
+    if {a.dtype.kind, b.dtype.kind} == {"i", "u"} and any(
+        x.ndim == 0 and x >= 0 and x.dtype.kind == "i" for x in (a, b)
+    ):
         a, b = a.astype(np.uint64), b.astype(np.uint64)  # numpy would make doubles of a mask and a literal
     present = None
     if chosen.present is not None or otherwise.present is not None:

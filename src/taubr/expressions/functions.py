@@ -6,7 +6,9 @@ from taubr.errors import TaubrError, nearest
 ONE_ARGUMENT = {
     **{name: name for name in ("sqrt", "exp", "log", "log10", "log2", "floor", "ceil")},
     **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{prefix + name: "arc" + name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh") for prefix in ("a", "arc")},
+    **{
+        prefix + name: "arc" + name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh") for prefix in ("a", "arc")
+    },
     "sq": "square",
 }
 TWO_ARGUMENTS = {"atan2": "arctan2", "arctan2": "arctan2", "hypot": "hypot", "min": "minimum", "max": "maximum"}

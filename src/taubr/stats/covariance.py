@@ -99,7 +99,7 @@ class ColumnCovariance:
     def of_sandwich(self, left: Floats, right: Floats) -> Floats:
         """The variance of each element of left @ eps @ right."""
         d, u, v = self._parts
-        return (left**2 @ d + 2 * (left @ u) * (left @ v)) @ right**2
+        return np.asarray((left**2 @ d + 2 * (left @ u) * (left @ v)) @ right**2)
 
     def tensor(self) -> Floats:
         d, u, v = self._parts

@@ -30,7 +30,9 @@ def binomial_variances(efficiency: Floats, generated: Floats, squares: Floats, c
 def multinomial_covariance(selected: Floats, generated: Floats) -> ColumnCovariance:
     """cov(eps) for unweighted counts in exclusive selections."""
     unselected = np.maximum(generated - selected.sum(axis=0), 0)
-    return ColumnCovariance(selected / generated**2, selected / generated, unselected / generated**2, np.ones_like(selected))
+    return ColumnCovariance(
+        selected / generated**2, selected / generated, unselected / generated**2, np.ones_like(selected)
+    )
 
 
 def edge_widths(efficiency: Floats, effective_generated: Floats) -> Floats:

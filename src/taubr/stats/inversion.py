@@ -37,7 +37,7 @@ def mc_covariance(problem: Problem, ratios: Floats, decays: float) -> Floats:
     """The covariance of the predicted counts that the size of the MC causes."""
     scale = np.full(len(problem.efficiency), decays)
     scale[-1] /= ratios.sum() or 1.0
-    return problem.efficiency_covariance.of_product(ratios) * np.outer(scale, scale)
+    return np.asarray(problem.efficiency_covariance.of_product(ratios) * np.outer(scale, scale))
 
 
 def solve(problem: Problem, rows: list[int]) -> Solution:

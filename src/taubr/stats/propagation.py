@@ -68,7 +68,8 @@ def propagate(problem: Problem, solution: Solution) -> Errors:
         if moved.any():
             shifts[f"background:{name}"] = -to_ratios @ moved
     one_parameter = {
-        f"fixed:{name}": slope * error for slope, (name, (_, error)) in zip(by_fixed.T, problem.fixed_ratios.items(), strict=True)
+        f"fixed:{name}": slope * error
+        for slope, (name, (_, error)) in zip(by_fixed.T, problem.fixed_ratios.items(), strict=True)
     }
     if problem.normalisation.error:
         one_parameter["normalisation"] = normalisation_shift

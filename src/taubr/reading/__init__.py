@@ -1,0 +1,1 @@
+"""Files, trees and histograms. The only place that opens inputs."""

@@ -1,0 +1,98 @@
+"""Histograms from ROOT files, uproot, PyROOT, hist or boost-histogram, in one plain form."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from taubr.errors import BadFileError, TaubrError, nearest
+from taubr.expressions.columns import Array
+from taubr.reading.locations import reading
+from taubr.reading.rootfile import RootFile
+
+# Where adding 1 to a bin stops working, by storage.
+_SATURATION = {"f4": 2**24, "i1": 2**7 - 1, "i2": 2**15 - 1, "i4": 2**31 - 1}
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Every axis has an underflow and an overflow bin, so positions are ROOT's bin numbers."""
+
+    name: str
+    values: Array
+    variances: Array | None  # None where no sum of squared weights is stored
+    labels: tuple[dict[int, str], ...]
+    warnings: tuple[str, ...] = ()
+    total: "Histogram | None" = None  # if this is the passed part of a TEfficiency
+
+    @property
+    def squares(self) -> Array:
+        return np.abs(self.values) if self.variances is None else self.variances
+
+
+def read_histogram(file: RootFile, name: str) -> Histogram:
+    path = name.strip("/")
+    parent, _, part = path.rpartition("/")
+    if file.classes.get(parent) == "TEfficiency" and part in ("passed", "total"):
+        whole = read_histogram(file, parent)
+        return whole.total if part == "total" and whole.total else replace(whole, total=None)
+    if path not in file.classes:
+        known = [known for known, kind in file.classes.items() if kind.startswith(("TH", "TEfficiency"))]
+        raise BadFileError(f"{file.location} has no histogram {name!r}. {nearest(name, known)}")
+    with reading(file.location):
+        return to_histogram(file.get(path), f"{name!r} in {file.location}")
+
+
+def to_histogram(source: Any, name: str) -> Histogram:
+    if hasattr(source, "InheritsFrom"):
+        import uproot
+
+        source = uproot.from_pyroot(source)
+    kind = getattr(source, "classname", type(source).__name__)
+    if kind == "TEfficiency":
+        passed, total = (_from_root(source.member(f"f{part}Histogram"), name) for part in ("Passed", "Total"))
+        histogram = replace(passed, total=total, warnings=passed.warnings + total.warnings)
+    elif kind[:3] in ("TH1", "TH2") and len(kind) == 4:
+        histogram = _from_root(source, name)
+    elif hasattr(source, "storage_type") and source.kind == "COUNT":
+        histogram = _from_boost(source, name)
+    else:
+        raise TaubrError(f"{name} is a {kind}. Give a TH1, TH2, TEfficiency, or a hist or boost histogram of counts.")
+    if not (np.isfinite(histogram.values).all() and np.isfinite(histogram.squares).all()):
+        raise TaubrError(f"{name} has bins that are NaN or infinite. Fill it again with finite weights.")
+    return histogram
+
+
+def _from_root(source: Any, name: str) -> Histogram:
+    values = source.values(flow=True)
+    squares = np.asarray(source.member("fSumw2", none_if_missing=True), float)
+    variances = squares.reshape(values.shape[::-1]).T if squares.size == values.size else None
+    labels = []
+    for axis in ("fXaxis", "fYaxis")[: values.ndim]:
+        stored = list(source.member(axis).member("fLabels", none_if_missing=True) or ())
+        # The list is in the order in which the labels were set; each label's own ID is its bin.
+        bins = [int(label.member("@fUniqueID", none_if_missing=True) or 0) for label in stored]
+        numbered = zip(bins if all(bins) else range(1, len(stored) + 1), map(str, stored), strict=True)
+        labels.append({number: label for number, label in numbered if label})
+    warnings = []
+    limit = _SATURATION.get(values.dtype.str[1:])
+    if limit and np.abs(values.astype(float)).max() >= limit:
+        warnings.append(
+            f"{name} is a {source.classname} with a bin at or past {'2^24' if limit == 2**24 else limit}, where it "
+            f"stops counting. Fill a {source.classname[:3]}D."
+        )
+    return Histogram(name, values.astype(float), variances, tuple(labels), tuple(warnings))
+
+
+def _from_boost(source: Any, name: str) -> Histogram:
+    padding = [(int(not axis.traits.underflow), int(not axis.traits.overflow)) for axis in source.axes]
+    variances = source.variances(flow=True)
+    return Histogram(
+        name,
+        np.pad(np.asarray(source.values(flow=True), float), padding),
+        None if variances is None else np.pad(np.asarray(variances, float), padding),
+        tuple(
+            {number: str(label) for number, label in enumerate(axis, 1)} if "Category" in type(axis).__name__ else {}
+            for axis in source.axes
+        ),
+    )
