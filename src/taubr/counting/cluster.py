@@ -1,0 +1,49 @@
+"""Running tasks on dask.distributed, with retries and a tree reduction on the cluster."""
+
+from collections.abc import Sequence
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+from taubr.counting.counts import Counts
+from taubr.counting.local import Report
+from taubr.counting.tasks import Task, add_up, run_task
+from taubr.errors import TaubrError, import_extra
+
+_RETRIES = 2
+_CONNECT_SECONDS = 10
+
+
+def run_on_cluster(tasks: Sequence[Task], scheduler: Any, report: Report) -> Counts:
+    """`scheduler` is an address or a Client."""
+    distributed = import_extra("distributed", "dask", "running on a Dask cluster")
+    if not isinstance(scheduler, str):
+        return _run(distributed, scheduler, tasks, report)
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise TaubrError(f"no Dask scheduler answers at {scheduler}: {error}. Check the address.") from None
+    with client:
+        return _run(distributed, client, tasks, report)
+
+
+def _run(distributed: Any, client: Any, tasks: Sequence[Task], report: Report) -> Counts:
+    from concurrent.futures import CancelledError
+
+    leaves = client.map(run_task, tasks, pure=False, retries=_RETRIES)
+    sizes = dict(zip(client.map(attrgetter("entries"), leaves, pure=False), tasks, strict=True))
+    total = add_up(tasks, iter(leaves), partial(client.submit, pure=False))
+    del leaves  # so that the cluster frees each partial count once it is added
+    try:
+        for size in distributed.as_completed(list(sizes), loop=client.loop):
+            report(sizes.pop(size), size.result())
+        counts: Counts = total.result()
+    except (distributed.KilledWorker, CancelledError, OSError, ImportError) as error:
+        raise TaubrError(
+            f"the Dask cluster failed: {error}. Check that the scheduler runs, and that its workers have this taubr "
+            "and enough memory."
+        ) from None
+    finally:
+        if client.status == "running":
+            client.cancel([total, *sizes])
+    return counts

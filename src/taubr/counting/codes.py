@@ -1,0 +1,165 @@
+"""Each candidate -> a small code that says which cells of the tally it enters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from taubr.counting.plans import Criteria, Term
+from taubr.counting.recipes import Recipe, is_skimmed
+from taubr.errors import TaubrError, listed, located
+from taubr.expressions.columns import Array, Column, Layout, shared_collection
+from taubr.expressions.evaluation import Evaluation
+
+_LARGEST_LOOKUP = 2**21
+
+
+@dataclass(frozen=True)
+class Items:
+    """The elements of one collection, or the rows themselves, over a chunk."""
+
+    entries: range
+    layout: Layout | None
+    origin: str = ""
+
+    @property
+    def size(self) -> int:
+        return len(self.entries) if self.layout is None else self.layout.size
+
+    def align(self, term: Term, column: Column) -> Column:
+        with located(term.key):
+            if self.layout is None and column.layout is not None:
+                raise TaubrError(
+                    f"this has a value for each element of {column.origin!r}, where one an event is needed. "
+                    "Take one element, as in x[0], or reduce it with any(), all() or sum()."
+                )
+            shared_collection(Column(column.data, self.layout, None, self.origin), column)
+        return column
+
+    def truth(self, term: Term, evaluation: Evaluation) -> Array:
+        return self.spread(self.align(term, column := term.of(evaluation)).truth(), column.layout)
+
+    def doubles(self, term: Term | None, evaluation: Evaluation) -> Array:
+        if term is None:
+            return np.ones(self.size)
+        return self.spread(self.align(term, column := term.of(evaluation)).doubles(), column.layout)
+
+    def spread(self, values: Array, layout: Layout | None = None) -> Array:
+        """Values that are constant, or are one a row, as one an item."""
+        if values.ndim == 0:
+            return np.full(self.size, values)
+        return values if layout is not None or self.layout is None else self.layout.spread(values)
+
+    def entry_of(self, item: int) -> int:
+        return self.entries[item if self.layout is None else int(self.layout.rows[item])]
+
+
+def items_of(terms: Sequence[Term | None], evaluation: Evaluation) -> Items:
+    """The collection of the first term that has one."""
+    columns = (term.of(evaluation) for term in terms if term is not None)
+    jagged = next((column for column in columns if column.layout is not None), None)
+    return (
+        Items(evaluation.entries, None) if jagged is None else Items(evaluation.entries, jagged.layout, jagged.origin)
+    )
+
+
+@dataclass(frozen=True)
+class Classified:
+    items: Items
+    codes: Array
+    columns: Array  # for each code, its mode's column
+    rows: Array  # for each code, which of the tally's rows it enters
+
+
+def classify(recipe: Recipe, criteria: Criteria, evaluation: Evaluation, kept_rows: Array | None) -> Classified:
+    items = items_of([*criteria.selections, criteria.preselection, criteria.cut, *criteria.truths], evaluation)
+    # A candidate's state is 0 if it does not exist, else 1 if it is of no mode, else 2 + the index of its rule.
+    state = _states(recipe, criteria, items, evaluation)
+    if criteria.cut:
+        state *= items.truth(criteria.cut, evaluation)
+    if kept_rows is not None:
+        state *= items.spread(kept_rows)
+    flags = [items.truth(term, evaluation) for term in criteria.selections]
+    preselected = items.truth(criteria.preselection, evaluation) if criteria.preselection else np.ones(items.size, bool)
+    codes, states, passed = _encode(state, preselected, flags)
+    _require_one_mode(recipe, criteria, items, evaluation, codes, states, passed[:, :-1])
+
+    column_of = np.array([0, 0, *(recipe.modes.index(rule.name) for rule in recipe.rules), 0])
+    counted = np.array([False, not recipe.rules, *(rule.counted for rule in recipe.rules), False])
+    # Where `generated` is an expression over the same events, that fills the last row and the candidates do not.
+    in_total = np.array([True, True, *(rule.generated is None or is_skimmed(rule) for rule in recipe.rules), True])
+    return Classified(
+        items, codes, column_of[states], np.column_stack([passed, in_total[states]]) & counted[states, None]
+    )
+
+
+def _truths(recipe: Recipe, criteria: Criteria, items: Items, evaluation: Evaluation) -> dict[int, Array]:
+    return {
+        index: items.truth(term, evaluation) if term else np.ones(items.size, bool)
+        for index, (rule, term) in enumerate(zip(recipe.rules, criteria.truths, strict=True))
+        if not rule.takes_rest
+    }
+
+
+def _states(recipe: Recipe, criteria: Criteria, items: Items, evaluation: Evaluation) -> Array:
+    state, matches = np.ones(items.size, np.uint8), np.zeros(items.size, np.uint8)
+    for index, truth in _truths(recipe, criteria, items, evaluation).items():
+        matches += truth.view(np.uint8)
+        state += truth.view(np.uint8) * np.uint8(index + 1)
+    for index, rule in enumerate(recipe.rules):
+        if rule.takes_rest:
+            state += (matches == 0).view(np.uint8) * np.uint8(index + 1)
+    if matches.max(initial=0) > 1:
+        state[matches > 1] = len(recipe.rules) + 2
+    return state
+
+
+def _encode(state: Array, preselected: Array, flags: list[Array]) -> tuple[Array, Array, Array]:
+    """Codes that count up from 0; each code's state; and whether it passes each selection and the preselection."""
+    passing = preselected.view(np.uint8) * (state != 0)
+    codes = state * np.uint8(2) + passing
+    table = np.arange(int(codes.max(initial=0)) + 1)[:, None]
+    for start in range(0, len(flags), 8):
+        byte = np.zeros(len(state), np.uint8)
+        for flag in reversed(flags[start : start + 8]):
+            byte += byte
+            byte += flag.view(np.uint8)
+        byte *= passing
+        wide = (codes.astype(np.uint16) * 256 + byte).astype(np.intp) if not start else codes * 256 + byte
+        if len(table) * 256 <= _LARGEST_LOOKUP:
+            occurs = np.zeros(len(table) * 256, bool)
+            occurs[wide] = True
+            present, codes = np.flatnonzero(occurs), (np.cumsum(occurs) - 1).take(wide)
+        else:
+            present, codes = np.unique(wide, return_inverse=True)
+        table = np.column_stack([table[present // 256], present % 256])
+    bits = np.unpackbits(table[:, 1:].astype(np.uint8), axis=1, count=len(flags), bitorder="little")
+    return codes, table[:, 0] // 2, np.column_stack([bits, table[:, 0] % 2]).astype(bool)
+
+
+def _require_one_mode(
+    recipe: Recipe,
+    criteria: Criteria,
+    items: Items,
+    evaluation: Evaluation,
+    codes: Array,
+    states: Array,
+    selected: Array,
+) -> None:
+    doubled = states == len(recipe.rules) + 2
+    if doubled.any():
+        item = int(np.argmax(doubled[codes]))
+        truths = _truths(recipe, criteria, items, evaluation)
+        modes = [recipe.rules[index].name for index, truth in truths.items() if truth[item]]
+        raise TaubrError(
+            f"a candidate in entry {items.entry_of(item)} is in more than one mode: {listed(modes)}. "
+            "Make their `truth` expressions exclusive."
+        )
+    unmatched = (states == 1) & selected.any(axis=1)
+    if recipe.rules and not recipe.ignore_unmatched and unmatched.any():
+        item = int(np.argmax(unmatched[codes]))
+        selection = list(recipe.selections)[int(np.argmax(selected[codes[item]]))]
+        raise TaubrError(
+            f"a candidate in entry {items.entry_of(item)} passes the selection {selection!r} but is of no mode. Add a "
+            "mode with `truth: rest`, or set `mc.unmatched: ignore` if a background accounts for such candidates."
+        )

@@ -1,0 +1,97 @@
+"""Counts: all that the pass over the files leaves. They add with +, and pickle."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from taubr.counting.tally import Tally
+from taubr.errors import TaubrError
+
+
+class TallyKey(NamedTuple):
+    sample: str  # mc, data, backgrounds.NAME or modes.NAME
+    variation: str = ""  # SYSTEMATIC.up or SYSTEMATIC.down
+
+    @property
+    def is_mc(self) -> bool:
+        return self.sample == "mc" or self.sample.startswith("modes.")
+
+    def __str__(self) -> str:
+        return f"systematics.{self.variation} of {self.sample}" if self.variation else self.sample
+
+
+@dataclass(frozen=True)
+class InputFile:
+    sample: str
+    path: str
+    size: int
+    digest: str
+    entries: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counts:
+    """Sums over events. Add those of different events with `+`, and turn the total into ratios with `taubr.solve`.
+
+    Only `modes`, `selections` and addition are public.
+    """
+
+    modes: tuple[str, ...]
+    selections: tuple[str, ...]
+    tallies: Mapping[TallyKey, Tally] = field(default_factory=dict)
+    # Digests of what each tally was counted with; empty for histograms handed over in Python.
+    recipes: Mapping[TallyKey, str] = field(default_factory=dict)
+    # N_j of modes that do not count it in their tree: the config's number, or None for the tally's `outside`.
+    generated: Mapping[str, float | None] = field(default_factory=dict)
+    inputs: tuple[InputFile, ...] = ()
+    skipped: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    jobs: tuple[tuple[int, int], ...] = ()  # the (K, N) of each `--job K/N` that is included
+
+    def __add__(self, other: "Counts") -> "Counts":
+        if not isinstance(other, Counts):
+            return NotImplemented
+        self._require_addable(other)
+        tallies = dict(self.tallies)
+        for key, tally in other.tallies.items():
+            tallies[key] = tallies[key] + tally if key in tallies else tally
+        return Counts(
+            self.modes,
+            self.selections,
+            tallies,
+            {**self.recipes, **other.recipes},
+            {**self.generated, **other.generated},
+            self.inputs + other.inputs,
+            self.skipped + other.skipped,
+            tuple(dict.fromkeys(self.warnings + other.warnings)),
+            self.jobs + other.jobs,
+        )
+
+    def __radd__(self, other: int) -> "Counts":
+        """So that sum() works."""
+        return self if other == 0 else NotImplemented
+
+    def _require_addable(self, other: "Counts") -> None:
+        differing = [str(key) for key in self.recipes if other.recipes.get(key, self.recipes[key]) != self.recipes[key]]
+        differing += [
+            f"modes.{mode}.generated" for mode, n in self.generated.items() if other.generated.get(mode, n) != n
+        ]
+        if (self.modes, self.selections) != (other.modes, other.selections):
+            differing.insert(0, "the modes or selections")
+        if differing:
+            raise TaubrError(
+                f"these counts come from different configs: they differ in {differing[0]}. Count again with one."
+            )
+        seen = {(file.sample, file.digest): file for file in self.inputs}
+        for file in other.inputs:
+            if twin := seen.get((file.sample, file.digest)):
+                also = "" if twin.path == file.path else f", also as {twin.path}"
+                raise TaubrError(f"{file.path} would be counted twice in {file.sample}{also}. Leave one out.")
+        if len({total for _, total in self.jobs + other.jobs}) > 1 or set(self.jobs) & set(other.jobs):
+            raise TaubrError(
+                "these counts repeat a job, or split the work in different ways. Give each --job K/N once."
+            )
+
+    def __repr__(self) -> str:
+        samples = ", ".join(dict.fromkeys(key.sample for key in self.tallies))
+        return f"<Counts of {len(self.modes)} modes and {len(self.selections)} selections in {samples or 'no sample'}>"

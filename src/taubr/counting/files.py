@@ -1,0 +1,101 @@
+"""Counting one part of one file."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from taubr.counting.binned import cutflow_bin, data_tally, mc_tally
+from taubr.counting.chunks import Chunk, event_starts
+from taubr.counting.plans import Plans
+from taubr.counting.recipes import Recipe
+from taubr.counting.tally import Tally
+from taubr.errors import located
+from taubr.expressions.evaluation import Evaluation
+from taubr.reading.histograms import read_histogram
+from taubr.reading.rootfile import RootFile
+from taubr.reading.trees import Tree
+
+
+@dataclass
+class Found:
+    tallies: dict[str, Tally]  # by variation
+    entries: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, tallies: dict[str, Tally]) -> None:
+        self.tallies = {name: tally + tallies[name] for name, tally in self.tallies.items()}
+
+
+class FileCounter:
+    """Making one checks the file's trees, branches and histograms, and reads no events."""
+
+    def __init__(self, recipe: Recipe, file: RootFile) -> None:
+        self._recipe, self._file = recipe, file
+        self.trees: list[tuple[Tree, Plans]] = []
+        if not recipe.histograms:
+            named = (rule.generated["tree"] for rule in recipe.rules if rule.generated and "tree" in rule.generated)
+            others = tuple(dict.fromkeys(named))
+            for other in (None, *others):
+                tree = Tree(file, file.find_tree(other or recipe.tree, besides=others))
+                if tree.entries:  # an empty tree may have no branches
+                    self.trees.append((tree, Plans(recipe, tree.aliases, tree.lacks, other)))
+        self._binned = self._read_histograms() if recipe.histograms else self._read_cutflows()
+
+    def count(self, part: int, parts: int, chunk_entries: int) -> Found:
+        found = Found(dict.fromkeys(self._recipe.changes, self._recipe.empty_tally()))
+        if part == 0:
+            found.add(dict.fromkeys(found.tallies, self._binned[0]))
+            found.warnings += self._binned[1]
+        for tree, plans in self.trees:
+            found.warnings += plans.warnings
+            with located(self._file.location):
+                for entries in _chunks(tree, plans, tree.share(plans.branches, part, parts), chunk_entries):
+                    chunk = Chunk(self._recipe, plans, Evaluation(plans.program, tree.columns(entries), entries))
+                    found.add(chunk.outside() if plans.other_tree else chunk.tallies())
+                    found.warnings += chunk.warnings
+                    found.entries += 0 if plans.other_tree else len(entries)
+        return found
+
+    def _read_cutflows(self) -> tuple[Tally, list[str]]:
+        tally, warnings = self._recipe.empty_tally(), list[str]()
+        for rule in self._recipe.rules:
+            if rule.generated and "histogram" in rule.generated:
+                with located(f"modes.{rule.name}.generated"):
+                    histogram = read_histogram(self._file, rule.generated["histogram"])
+                    column = self._recipe.modes.index(rule.name)
+                    tally.outside[:, column] = cutflow_bin(histogram.total or histogram, rule.generated["bin"])
+                warnings += histogram.warnings
+        return tally, warnings
+
+    def _read_histograms(self) -> tuple[Tally, list[str]]:
+        recipe = self._recipe
+        assert recipe.histograms is not None
+        keys, selections = recipe.histograms, list(recipe.selections)
+        denominator = keys.get("generated") or keys.get("total")
+        selected = read_histogram(self._file, keys["selected"])
+        total = read_histogram(self._file, denominator) if isinstance(denominator, str) else None
+        if not recipe.rules:
+            return data_tally(selected, total, selections)
+        return mc_tally(selected, total, keys["truth_axis"], recipe.modes, selections, recipe.ignore_unmatched)
+
+
+def _chunks(tree: Tree, plans: Plans, share: range, size: int) -> Iterator[range]:
+    """Ranges of whole events. An event belongs to the share in which it starts."""
+    start, stop = (_next_event(tree, plans, entry) for entry in (share.start, share.stop))
+    while start < stop:
+        end = _next_event(tree, plans, start + size) if start + size < stop else stop
+        yield range(start, end)
+        start = end
+
+
+def _next_event(tree: Tree, plans: Plans, entry: int) -> int:
+    """The first entry from `entry` on that begins an event."""
+    window = 64
+    while plans.event_id and 0 < entry < tree.entries:
+        entries = range(entry - 1, min(entry + window, tree.entries))
+        starts = event_starts(plans.event_id, Evaluation(plans.program, tree.columns(entries), entries))[1:]
+        if starts.any():
+            return entry + int(np.argmax(starts))
+        entry, window = entries.stop, 2 * window
+    return entry

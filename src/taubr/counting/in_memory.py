@@ -1,0 +1,60 @@
+"""Counts from arrays or histograms that someone else has read."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+from taubr.config.schema import Config
+from taubr.counting.binned import data_tally, mc_tally, with_total
+from taubr.counting.chunks import Chunk
+from taubr.counting.counts import Counts, TallyKey
+from taubr.counting.plans import Plans
+from taubr.counting.recipes import blank_counts, sources_of
+from taubr.errors import TaubrError, nearest
+from taubr.expressions.evaluation import Evaluation
+from taubr.reading.arrays import ArraysInMemory
+from taubr.reading.histograms import to_histogram
+
+
+def count_arrays(config: Config, arrays: Any, sample: str) -> Counts:
+    sources = {str(source.recipe.key): source for source in sources_of(config)}
+    if sample not in sources:
+        raise TaubrError(f"the config has no sample {sample!r}. {nearest(sample, sources)}")
+    recipe, counts = sources[sample].recipe, blank_counts(config, [sources[sample]])
+    if recipe.histograms or (recipe.rules and not config.counts_events):
+        raise TaubrError(f"{sample} cannot be filled from events: the config has histograms or modes without `truth`.")
+    for rule in recipe.rules:
+        if rule.generated and {"histogram", "tree"} & set(rule.generated):
+            raise TaubrError(f"modes.{rule.name}.generated is in the file, not in the arrays. Give it as a number.")
+    events = ArraysInMemory(arrays)
+    if not events.entries:
+        return counts
+    plans = Plans(recipe, {}, events.lacks)
+    chunk = Chunk(recipe, plans, Evaluation(plans.program, events.read, range(events.entries)))
+    tallies = {TallyKey(recipe.sample, name): tally for name, tally in chunk.tallies().items()}
+    return replace(counts, tallies=tallies, warnings=tuple(dict.fromkeys(plans.warnings + chunk.warnings)))
+
+
+def count_histograms(
+    config: Config, selected: Any, generated: Any, truth_axis: str | None, data: Any, total: Any
+) -> Counts:
+    modes, selections = tuple(config.modes), tuple(config.selections)
+    tallies, warnings = {}, []
+    if selected is not None:
+        if str(truth_axis).lower() not in ("x", "y"):
+            raise TaubrError("truth_axis must be 'x' or 'y': the axis of `selected` that holds the modes.")
+        tallies[TallyKey("mc")], found = mc_tally(
+            to_histogram(selected, "`selected`"),
+            None if generated is None else to_histogram(generated, "`generated`"),
+            str(truth_axis).lower(),
+            modes,
+            selections,
+            config.mc.unmatched == "ignore",
+        )
+        warnings += found
+    if data is not None:
+        denominator = None if total is None or isinstance(total, Real) else to_histogram(total, "`total`")
+        tally, found = data_tally(to_histogram(data, "`data`"), denominator, selections)
+        tallies[TallyKey("data")] = with_total(tally, float(total)) if isinstance(total, Real) else tally
+        warnings += found
+    return Counts(modes, selections, tallies, dict.fromkeys(tallies, ""), warnings=tuple(warnings))

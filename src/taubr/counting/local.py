@@ -1,0 +1,75 @@
+"""Running tasks in this process, or on a pool of processes that cannot outlive it."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from taubr.counting.counts import Counts
+from taubr.counting.tasks import Partial, Task, add_up, run_task
+from taubr.errors import TaubrError
+
+Report = Callable[[Task, int], None]  # a finished task, and the entries that it held
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_locally(tasks: Sequence[Task], workers: int, report: Report) -> Counts:
+    # The matrices of one chunk are small; BLAS threads would only fight the other workers for the cores.
+    with threadpool_limits(1):
+        if workers == 1:
+            return _total(tasks, map(run_task, tasks), report)
+        return _run_on_pool(tasks, workers, report)
+
+
+def _total(tasks: Sequence[Task], results: Iterator[Partial], report: Report) -> Counts:
+    def reported() -> Iterator[Partial]:
+        for task, partial in zip(tasks, results, strict=True):
+            report(task, partial.entries)
+            yield partial
+
+    total: Counts = add_up(tasks, reported(), lambda function, *arguments: function(*arguments))
+    return total
+
+
+def _run_on_pool(tasks: Sequence[Task], workers: int, report: Report) -> Counts:
+    # A fork inherits the imports, which saves each worker half a second, but is safe only without other threads.
+    method = "fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn"
+    others = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context(method), _start_worker)
+    try:
+        futures = deque(pool.submit(run_task, task) for task in tasks)
+        return _total(tasks, (futures.popleft().result() for _ in tasks), report)
+    except BaseException as error:
+        for process in set(multiprocessing.active_children()) - others:
+            process.kill()
+        if not isinstance(error, BrokenProcessPool):
+            raise
+        guard = " A script must call taubr under `if __name__ == '__main__':`." if method == "spawn" else ""
+        raise TaubrError(
+            "a worker process was killed, perhaps for lack of memory. Run again, with fewer workers (-j) if it "
+            f"recurs; the cache, if on, keeps what was finished.{guard}"
+        ) from None
+    finally:
+        pool.shutdown()
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    threadpool_limits(1)
+    threading.Thread(target=_exit_with, args=(multiprocessing.parent_process(),), daemon=True).start()
+
+
+def _exit_with(parent: Any) -> None:
+    parent.join()
+    os._exit(1)

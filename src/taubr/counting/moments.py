@@ -1,0 +1,117 @@
+"""The sum over events of outer products, from histograms of pairs of codes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from taubr.counting.tally import Products
+from taubr.expressions.columns import Array
+
+_MOST_DENSE_CODES = 320
+_MOST_DENSE_SLOTS = 12
+
+
+@dataclass(frozen=True)
+class Group:
+    """Weighted items in the order of their events. An item adds its weight to the cells that its code stands for."""
+
+    codes: Array
+    weights: Array
+    squares: Array  # for each code, the sum of the squared weights
+    columns: Array  # for each code, the tally's column
+    rows: Array  # for each code, which of the tally's rows it enters
+    events: Array | int  # each item's event, or the number of items that every event has
+
+    @property
+    def live(self) -> Array:
+        """For each code, whether it enters any cell."""
+        return np.asarray(self.rows.any(axis=1))
+
+
+def _events(group: Group) -> Array:
+    return np.arange(len(group.codes)) // group.events if isinstance(group.events, int) else group.events
+
+
+def candidates_per_event(groups: Sequence[Group]) -> Array:
+    return np.bincount(np.concatenate([_events(group)[group.live[group.codes]] for group in groups]))
+
+
+def event_products(groups: Sequence[Group], modes: int) -> Products:
+    # Codes that stand for the same cells become one, which keeps the histogram of pairs small.
+    meanings = np.vstack([np.column_stack([group.rows, group.columns]).astype(np.uint8) for group in groups])
+    _, first, shared = np.unique(meanings.view(f"V{meanings.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    renumbering = np.split(shared, np.cumsum([len(group.columns) for group in groups])[:-1])
+    code, row = np.nonzero(meanings[first, :-1])
+    cells, position = np.unique(row * modes + meanings[first, -1][code], return_inverse=True)
+    if not len(cells):
+        return Products.collect(np.zeros(0, np.int64), np.zeros(0))
+
+    pairs = _pair_histogram(groups, renumbering, len(first)) if len(first) <= _MOST_DENSE_CODES else None
+    if pairs is not None:
+        incidence = np.zeros((len(first), len(cells)))
+        incidence[code, position] = 1
+        square = np.triu(incidence.T @ pairs @ incidence)
+        left, right = np.nonzero(square)
+        values = square[left, right]
+    else:
+        from scipy.sparse import csr_array, triu
+
+        incidence = csr_array((np.ones(len(code)), (code, position)), shape=(len(first), len(cells)))
+        events, codes, weights = _merged(groups, renumbering)
+        by_event = csr_array((weights, (events, codes)), shape=(int(events.max(initial=0)) + 1, len(first)))
+        sparse = triu(incidence.T @ (by_event.T @ by_event) @ incidence, format="csr").sorted_indices().tocoo()
+        left, right, values = sparse.row, sparse.col, sparse.data
+    return Products(cells[left].astype(np.int64) * (meanings.shape[1] - 1) * modes + cells[right], values)
+
+
+def _merged(groups: Sequence[Group], renumbering: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """The events, codes and weights of the items that enter any cell, in the order of the events."""
+    parts = []
+    for group, numbers in zip(groups, renumbering, strict=True):
+        kept = slice(None) if group.live.all() else np.flatnonzero(group.live[group.codes])
+        parts.append((_events(group)[kept], numbers.take(group.codes[kept]), group.weights[kept]))
+    if len(parts) == 1:
+        return parts[0]
+    events, codes, weights = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    order = np.argsort(events, kind="stable")
+    return events[order], codes[order], weights[order]
+
+
+def _pair_histogram(groups: Sequence[Group], renumbering: Sequence[Array], size: int) -> Array | None:
+    """Over all ordered pairs of an event's items, the sum of the weights' products by the pair of codes.
+
+    None if events hold so many items that listing the pairs would be slow.
+    """
+    widths = [group.events for group in groups if isinstance(group.events, int)]
+    pairs = np.zeros((size, size))
+    if len(widths) == len(groups) and sum(widths) <= _MOST_DENSE_SLOTS:
+        slots = [
+            (group.codes[slot::width], group.weights[slot::width], numbers)
+            for group, numbers, width in zip(groups, renumbering, widths, strict=True)
+            for slot in range(width)
+        ]
+        for (a, a_weights, a_numbers), (b, b_weights, b_numbers) in combinations(slots, 2):
+            found = np.bincount(a * len(b_numbers) + b, a_weights * b_weights, len(a_numbers) * len(b_numbers))
+            pairs += np.bincount((a_numbers[:, None] * size + b_numbers).ravel(), found, size**2).reshape(size, size)
+    else:
+        events, codes, weights = _merged(groups, renumbering)
+        if (events[_MOST_DENSE_SLOTS:] == events[:-_MOST_DENSE_SLOTS]).any():
+            return None
+        for left, right in _pairs_in_events(events):
+            pairs += np.bincount(codes[left] * size + codes[right], weights[left] * weights[right], size**2).reshape(
+                size, size
+            )
+    squares = np.bincount(np.concatenate(renumbering), np.concatenate([group.squares for group in groups]), size)
+    return pairs + pairs.T + np.diag(squares)
+
+
+def _pairs_in_events(events: Array) -> Iterator[tuple[Array, Array]]:
+    """The positions of the pairs of items of one event that lie 1, 2, 3... apart."""
+    continues = np.append(events[1:] == events[:-1], False)
+    left, distance = np.flatnonzero(continues), 1
+    while len(left):
+        right = left + distance
+        yield left, right
+        left, distance = left[continues[right]], distance + 1

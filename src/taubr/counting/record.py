@@ -1,0 +1,62 @@
+"""Counts <-> plain JSON data and one array of doubles, as the cache and counts files hold them."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from taubr.counting.counts import Counts, InputFile, TallyKey
+from taubr.counting.tally import Products, Tally
+from taubr.expressions.columns import Array
+
+
+def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
+    arrays = [np.zeros(0)]
+    tallies = []
+    for key, tally in counts.tallies.items():
+        arrays += [tally.sums, tally.squares, tally.cross, tally.outside, tally.multiplicity]
+        if tally.products is not None:
+            arrays += [tally.products.keys, tally.products.values]
+        products = None if tally.products is None else len(tally.products.keys)
+        tallies.append(
+            {**key._asdict(), "recipe": counts.recipes[key], "columns": tally.sums.shape[1], "products": products}
+        )
+    description = {
+        "modes": counts.modes,
+        "selections": counts.selections,
+        "tallies": tallies,
+        "generated": dict(counts.generated),
+        "inputs": [asdict(file) for file in counts.inputs],
+        "skipped": counts.skipped,
+        "warnings": counts.warnings,
+        "jobs": counts.jobs,
+    }
+    return description, np.concatenate([array.ravel() for array in arrays], dtype=np.float64)
+
+
+def from_record(description: dict[str, Any], numbers: Array) -> Counts:
+    position = 0
+
+    def take(*shape: int) -> Array:
+        nonlocal position
+        start, position = position, position + int(np.prod(shape))
+        return numbers[start:position].astype(np.float64).reshape(shape)
+
+    tallies, recipes = {}, {}
+    for entry in description["tallies"]:
+        key, columns, products = TallyKey(entry["sample"], entry["variation"]), entry["columns"], entry["products"]
+        sums, squares, cross = take(3, len(description["selections"]) + 2, columns)
+        outside, multiplicity = take(2, columns), take(3)
+        sparse = None if products is None else Products(take(products).astype(np.int64), take(products))
+        tallies[key], recipes[key] = Tally(sums, squares, cross, outside, multiplicity, sparse), entry["recipe"]
+    return Counts(
+        tuple(description["modes"]),
+        tuple(description["selections"]),
+        tallies,
+        recipes,
+        description["generated"],
+        tuple(InputFile(**file) for file in description["inputs"]),
+        tuple(description["skipped"]),
+        tuple(description["warnings"]),
+        tuple((job, total) for job, total in description["jobs"]),
+    )

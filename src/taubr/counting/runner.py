@@ -1,0 +1,83 @@
+"""The pass over the files: sources -> tasks -> Counts."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from taubr.config.schema import Config
+from taubr.counting import cache
+from taubr.counting.counts import Counts
+from taubr.counting.local import run_locally, usable_cores
+from taubr.counting.recipes import Source, blank_counts
+from taubr.counting.survey import Survey, Surveyed
+from taubr.counting.tasks import Task
+from taubr.errors import TaubrError
+from taubr.reading.locations import FileIdentity
+
+CHUNK_ENTRIES = 50_000
+TASK_ENTRIES = 500_000
+POOL_ENTRIES = 1_000_000  # less work than this is done before a pool would pay for itself
+_OPENING_ENTRIES = 20_000  # opening a file costs about as much as counting these
+
+
+@dataclass(frozen=True)
+class Options:
+    workers: int | None = None
+    scheduler: Any = None
+    cache: bool = True
+    skip_bad_files: bool = False
+    job: tuple[int, int] | None = None  # (K, N): the K-th of N shares of the files
+    progress: Callable[[float, int], None] | None = None  # the fraction done, and the entries so far
+
+
+def count_sources(config: Config, sources: list[Source], folder: Path, options: Options) -> Counts:
+    if options.workers is not None and options.workers < 1:
+        raise TaubrError(f"the number of workers is {options.workers}. Give 1 or more.")
+    survey = Survey(sources, folder, options.skip_bad_files)
+    files = [(sample, file) for sample in survey.samples for file in sample.files]
+    if options.job:
+        files = files[options.job[0] - 1 :: options.job[1]]
+    tasks = [task for sample, file in files for task in _tasks(sample, file, options)]
+    total = replace(blank_counts(config, sources), jobs=(options.job,) if options.job else ())
+    total = sum((skip for sample in survey.samples for skip in sample.skips), total)
+    if tasks:
+        total += _run(tasks, options)
+    read = {file.sample for file in total.inputs}
+    lost = [str(source.recipe.key) for source in sources if str(source.recipe.key) not in read]
+    if lost and not options.job:
+        raise TaubrError("\n".join([f"no file of {lost[0]} can be read, so none can be skipped:", *total.warnings[:5]]))
+    return total
+
+
+def _tasks(sample: Surveyed, file: FileIdentity, options: Options) -> Iterator[Task]:
+    # The parts do not depend on the number of workers, so neither do the cache and the last bits of the sums.
+    entries = sample.entries_per_byte * file.size
+    parts = max(1, round(entries / TASK_ENTRIES))
+    expected = math.ceil(max(entries, file.size / 64) / parts) + _OPENING_ENTRIES
+    for part in range(parts):
+        description = (sample.source.recipe, file, part, parts, CHUNK_ENTRIES)
+        entry = cache.entry_path(cache.default_folder(), description) if options.cache else None
+        source = replace(sample.source, files=())  # a task need not carry the list of all files
+        yield Task(source, file, part, parts, CHUNK_ENTRIES, expected, options.skip_bad_files, entry)
+
+
+def _run(tasks: list[Task], options: Options) -> Counts:
+    uncached = {id(task): task.expected_entries for task in tasks if not cache.holds(task.cache_entry)}
+    work, done, entries = sum(uncached.values()), 0, 0
+
+    def report(task: Task, task_entries: int) -> None:
+        nonlocal done, entries
+        if options.progress and id(task) in uncached:
+            done, entries = done + task.expected_entries, entries + task_entries
+            options.progress(done / work, entries)
+
+    if options.progress and work:
+        options.progress(0, 0)
+    if options.scheduler is not None:
+        from taubr.counting.cluster import run_on_cluster
+
+        return run_on_cluster(tasks, options.scheduler, report)
+    workers = min(options.workers or usable_cores(), len(uncached)) if work >= POOL_ENTRIES else 1
+    return run_locally(tasks, workers, report)

@@ -1,0 +1,110 @@
+"""Finding a config's files and checking them, before any event is read."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from taubr.counting.counts import Counts
+from taubr.counting.files import FileCounter
+from taubr.counting.recipes import Source
+from taubr.counting.tasks import excuse, skipped
+from taubr.errors import BadFileError, TaubrError, located
+from taubr.reading.locations import FileIdentity, find_files, identify
+from taubr.reading.rootfile import RootFile
+
+
+@dataclass
+class Surveyed:
+    source: Source
+    files: list[FileIdentity] = field(default_factory=list)
+    skips: list[Counts] = field(default_factory=list)
+    entries_per_byte: float = 0.0  # in the first file that has any
+
+
+class Survey:
+    """Collects every error that it meets, and raises them together."""
+
+    def __init__(
+        self, sources: list[Source], folder: Path, skip_bad_files: bool = False, thorough: bool = False
+    ) -> None:
+        self._skip, self._thorough = skip_bad_files, thorough
+        self._errors: list[str] = []
+        self._replaced: set[tuple[str, str]] = set()
+        self.samples = [Surveyed(source) for source in sources]
+        self.warnings: list[str] = []
+        for sample in self.samples:
+            with self._collecting():
+                self._find(sample, folder)
+                self._open(sample)
+        if not self._errors:
+            self._require_replacements_used()
+        if self._errors:
+            lines = list(dict.fromkeys(line for error in self._errors for line in error.split("\n")))
+            raise TaubrError("\n".join(lines[:50] + [f"and {len(lines) - 50} more"] * (len(lines) > 50)))
+
+    @contextmanager
+    def _collecting(self) -> Iterator[None]:
+        try:
+            yield
+        except TaubrError as error:
+            self._errors.append(str(error))
+
+    def _find(self, sample: Surveyed, folder: Path) -> None:
+        source = sample.source
+        key = f"systematics.{source.recipe.key.variation}" if source.recipe.key.variation else source.recipe.sample
+        with located(f"{key}.files"):
+            locations = find_files(source.files, folder)
+        seen: dict[str, str] = {}
+        for location in locations:
+            with self._collecting(), located(f"{key}.files"):
+                try:
+                    file = identify(location)
+                except BadFileError as error:
+                    sample.skips.append(skipped(source.recipe, location, excuse(source, error, self._skip)))
+                    continue
+                if file.is_root and file.digest in seen:
+                    twin = (
+                        "is listed twice"
+                        if seen[file.digest] == location
+                        else f"is the same file as {seen[file.digest]}"
+                    )
+                    raise TaubrError(f"{location} {twin}, so its events would be counted twice. Leave one out.")
+                seen[file.digest] = location
+                sample.files.append(file)
+
+    def _open(self, sample: Surveyed) -> None:
+        """The first file with events, so that a slip in the config shows at once; if thorough, all files."""
+        for file in sample.files:
+            with self._collecting():
+                try:
+                    self._inspect(sample, file)
+                except BadFileError as error:
+                    excuse(sample.source, error, self._skip)  # its task records the skip
+            if not self._thorough and (sample.entries_per_byte or self._errors or sample.source.recipe.histograms):
+                break
+
+    def _inspect(self, sample: Surveyed, identity: FileIdentity) -> None:
+        with RootFile(identity.location) as file:
+            for tree, plans in FileCounter(sample.source.recipe, file).trees:
+                sample.entries_per_byte = sample.entries_per_byte or tree.entries / identity.size
+                self._replaced |= plans.replaced
+                self.warnings += plans.warnings
+                if self._thorough:  # one basket shows a branch's type and compression
+                    with located(identity.location):
+                        for name in plans.branches:
+                            tree.columns(range(1))(name)
+
+    def _require_replacements_used(self) -> None:
+        wanted = {
+            (variation, name)
+            for sample in self.samples
+            for variation, change in sample.source.recipe.changes.items()
+            for name in change.replacements
+            if sample.entries_per_byte and sample.source.recipe.rules
+        }
+        self._errors += [
+            f"systematics.{variation}.replace: no expression uses {name!r}, so replacing it changes nothing. "
+            "Check the name."
+            for variation, name in sorted(wanted - self._replaced)
+        ]
