@@ -1,0 +1,1 @@
+"""What an analysis gives: plain frozen values that print themselves."""

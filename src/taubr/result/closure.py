@@ -1,0 +1,40 @@
+"""The outcome of a closure test."""
+
+from dataclasses import dataclass
+
+from taubr.result.measurement import rounded
+from taubr.result.table import Table
+from taubr.stats.covariance import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ClosureCase:
+    name: str
+    truth: Floats
+    branching_ratios: Floats
+    errors: Floats
+    pulls: Floats
+    chi2: float
+    ndf: int
+    p_value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Closure:
+    modes: tuple[str, ...]
+    cases: tuple[ClosureCase, ...]
+    passed: bool
+    warnings: tuple[str, ...]
+
+    def __str__(self) -> str:
+        parts = []
+        for case in self.cases:
+            rows = []
+            for mode, truth, ratio, error, pull in zip(
+                self.modes, case.truth, case.branching_ratios, case.errors, case.pulls, strict=True
+            ):
+                value, spread, true = rounded(100 * ratio, 100 * error, 100 * truth)
+                rows.append([mode, f"{value} +- {spread}", true, f"{pull:+.2f}"])
+            table = Table(f"Closure, ratios {case.name} (%)", ["mode", "solved", "true", "pull"], rows)
+            parts.append(f"{table.text()}\nchi2/ndf = {case.chi2:.1f}/{case.ndf}, p = {case.p_value:.3g}")
+        return "\n\n".join([*parts, f"The closure test {'passed' if self.passed else 'FAILED'}."])

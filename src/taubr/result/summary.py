@@ -1,0 +1,152 @@
+"""The tables and lines in which a result is shown, in a terminal, a notebook or the report."""
+
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from taubr.result.measurement import rounded
+from taubr.result.table import Table
+from taubr.stats.covariance import Floats, correlation, standard_deviations
+from taubr.stats.paper import RELIABLE_SIGNIFICANCE
+
+if TYPE_CHECKING:
+    from taubr.result.result import Result
+
+
+def error_budget(result: "Result") -> dict[str, Floats]:
+    return {name: standard_deviations(source) for name, source in result.covariance_sources.items()}
+
+
+def statistical_and_other(result: "Result") -> tuple[Floats, Floats]:
+    """The data's statistical error, and all the others together, the MC's size included."""
+    others = [source for name, source in result.covariance_sources.items() if name != "data_stat"]
+    return standard_deviations(result.covariance_sources["data_stat"]), standard_deviations(np.sum(others, axis=0))
+
+
+def ratios_table(result: "Result") -> Table:
+    rows = []
+    columns = (result.branching_ratios, result.errors, *statistical_and_other(result), result.errors_independent)
+    for mode, numbers in zip(result.modes, 100 * np.transpose(columns), strict=True):
+        value, error, *parts = rounded(*numbers)
+        rows.append([mode, f"{value} +- {error}", *parts])
+    rows += [
+        [f"{mode} (fixed)", _percent(ratio.value, ratio.error), "", "", ""] for mode, ratio in result.fixed.items()
+    ]
+    header = ["mode", "B +- total", "stat", "syst", "total if independent"]
+    if result.references:
+        header += ["reference", "pull"]
+        for row, mode in zip(rows, result.modes + result.fixed_modes, strict=True):
+            row += _beside_reference(result, mode)
+    return Table(f"{'Expected b' if result.metadata['expected'] else 'B'}ranching ratios (%)", header, rows)
+
+
+def _percent(value: float, error: float) -> str:
+    return " +- ".join(rounded(100 * value, 100 * error)[: 2 if error else 1])
+
+
+def _beside_reference(result: "Result", mode: str) -> list[str]:
+    reference = result.references.get(mode)
+    if reference is None:
+        return ["", ""]
+    spread = np.hypot(result[mode].error, reference.error)
+    pull = f"{(result[mode].value - reference.value) / spread:+.1f}" if spread and mode in result.modes else ""
+    return [_percent(reference.value, reference.error), pull]
+
+
+def budget_in_percent(result: "Result") -> list[list[str]]:
+    """[mode][source, then total], with one digit more than the total error has, so that small sources show."""
+    errors = 100 * np.transpose([*error_budget(result).values(), result.errors])
+    return [rounded(0, row[-1] / 10, *row)[2:] for row in errors]
+
+
+def budget_table(result: "Result") -> Table:
+    """The longer of the two lists runs down the page."""
+    budget, cells = [*result.covariance_sources, "total"], budget_in_percent(result)
+    title = "Error budget (absolute, in %)"
+    if len(result.modes) > max(len(budget), 10):
+        return Table(title, ["mode", *budget], [[mode, *row] for mode, row in zip(result.modes, cells, strict=True)])
+    return Table(title, ["source", *result.modes], [[name, *row] for name, *row in zip(budget, *cells, strict=True)])
+
+
+def purities(result: "Result") -> tuple[list[str], Floats, Floats]:
+    """For each selection: its main mode, and the predicted shares of that mode and of the backgrounds."""
+    ratios = np.array([result[mode].value for mode in result.modes + result.fixed_modes])
+    signal = (result.decays or 1) * result.efficiency * ratios
+    background = np.zeros(len(signal)) + sum(result.background_counts.values())
+    total = signal.sum(axis=1) + background
+    total = np.where(total != 0, total, np.inf)
+    main = [(result.modes + result.fixed_modes)[column] for column in signal.argmax(axis=1)]
+    return main, signal.max(axis=1) / total, background / total
+
+
+def selections_table(result: "Result") -> Table:
+    modes, main, background = purities(result)
+    errors = standard_deviations(result.fractions_covariance)
+    columns = {
+        "selection": result.selections,
+        "data": [] if result.data_counts is None else [f"{count:,.0f}" for count in result.data_counts],
+        "background (%)": [f"{100 * share:.1f}" for share in background] if result.background_counts else [],
+        "fraction f (%)": list(map(_percent, result.fractions, errors)),
+        "main mode": modes,
+        "purity (%)": [f"{100 * share:.1f}" for share in main],
+    }
+    filled = {name: cells for name, cells in columns.items() if cells}
+    return Table("Counts and purities", list(filled), list(zip(*filled.values(), strict=True)))
+
+
+def inputs_table(result: "Result") -> Table:
+    rows = [
+        [file["sample"], file["path"], f"{file['entries']:,}", f"{file['size']:,}"]
+        for file in result.metadata["inputs"]
+    ]
+    return Table("Input files", ["sample", "file", "entries", "bytes"], rows)
+
+
+def toys_table(result: "Result") -> Table:
+    toys = result.toys
+    assert toys is not None
+    rows = []
+    for index, mode in enumerate(result.modes):
+        (low, high), wide, error = toys.interval_68[index], toys.interval_95[index], result.errors[index]
+        numbers = 100 * np.array([toys.median[index], (high - low) / 2, low, high, *wide])
+        median, _, *edges = rounded(*numbers)
+        moments = [f"{toys.bias[index] / error:+.3f}", f"{toys.errors[index] / error:.3f}"] if error else ["", ""]
+        rows.append([mode, median, "[{}, {}]".format(*edges[:2]), "[{}, {}]".format(*edges[2:]), *moments])
+    header = ["mode", "median", "68% interval", "95% interval", "bias / sigma", "toy sigma / sigma"]
+    return Table(f"{toys.count} toys, seed {toys.seed} (%)", header, rows)
+
+
+def facts(result: "Result") -> list[str]:
+    lines = [f"{name} = {quantity}" for name, quantity in result.derived.items()]
+    verdict = "reliable" if result.reliable else "UNRELIABLE"
+    lines.append(
+        f"det/sigma = {result.determinant.significance:.1f}: {verdict} (the threshold is {RELIABLE_SIGNIFICANCE:g})"
+    )
+    if result.ndf:
+        lines.append(f"chi2/ndf = {result.chi2:.1f}/{result.ndf}, p = {result.p_value:.3g}")
+    if result.redundant_selections:
+        lines.append(f"Left out, as they follow from earlier selections: {', '.join(result.redundant_selections)}")
+    if result.toys and result.reliable:
+        largest = np.abs(correlation(result.toys.covariance) - result.correlation).max()
+        lines.append(f"The toys' correlations differ from the analytic ones by at most {largest:.3f}")
+    elif result.toys:
+        lines.append("The toys' mean and variance are not finite here: use their intervals")
+    return lines
+
+
+def _tables(result: "Result") -> list[Table]:
+    return [ratios_table(result), budget_table(result), *([toys_table(result)] if result.toys else [])]
+
+
+def as_text(result: "Result") -> str:
+    title = "".join(char if char.isprintable() else " " for char in result.title).strip()
+    return "\n\n".join(filter(None, [title, *(table.text() for table in _tables(result)), "\n".join(facts(result))]))
+
+
+def as_html(result: "Result") -> str:
+    warnings = [f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in result.warnings]
+    lines = [f"<p>{escape(line)}</p>" for line in facts(result)]
+    return "".join(
+        [f"<h4>{escape(result.title)}</h4>", *warnings, *(table.html() for table in _tables(result)), *lines]
+    )

@@ -1,0 +1,1 @@
+"""A config and its Counts -> a Result."""

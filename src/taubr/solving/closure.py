@@ -1,0 +1,98 @@
+"""Closure tests: one half of the MC is solved with the efficiencies of the other."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from taubr.config.schema import Config
+from taubr.counting.counts import Counts, TallyKey
+from taubr.counting.recipes import Recipe, Source, sources_of
+from taubr.counting.tally import ALL
+from taubr.errors import TaubrError, nearest
+from taubr.result.closure import Closure, ClosureCase
+from taubr.solving.doubts import LEAST_P_VALUE
+from taubr.solving.efficiency import CountedEfficiency, given_totals
+from taubr.solving.generated import with_unseen
+from taubr.solving.inputs import normalisation_of, relative_factors
+from taubr.stats import inversion
+from taubr.stats.covariance import Floats, correlation, standard_deviations
+from taubr.stats.least_squares import p_value
+from taubr.stats.problem import Normalisation, Observed, Problem
+from taubr.stats.propagation import propagate
+
+_REWEIGHTING = (1.3, 0.7)  # on the modes in turn
+_ROUNDING = 1e-9
+
+
+def half_sources(config: Config, half: int, seed: int, distort: str | None) -> list[Source]:
+    if not config.counts_events:
+        raise TaubrError("a closure test splits the MC by event, so it needs ntuples, not histograms or numbers.")
+    if distort is not None and distort not in config.systematics:
+        raise TaubrError(f"there is no systematic {distort!r}. {nearest(distort, config.systematics)}")
+    if distort is not None and config.systematics[distort].sides["up"].files:
+        raise TaubrError(f"systematics.{distort} has other files, which cannot be split with the MC. Choose another.")
+    sources = []
+    for source in sources_of(config):
+        if source.recipe.rules and not source.recipe.key.variation:
+            changes = {name: change for name, change in source.recipe.changes.items() if name in ("", f"{distort}.up")}
+            sources.append(replace(source, recipe=replace(source.recipe, changes=changes, half=(half, seed))))
+    return sources
+
+
+def compare_halves(
+    config: Config, recipes: list[Recipe], first: Counts, second: Counts, distort: str | None
+) -> Closure:
+    """`distort` names a systematic whose up variation gives the efficiencies, to see what the test can detect."""
+    training, trial = _half(config, recipes, first, second, ""), _half(config, recipes, second, first, "")
+    efficiency = training.values
+    if distort is not None:
+        efficiency = _half(config, recipes, first, second, f"{distort}.up").values * relative_factors(
+            config, distort, "up"
+        )
+    of_training, of_trial = training.covariance(independent=False), trial.covariance(independent=False)
+    cases = []
+    for name, factors in (("as generated", (1.0,)), ("reweighted", _REWEIGHTING)):
+        yields = trial.tally.sums[ALL] * np.resize(factors, len(first.modes))
+        truth = yields / yields.sum()
+        # The true ratios are those that this half happens to hold, so only its efficiencies fluctuate.
+        problem = Problem(
+            first.modes,
+            first.selections,
+            efficiency,
+            of_training,
+            Observed(trial.values @ yields, of_trial.of_product(yields)),
+            Normalisation(normalisation_of(config).kind, float(yields.sum())),
+            fixed_ratios={
+                mode: (ratio, 0.0) for mode, ratio in zip(first.modes, truth, strict=True) if config.modes[mode].fixed
+            },
+        )
+        cases.append(_compare(name, problem, truth))
+    passed = all(case.p_value >= LEAST_P_VALUE for case in cases)
+    return Closure(tuple(config.measured_modes), tuple(cases), passed, first.warnings)
+
+
+def _half(config: Config, recipes: list[Recipe], own: Counts, other: Counts, variation: str) -> CountedEfficiency:
+    parts = []
+    for recipe in recipes:
+        key = TallyKey(recipe.sample, variation if variation in recipe.changes else "")
+        tally = own.tallies[key]
+        # The decays that a skim dropped are shared out evenly, and so do not fluctuate between the halves.
+        unseen = given_totals(config, recipe, tally) - tally.sums[ALL] - other.tallies[key].sums[ALL]
+        parts.append(with_unseen(tally, tally.sums[ALL] + unseen / 2, fluctuating=False))
+    return CountedEfficiency(own.modes, sum(parts[1:], parts[0]))
+
+
+def _compare(name: str, problem: Problem, truth: Floats) -> ClosureCase:
+    solution, measured = inversion.solve(problem, inversion.informative_selections(problem)), problem.measured
+    covariance = np.sum(list(propagate(problem, solution).sources.values()), axis=0)[np.ix_(measured, measured)]
+    errors = standard_deviations(covariance)
+    pulls = (solution.ratios - truth)[measured] / np.maximum(errors, _ROUNDING)
+    varying = errors > _ROUNDING
+    # Unitarity makes the covariance singular, and takes one degree of freedom away.
+    variances, directions = np.linalg.eigh(correlation(covariance[np.ix_(varying, varying)]))
+    free = variances > _ROUNDING
+    chi2 = float(((pulls[varying] @ directions[:, free]) ** 2 / variances[free]).sum() + (pulls[~varying] ** 2).sum())
+    ndf = int(free.sum())
+    probability = p_value(chi2, max(ndf, 1))
+    assert probability is not None
+    return ClosureCase(name, truth[measured], solution.ratios[measured], errors, pulls, chi2, ndf, probability)

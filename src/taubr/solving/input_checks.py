@@ -1,0 +1,132 @@
+"""What the counts show to be wrong or doubtful, before anything is solved."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from taubr.counting.counts import TallyKey
+from taubr.counting.tally import ALL, PRESELECTED
+from taubr.errors import TaubrError, listed
+from taubr.solving.efficiency import CountedEfficiency, given_totals
+from taubr.solving.inputs import Inputs
+
+_ROUNDING = 1e-6  # histograms may be in single precision
+_FEW_EVENTS = 25
+
+
+def check_inputs(inputs: Inputs) -> list[str]:
+    """Raises for what cannot be right, and returns warnings for what may not be."""
+    checks = (_skims, _exclusive_mc, _data_total, _few_events, _weight_variations)
+    return [warning for check in checks for warning in check(inputs)]
+
+
+def _skims(inputs: Inputs) -> Iterator[str]:
+    config = inputs.config
+    for recipe in inputs.mc_recipes:
+        tally = inputs.counts.tallies[TallyKey(recipe.sample)]
+        for column, total in enumerate(given_totals(config, recipe, tally)):
+            mode, seen, selected = recipe.modes[column], tally.sums[ALL, column], tally.sums[:PRESELECTED, column].max()
+            if total > 0 and seen > total * (1 + _ROUNDING):
+                message = (
+                    f"modes.{mode}.generated is {total:g}, "
+                    f"but the files hold {seen:g} candidates of that mode. It must "
+                    "cover all the files together, and be a sum of weights if the MC is weighted."
+                )
+                if selected > total and not recipe.scale_factor:
+                    raise TaubrError(message)
+                yield message
+    largest = inputs.efficiency.values[:-1].max(axis=0)
+    above = [mode for mode, value in zip(config.modes, largest, strict=True) if value > 1 + _ROUNDING]
+    if above:
+        yield (
+            f"some efficiencies of {listed(above)} exceed 1, up to {largest.max():.4g}. They must be fractions of N_j."
+        )
+    if config.data.expected and len(inputs.mc_recipes) > 1:
+        yield "data.expected takes its ratios from the sizes of the modes' MC samples, which here are separate."
+
+
+def _overlap(message: str, inputs: Inputs) -> str:
+    if inputs.config.correlations == "full":
+        raise TaubrError(f"{message} If they do overlap, count from ntuples, or accept `correlations: none`.")
+    return f"{message} Their correlations are ignored."
+
+
+def _exclusive_mc(inputs: Inputs) -> Iterator[str]:
+    config = inputs.config
+    if config.counts_events or (config.efficiency and config.efficiency.selected is None):
+        return
+    totals = inputs.efficiency.values[:-1].sum(axis=0)
+    if totals.max() > 1 + _ROUNDING:
+        mode = list(config.modes)[int(np.argmax(totals))]
+        layout = "rows are selections and columns are modes" if config.efficiency else "check `truth_axis`"
+        yield _overlap(
+            f"the selected counts of the mode {mode!r} sum to {totals.max():.4g} times its N_j. Either the matrix is "
+            f"transposed ({layout}), or the selections overlap.",
+            inputs,
+        )
+
+
+def _data_total(inputs: Inputs) -> Iterator[str]:
+    config, data = inputs.config, inputs.data_tally
+    if data is None:
+        return
+    selected, total = data.sums[:PRESELECTED].sum(), data.sums[ALL, 0]
+    is_binned = config.data.histograms is not None or inputs.counts.recipes[TallyKey("data")] == ""
+    if not data.squares.any():
+        raise TaubrError("the data have no events. Check data.files and data.cut.")
+    if is_binned and selected > total * (1 + _ROUNDING):
+        yield _overlap(f"the data's selected counts sum to {selected:g}, past their total of {total:g}. Either "
+                       "the total is wrong, or the selections overlap.", inputs)  # fmt: skip
+    elif is_binned and config.normalisation == "sample" and selected >= total * (1 - _ROUNDING):
+        efficiency = inputs.efficiency.values
+        if not np.allclose(efficiency[:-1].sum(axis=0), efficiency[-1], rtol=_ROUNDING):
+            raise TaubrError(
+                "`normalisation: sample` needs the number of decays, but the data's histogram holds only the selected "
+                "ones. Give data.histograms.total, or choose another normalisation, such as unitarity."
+            )
+
+
+def _few_events(inputs: Inputs) -> Iterator[str]:
+    tallies = {"data": inputs.data_tally}
+    if isinstance(inputs.efficiency, CountedEfficiency):
+        tallies["MC"] = inputs.efficiency.tally
+    for sample, tally in tallies.items():
+        if tally is not None:
+            sums, squares = tally.sums[:PRESELECTED].sum(axis=1), tally.squares[:PRESELECTED].sum(axis=1)
+            effective = sums**2 / np.where(squares > 0, squares, 1)
+            few = [
+                name for name, events in zip(inputs.config.selections, effective, strict=True) if events < _FEW_EVENTS
+            ]
+            if few:
+                yield (
+                    f"the selection {listed(few)} has few events in the {sample} (under {_FEW_EVENTS} effective ones), "
+                    "so Gaussian errors may not cover."
+                )
+
+
+def _weight_variations(inputs: Inputs) -> Iterator[str]:
+    config = inputs.config
+    rigid = [
+        name
+        for name, mode in config.modes.items()
+        if mode.generated and (mode.generated.expression is None or mode.generated.weight)
+    ]
+    for name, systematic in config.systematics.items():
+        keys = [f"{name}.{side}" for side, variation in systematic.sides.items() if variation.weight]
+        varied = {source.recipe.sample for source in inputs.sources if set(keys) & set(source.recipe.changes)}
+        if rigid and any(TallyKey(sample).is_mc for sample in varied):
+            yield (
+                f"systematics.{name} changes the weights but cannot change the given N_j of {listed(rigid)}, "
+                "so it also "
+                "moves their overall efficiency. That is right only if it keeps the sum of the weights."
+            )
+        for background, section in config.backgrounds.items():
+            if (
+                f"backgrounds.{background}" in varied
+                and section.weight not in (None, config.mc.weight)
+                and not systematic.samples
+            ):
+                yield (
+                    f"systematics.{name} also takes the place of backgrounds.{background}.weight, which differs from "
+                    "mc.weight. Say where it applies with `samples`."
+                )

@@ -1,0 +1,152 @@
+"""Solving, and gathering everything into a Result."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+import taubr
+from taubr import limits
+from taubr.config.loading import LoadedConfig
+from taubr.counting.counts import Counts
+from taubr.counting.recipes import sources_of
+from taubr.errors import TaubrError
+from taubr.result.result import Result
+from taubr.result.toys import Toys
+from taubr.solving.derived import derive
+from taubr.solving.doubts import doubts
+from taubr.solving.input_checks import check_inputs
+from taubr.solving.inputs import Inputs
+from taubr.solving.matching import other_files, require_match
+from taubr.solving.systematics import Systematics, evaluate_systematics
+from taubr.stats import inversion
+from taubr.stats.covariance import Floats, correlation, sandwich_tensor, standard_deviations
+from taubr.stats.efficiency import edge_widths
+from taubr.stats.least_squares import p_value
+from taubr.stats.problem import Problem
+from taubr.stats.propagation import Errors, propagate, reliability, sandwich_factors
+from taubr.stats.toys import draw_ratios
+
+_AUTOMATIC_TOYS = 20_000
+_AUTOMATIC_TOY_ELEMENTS = 2 * 10**7  # about a second's work
+_LARGEST_INVERSE_TENSOR = 16
+
+
+def measure(loaded: LoadedConfig, counts: Counts, toys: int | None = None, seed: int = 0) -> Result:
+    config = loaded.config
+    require_match(config, sources_of(config), counts)
+    inputs = Inputs(config, counts)
+    warnings = [*counts.warnings, *other_files(inputs.sources, counts, loaded.folder), *check_inputs(inputs)]
+
+    # Which selections are redundant shows only in the correlations, even where those are then ignored.
+    problem = inputs.problem(independent=False)
+    rows = inversion.informative_selections(problem)
+    independent = inputs.problem(independent=True)
+    problem = independent if config.correlations == "none" else problem
+    solution = inversion.solve(problem, rows)
+    errors = propagate(problem, solution)
+    systematics = evaluate_systematics(inputs, problem, rows, solution, errors)
+    plain = errors if problem is independent else propagate(independent, inversion.solve(independent, rows))
+
+    determinant = reliability(problem, solution)
+    if toys is None and not determinant.reliable:
+        affordable = min(_AUTOMATIC_TOYS, _AUTOMATIC_TOY_ELEMENTS // problem.efficiency.size)
+        toys = affordable if affordable >= 1000 else None
+    generated = inputs.efficiency.effective_generated
+    widths = (
+        np.zeros_like(problem.efficiency[:-1]) if generated is None else edge_widths(problem.efficiency[:-1], generated)
+    )
+    result = Result(
+        title=config.title,
+        modes=tuple(config.measured_modes),
+        fixed_modes=tuple(problem.fixed_ratios),
+        selections=problem.selections,
+        labels={name: mode.label for name, mode in config.modes.items() if mode.label},
+        fixed=inputs.outside.fixed,
+        references=inputs.outside.references,
+        **_ratios(inputs, problem, solution, errors, plain, systematics),
+        **_matrices(problem, solution, widths),
+        data_counts=None if config.fractions else problem.data.counts[:-1],
+        background_counts={name: background.counts[:-1] for name, background in problem.backgrounds.items()},
+        decays=None if config.fractions else solution.decays,
+        fractions=problem.signal[:-1] / solution.decays,
+        fractions_covariance=errors.fractions_covariance,
+        determinant=determinant,
+        reliable=determinant.reliable,
+        chi2=solution.chi2,
+        ndf=solution.ndf,
+        p_value=p_value(solution.chi2, solution.ndf),
+        redundant_selections=tuple(name for row, name in enumerate(problem.selections) if row not in rows),
+        toys=None if toys is None else _toys(problem, solution, systematics, toys, seed),
+        warnings=(),
+        metadata=_metadata(loaded, inputs),
+        counts=counts,
+    )
+    edge_variances = errors.response**2 @ np.square(solution.decays * widths * solution.ratios).sum(axis=1)
+    warnings += [*systematics.warnings, *doubts(result, edge_variances[problem.measured])]
+    return replace(result, warnings=tuple(dict.fromkeys(warnings)))
+
+
+def _ratios(
+    inputs: Inputs,
+    problem: Problem,
+    solution: inversion.Solution,
+    errors: Errors,
+    plain: Errors,
+    systematics: Systematics,
+) -> dict[str, Any]:
+    measured, block = problem.measured, np.ix_(problem.measured, problem.measured)
+    of_systematics = {name: np.outer(shift, shift) for name, shift in systematics.shifts.items()}
+    sources = errors.sources | of_systematics
+    covariance: Floats = np.sum(list(sources.values()), axis=0)
+    return {
+        "branching_ratios": solution.ratios[measured],
+        "errors": standard_deviations(covariance[block]),
+        "errors_independent": standard_deviations(np.sum(list((plain.sources | of_systematics).values()), axis=0))[
+            measured
+        ],
+        "covariance": covariance[block],
+        "correlation": correlation(covariance[block]),
+        "covariance_sources": {name: source[block] for name, source in sources.items()},
+        "shifts": {name: shift[measured] for name, shift in (errors.shifts | systematics.shifts).items()},
+        "variations": {
+            name: {side: shift[measured] for side, shift in sides.items()} for name, sides in systematics.sides.items()
+        },
+        "derived": derive(inputs.config.derived, problem.modes, solution.ratios, covariance),
+    }
+
+
+def _matrices(problem: Problem, solution: inversion.Solution, widths: Floats) -> dict[str, Any]:
+    order, covariance = problem.measured + problem.fixed, problem.efficiency_covariance
+    left, right = sandwich_factors(problem, solution)
+    efficiency, widths = problem.efficiency[:-1, order], widths[:, order]
+    errors = np.sqrt(np.maximum(covariance.variances()[:-1, order], 0))
+    below, above = (np.where(widths > 0, widths * side, errors) for side in (efficiency != 0, efficiency == 0))
+    is_small = len(left) <= _LARGEST_INVERSE_TENSOR and len(efficiency) <= limits.COUNTED_SELECTIONS
+    return {
+        "efficiency": efficiency,
+        "efficiency_errors": errors,
+        "efficiency_intervals": np.stack([efficiency - below, efficiency + above], axis=-1),
+        "inverse": left[:, :-1],
+        "inverse_errors": np.sqrt(np.maximum(covariance.of_sandwich(left, right), 0)),
+        "inverse_covariance": sandwich_tensor(left, covariance, right) if is_small else None,
+    }
+
+
+def _toys(problem: Problem, solution: inversion.Solution, systematics: Systematics, count: int, seed: int) -> Toys:
+    most = limits.TOY_VALUES // len(problem.measured)
+    if not 2 <= count <= most or seed < 0:
+        raise TaubrError(f"give from 2 to {most} toys and a seed of 0 or more, not {count} and {seed}.")
+    ratios = draw_ratios(problem, solution, systematics.shifts.values(), count, seed)
+    return Toys.summarise(ratios, solution.ratios[problem.measured], seed)
+
+
+def _metadata(loaded: LoadedConfig, inputs: Inputs) -> dict[str, Any]:
+    return {
+        "taubr_version": taubr.__version__,
+        "config": loaded.text,
+        "inputs": [asdict(file) for file in inputs.counts.inputs],
+        "skipped_files": list(inputs.counts.skipped),
+        "pdg_edition": inputs.outside.pdg_edition,
+        "expected": loaded.config.data.expected is not None,
+    }

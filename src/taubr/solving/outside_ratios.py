@@ -1,0 +1,58 @@
+"""Branching ratios from outside the analysis: the config's numbers, or the PDG's."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from taubr.config.schema import Config, Ratio
+from taubr.errors import TaubrError, import_extra, located
+from taubr.result.measurement import Measurement
+
+
+@dataclass(frozen=True)
+class OutsideRatios:
+    fixed: dict[str, Measurement]
+    references: dict[str, Measurement]
+    pdg_edition: str | None
+
+
+def outside_ratios(config: Config) -> OutsideRatios:
+    found: dict[str, dict[str, Measurement]] = {"fixed": {}, "reference": {}}
+    edition = None
+    for name, mode in config.modes.items():
+        for key, ratios in found.items():
+            if ratio := getattr(mode, key):
+                with located(f"modes.{name}.{key}"):
+                    ratios[name] = _look_up(ratio)
+                edition = str(_pdg().edition) if ratio.pdg else edition
+    total = sum(ratio.value for ratio in found["fixed"].values())
+    if total >= 1:
+        raise TaubrError(f"modes: the fixed ratios sum to {total:g}, which leaves nothing to measure. Check them.")
+    return OutsideRatios(found["fixed"], found["reference"], edition)
+
+
+@cache
+def _pdg() -> Any:
+    return import_extra("pdg", "pdg", "a ratio given as {pdg: ID}").connect()
+
+
+def _look_up(ratio: Ratio) -> Measurement:
+    if ratio.value is not None:
+        return Measurement(ratio.value, ratio.error)
+    listings = _pdg()
+    from pdg.decay import PdgBranchingFraction
+    from pdg.errors import PdgApiError, PdgInvalidPdgIdError, PdgNoDataError
+
+    try:
+        entry = listings.get(ratio.pdg)
+        if not isinstance(entry, PdgBranchingFraction):
+            raise TaubrError(f"{ratio.pdg} ({entry.description}) is not a branching fraction. Tau decays are S035.N.")
+        if entry.is_limit or entry.value is None:
+            raise TaubrError(
+                f"for {ratio.pdg} ({entry.description}) the PDG has no value, only a limit. Give a number."
+            )
+        return Measurement(float(entry.value), float(entry.error_positive + entry.error_negative) / 2)
+    except (PdgApiError, PdgInvalidPdgIdError, PdgNoDataError, ValueError):
+        raise TaubrError(
+            f"the PDG's {listings.edition} edition has no value for {ratio.pdg!r}. Tau decays are S035.N."
+        ) from None
