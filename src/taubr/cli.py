@@ -1,0 +1,259 @@
+"""The commands: arguments and printing alone. Each imports what it needs, so that --help is quick."""
+
+import json
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from taubr import __version__
+from taubr.errors import TaubrError
+
+if TYPE_CHECKING:
+    from taubr.counting.runner import Options
+    from taubr.result.result import Result
+
+BAD_INPUT, WARNED, INTERRUPTED = 2, 3, 130
+_PATH = click.Path(path_type=Path, readable=False)
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):  # Greek names must not fail on a terminal that lacks them
+            getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+        try:
+            return super().invoke(ctx)
+        except TaubrError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(BAD_INPUT)
+        except KeyboardInterrupt:
+            click.echo("Interrupted. With the cache on, a rerun does only what is missing.", err=True)
+            ctx.exit(INTERRUPTED)
+
+
+def _stacked(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _folder(default: str | None) -> Callable[[Any], Any]:
+    return click.option(
+        "-o", "--output", type=_PATH, default=default, show_default=True, metavar="DIR", help="Output folder."
+    )
+
+
+def _job(_: click.Context, __: click.Parameter, text: str | None) -> tuple[int, int] | None:
+    found = re.fullmatch(r"([0-9]{1,6})/([0-9]{1,6})", text or "")
+    if text is not None and not (found and 1 <= int(found[1]) <= int(found[2])):
+        raise click.BadParameter("write K/N with K from 1 to N, as in 3/10.")
+    return (int(found[1]), int(found[2])) if found else None
+
+
+_config = click.argument("config", type=_PATH)
+_counting = _stacked(
+    click.option("-j", "--jobs", type=click.IntRange(min=1), help="Worker processes. By default, one a core."),
+    click.option("--scheduler", metavar="ADDRESS", help="Count on this Dask scheduler."),
+    click.option("--no-cache", is_flag=True, help="Neither read nor write cached partial counts."),
+)
+_skip = click.option("--skip-bad-files", is_flag=True, help="Leave out unreadable files, where that biases nothing.")
+_no_report = click.option("--no-report", is_flag=True, help="Write no report.html and no plots.")
+_strict = click.option("--strict", is_flag=True, help="Exit with 3 if there is a warning.")
+_seed = click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Of the random numbers.")
+_counts_file = click.option("-o", "--output", type=_PATH, default="counts.root", show_default=True, help="Counts file.")
+
+
+@contextmanager
+def _options(jobs: int | None, scheduler: str | None, no_cache: bool, **others: Any) -> Iterator["Options"]:
+    from taubr.counting.runner import Options
+    from taubr.output.progress import progress_on_stderr
+
+    with progress_on_stderr() as progress:
+        yield Options(jobs, scheduler, not no_cache, progress=progress, **others)
+
+
+def _warn(warnings: Sequence[str], strict: bool = False) -> None:
+    for warning in warnings:
+        click.echo(f"Warning: {warning}", err=True)
+    if warnings and strict:
+        sys.exit(WARNED)
+
+
+def _finish(result: "Result", output: Path | None, no_report: bool, strict: bool) -> None:
+    from taubr.output.folder import write_folder
+    from taubr.result.summary import as_text
+
+    if output is not None:
+        write_folder(result, output, report=not no_report)
+        click.echo(f"Saved in {output}", err=True)
+    click.echo(as_text(result))
+    _warn(result.warnings, strict)
+
+
+def _analyse(
+    config: Path, output: Path | None, counts: Path | None, toys: int | None, seed: int, **counting: Any
+) -> "Result":
+    from taubr.config.loading import load_config
+    from taubr.output.counts_file import read_counts
+    from taubr.output.staging import require_writable
+    from taubr.solving.measure import measure
+    from taubr.stages import run_all
+
+    loaded = load_config(config)
+    if output is not None:
+        require_writable(output)
+    if counts is not None:
+        return measure(loaded, read_counts(counts), toys, seed)
+    with _options(**counting) as options:
+        return run_all(loaded, options, toys, seed)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def main() -> None:
+    """Tau branching ratios with their full covariance, from ROOT ntuples. Start with: taubr demo"""
+
+
+@main.command()
+@_stacked(_config, _folder("results"), _counting, _skip, _no_report, _strict)
+def run(config: Path, output: Path, no_report: bool, strict: bool, **counting: Any) -> None:
+    """Count the events and solve for the branching ratios."""
+    _finish(_analyse(config, output, None, None, 0, **counting), output, no_report, strict)
+
+
+@main.command()
+@_stacked(_config, _counts_file, _counting, _skip)
+@click.option("--job", callback=_job, metavar="K/N", help="Count only the K-th of N shares of the files.")
+def count(config: Path, output: Path, **counting: Any) -> None:
+    """Do the pass over the files alone."""
+    from taubr.config.loading import load_config
+    from taubr.output.counts_file import require_replaceable, write_counts
+    from taubr.stages import count_files
+
+    loaded = load_config(config)
+    require_replaceable(output)
+    with _options(**counting) as options:
+        counts = count_files(loaded, options)
+    write_counts(counts, output)
+    click.echo(f"Saved {output}", err=True)
+    _warn(counts.warnings)
+
+
+@main.command()
+@click.argument("files", nargs=-1, required=True, type=_PATH)
+@_counts_file
+def merge(files: tuple[Path, ...], output: Path) -> None:
+    """Add the counts files of batch jobs."""
+    from taubr.output.counts_file import merge_files, write_counts
+
+    write_counts(merge_files(files), output)
+    click.echo(f"Saved {output}", err=True)
+
+
+@main.command()
+@click.option("--counts", required=True, type=_PATH, help="A file from `taubr count` or `taubr merge`.")
+@_stacked(_config, _folder("results"), _no_report, _strict)
+def solve(config: Path, counts: Path, output: Path, no_report: bool, strict: bool) -> None:
+    """Solve for the branching ratios from saved counts."""
+    _finish(_analyse(config, output, counts, None, 0), output, no_report, strict)
+
+
+@main.command()
+@_stacked(_config, _strict)
+def check(config: Path, strict: bool) -> None:
+    """Check the config, files and branches, without counting."""
+    from taubr import stages
+    from taubr.config.loading import load_config
+
+    files, warnings = stages.check(load_config(config))
+    click.echo(f"No errors in {config} or its {files} input files.")
+    _warn(warnings, strict)
+
+
+@main.command()
+@click.option("-n", "--toys", type=click.IntRange(min=2), default=100_000, show_default=True, help="How many.")
+@click.option("--counts", type=_PATH, help="Start from this counts file.")
+@_stacked(_config, _seed, _folder(None), _counting, _skip, _no_report, _strict)
+def toys(config: Path, output: Path | None, no_report: bool, strict: bool, **others: Any) -> None:
+    """Check the linear errors with pseudo-experiments."""
+    _finish(_analyse(config, output, **others), output, no_report, strict)
+
+
+@main.command()
+@click.option("--distort", metavar="SYSTEMATIC", help="Take the efficiencies from this systematic's up variation.")
+@_stacked(_config, _seed, _counting, _strict)
+def closure(config: Path, distort: str | None, seed: int, strict: bool, **counting: Any) -> None:
+    """Solve one half of the MC with the efficiencies of the other."""
+    from taubr.config.loading import load_config
+    from taubr.stages import run_closure
+
+    with _options(**counting) as options:
+        outcome = run_closure(load_config(config), options, seed, distort)
+    click.echo(str(outcome))
+    _warn([*outcome.warnings, *["the closure test failed."] * (not outcome.passed)], strict)
+
+
+@main.command()
+@click.argument("results", type=_PATH)
+@click.option("--format", "kind", required=True, type=click.Choice(["latex", "csv", "hepdata"], case_sensitive=False))
+@_folder(None)
+def export(results: Path, kind: str, output: Path | None) -> None:
+    """Write tables for a paper, a spreadsheet or HEPData.
+
+    RESULTS is an output folder, a results.root or a results.json. Without -o, a LaTeX document or the main CSV table
+    is printed, and a HEPData submission goes into the folder hepdata beside the results.
+    """
+    from taubr.output.exports import text_files, write_export
+    from taubr.output.results_files import read_result
+
+    result = read_result(results)
+    if output is None and kind != "hepdata":
+        click.echo(next(iter(text_files(result, kind).values())), nl=False)
+        return
+    output = output or (results if results.is_dir() else results.parent) / "hepdata"
+    write_export(result, kind, output)
+    click.echo(f"Saved in {output}", err=True)
+
+
+@main.command()
+@click.argument("file")
+@click.option("-o", "--output", type=_PATH, help="The config to write. By default it is printed.")
+def init(file: str, output: Path | None) -> None:
+    """Write a starter config from a ROOT file's trees and branches."""
+    from taubr.output.staging import write_new
+    from taubr.starter import starter_config
+
+    text = starter_config(file, Path() if output is None else output.parent)
+    if output is None:
+        click.echo(text, nl=False)
+    else:
+        write_new(output, text)
+        click.echo(f"Saved {output}", err=True)
+
+
+@main.command()
+def schema() -> None:
+    """Print the JSON Schema of the config."""
+    from taubr.config.reference import json_schema
+
+    click.echo(json.dumps(json_schema(), indent=2))
+
+
+@main.command()
+@click.argument("folder", metavar="[DIR]", type=_PATH, default="taubr-demo")
+@_no_report
+def demo(folder: Path, no_report: bool) -> None:
+    """Simulate tau ntuples and analyse them."""
+    from taubr.demo.files import write_demo
+
+    config, output = write_demo(folder), folder / "results"
+    _finish(_analyse(config, output, None, None, 0, jobs=1, scheduler=None, no_cache=True), output, no_report, False)
+    click.echo("\nThe references are the true ratios with which the data were generated.")
+    click.echo(f"Edit {config}, then: taubr run {config} -o {output}")

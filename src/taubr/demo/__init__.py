@@ -1,0 +1,1 @@
+"""A small simulated tau analysis to try things on."""

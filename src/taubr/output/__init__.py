@@ -1,0 +1,1 @@
+"""Results and counts -> files, and back."""

@@ -1,0 +1,103 @@
+"""The counts file: histograms to look at, and the exact sums that `solve` reads."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import taubr
+from taubr.counting.counts import Counts
+from taubr.counting.record import from_record, to_record
+from taubr.counting.tally import ALL, PRESELECTED
+from taubr.errors import TaubrError, located
+from taubr.output.root import FORMAT_VERSION, read_metadata, write_root
+from taubr.output.staging import require_writable, staged
+from taubr.reading.locations import reading
+from taubr.reading.rootfile import RootFile
+from taubr.result.binned import Binned
+from taubr.solving.generated import nominal_mc
+
+
+def _checksum(numbers: Any) -> str:
+    return hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()
+
+
+def counts_content(counts: Counts) -> tuple[dict[str, Binned], dict[str, Any]]:
+    """The histograms and the metadata."""
+    modes, selections = ("mode", counts.modes), ("selection", counts.selections)
+    forms = {}
+    if mc := nominal_mc(counts):
+        forms["mc/selected"] = Binned((modes, selections), mc.sums[:PRESELECTED].T, np.sqrt(mc.squares[:PRESELECTED].T))
+        for name, row in (("preselected", PRESELECTED), ("generated", ALL)):
+            forms[f"mc/{name}"] = Binned((modes,), mc.sums[row], np.sqrt(mc.squares[row]))
+    for key, tally in counts.tallies.items():
+        if not (key.is_mc or key.variation):
+            name = "data/selected" if key.sample == "data" else key.sample.replace(".", "/", 1)
+            forms[name] = Binned((selections,), tally.sums[:PRESELECTED, 0], np.sqrt(tally.squares[:PRESELECTED, 0]))
+    description, numbers = to_record(counts)
+    forms["tallies"] = Binned((("position", ()),), np.append(numbers, 0))  # a histogram needs at least one bin
+    metadata = {"format_version": FORMAT_VERSION, "taubr_version": taubr.__version__}
+    return forms, metadata | {"counts": description, "counts_checksum": _checksum(numbers)}
+
+
+def require_replaceable(path: Path) -> None:
+    """A slip with -o must not overwrite an ntuple or a config."""
+    require_writable(path.parent)
+    if path.is_dir():
+        raise TaubrError(f"{path} is a folder. Give a file name with -o, such as {path / 'counts.root'}.")
+    if path.exists() and path.stat().st_size:
+        with path.open("rb") as file:
+            is_root = file.read(4) == b"root"
+        try:
+            with RootFile(str(path)) as existing:
+                is_foreign = bool(existing.classes) and "tallies" not in existing.classes
+        except TaubrError:
+            is_foreign = not is_root
+        if is_foreign:
+            raise TaubrError(f"{path} exists and is not a counts file. Choose another name with -o, or remove it.")
+
+
+def write_counts(counts: Counts, path: Path) -> None:
+    require_replaceable(path)
+    forms, metadata = counts_content(counts)
+    with staged(path.parent) as scratch:
+        write_root(scratch / path.name, forms, {"metadata": json.dumps(metadata)})
+
+
+def counts_in(file: RootFile, metadata: dict[str, Any]) -> Counts:
+    if "counts" not in metadata:
+        raise TaubrError(f"{file.location} holds no counts. Write them with `taubr count`.")
+    with reading(file.location):
+        numbers = file.get("tallies").values()[:-1]
+        if _checksum(numbers) != metadata["counts_checksum"]:
+            raise TaubrError(
+                f"the counts in {file.location} are damaged, or were added with hadd. Count again, "
+                "and add with `taubr merge`."
+            )
+        return from_record(metadata["counts"], numbers)
+
+
+def read_counts(path: Path) -> Counts:
+    with RootFile(str(path)) as file:
+        return counts_in(file, read_metadata(file, "counts"))
+
+
+def merge_files(paths: Sequence[Path]) -> Counts:
+    seen: dict[str, Path] = {}
+    total = None
+    for path in paths:
+        counts = read_counts(path)
+        checksum = _checksum(to_record(counts)[1])
+        with located(str(path)):
+            # Counts that were filled from arrays name no input files, so only their sums can show a repeat.
+            if not counts.inputs and not counts.jobs and checksum in seen:
+                raise TaubrError(
+                    f"these counts would be counted twice, as {seen[checksum]} holds the same. Leave one out."
+                )
+            total = counts if total is None else total + counts
+        seen[checksum] = path
+    assert total is not None
+    return total

@@ -1,0 +1,216 @@
+"""The report's figures. Their sizes grow with the number of modes."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
+
+from taubr.result.result import Result
+from taubr.result.summary import error_budget, purities, statistical_and_other
+from taubr.stats.covariance import Floats
+from taubr.stats.paper import RELIABLE_SIGNIFICANCE
+
+# Okabe and Ito's colours, which stay distinct with every common kind of colour blindness.
+_BLUE, _ORANGE, _SKY, _RED, _GREY = "#0072B2", "#E69F00", "#56B4E9", "#D55E00", "#777777"
+_MOST_LABELS = 80
+_MOST_ANNOTATED = 60
+_WIDTH = 9.0
+
+
+def _plain(text: str) -> str:
+    text = " ".join(text.split())
+    return (text if len(text) <= 32 else text[:31] + "…").replace("$", r"\$")
+
+
+def _mode_labels(result: Result, modes: Sequence[str]) -> list[str]:
+    def drawable(text: str) -> str:
+        if len(text) < 200 and text.count("$") % 2 == 0 and "$" in text:
+            try:
+                MathTextParser("path").parse(text)
+            except (ValueError, RecursionError):
+                return _plain(text)
+            return text
+        return _plain(text)
+
+    return [drawable(result.labels[mode]) if mode in result.labels else _plain(mode) for mode in modes]
+
+
+def _label_axis(axis: Any, labels: Sequence[str], **style: Any) -> None:
+    step = math.ceil(len(labels) / _MOST_LABELS)
+    axis.set_ticks(range(0, len(labels), step), labels[::step], fontsize=12 if len(labels) <= 20 else 9, **style)
+    axis.set_ticks([], minor=True)
+    axis.set_tick_params(length=0)
+
+
+def _rows(labels: Sequence[str], *widths: float) -> tuple[Figure, Any]:
+    """Panels side by side, with one row a label."""
+    height = 1.5 + min(0.36 * len(labels), 4 + 0.14 * min(len(labels), _MOST_LABELS))
+    figure = Figure((_WIDTH, height), layout="constrained")
+    panels = figure.subplots(1, len(widths), sharey=True, width_ratios=widths, squeeze=False)[0]
+    for panel in panels:
+        _label_axis(panel.yaxis, labels)
+        panel.set_ylim(len(labels) - 0.5, -0.5)
+        panel.grid(axis="y", color="0.9", linestyle="-")
+        panel.set_axisbelow(True)
+    return figure, panels
+
+
+def _legend(figure: Figure, *panels: Any) -> None:
+    entries = {
+        label: handle for panel in panels for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries))
+
+
+def _ratios(result: Result) -> Figure:
+    figure, (overview, detail) = _rows(_mode_labels(result, result.modes), 3, 2)
+    rows, ratios, errors = np.arange(len(result.modes)), 100 * result.branching_ratios, 100 * result.errors
+    statistical = 100 * statistical_and_other(result)[0]
+    # On the scale of the ratios the errors are too small to see, so the second panel has them on their own.
+    for panel, centres in ((overview, ratios), (detail, np.zeros_like(ratios))):
+        panel.barh(rows, 2 * errors, 0.55, centres - errors, color=_SKY, label="total error")
+        panel.errorbar(
+            centres, rows, xerr=statistical, fmt="o", color="black", markersize=4, label="measured, stat. error"
+        )
+        panel.use_sticky_edges = False
+    known = [row for row, mode in enumerate(result.modes) if mode in result.references]
+    if known:
+        values, spreads = 100 * np.transpose(
+            [tuple(vars(result.references[result.modes[row]]).values()) for row in known]
+        )
+        for panel, centres in ((overview, values), (detail, values - ratios[known])):
+            panel.errorbar(
+                centres, np.add(known, 0.25), xerr=spreads, fmt="D", color=_RED, markersize=4, label="reference"
+            )
+    overview.set_xlabel("Branching ratio (%)")
+    detail.set_xlabel("Offset from measured (%)")
+    _legend(figure, overview)
+    return figure
+
+
+def _heatmap(
+    values: Floats, columns: list[str], rows: list[str], title: str, text: Callable[[float], str], **scale: Any
+) -> Figure:
+    most = max(len(rows), len(columns))
+    cell = min(max(6.5 / most, 0.26), 0.9, 16 / most)
+    figure = Figure((max(3 + cell * len(columns), 6), 2 + min(cell, 0.55) * len(rows)), layout="constrained")
+    panel = figure.subplots()
+    image = panel.imshow(values, aspect="auto", interpolation="nearest", **scale)
+    _label_axis(panel.xaxis, columns, rotation=45 if most <= 20 else 90, ha="right" if most <= 20 else "center")
+    _label_axis(panel.yaxis, rows)
+    figure.colorbar(image, label=title, aspect=10 + min(len(rows), 30)).minorticks_off()
+    if most <= _MOST_ANNOTATED:
+        is_dark = image.to_rgba(values)[..., :3] @ [0.3, 0.59, 0.11] < 0.5
+        for (row, column), value in np.ndenumerate(values):
+            if shown := text(value):
+                colour = "white" if is_dark[row, column] else "black"
+                panel.text(
+                    column,
+                    row,
+                    shown,
+                    ha="center",
+                    va="center",
+                    color=colour,
+                    size=min(12, 17 * cell + 2.5),
+                    in_layout=False,
+                )
+    return figure
+
+
+def _percent(size: int) -> Callable[[float], str]:
+    """The more cells there are, the fewer digits fit; what would round to nothing is left blank."""
+    if size > 16:
+        return lambda value: f"{value:.0f}" if abs(value) >= 0.5 else ""
+    return lambda value: f"{value:.1f}" if abs(value) >= 0.995 else f"{value:.2f}" if abs(value) >= 0.005 else ""
+
+
+def _efficiency(result: Result) -> Figure:
+    columns = _mode_labels(result, result.modes) + [
+        f"{name} (fixed)" for name in _mode_labels(result, result.fixed_modes)
+    ]
+    values, rows = 100 * result.efficiency, list(map(_plain, result.selections))
+    figure = _heatmap(values, columns, rows, "Efficiency (%)", _percent(max(values.shape)), cmap="Blues", vmin=0)
+    figure.axes[0].set(xlabel="True mode", ylabel="Selection")
+    return figure
+
+
+def _correlation(result: Result) -> Figure:
+    labels, least = _mode_labels(result, result.modes), 0.5 if len(result.modes) <= 16 else 5
+
+    def text(value: float) -> str:
+        return f"{value:.0f}" if abs(value) >= least else ""
+
+    return _heatmap(
+        100 * result.correlation, labels, labels, "Correlation (%)", text, cmap="RdBu_r", vmin=-100, vmax=100
+    )
+
+
+def _budget(result: Result) -> Figure:
+    budget = error_budget(result)
+    shares = 100 * np.square(list(budget.values())) / np.where(result.errors > 0, result.errors, np.inf) ** 2
+    labels, sources = _mode_labels(result, result.modes), list(map(_plain, budget))
+    text = _percent(max(shares.shape))
+    return _heatmap(shares, labels, sources, "Share of variance (%)", text, cmap="Oranges", vmin=0, vmax=100)
+
+
+def _selections(result: Result) -> Figure:
+    figure, (sizes, purity) = _rows(list(map(_plain, result.selections)), 1, 1)
+    rows, has_counts = np.arange(len(result.selections)), result.data_counts is not None
+    sizes.barh(rows, result.fractions if result.data_counts is None else result.data_counts, 0.7, color=_GREY)
+    sizes.set_xlabel("Candidates in data" if has_counts else "Fraction of decays")
+    sizes.locator_params(axis="x", nbins=4)
+    _, main, background = purities(result)
+    purity.barh(rows, 100 * main, 0.7, color=_BLUE, label="main mode")
+    purity.barh(rows, 100 * (1 - main - background), 0.7, 100 * main, color=_SKY, label="other modes")
+    if result.background_counts:
+        purity.barh(rows, 100 * background, 0.7, 100 * (1 - background), color=_ORANGE, label="background")
+    purity.set(xlabel="Composition (%)", xlim=(0, 100))
+    _legend(figure, purity)
+    return figure
+
+
+def _determinant(result: Result) -> Figure:
+    figure = Figure((_WIDTH, 1.5), layout="constrained")
+    panel = figure.subplots()
+    significance = min(max(result.determinant.significance, 1e-3), 1e6)
+    low, high = min(1, significance / 2), max(100, 3 * significance)
+    panel.axvspan(low, RELIABLE_SIGNIFICANCE, color=_ORANGE, alpha=0.3, linewidth=0)
+    panel.axvline(RELIABLE_SIGNIFICANCE, color=_RED)
+    for text, side in (("unreliable  ", "right"), ("  reliable", "left")):
+        panel.text(RELIABLE_SIGNIFICANCE, 0.8, text, ha=side, va="center")
+    panel.plot(significance, 0.35, "o", color="black", markersize=9)
+    panel.annotate(
+        f"{result.determinant.significance:.1f}", (significance, 0.35), (9, 0), textcoords="offset points", va="center"
+    )
+    panel.set(xscale="log", xlim=(low, high), ylim=(0, 1), yticks=[], xlabel=r"det / $\sigma$(det)")
+    return figure
+
+
+def _toys(result: Result) -> Figure:
+    toys = result.toys
+    assert toys is not None
+    figure, (panel,) = _rows(_mode_labels(result, result.modes), 1)
+    rows, unit = np.arange(len(result.modes)), np.where(result.errors > 0, result.errors, np.inf)
+    for interval, colour, name in ((toys.interval_95, _SKY, "95% of toys"), (toys.interval_68, _BLUE, "68% of toys")):
+        low, high = (interval.T - result.branching_ratios) / unit
+        panel.barh(rows, high - low, 0.6, low, color=colour, label=name)
+    for edge in (-1.96, -1, 1, 1.96):
+        panel.axvline(edge, color="black", linestyle="--", linewidth=1, label="linear errors")
+    panel.use_sticky_edges = False
+    panel.set_xlabel("(toy − measured) / linear error")
+    _legend(figure, panel)
+    return figure
+
+
+def draw_figures(result: Result) -> Iterator[tuple[str, Figure]]:
+    yield "branching_ratios", _ratios(result)
+    yield "efficiency", _efficiency(result)
+    yield "correlation", _correlation(result)
+    yield "error_budget", _budget(result)
+    yield "selections", _selections(result)
+    yield "determinant", _determinant(result)
+    if result.toys:
+        yield "toys", _toys(result)

@@ -1,0 +1,117 @@
+"""results.json and results.root, each of which gives the Result back."""
+
+import json
+import math
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic_core import to_json
+
+from taubr.counting.counts import Counts
+from taubr.output.counts_file import counts_content, counts_in
+from taubr.output.root import FORMAT_VERSION, key_for, read_metadata, require_known_format, write_root
+from taubr.reading.locations import reading
+from taubr.reading.rootfile import RootFile
+from taubr.result.binned import binned_forms
+from taubr.result.measurement import Measurement
+from taubr.result.result import Result
+from taubr.result.toys import Toys
+from taubr.stats.paper import Determinant
+
+# The matrices that results.root holds as histograms alone: the key of the errors, if any, and whether x and y swap.
+_HISTOGRAMMED = {
+    "covariance": (None, False),
+    "correlation": (None, False),
+    "efficiency": ("efficiency_errors", True),
+    "inverse": ("inverse_errors", False),
+    "fractions_covariance": (None, False),
+}
+
+
+def _encode(value: Any) -> bytes:
+    """Strict JSON, with null for what is not finite. This encoder is ten times as fast as the standard one."""
+
+    def plain(item: Any) -> Any:
+        return item.tolist() if isinstance(item, np.ndarray | np.generic) else vars(item)
+
+    return to_json(value, inf_nan_mode="null", fallback=plain)
+
+
+def _content(result: Result) -> dict[str, Any]:
+    content = {"format_version": FORMAT_VERSION} | {field.name: getattr(result, field.name) for field in fields(result)}
+    del content["counts"]
+    if result.inverse_covariance is None:
+        del content["inverse_covariance"]
+    return content
+
+
+def results_json(result: Result) -> bytes:
+    """One key a line, so that it can be read and compared by eye."""
+    return (
+        b"{\n"
+        + b",\n".join(b"  %s: %s" % (_encode(key), _encode(value)) for key, value in _content(result).items())
+        + b"\n}\n"
+    )
+
+
+def write_results_root(result: Result, path: Path) -> None:
+    forms, metadata = counts_content(result.counts) if result.counts else ({}, {"format_version": FORMAT_VERSION})
+    binned = {"efficiency_intervals", *_HISTOGRAMMED, *(errors for errors, _ in _HISTOGRAMMED.values())}
+    content = {key: value for key, value in _content(result).items() if key not in binned}
+    content["covariance_sources"] = list(result.covariance_sources)
+    metadata |= {"taubr_version": result.metadata["taubr_version"], "result": content}
+    write_root(path, binned_forms(result) | forms, {"metadata": _encode(metadata).decode()})
+
+
+def read_result(path: Path) -> Result:
+    path = path / "results.root" if path.is_dir() else path
+    with reading(str(path)):
+        if path.suffix.lower() == ".json":
+            content = json.loads(path.read_bytes())
+            require_known_format(content, path, "results")
+            return _result(content, None)
+        with RootFile(str(path)) as file:
+            metadata = read_metadata(file, "results")
+            content = metadata.get("result")
+            require_known_format(content, path, "results")
+            assert isinstance(content, dict)
+            for name, (errors, is_swapped) in _HISTOGRAMMED.items():
+                histogram = file.get(name)
+                content[name] = histogram.values().T if is_swapped else histogram.values()
+                if errors:
+                    content[errors] = np.sqrt(histogram.variances().T if is_swapped else histogram.variances())
+            edges = [file.get(f"efficiency_{side}").values().T for side in ("low", "high")]
+            content["efficiency_intervals"] = np.stack(edges, axis=-1)
+            sources = content["covariance_sources"]
+            content["covariance_sources"] = {
+                name: file.get(key_for(f"covariance_sources/{name}")).values() for name in sources
+            }
+            return _result(content, counts_in(file, metadata) if "counts" in metadata else None)
+
+
+def _arrays(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _arrays(item) for key, item in value.items()}
+    return np.array(value, float) if isinstance(value, list | np.ndarray) else value
+
+
+def _result(content: dict[str, Any], counts: Counts | None) -> Result:
+    values: dict[str, Any] = {"inverse_covariance": None, "counts": counts}
+    for key, value in content.items():
+        if key in ("modes", "fixed_modes", "selections", "warnings", "redundant_selections"):
+            values[key] = tuple(value)
+        elif key in ("fixed", "references", "derived"):
+            values[key] = {name: Measurement(**_finite_or(math.nan, item)) for name, item in value.items()}
+        elif key == "determinant":
+            values[key] = Determinant(**_finite_or(math.inf, value))
+        elif key == "toys":
+            values[key] = value and Toys(**_arrays(value))
+        elif key != "format_version":
+            values[key] = value if key == "metadata" else _arrays(value)
+    return Result(**values)
+
+
+def _finite_or(default: float, numbers: dict[str, float | None]) -> dict[str, float]:
+    return {key: default if number is None else number for key, number in numbers.items()}

@@ -1,0 +1,42 @@
+"""CSV tables, in full precision and as fractions."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from taubr.output.matrices import matrices
+from taubr.result.result import Result
+from taubr.result.summary import statistical_and_other
+from taubr.stats.covariance import Floats
+
+
+def _as_text(name: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from reading a name as a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+def _table(header: Iterable[str], names: Sequence[str], values: Floats) -> str:
+    text = io.StringIO()
+    # Quoting all names also keeps a ; in one from splitting the cell where that is the separator.
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    writer.writerow(map(_as_text, header))
+    writer.writerows([_as_text(name), *row] for name, row in zip(names, values.tolist(), strict=True))
+    return text.getvalue()
+
+
+def csv_files(result: Result) -> dict[str, str]:
+    header = ["mode", "branching_ratio", "error", "stat", "syst", *(f"covariance:{mode}" for mode in result.modes)]
+    numbers = np.column_stack(
+        [result.branching_ratios, result.errors, *statistical_and_other(result), result.covariance]
+    )
+    files = {"ratios.csv": _table(header, result.modes, numbers)}
+    for name, matrix in matrices(result).items():
+        files[f"{name}.csv"] = _table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.values)
+        if matrix.errors is not None:
+            files[f"{name}_errors.csv"] = _table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.errors)
+    if result.derived:
+        derived = np.array([(quantity.value, quantity.error) for quantity in result.derived.values()])
+        files["derived.csv"] = _table(["quantity", "value", "error"], list(result.derived), derived)
+    return files

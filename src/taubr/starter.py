@@ -1,0 +1,109 @@
+"""A commented config to start from, made from what a ROOT file holds."""
+
+import json
+import os
+import re
+from pathlib import Path
+
+from taubr.errors import TaubrError, listed
+from taubr.reading.histograms import read_histogram
+from taubr.reading.rootfile import RootFile
+from taubr.reading.storage import scheme_of
+from taubr.reading.trees import Tree
+
+_NUMBERS = re.compile(r"(?:[\w:]+<)?(?:std::)?(?:u?int\d+_t|float|double|bool)(?:>|\[\d*\])?")
+_TRUTH = re.compile(r"true|truth|mcmode|genpartflav|decay|mode|pdg", re.IGNORECASE)
+_HEADING = "# A starter config. Fill in what is marked EDIT, then: taubr check CONFIG, and taubr run CONFIG\n"
+
+
+def _yaml(text: str) -> str:
+    return (
+        text
+        if re.fullmatch(r"[\w./][\w./ =<>-]*", text) and text.lower() != "null"
+        else json.dumps(text, ensure_ascii=False)
+    )
+
+
+def _spelt(branch: str) -> str:
+    is_word = branch.lower() in ("and", "or", "not", "in", "true", "false", "ktrue", "kfalse", "rest")
+    return branch if re.fullmatch(r"[^\W\d]\w*(\.\w+)*", branch) and not is_word else f"`{branch}`"
+
+
+def _comment(text: str) -> str:
+    return "# " + "".join(char if char.isprintable() else "?" for char in text)
+
+
+def starter_config(location: str, folder: Path) -> str:
+    """`folder` is where the config will be, as its paths are relative to that."""
+    path = _yaml(location if scheme_of(location) or Path(location).is_absolute() else os.path.relpath(location, folder))
+    with RootFile(location) as file:
+        trees = {name: Tree(file, name) for name in file.trees()}
+        if trees:
+            return _HEADING + _for_trees(path, trees)
+        planes = [name for name, kind in file.classes.items() if kind.startswith("TH2")]
+        if not planes:
+            raise TaubrError(
+                f"{location} has no tree and no TH2 to start from. It holds {listed(file.classes) or 'nothing'}."
+            )
+        return _HEADING + _for_histograms(path, file, planes[0])
+
+
+def _for_trees(path: str, trees: dict[str, Tree]) -> str:
+    name = max(trees, key=lambda name: trees[name].entries)
+    types = trees[name].types()
+    numeric = [branch for branch, kind in types.items() if _NUMBERS.fullmatch(kind) and "`" not in branch]
+    # Guesses favour tau branches, and then ones that look like truth codes.
+    ranked = sorted(numeric, key=lambda branch: (not branch.lower().startswith("tau"), not _TRUTH.search(branch)))
+    truth = ranked[0] if ranked else "truth_branch"
+    observed = next((branch for branch in ranked[1:] if not _TRUTH.search(branch)), truth)
+    lines = [
+        *(
+            _comment(f"The file has the tree {tree_name} with {tree.entries} entries.")
+            for tree_name, tree in trees.items()
+        ),
+        "title: My analysis",
+        "\nmc:",
+        f"  files: {path}  # EDIT: one or a list of paths, globs or URLs",
+        f"  tree: {_yaml(name)}",
+        "  # weight: EXPRESSION  # the generator's",
+        "\ndata:",
+        "  expected: 100000  # EDIT: until there are data, this predicts the precision. Then give `files` instead.",
+        "\n# preselection: EXPRESSION  # ANDed into every selection",
+        "\nmodes:  # EDIT: what each MC candidate truly is",
+        f"  first: {_yaml(f'{_spelt(truth)} == 1')}",
+        "  second: rest",
+        "  # With one MC file a mode, drop mc.files and write this, where N is the number generated before any skim:",
+        "  # NAME: {files: FILE.root, generated: N}",
+        "\nselections:  # EDIT: at least one for each mode",
+        f"  first: {_yaml(f'{_spelt(observed)} > 1')}",
+        f"  second: {_yaml(f'{_spelt(observed)} <= 1')}",
+        "\nnormalisation: sample  # or unitarity, {decays: N}, or {luminosity: L, cross_section: S}",
+        "\n" + _comment(f"The branches of {name}:"),
+        *(_comment(f"  {_spelt(branch):32} {kind}") for branch, kind in types.items()),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _for_histograms(path: str, file: RootFile, name: str) -> str:
+    histogram = read_histogram(file, name)
+    modes, selections = (
+        json.dumps([labels.get(number, f"bin{number}") for number in range(1, size - 1)], ensure_ascii=False)
+        for labels, size in zip(histogram.labels, histogram.values.shape, strict=True)
+    )
+    lines = [
+        "title: My analysis",
+        "\nmc:",
+        f"  files: {path}",
+        "  histograms:",
+        f"    selected: {_yaml(name)}",
+        "    # generated: NAME  # EDIT: a TH1 of the decays generated in each mode",
+        "    truth_axis:  # EDIT: x or y, the axis that holds the modes. If y, swap the two lists below.",
+        "\ndata:",
+        f"  files: {path}",
+        "  histograms: {selected: NAME, total: NAME}  # EDIT",
+        f"\nmodes: {modes}",
+        f"selections: {selections}",
+        "\n# The file holds:",
+        *(_comment(f"  {key:32} {kind}") for key, kind in file.classes.items()),
+    ]
+    return "\n".join(lines) + "\n"
