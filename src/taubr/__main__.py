@@ -1,4 +1,4 @@
-from taubr.cli import main
+from taubr.cli import run_as_program
 
 if __name__ == "__main__":
-    main(prog_name="taubr")
+    run_as_program()

@@ -1,5 +1,6 @@
 """The commands: arguments and printing alone. Each imports what it needs, so that --help is quick."""
 
+import gc
 import json
 import re
 import sys
@@ -113,6 +114,15 @@ def _analyse(
         return measure(loaded, read_counts(counts), toys, seed)
     with _options(**counting) as options:
         return run_all(loaded, options, toys, seed)
+
+
+def run_as_program() -> None:
+    # The imports make a million objects that live to the end. Searching them for cycles would take a tenth of a second.
+    gc.set_threshold(100_000)
+    try:
+        main(prog_name="taubr")
+    finally:
+        gc.freeze()
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

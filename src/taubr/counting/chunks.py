@@ -6,7 +6,7 @@ import numpy as np
 
 from taubr.counting.codes import Classified, Items, classify, items_of
 from taubr.counting.moments import Group, candidates_per_event, event_products
-from taubr.counting.plans import Criteria, Decays, Plan, Plans, Term
+from taubr.counting.plans import Criteria, Decays, Plan, Plans, Side, Term
 from taubr.counting.recipes import Recipe, is_skimmed
 from taubr.counting.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError
@@ -45,8 +45,8 @@ class Chunk:
     def tallies(self) -> dict[str, Tally]:
         found: dict[str, Tally] = {}
         for name, plan in self._plans.by_variation.items():
-            evaluation = self._evaluation.scratch() if found else self._evaluation
-            found[name] = self._tally(plan, evaluation, not found or self._recipe.errors_of_variations, not found)
+            found[name] = self._tally(plan, is_nominal=not found)
+            self._evaluation.forget(self._plans.finished_after[name])
         return found
 
     def outside(self) -> dict[str, Tally]:
@@ -62,8 +62,9 @@ class Chunk:
             found[name] = tally
         return found
 
-    def _tally(self, plan: Plan, evaluation: Evaluation, with_errors: bool, is_nominal: bool) -> Tally:
-        tally = self._recipe.empty_tally()
+    def _tally(self, plan: Plan, is_nominal: bool) -> Tally:
+        tally, evaluation = self._recipe.empty_tally(), self._evaluation
+        with_errors = is_nominal or self._recipe.errors_of_variations
         groups, candidates = [], []
         for side in plan.sides:
             found = self._classified.get(side.criteria) or classify(
@@ -72,7 +73,9 @@ class Chunk:
             if is_nominal:  # variations of the weights alone use these codes again
                 self._classified[side.criteria] = found
                 self._note_event_level_selections(side.criteria, found)
-            plain = corrected = _finite(side.weight, found, found.rows, evaluation)
+            plain = _row_weights(side, found, evaluation)
+            if plain is None:
+                plain = _finite(side.weight, found, found.rows, evaluation)
             parts = [(plain, found.rows)]
             if side.scale_factor:
                 selected = found.rows & (np.arange(found.rows.shape[1]) < found.rows.shape[1] + PRESELECTED)
@@ -83,7 +86,7 @@ class Chunk:
                 if with_errors:
                     squares = _add(tally.squares, found, rows, weights * weights)
                     _add_by_code(
-                        tally.cross, found, rows, squares if weights is plain else _by_code(found, weights * plain)
+                        tally.cross, found, rows, squares if weights is plain else found.histogram(weights * plain)
                     )
                     groups.append(Group(found.codes, weights, squares, found.columns, rows, self._events(found.items)))
             if with_errors:
@@ -137,19 +140,23 @@ class Chunk:
             )
 
 
-def _by_code(found: Classified, weights: Array) -> Array:
-    return np.bincount(found.codes, weights, len(found.columns))
-
-
 def _add_by_code(cells: Array, found: Classified, rows: Array, by_code: Array) -> None:
     code, row = np.nonzero(rows)
     cells += np.bincount(row * cells.shape[1] + found.columns[code], by_code[code], cells.size).reshape(cells.shape)
 
 
 def _add(cells: Array, found: Classified, rows: Array, weights: Array) -> Array:
-    by_code = _by_code(found, weights)
+    by_code = found.histogram(weights)
     _add_by_code(cells, found, rows, by_code)
     return by_code
+
+
+def _row_weights(side: Side, found: Classified, evaluation: Evaluation) -> Array | None:
+    """One weight a row, in the usual case of two taus that share a finite one."""
+    if not found.is_paired or side.scale_factor or (side.weight and side.weight.of(evaluation).layout):
+        return None
+    weights = Items(evaluation.entries, None).doubles(side.weight, evaluation)
+    return weights if np.isfinite(weights).all() else None
 
 
 def _finite(term: Term | None, found: Classified, rows: Array, evaluation: Evaluation) -> Array:

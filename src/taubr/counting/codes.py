@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from taubr.expressions.columns import Array, Column, Layout, shared_collection
 from taubr.expressions.evaluation import Evaluation
 
 _LARGEST_LOOKUP = 2**21
+_MOST_PAIRED = 255  # a pair of codes must fit 16 bits
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,27 @@ class Classified:
     columns: Array  # for each code, its mode's column
     rows: Array  # for each code, which of the tally's rows it enters
 
+    @property
+    def is_paired(self) -> bool:
+        """Whether each row holds two candidates, with few enough codes to histogram the rows by their pairs."""
+        return self.items.layout is not None and self.items.layout.width == 2 and len(self.columns) <= _MOST_PAIRED
+
+    @cached_property
+    def _indices(self) -> Array:
+        return self.codes.astype(np.intp, copy=False)
+
+    @cached_property
+    def _pair_indices(self) -> Array:
+        return np.asarray(self.codes[::2] * len(self.columns) + self.codes[1::2], np.intp)
+
+    def histogram(self, weights: Array) -> Array:
+        """The sum of the weights by code. If `is_paired` they may be one a row, which halves the work."""
+        size = len(self.columns)
+        if len(weights) == len(self.codes):
+            return np.bincount(self._indices, weights, size)
+        pairs = np.bincount(self._pair_indices, weights, size**2).reshape(size, size)
+        return np.asarray(pairs.sum(axis=0) + pairs.sum(axis=1))
+
 
 def classify(recipe: Recipe, criteria: Criteria, evaluation: Evaluation, kept_rows: Array | None) -> Classified:
     items = items_of([*criteria.selections, criteria.preselection, criteria.cut, *criteria.truths], evaluation)
@@ -80,9 +103,11 @@ def classify(recipe: Recipe, criteria: Criteria, evaluation: Evaluation, kept_ro
     if kept_rows is not None:
         state *= items.spread(kept_rows)
     flags = [items.truth(term, evaluation) for term in criteria.selections]
-    preselected = items.truth(criteria.preselection, evaluation) if criteria.preselection else np.ones(items.size, bool)
-    codes, states, passed = _encode(state, preselected, flags)
-    _require_one_mode(recipe, criteria, items, evaluation, codes, states, passed[:, :-1])
+    passing = (state != 0).view(np.uint8)
+    if criteria.preselection:
+        passing &= items.truth(criteria.preselection, evaluation).view(np.uint8)
+    _require_one_mode(recipe, criteria, items, evaluation, state, passing)
+    codes, states, passed = _encode_exclusive(state, passing, flags) or _encode(state, passing, flags)
 
     column_of = np.array([0, 0, *(recipe.modes.index(rule.name) for rule in recipe.rules), 0])
     counted = np.array([False, not recipe.rules, *(rule.counted for rule in recipe.rules), False])
@@ -114,18 +139,31 @@ def _states(recipe: Recipe, criteria: Criteria, items: Items, evaluation: Evalua
     return state
 
 
-def _encode(state: Array, preselected: Array, flags: list[Array]) -> tuple[Array, Array, Array]:
+def _encode_exclusive(state: Array, passing: Array, flags: list[Array]) -> tuple[Array, Array, Array] | None:
+    """As _encode gives, by arithmetic alone; None if some candidate passes two selections."""
+    matches, outcome = np.zeros(len(state), np.uint8), np.ones(len(state), np.uint8)
+    for flag in flags:
+        matches += flag.view(np.uint8)
+        outcome += matches  # a match counts once for each selection from its own to the last
+    if (matches * passing).max(initial=0) > 1:
+        return None
+    outcomes, states = len(flags) + 2, int(state.max(initial=0)) + 1
+    passed = np.eye(outcomes, dtype=bool)[:, :0:-1]
+    passed[1:, -1] = True
+    codes = np.multiply(state, outcomes, dtype=np.uint16) + outcome * passing
+    return codes, np.repeat(np.arange(states), outcomes), np.tile(passed, (states, 1))
+
+
+def _encode(state: Array, passing: Array, flags: list[Array]) -> tuple[Array, Array, Array]:
     """Codes that count up from 0; each code's state; and whether it passes each selection and the preselection."""
-    passing = preselected.view(np.uint8) * (state != 0)
-    codes = state * np.uint8(2) + passing
+    codes = (state * np.uint8(2) + passing).astype(np.intp)
     table = np.arange(int(codes.max(initial=0)) + 1)[:, None]
     for start in range(0, len(flags), 8):
         byte = np.zeros(len(state), np.uint8)
         for flag in reversed(flags[start : start + 8]):
             byte += byte
             byte += flag.view(np.uint8)
-        byte *= passing
-        wide = (codes.astype(np.uint16) * 256 + byte).astype(np.intp) if not start else codes * 256 + byte
+        wide = codes * 256 + byte * passing
         if len(table) * 256 <= _LARGEST_LOOKUP:
             occurs = np.zeros(len(table) * 256, bool)
             occurs[wide] = True
@@ -138,28 +176,22 @@ def _encode(state: Array, preselected: Array, flags: list[Array]) -> tuple[Array
 
 
 def _require_one_mode(
-    recipe: Recipe,
-    criteria: Criteria,
-    items: Items,
-    evaluation: Evaluation,
-    codes: Array,
-    states: Array,
-    selected: Array,
+    recipe: Recipe, criteria: Criteria, items: Items, evaluation: Evaluation, state: Array, passing: Array
 ) -> None:
-    doubled = states == len(recipe.rules) + 2
-    if doubled.any():
-        item = int(np.argmax(doubled[codes]))
+    if state.max(initial=0) == len(recipe.rules) + 2:
+        item = int(np.argmax(state))
         truths = _truths(recipe, criteria, items, evaluation)
         modes = [recipe.rules[index].name for index, truth in truths.items() if truth[item]]
         raise TaubrError(
             f"a candidate in entry {items.entry_of(item)} is in more than one mode: {listed(modes)}. "
             "Make their `truth` expressions exclusive."
         )
-    unmatched = (states == 1) & selected.any(axis=1)
-    if recipe.rules and not recipe.ignore_unmatched and unmatched.any():
-        item = int(np.argmax(unmatched[codes]))
-        selection = list(recipe.selections)[int(np.argmax(selected[codes[item]]))]
-        raise TaubrError(
-            f"a candidate in entry {items.entry_of(item)} passes the selection {selection!r} but is of no mode. Add a "
-            "mode with `truth: rest`, or set `mc.unmatched: ignore` if a background accounts for such candidates."
-        )
+    if not recipe.rules or recipe.ignore_unmatched or not (unmatched := (state == 1) & passing.view(bool)).any():
+        return
+    for selection, term in zip(recipe.selections, criteria.selections, strict=True):
+        if (selected := unmatched & items.truth(term, evaluation)).any():
+            raise TaubrError(
+                f"a candidate in entry {items.entry_of(int(np.argmax(selected)))} passes the selection {selection!r} "
+                "but is of no mode. Add a mode with `truth: rest`, or set `mc.unmatched: ignore` if a background "
+                "accounts for such candidates."
+            )

@@ -18,11 +18,17 @@ class Group:
     """Weighted items in the order of their events. An item adds its weight to the cells that its code stands for."""
 
     codes: Array
-    weights: Array
+    weights: Array  # one an item, or one for each two
     squares: Array  # for each code, the sum of the squared weights
     columns: Array  # for each code, the tally's column
     rows: Array  # for each code, which of the tally's rows it enters
     events: Array | int  # each item's event, or the number of items that every event has
+
+    def item_weights(self) -> Array:
+        return self.weights if len(self.weights) == len(self.codes) else np.repeat(self.weights, 2)
+
+    def slot_weights(self, slot: int, width: int) -> Array:
+        return self.weights[slot::width] if len(self.weights) == len(self.codes) else self.weights
 
     @property
     def live(self) -> Array:
@@ -71,7 +77,7 @@ def _merged(groups: Sequence[Group], renumbering: Sequence[Array]) -> tuple[Arra
     parts = []
     for group, numbers in zip(groups, renumbering, strict=True):
         kept = slice(None) if group.live.all() else np.flatnonzero(group.live[group.codes])
-        parts.append((_events(group)[kept], numbers.take(group.codes[kept]), group.weights[kept]))
+        parts.append((_events(group)[kept], numbers.take(group.codes[kept]), group.item_weights()[kept]))
     if len(parts) == 1:
         return parts[0]
     events, codes, weights = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -88,12 +94,14 @@ def _pair_histogram(groups: Sequence[Group], renumbering: Sequence[Array], size:
     pairs = np.zeros((size, size))
     if len(widths) == len(groups) and sum(widths) <= _MOST_DENSE_SLOTS:
         slots = [
-            (group.codes[slot::width], group.weights[slot::width], numbers)
+            (group.codes[slot::width], group.slot_weights(slot, width), numbers)
             for group, numbers, width in zip(groups, renumbering, widths, strict=True)
             for slot in range(width)
         ]
         for (a, a_weights, a_numbers), (b, b_weights, b_numbers) in combinations(slots, 2):
-            found = np.bincount(a * len(b_numbers) + b, a_weights * b_weights, len(a_numbers) * len(b_numbers))
+            keys = np.multiply(a, len(b_numbers), dtype=np.intp)
+            keys += b
+            found = np.bincount(keys, a_weights * b_weights, len(a_numbers) * len(b_numbers))
             pairs += np.bincount((a_numbers[:, None] * size + b_numbers).ravel(), found, size**2).reshape(size, size)
     else:
         events, codes, weights = _merged(groups, renumbering)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from taubr.counting.recipes import Change, Recipe
 from taubr.errors import TaubrError, located
@@ -71,11 +72,13 @@ class Plans:
         self.by_variation: dict[str, Plan] = {}
         self._recipe, self._aliases, self.other_tree = recipe, aliases, other_tree
         self._terms: list[Term] = []
+        self._last_use: dict[int, str] = {}
         self._branches: dict[str, None] = {}
         scope = Scope(self.program, recipe.defines[0], aliases)
         self.event_id = [] if other_tree else [self._term(scope, text, "event_id") for text in recipe.event_id]
         for name, change in recipe.changes.items():
             plan = self._plan(name, change)
+            self._last_use |= dict.fromkeys(self.program.needed_for(term.step for term in self._terms), name)
             missing = self._missing(lacks)
             # A weight that only the signal MC stores need not exist in a background.
             if missing and name and not recipe.rules:
@@ -91,6 +94,11 @@ class Plans:
     @property
     def branches(self) -> Sequence[str]:
         return list(self._branches)
+
+    @cached_property
+    def finished_after(self) -> dict[str, list[int]]:
+        """For each variation, the steps that no later one needs."""
+        return {name: [step for step, last in self._last_use.items() if last == name] for name in self.by_variation}
 
     def _missing(self, lacks: Callable[[str], str | None]) -> dict[str, str]:
         """Messages for the new terms' absent branches. If there are none, their branches are taken on."""

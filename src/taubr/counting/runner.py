@@ -16,7 +16,7 @@ from taubr.counting.tasks import Task
 from taubr.errors import TaubrError
 from taubr.reading.locations import FileIdentity
 
-CHUNK_ENTRIES = 50_000
+CHUNK_ENTRIES = 100_000
 TASK_ENTRIES = 500_000
 POOL_ENTRIES = 1_000_000  # less work than this is done before a pool would pay for itself
 _OPENING_ENTRIES = 20_000  # opening a file costs about as much as counting these

@@ -7,6 +7,8 @@ from operator import add
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from taubr.counting import cache
 from taubr.counting.counts import Counts, InputFile, TallyKey
 from taubr.counting.files import FileCounter
@@ -14,6 +16,8 @@ from taubr.counting.recipes import Recipe, Source
 from taubr.errors import BadFileError, TaubrError
 from taubr.reading.locations import FileIdentity, content_digest, reading
 from taubr.reading.rootfile import RootFile
+
+_LARGE_BLOCK = 31 * 2**20
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,8 @@ def skipped(recipe: Recipe, location: str, reason: str) -> Counts:
 def run_task(task: Task) -> Partial:
     if task.cache_entry and (cached := cache.load(task.cache_entry)):
         return Partial(*cached)
+    # Freeing one large block makes glibc keep freed memory from then on, and not fault each chunk's pages in anew.
+    np.empty(_LARGE_BLOCK, np.uint8)
     recipe, location = task.source.recipe, task.file.location
     try:
         with RootFile(location) as file:

@@ -16,8 +16,7 @@ def _row_sums(column: Column, values: Array) -> Array:
 
 
 def _or_else(column: Column, missing: float) -> Array:
-    data = column.data.astype(np.float64, copy=False)
-    return data if column.present is None else np.where(column.present, data, missing)
+    return column.widened if column.present is None else np.where(column.present, column.widened, missing)
 
 
 def _length(column: Column) -> Column:

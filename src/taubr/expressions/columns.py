@@ -1,6 +1,6 @@
 """The values of expressions: flat arrays that know which row each element belongs to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -55,11 +55,19 @@ class Column:
     layout: Layout | None = None
     present: Array | None = None  # False where an index pointed at nothing
     origin: str = ""  # a branch of the collection, for messages
+    _spread: dict[Layout, "Column"] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def widened(self) -> Array:
+        return self.data.astype(np.float64, copy=False)
 
     def onto(self, layout: Layout | None) -> "Column":
         if layout is None or self.layout is not None or self.data.ndim == 0:
             return self
-        return Column(layout.spread(self.data), layout, None if self.present is None else layout.spread(self.present))
+        if layout not in self._spread:
+            present = None if self.present is None else layout.spread(self.present)
+            self._spread[layout] = Column(layout.spread(self.data), layout, present)
+        return self._spread[layout]
 
     def truth(self) -> Array:
         """NaN and missing elements are false."""
@@ -70,8 +78,7 @@ class Column:
 
     def doubles(self) -> Array:
         """Missing elements are NaN."""
-        data = self.data.astype(np.float64, copy=False)
-        return data if self.present is None else np.where(self.present, data, np.nan)
+        return self.widened if self.present is None else np.where(self.present, self.widened, np.nan)
 
 
 def shared_collection(*columns: Column) -> tuple[Layout | None, str]:

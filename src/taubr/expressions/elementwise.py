@@ -23,7 +23,7 @@ def _is_integer(column: Column) -> bool:
 
 
 def _arithmetic(function: Any, *columns: Column) -> Outcome:
-    values = function(*(column.data for column in columns), dtype=np.float64)
+    values = function(*(column.widened for column in columns))
     return values, _all_present(*(column.present for column in columns))
 
 
@@ -39,6 +39,14 @@ def _absolute(column: Column) -> Outcome:
     return np.abs(column.data), column.present
 
 
+def _single_precision_bound(bound: float, round_up: bool) -> Array:
+    """The float32 that divides all others as the double does, so that a column need not be widened to compare."""
+    near = np.float32(bound)
+    if float(near) < bound if round_up else float(near) > bound:
+        near = np.nextafter(near, np.float32(np.inf if round_up else -np.inf))
+    return np.asarray(near)
+
+
 def _compare(sign: str, left: Column, right: Column) -> Outcome:
     function = _COMPARISONS[sign]
     a, b = left.data, right.data
@@ -47,7 +55,10 @@ def _compare(sign: str, left: Column, right: Column) -> Outcome:
         a, b = (x.view(np.uint8) if x.dtype == bool else x for x in (a, b))
         result = function(*(x if x.ndim else x.item() for x in (a, b)))
     else:
-        a, b = a.astype(np.float64, copy=False), b.astype(np.float64, copy=False)
+        if a.dtype == np.float32 and b.ndim == 0 and sign not in ("==", "!="):
+            b = _single_precision_bound(float(b), round_up=sign in ("<", ">="))
+        else:
+            a, b = left.widened, right.widened
         result = (a < b) | (a > b) if sign == "!=" else function(a, b)
     return _all_present(np.asarray(result), left.present, right.present), None  # type: ignore[return-value]
 

@@ -1,7 +1,6 @@
 """Running a program on one chunk of rows."""
 
-from collections import ChainMap
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -18,13 +17,12 @@ class Evaluation:
         self.entries = entries
         self._program = program
         self._read = read
-        self._values: MutableMapping[int, Column] = {}
+        self._values: dict[int, Column] = {}
 
-    def scratch(self) -> "Evaluation":
-        """An evaluation that starts from this one's values, and whose own are freed with it."""
-        child = Evaluation(self._program, self._read, self.entries)
-        child._values = ChainMap({}, self._values)
-        return child
+    def forget(self, steps: Iterable[int]) -> None:
+        """Free values that will not be asked for again."""
+        for position in steps:
+            self._values.pop(position, None)
 
     def __getitem__(self, target: int) -> Column:
         with np.errstate(all="ignore"):

@@ -56,9 +56,7 @@ def write_submission(result: Result, folder: Path) -> None:
             name.capitalize(),
             f"{matrix.description}.",
             variable(matrix.row_kind, [row for row in rows for _ in columns]),
-            variable(
-                f"{'other ' * (matrix.row_kind == matrix.column_kind)}{matrix.column_kind}", columns * len(rows), True
-            ),
+            variable(f"{'other ' * (matrix.row_kind == matrix.column_kind)}{matrix.column_kind}", columns * len(rows)),
             variable(name, matrix.values, {} if matrix.errors is None else {"mc_stat": matrix.errors}),
         )
 

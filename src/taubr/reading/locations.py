@@ -7,8 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import urlsplit
-from urllib.request import url2pathname
+from urllib.parse import unquote, urlsplit
 
 from taubr.errors import BadFileError, TaubrError
 from taubr.reading.storage import Storage, open_storage, scheme_of, xrootd_filesystem
@@ -69,7 +68,7 @@ def find_files(patterns: Sequence[str], folder: Path) -> list[str]:
 def _matches(pattern: str, folder: Path) -> list[str]:
     scheme = scheme_of(pattern)
     if scheme == "file":
-        pattern = url2pathname(urlsplit(pattern).path)
+        pattern = unquote(urlsplit(pattern).path)
     elif scheme in ("root", "roots") and "*" in pattern:
         filesystem, path = xrootd_filesystem(pattern)
         with reading(pattern):

@@ -16,7 +16,7 @@ from taubr.reading.rootfile import RootFile
 
 
 class _BranchReader:
-    """Holds on to the last blocks that it read, as the next range usually starts inside them."""
+    """Holds on to a block that is only partly read, as the next range usually starts inside it."""
 
     def __init__(self, name: str, branch: Any, members: tuple[str, ...], edges: list[int], fast: BasketReader | None):
         self.edges = edges
@@ -38,7 +38,8 @@ class _BranchReader:
                 reached += len(block)
             if reached != self.edges[stop]:
                 raise ValueError(f"the branch {self._name!r} holds another number of entries than it declares")
-        self._held = held[-2:]
+        # Freeing the rest at once lets the next basket inflate into memory that is still in the processor's cache.
+        self._held = [(start, block) for start, block in held if start + len(block) > entries.stop]
         spans = ((block, max(entries.start - start, 0), min(entries.stop - start, len(block))) for start, block in held)
         return [span for span in spans if span[1] < span[2]]
 

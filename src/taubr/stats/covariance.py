@@ -89,7 +89,7 @@ class ColumnCovariance:
         """cov(eps @ vector)."""
         d, u, v = self._parts
         mixed = (u * vector**2) @ v.T
-        return np.diag(d @ vector**2) + mixed + mixed.T
+        return np.asarray(np.diag(d @ vector**2) + mixed + mixed.T)
 
     def of_sum(self, weights: Floats) -> float:
         """var(sum_ij weights_ij eps_ij)."""
@@ -104,7 +104,7 @@ class ColumnCovariance:
     def tensor(self) -> Floats:
         d, u, v = self._parts
         blocks = np.einsum("ij,ik->ijk", d, np.eye(len(d))) + u[:, :, None] * v.T + v[:, :, None] * u.T
-        return blocks[..., None] * np.eye(d.shape[1])[None, :, None, :]
+        return np.asarray(blocks[..., None] * np.eye(d.shape[1])[None, :, None, :])
 
     def deviations(self, rng: np.random.Generator, count: int) -> Floats:
         x = rng.standard_normal((count, *self.own.shape)) * np.sqrt(self.own)
