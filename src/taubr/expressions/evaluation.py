@@ -11,13 +11,17 @@ from taubr.expressions.program import Program, Step
 
 
 class Evaluation:
-    """Gives the value of any step, running each step at most once."""
+    """Gives the value of any compiled expression, running each step once.
+
+    A value is freed after its last use, so that the next one is written to memory that is still in the cache.
+    """
 
     def __init__(self, program: Program, read: Callable[[str], Column], entries: range) -> None:
         self.entries = entries
         self._program = program
         self._read = read
         self._values: dict[int, Column] = {}
+        self._uses_left = program.uses.copy()
 
     def forget(self, steps: Iterable[int]) -> None:
         """Free values that will not be asked for again."""
@@ -27,7 +31,12 @@ class Evaluation:
     def __getitem__(self, target: int) -> Column:
         with np.errstate(all="ignore"):
             for position in self._program.needed_for([target], self._values):
-                self._values[position] = self._run(self._program.steps[position])
+                step = self._program.steps[position]
+                self._values[position] = self._run(step)
+                for source in step.inputs:
+                    self._uses_left[source] -= 1
+                    if not self._uses_left[source]:
+                        del self._values[source]
         return self._values[target]
 
     def _run(self, step: Step) -> Column:

@@ -19,12 +19,16 @@ class Program:
 
     def __init__(self) -> None:
         self.steps: list[Step] = []
+        self.uses: list[int] = []  # how often each step's value is wanted: by later steps, and as a whole expression
         self._positions: dict[tuple[Step, type], int] = {}
 
     def add(self, step: Step) -> int:
         position = self._positions.setdefault((step, type(step.value)), len(self.steps))  # 1, 1.0 and True differ
         if position == len(self.steps):
             self.steps.append(step)
+            self.uses.append(0)
+            for source in step.inputs:
+                self.uses[source] += 1
         return position
 
     def needed_for(self, targets: Iterable[int], known: Mapping[int, Any] | None = None) -> list[int]:
@@ -66,7 +70,9 @@ class Scope:
         self.replaced: set[str] = set()
 
     def compile(self, text: str) -> int:
-        return self._compile(parse(text), 0)
+        position = self._compile(parse(text), 0)
+        self._program.uses[position] += 1
+        return position
 
     def _compile(self, node: Node, depth: int) -> int:
         if depth > 2 * limits.EXPRESSION_DEPTH:

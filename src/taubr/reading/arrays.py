@@ -40,6 +40,8 @@ def to_block(array: Any, name: str, members: tuple[str, ...] = ()) -> Block:
     """Numbers, or one list of numbers an entry. None becomes NaN, or an empty list."""
     import awkward as ak
 
+    if isinstance(array, np.ndarray):  # awkward takes only the machine's byte order
+        array = array.astype(array.dtype.newbyteorder("="), copy=False)
     array = ak.Array(array)
     for member in members:
         if member not in array.fields:
@@ -70,7 +72,6 @@ class ArraysInMemory:
         self._arrays = arrays
         self._fields: list[str] = list(arrays if isinstance(arrays, Mapping) else arrays.fields)
         self.entries = len(next(iter(arrays.values()), ()) if isinstance(arrays, Mapping) else arrays)
-        self._columns: dict[str, Column] = {}
 
     def _locate(self, name: str) -> tuple[str, tuple[str, ...]] | None:
         if name in self._fields:
@@ -85,14 +86,10 @@ class ArraysInMemory:
         return None if self._locate(name) else f"the arrays have no field {name!r}. {nearest(name, self._fields)}"
 
     def read(self, name: str) -> Column:
-        if name not in self._columns:
-            place = self._locate(name)
-            assert place is not None
-            block = to_block(self._arrays[place[0]], name, place[1])
-            if len(block) != self.entries:
-                raise TaubrError(f"{name!r} has {len(block)} rows and others have {self.entries}. Give equal lengths.")
-            layout = None if block.offsets is None else Layout(block.counts(0, len(block)))
-            self._columns[name] = Column(
-                block.content.astype(block.content.dtype.newbyteorder("=")), layout, None, name
-            )
-        return self._columns[name]
+        place = self._locate(name)
+        assert place is not None
+        block = to_block(self._arrays[place[0]], name, place[1])
+        if len(block) != self.entries:
+            raise TaubrError(f"{name!r} has {len(block)} rows and others have {self.entries}. Give equal lengths.")
+        layout = None if block.offsets is None else Layout(block.counts(0, len(block)))
+        return Column(block.content, layout, None, name)

@@ -102,7 +102,6 @@ class Tree:
         """Reads branches over the entries. Collections of equal lengths share one Layout."""
         layouts: list[Layout] = []
         by_counter: dict[str | None, Layout] = {}
-        columns: dict[str, Column] = {}
 
         def layout_of(reader: _BranchReader, pieces: list[tuple[Block, int, int]], size: int) -> Layout:
             if reader.counter and reader.counter in by_counter and by_counter[reader.counter].size == size:
@@ -116,14 +115,12 @@ class Tree:
             return layout
 
         def read(name: str) -> Column:
-            if name not in columns:
-                with reading(self._file.location):
-                    reader = self._reader(name)
-                    pieces = reader.pieces(entries)
-                    values = [block.values(start, stop) for block, start, stop in pieces]
-                    data = np.concatenate(values, dtype=np.result_type(*values).newbyteorder("="))
-                    layout = None if pieces[0][0].offsets is None else layout_of(reader, pieces, len(data))
-                columns[name] = Column(data, layout, None, name)
-            return columns[name]
+            with reading(self._file.location):
+                reader = self._reader(name)
+                pieces = reader.pieces(entries)
+                values = [block.values(start, stop) for block, start, stop in pieces]
+                data = np.concatenate(values, dtype=np.result_type(*values).newbyteorder("="))
+                layout = None if pieces[0][0].offsets is None else layout_of(reader, pieces, len(data))
+            return Column(data, layout, None, name)
 
         return read

@@ -23,11 +23,12 @@ def derive(
     points = ratios + np.vstack([np.zeros(len(modes)), np.diag(steps), -np.diag(steps)])
     program = Program()
     scope = Scope(program, texts)
+    compiled = {name: scope.compile(text) for name, text in texts.items()}
     evaluation = Evaluation(program, lambda mode: Column(points[:, modes.index(mode)]), range(len(points)))
     found = {}
-    for name, text in texts.items():
+    for name, position in compiled.items():
         with located(f"derived.{name}"), np.errstate(all="ignore"):
-            values = np.broadcast_to(evaluation[scope.compile(text)].doubles(), len(points))
+            values = np.broadcast_to(evaluation[position].doubles(), len(points))
             above, below = values[1:].reshape(2, -1)
             gradient = (above - below) / (2 * steps)
             found[name] = Measurement(float(values[0]), float(np.sqrt(np.maximum(gradient @ covariance @ gradient, 0))))
