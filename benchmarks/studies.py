@@ -1,0 +1,149 @@
+"""Seeded pull studies: python benchmarks/studies.py [EXPERIMENTS]
+
+Each experiment generates new MC and new data as events, two taus each, and runs the whole analysis. The MC has signed
+weights and other ratios than the data. Where there is a systematic, the data's detector is off by a Gaussian amount.
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import taubr
+
+MODES = ("a", "b", "c")
+SIMULATED, TRUE = np.array([0.5, 0.3, 0.2]), np.array([0.25, 0.35, 0.4])
+OVERLAPPING = {"low": "x < 0.7", "middle": "0.3 < x < 1.7", "high": "x > 1.4"}
+EXCLUSIVE = {"low": "x < 0.5", "middle": "0.5 <= x < 1.5", "high": "x >= 1.5"}
+FIVE = {**OVERLAPPING, "lowest": "x < 0", "highest": "x > 2.1"}
+VARIATIONS = {
+    "weight": {"up": {"weight": "w * (blurred ? 1.3 : 0.7)"}, "down": {"weight": "w * (blurred ? 0.7 : 1.3)"}},
+    "scale factor": {"up": {"scale_factor": "x > 1 ? 1.03 : 1"}},
+    "replace": {"up": {"replace": {"x": "x + 0.04"}}, "down": {"replace": {"x": "x - 0.04"}}},
+    "files": {"up": {"files": "other_generator.root"}},
+    "relative": {"relative": 0.03, "selections": "high"},
+}
+STUDIES = {
+    **{f"normalisation: {name}": {"normalisation": name} for name in ("sample", "unitarity", "decays", "luminosity")},
+    "over-determined": {"selections": FIVE},
+    "over-determined, unitarity, a fixed mode": {"selections": FIVE, "normalisation": "unitarity", "fixed": True},
+    "a fixed mode and backgrounds": {"fixed": True, "backgrounds": True},
+    "skimmed MC with `generated`": {"normalisation": "decays", "skimmed": True, "mc_events": 2000},
+    **{f"systematic: {kind}": {"systematic": kind, "selections": EXCLUSIVE} for kind in VARIATIONS},
+}
+STUDIES["systematic: files"]["mc_events"] = 50_000  # so that the shift stands clear of its noise
+FAILING = {
+    "`correlations: none`": {"normalisation": "decays", "correlations": "none"},
+    "near-singular": {"mc_events": 150, "data_events": 20_000, "resolution": 1.6},
+    "few events (4 in data)": {"data_events": 4},
+}
+
+
+def simulate(rng, events, ratios, resolution=0.4, blurred=0.5, offset=0.0, found_above=(1, 0.9)):
+    """The observable x peaks at the mode's number. Both taus of an event share its acceptance."""
+    shape = (events, 2)
+    mode = rng.choice(len(ratios), shape, p=ratios)
+    is_blurred = rng.random(shape) < blurred
+    x = rng.normal(mode + offset, resolution * np.where(is_blurred, 1.4, 0.6))
+    columns = {
+        "mode": mode,
+        "x": x,
+        "blurred": is_blurred,
+        "found": rng.random(shape) < np.where(x > found_above[0], found_above[1], 0.9),
+        "p": rng.exponential(3.0 + 2 * mode),
+    }
+    rows = {f"{name}{side}": values[:, side] for name, values in columns.items() for side in (0, 1)}
+    weight = rng.normal(1, 0.3, events) * rng.choice([1, -1], events, p=[0.92, 0.08])
+    return rows | {"central": rng.random(events) < 0.8, "w": weight}
+
+
+def experiment(
+    seed,
+    normalisation="sample",
+    selections=OVERLAPPING,
+    correlations="full",
+    fixed=False,
+    backgrounds=False,
+    skimmed=False,
+    systematic=None,
+    mc_events=6000,
+    data_events=4000,
+    resolution=0.4,
+):
+    """The measured modes' pulls."""
+    rng = np.random.default_rng(seed)
+    config = {
+        "mc": {"weight": "w"},
+        "candidates": [{name: f"{name}{side}" for name in ("mode", "x", "blurred", "found", "p")} for side in (0, 1)],
+        "preselection": "central and p > 0.7",
+        "modes": {name: {"truth": f"mode == {code}"} for code, name in enumerate(MODES)},
+        "selections": {name: f"found and {text}" for name, text in selections.items()},
+        "correlations": correlations,
+        "normalisation": {
+            "decays": {"decays": 2 * data_events},
+            "luminosity": {
+                "luminosity": {"value": data_events * rng.normal(1, 0.01), "error": 0.01 * data_events},
+                "cross_section": 1,
+            },
+        }.get(normalisation, normalisation),
+    }
+    off = rng.normal()
+    detector = {
+        "weight": {"blurred": 0.5 + 0.15 * off},
+        "scale factor": {"found_above": (1, 0.9 * (1 + 0.03 * off))},
+        "relative": {"found_above": (1.5, 0.9 * (1 + 0.03 * off))},
+        "replace": {"offset": 0.04 * off},
+        "files": {"offset": 0.04 * off},
+    }.get(systematic, {})
+    samples = {
+        "mc": simulate(rng, mc_events, SIMULATED, resolution),
+        "data": simulate(rng, rng.poisson(data_events), TRUE, resolution, **detector),
+    }
+    if systematic:
+        config["systematics"] = {"s": VARIATIONS[systematic]}
+    if systematic == "files":
+        samples["systematics.s.up of mc"] = simulate(rng, mc_events, SIMULATED, offset=0.04)
+    if fixed:
+        config["modes"]["c"]["fixed"] = {"value": rng.normal(TRUE[2], 0.005), "error": 0.005}
+    if backgrounds:
+        fakes = [simulate(rng, rng.poisson(size), [0.7, 0.3, 0], 1.0) for size in (600, 1200)]
+        samples["data"] = {name: np.concatenate([values, fakes[0][name]]) for name, values in samples["data"].items()}
+        samples["backgrounds.fakes"] = fakes[1]
+        config["backgrounds"] = {"fakes": {"scale": {"value": rng.normal(0.5, 0.03), "error": 0.03}}}
+    if skimmed:
+        mc = samples["mc"]
+        for code, mode in enumerate(config["modes"].values()):
+            mode["generated"] = sum(mc["w"][mc[f"mode{side}"] == code].sum() for side in (0, 1))
+        samples["mc"] = {name: values[mc["central"]] for name, values in mc.items()}
+    result = taubr.solve(config, sum(taubr.fill(config, events, name) for name, events in samples.items()))
+    with np.errstate(divide="ignore"):
+        return (result.branching_ratios - TRUE[: len(result.modes)]) / result.errors
+
+
+def pulls(options, experiments):
+    """One row an experiment, without those that are refused."""
+    found = []
+    for seed in range(experiments):
+        try:
+            found.append(experiment(seed, **options))
+        except taubr.TaubrError:
+            continue
+    return np.array(found)
+
+
+def table_row(name, experiments):
+    found = pulls((STUDIES | FAILING)[name], experiments)
+    columns = (found.mean(axis=0), found.std(axis=0), 100 * np.mean(np.abs(found) < 1, axis=0))
+    cells = [
+        ", ".join(format(value, form) for value in column)
+        for column, form in zip(columns, ("+.2f", ".2f", ".1f"), strict=True)
+    ]
+    return f"| {name} | {len(found)} | {' | '.join(cells)} |"
+
+
+if __name__ == "__main__":
+    count, names = int(sys.argv[1]) if len(sys.argv) > 1 else 4000, [*STUDIES, *FAILING]
+    print("| study | solved | mean pull | width | within 1 sigma (%) |\n|---|---|---|---|---|")
+    with ProcessPoolExecutor() as pool:
+        for row in pool.map(table_row, names, [count] * len(names)):
+            print(row, flush=True)
