@@ -17,7 +17,7 @@ OVERLAPPING = {"low": "x < 0.7", "middle": "0.3 < x < 1.7", "high": "x > 1.4"}
 EXCLUSIVE = {"low": "x < 0.5", "middle": "0.5 <= x < 1.5", "high": "x >= 1.5"}
 FIVE = {**OVERLAPPING, "lowest": "x < 0", "highest": "x > 2.1"}
 VARIATIONS = {
-    "weight": {"up": {"weight": "w * (blurred ? 1.3 : 0.7)"}, "down": {"weight": "w * (blurred ? 0.7 : 1.3)"}},
+    "weight": {"up": {"weight": "w * (found ? 1.03 : 0.73)"}, "down": {"weight": "w * (found ? 0.97 : 1.27)"}},
     "scale factor": {"up": {"scale_factor": "x > 1 ? 1.03 : 1"}},
     "replace": {"up": {"replace": {"x": "x + 0.04"}}, "down": {"replace": {"x": "x - 0.04"}}},
     "files": {"up": {"files": "other_generator.root"}},
@@ -39,16 +39,14 @@ FAILING = {
 }
 
 
-def simulate(rng, events, ratios, resolution=0.4, blurred=0.5, offset=0.0, found_above=(1, 0.9)):
+def simulate(rng, events, ratios, resolution=0.4, offset=0.0, found_above=(1, 0.9)):
     """The observable x peaks at the mode's number. Both taus of an event share its acceptance."""
     shape = (events, 2)
     mode = rng.choice(len(ratios), shape, p=ratios)
-    is_blurred = rng.random(shape) < blurred
-    x = rng.normal(mode + offset, resolution * np.where(is_blurred, 1.4, 0.6))
+    x = rng.normal(mode + offset, resolution)
     columns = {
         "mode": mode,
         "x": x,
-        "blurred": is_blurred,
         "found": rng.random(shape) < np.where(x > found_above[0], found_above[1], 0.9),
         "p": rng.exponential(3.0 + 2 * mode),
     }
@@ -74,7 +72,7 @@ def experiment(
     rng = np.random.default_rng(seed)
     config = {
         "mc": {"weight": "w"},
-        "candidates": [{name: f"{name}{side}" for name in ("mode", "x", "blurred", "found", "p")} for side in (0, 1)],
+        "candidates": [{name: f"{name}{side}" for name in ("mode", "x", "found", "p")} for side in (0, 1)],
         "preselection": "central and p > 0.7",
         "modes": {name: {"truth": f"mode == {code}"} for code, name in enumerate(MODES)},
         "selections": {name: f"found and {text}" for name, text in selections.items()},
@@ -89,7 +87,7 @@ def experiment(
     }
     off = rng.normal()
     detector = {
-        "weight": {"blurred": 0.5 + 0.15 * off},
+        "weight": {"found_above": (-np.inf, 0.9 * (1 + 0.03 * off))},
         "scale factor": {"found_above": (1, 0.9 * (1 + 0.03 * off))},
         "relative": {"found_above": (1.5, 0.9 * (1 + 0.03 * off))},
         "replace": {"offset": 0.04 * off},

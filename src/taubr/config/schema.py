@@ -149,7 +149,7 @@ class Generated(Section):
     """The number of decays in all the files together; their sum of weights if the MC is weighted."""
     histogram: Name | None = None
     """A TH1 in each file, such as a cutflow."""
-    bin: Name | None = None
+    bin: Text | None = None
     """The bin of `histogram`: a label, or else a ROOT bin number, which starts at 1."""
     expression: Expression | None = None
     """True for each decay of this mode, or the number of them."""

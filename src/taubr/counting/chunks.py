@@ -45,7 +45,8 @@ class Chunk:
     def tallies(self) -> dict[str, Tally]:
         found: dict[str, Tally] = {}
         for name, plan in self._plans.by_variation.items():
-            found[name] = self._tally(plan, is_nominal=not found)
+            with np.errstate(over="ignore", invalid="ignore"):  # solving refuses sums that overflowed
+                found[name] = self._tally(plan, is_nominal=not found)
             self._evaluation.forget(self._plans.finished_after[name])
         return found
 

@@ -82,7 +82,7 @@ def _bitwise(function: Any, left: Column, right: Column) -> Outcome:
 
 def _shift(function: Any, left: Column, right: Column) -> Outcome:
     (a, a_present), (b, b_present) = _bits(left), _bits(right)
-    if a.ndim == 0 and a >= 0:  # so that 1 << 63 is positive
+    if a.ndim == 0 and int(a) >= 0:  # so that 1 << 63 is positive
         a = a.astype(np.uint64)
     return function(a, b.astype(a.dtype)), _all_present(a_present, b_present)
 
@@ -96,7 +96,7 @@ def _invert(column: Column) -> Outcome:
 
 def _remainder(left: Column, right: Column) -> Outcome:
     """As in C, with the sign of `left`; exact for 64-bit event numbers."""
-    if _is_integer(left) and _is_integer(right) and right.data.ndim == 0 and 0 < right.data < 2**63:
+    if _is_integer(left) and _is_integer(right) and right.data.ndim == 0 and 0 < int(right.data) < 2**63:
         data, present = _bits(left)
         return np.fmod(data, right.data.astype(data.dtype)), present
     return _arithmetic(np.fmod, left, right)

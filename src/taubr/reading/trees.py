@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from taubr.errors import TaubrError, nearest
+from taubr.errors import TaubrError, located, nearest
 from taubr.expressions.columns import Column, Layout
 from taubr.reading.arrays import Block, to_block
 from taubr.reading.baskets import BasketReader
@@ -46,7 +46,11 @@ class _BranchReader:
     def _load(self, first: int, stop: int) -> list[Block]:
         blocks = self._fast.read(first, stop) if self._fast else None
         if blocks is None:
-            array = self._branch.array(entry_start=self.edges[first], entry_stop=self.edges[stop])
+            start = self.edges[first]
+            end = wanted = self.edges[stop]
+            while self._members and end in self.edges[:-1]:  # uproot 5.7 fails on objects if a range ends with a basket
+                end += 1
+            array = self._branch.array(entry_start=start, entry_stop=end)[: wanted - start]
             blocks = [to_block(array, self._name, self._members)]
         return blocks
 
@@ -71,7 +75,7 @@ class Tree:
 
     def lacks(self, name: str) -> str | None:
         """A message, if there is no such branch."""
-        with reading(self._file.location):
+        with located(self._file.location), reading(self._file.location):
             if self._branches.locate(name):
                 return None
             hint = nearest(name, [*self._branches.names(), *self.aliases])

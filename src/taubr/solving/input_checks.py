@@ -9,6 +9,7 @@ from taubr.counting.tally import ALL, PRESELECTED
 from taubr.errors import TaubrError, listed
 from taubr.solving.efficiency import CountedEfficiency, given_totals
 from taubr.solving.inputs import Inputs
+from taubr.stats.problem import Problem
 
 _ROUNDING = 1e-6  # histograms may be in single precision
 _FEW_EVENTS = 25
@@ -18,6 +19,29 @@ def check_inputs(inputs: Inputs) -> list[str]:
     """Raises for what cannot be right, and returns warnings for what may not be."""
     checks = (_skims, _exclusive_mc, _data_total, _few_events, _weight_variations)
     return [warning for check in checks for warning in check(inputs)]
+
+
+def inconsistent_backgrounds(problem: Problem, rows: list[int]) -> Iterator[str]:
+    """A selection that follows from others is left out, so its backgrounds must follow from theirs too."""
+    dropped = [row for row in range(len(problem.selections)) if row not in rows]
+    if not dropped:
+        return
+    known = np.hstack(
+        [problem.efficiency, problem.data.covariance / np.abs(problem.data.covariance).max(initial=1e-300)]
+    )
+    relations = np.linalg.lstsq(known[rows].T, known[dropped].T)[0].T
+    for name, background in problem.backgrounds.items():
+        off = np.abs(relations @ background.counts[rows] - background.counts[dropped])
+        odd = [
+            problem.selections[row]
+            for row, size in zip(dropped, off, strict=True)
+            if size > 1e-4 * np.abs(background.counts).max()
+        ]
+        if odd:
+            yield (
+                f"the selection {listed(odd)} follows from earlier ones and is left out, but its count in "
+                f"backgrounds.{name} does not follow from theirs. Check those counts."
+            )
 
 
 def _skims(inputs: Inputs) -> Iterator[str]:

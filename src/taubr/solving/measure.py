@@ -15,7 +15,7 @@ from taubr.result.result import Result
 from taubr.result.toys import Toys
 from taubr.solving.derived import derive
 from taubr.solving.doubts import doubts
-from taubr.solving.input_checks import check_inputs
+from taubr.solving.input_checks import check_inputs, inconsistent_backgrounds
 from taubr.solving.inputs import Inputs
 from taubr.solving.matching import other_files, require_match
 from taubr.solving.systematics import Systematics, evaluate_systematics
@@ -41,6 +41,7 @@ def measure(loaded: LoadedConfig, counts: Counts, toys: int | None = None, seed:
     # Which selections are redundant shows only in the correlations, even where those are then ignored.
     problem = inputs.problem(independent=False)
     rows = inversion.informative_selections(problem)
+    warnings += inconsistent_backgrounds(problem, rows)
     independent = inputs.problem(independent=True)
     problem = independent if config.correlations == "none" else problem
     solution = inversion.solve(problem, rows)

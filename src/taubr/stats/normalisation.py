@@ -33,7 +33,7 @@ def _decays_in_sample(preselected: Floats, passing: Floats, slope: Floats, offse
     a = preselected * slope.sum(axis=1)
     b = preselected * offset.sum(axis=1) - (passing * slope).sum(axis=1)
     c = -(passing * offset).sum(axis=1)
-    decays = 2 * a / (np.sign(a) * np.sqrt(b * b - 4 * a * c) - b)
+    decays = np.where((preselected > 0) & (a > 0), 2 * a / (np.sqrt(b * b - 4 * a * c) - b), np.nan)
     # With one preselection efficiency for all modes the answer is plain, whatever sum(B) is.
     return np.where(np.ptp(passing, axis=1) == 0, preselected / passing[:, 0], decays)
 

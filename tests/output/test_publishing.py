@@ -1,0 +1,178 @@
+import csv
+import html
+import io
+import subprocess
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ruamel.yaml import YAML
+
+import taubr
+from taubr.output import tex_text
+from taubr.result.measurement import Measurement
+
+from support import NUMBERS, cli, config, needs, python, saved
+
+NAMES = ["<script>alert(1)</script>", "=1+1", r"[50%] $a_b^ & #{ \input{x} ~", "π⁻ν é 中", "1-2", "@x;-y"]
+LABELS = [
+    r"$\pi^-\pi^0\bar{\nu}_\tau$",
+    r"$\frac{$",
+    r"$\input{secret}$",
+    "$a^b^c$",
+    "5$ <b>",
+    r"$\nosuch$ \end{table}",
+]
+TITLE = r"</title><img src=x> 100% $ \relax"
+
+
+def many(size, names=(), labels=()):
+    rng = np.random.default_rng(size)
+    names = [*names, *(f"mode{k}" for k in range(len(names), size))]
+    matrix = 0.6 * np.eye(size) + 0.2 * rng.random((size, size)) / size
+    return {
+        "title": TITLE,
+        "modes": {
+            name: {"label": dict(enumerate(labels)).get(k), "reference": 1 / size} for k, name in enumerate(names)
+        },
+        "selections": names,
+        "efficiency": {"values": matrix.tolist(), "errors": (0.08 * matrix).tolist()},
+        "fractions": {"values": (matrix.sum(axis=1) / size).tolist(), "errors": [0.001] * size},
+        "derived": {f"{names[1]} ratio": f"`{names[0]}` / `{names[1]}`"},
+        "systematics": {names[0]: {"relative": 0.01}},
+    }
+
+
+AWKWARD = many(6, NAMES, LABELS)
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.mark.parametrize("content", [AWKWARD, many(2), many(50)], ids=["awkward", "2", "50"])
+def test_the_report_is_one_page_in_which_text_stays_text(content):
+    cli("run", saved(content))
+    result, page = taubr.load("results"), Page(Path("results/report.html").read_text(encoding="utf-8"))
+    assert not page.tags & {"script", "link", "b"}
+    assert all(link.startswith("data:image/png") for link in page.links)
+    assert all(text in page.text for text in (TITLE, *result.modes, *result.warnings))
+    assert (
+        page.text.index("det/sigma is")
+        < page.text.index("total if independent")
+        < page.text.index("Counts and purities")
+    )
+    assert (
+        len(page.links)
+        == len(list(Path("results/plots").glob("*.png")))
+        == len(list(Path("results/plots").glob("*.pdf")))
+        == 7
+    )
+    assert not Page(result._repr_html_()).tags & {"script", "img"}
+
+
+def test_a_report_never_stands_beside_other_numbers():
+    report = Path("results/report.html")
+    cli("run", saved(NUMBERS))
+    written = report.stat().st_mtime_ns
+    Path("results/plots/mine.png").touch()
+    for flags in ([], ["--no-report"]):
+        cli("run", saved(NUMBERS), *flags)
+        assert report.stat().st_mtime_ns == written
+    cli("run", saved(config(NUMBERS, fractions__values=[0.3, 0.4])), "--no-report")
+    assert sorted(path.name for path in Path("results").rglob("*.*")) == ["mine.png", "results.json", "results.root"]
+
+
+@needs(program="pdflatex")
+@pytest.mark.parametrize("content", [AWKWARD, many(50)], ids=["awkward", "50"])
+def test_latex_compiles(content):
+    cli("run", saved(content), "--no-report")
+    cli("export", "results", "--format", "latex", "-o", "tex")
+    document = Path("tex/tables.tex").read_text()
+    assert document == cli("export", "results/results.json", "--format", "LaTeX").stdout
+    assert all(
+        Path(f"tex/{name}.tex").read_text() in document for name in ("ratios", "budget", "efficiency", "correlation")
+    )
+    assert r"\input" not in document
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "-no-shell-escape", "tables.tex"],
+        cwd="tex",
+        capture_output=True,
+        stdin=subprocess.DEVNULL,
+        check=False,
+    )
+    assert done.returncode == 0, done.stdout[-1500:]
+
+
+def test_latex_keeps_harmless_mathematics_alone():
+    assert [tex_text.label(label) == label for label in LABELS] == [True] + [False] * 5
+    cli("run", saved(NUMBERS), "--no-report")
+    assert r"{a} & $26.5$ & $0.7$ & $0.6$ & $0.4$ \\" in cli("export", "results", "--format", "latex").stdout
+
+
+def test_csv_has_every_digit_and_no_formula():
+    result = taubr.run(AWKWARD)
+    taubr.export(result, "csv", "tables")
+    tables = {
+        path.stem: list(csv.reader(io.StringIO(path.read_text(encoding="utf-8")), quoting=csv.QUOTE_NONNUMERIC))
+        for path in Path("tables").iterdir()
+    }
+    assert not any(
+        isinstance(cell, str) and cell.startswith(tuple("=+-@"))
+        for table in tables.values()
+        for row in table
+        for cell in row
+    )
+    assert [row[0].lstrip("'") for row in tables["ratios"][1:]] == NAMES
+    assert [row[1] for row in tables["ratios"][1:]] == result.branching_ratios.tolist()
+    assert [row[1:] for row in tables["efficiency"][1:]] == result.efficiency.tolist()
+
+
+VALIDATE = """
+from hepdata_validator.full_submission_validator import FullSubmissionValidator
+print(FullSubmissionValidator().validate(directory="results/hepdata"), FullSubmissionValidator().validate(archive="results/hepdata/submission.tar.gz"))
+"""
+
+
+@needs(module="hepdata_lib")
+def test_hepdata_passes_its_validator():
+    cli("run", saved(AWKWARD), "--no-report")
+    python("-m", "taubr", "export", "results", "--format", "hepdata")
+    assert python("-c", VALIDATE).split() == ["True", "True"]
+    table, result = YAML(typ="safe").load(Path("results/hepdata/branching_ratios.yaml")), taubr.load("results")
+    values = table["dependent_variables"][0]["values"]
+    np.testing.assert_allclose([entry["value"] for entry in values], result.branching_ratios, rtol=1e-10)
+    np.testing.assert_allclose(
+        [np.linalg.norm([error["symerror"] for error in entry["errors"]]) for entry in values], result.errors
+    )
+    assert values[0]["errors"][-1]["label"] == html.escape(f"systematic:{NAMES[0]}")
+    assert not Path("submission.tar.gz").exists()
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.827, 0.119, "0.83 +- 0.12"),
+        (0.827, 0.354, "0.83 +- 0.35"),
+        (0.827, 0.3551, "0.8 +- 0.4"),
+        (0.827, 0.949, "0.8 +- 0.9"),
+        (0.827, 0.951, "0.8 +- 1.0"),
+        (0.827, 0.9996, "0.8 +- 1.0"),
+        (12345.0, 678.0, "12300 +- 700"),
+        (-0.001, 0.5, "0.0 +- 0.5"),
+        (0.25, 0.0, "0.25 +- 0"),
+    ],
+)
+def test_pdg_rounding(value, error, text):
+    assert str(Measurement(value, error)) == text

@@ -1,0 +1,145 @@
+"""Small seeded samples, and ways to run and compare analyses."""
+
+import copy
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import awkward as ak
+import numpy as np
+import pytest
+import uproot
+from click.testing import CliRunner
+
+import taubr
+from taubr.cli import main
+from taubr.expressions.evaluation import Evaluation
+from taubr.expressions.program import Program, Scope
+
+PROJECT = Path(__file__).parent.parent
+CONFIG = {
+    "mc": {"files": "mc.root", "weight": "w"},
+    "data": {"files": "data.root"},
+    "preselection": "p > 1",
+    "modes": {
+        "a": "mode == 0",
+        "b": "mode == 1",
+        "c": "mode == 2",
+        "d": {"truth": "rest", "fixed": {"value": 0.1, "error": 0.004}},
+    },
+    "selections": {"low": "x < 0.6", "middle": "0.4 < x < 1.6", "high": "1.5 < x < 2.6"},
+}
+NUMBERS = {
+    "modes": ["a", "b"],
+    "selections": ["s", "t"],
+    "efficiency": {"values": [[0.7, 0.2], [0.4, 0.6]], "errors": [[0.007, 0.002], [0.004, 0.006]]},
+    "fractions": {"values": [0.27, 0.36], "errors": [0.003, 0.004]},
+}
+
+
+def config(base=CONFIG, /, **changes):
+    """`mc__weight=...` changes a nested key, and None removes one."""
+    changed = copy.deepcopy(base)
+    for path, value in changes.items():
+        *parents, key = path.split("__")
+        section = changed
+        for parent in parents:
+            section = section.setdefault(parent, {})
+        section[key] = value
+        if value is None:
+            del section[key]
+    return changed
+
+
+def simulate(seed, events, ratios=(0.4, 0.3, 0.2, 0.1), taus=None):
+    """x peaks at the mode's number. An event's candidates share its smearing, so they are correlated."""
+    rng = np.random.default_rng(seed)
+    counts = rng.integers(0, 4, events) if taus is None else np.full(events, taus)
+    mode = rng.choice(len(ratios), counts.sum(), p=ratios).astype(np.int32)
+    x = mode + np.repeat(rng.normal(0, 0.2, events), counts) + rng.normal(0, 0.25, len(mode))
+    columns = {"mode": mode, "x": x.astype(np.float32), "p": rng.exponential(4 + 2 * mode)}
+    weight = rng.normal(1, 0.3, events) * rng.choice([1, -1], events, p=[0.9, 0.1])
+    return {name: ak.unflatten(values, counts) for name, values in columns.items()} | {"w": weight}
+
+
+def write(path, branches, name="Events", kind="ttree", basket=700, others=(), **options):
+    with Path(path).open("w+b") as stream, uproot.recreate(stream, **options) as file:
+        for key, content in {name: branches, **dict(others)}.items():
+            if isinstance(content, dict):
+                arrays = {branch: ak.Array(values) for branch, values in content.items()}
+                types = {branch: values.type.content for branch, values in arrays.items()}
+                tree = file.mktree(key, types) if kind == "ttree" else file.mkrntuple(key, ak.Array(arrays).layout.form)
+                for start in range(0, len(next(iter(arrays.values()))), basket):
+                    tree.extend(
+                        {branch: ak.to_packed(values[start : start + basket]) for branch, values in arrays.items()}
+                    )
+            else:
+                file[key] = content
+
+
+def part(branches, rows):
+    return {name: values[rows] for name, values in branches.items()}
+
+
+def saved(content, path="analysis.json"):
+    Path(path).write_text(json.dumps(content), encoding="utf-8")
+    return path
+
+
+def cli(*arguments, status=0):
+    outcome = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert outcome.exit_code == status, outcome.output
+    return outcome
+
+
+def refusal(content, **options):
+    with pytest.raises(taubr.TaubrError) as caught:
+        taubr.run(content, **options)
+    return str(caught.value)
+
+
+def python(*arguments):
+    """The output of a fresh interpreter. ROOT, coffea and hepdata-lib run there, as they change the whole process."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=600, check=False
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def needs(*, module=None, program=None):
+    """Skips without an optional tool, unless TAUBR_TEST_EVERYTHING is set."""
+    present = importlib.util.find_spec(module) if module else shutil.which(program)
+    return pytest.mark.skipif(
+        not present and not os.environ.get("TAUBR_TEST_EVERYTHING"), reason=f"needs {module or program}"
+    )
+
+
+def assert_covariance(found, expected, tolerance=1e-9, errors=None):
+    errors = np.sqrt(np.diag(expected)) if errors is None else np.asarray(errors)
+    np.testing.assert_allclose((np.asarray(found) - expected) / np.outer(errors, errors), 0, atol=tolerance)
+
+
+def assert_same(found, expected, tolerance=1e-9):
+    np.testing.assert_allclose(found.branching_ratios, expected.branching_ratios, rtol=tolerance)
+    assert_covariance(found.covariance, expected.covariance, tolerance)
+
+
+def has_warning(result, *words):
+    return any(all(word in warning for word in words) for warning in result.warnings)
+
+
+def evaluate(text, read, entries, defines=None):
+    """An expression's values as lists, with None for what is missing."""
+    program = Program()
+    step = Scope(program, defines or {}).compile(text)
+    column = Evaluation(program, read, range(entries))[step]
+    data = column.data if column.data.ndim else np.full(entries, column.data)
+    values = (
+        ak.Array(data) if column.present is None else ak.mask(data, np.broadcast_to(column.present, data.shape).copy())
+    )
+    return (values if column.layout is None else ak.unflatten(values, column.layout.counts)).tolist()

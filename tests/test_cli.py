@@ -1,0 +1,110 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import hist
+import numpy as np
+import pytest
+import uproot
+
+import taubr
+from taubr.demo.generator import TRUE_RATIOS
+
+from support import CONFIG, NUMBERS, cli, config, python, saved, write
+
+
+def test_the_demo_finds_its_true_ratios_and_keeps_an_edited_config():
+    printed = cli("demo", "--no-report").stdout
+    result = taubr.load("taubr-demo/results")
+    assert result.warnings == ()
+    assert {mode: ratio.value for mode, ratio in result.references.items()} == {
+        mode: TRUE_RATIOS[mode] for mode in result.modes
+    }
+    assert all(abs(result[mode].value - TRUE_RATIOS[mode]) < 3 * result[mode].error for mode in result.modes)
+    assert all(words in printed for words in ("reference", "Error budget", "det/sigma", "true ratios"))
+    path = Path("taubr-demo/analysis.yaml")
+    path.write_text(path.read_text().replace("title: ", "title: Edited "))
+    assert cli("demo", "--no-report").stdout.startswith("Edited")
+    Path("analysis.yaml").write_text("mine")
+    assert "another analysis" in cli("demo", ".", status=2).stderr
+
+
+@pytest.mark.usefixtures("samples")
+def test_results_go_to_stdout_and_the_rest_to_stderr():
+    outcome = cli("run", saved(config(data__cut="Entry$ < 40")), "--no-report")
+    assert "Warning" not in outcome.stdout
+    assert "Branching ratios" in outcome.stdout
+    assert re.search(r"Counted 100%: 10,000 events, [\d,]+ events/s, 0:00:00 left\n", outcome.stderr)
+    assert "few events" in outcome.stderr
+    cli("run", "analysis.json", "--no-report", "--strict", status=3)
+    cli("run", saved(CONFIG), "--no-report", "--strict")
+
+
+@pytest.mark.usefixtures("samples")
+def test_a_terminal_gets_a_progress_bar():
+    pty = pytest.importorskip("pty")
+    reader, terminal = pty.openpty()
+    command = [sys.executable, "-m", "taubr", "count", saved(CONFIG)]
+    subprocess.run(command, stderr=terminal, check=True, env=os.environ | {"TERM": "xterm", "COLUMNS": "100"})
+    shown = os.read(reader, 100_000).decode(errors="replace")
+    os.close(reader)
+    os.close(terminal)
+    assert all(words in shown for words in ("Counting", "100%", "events/s"))
+
+
+def test_greek_names_on_an_ascii_terminal(monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "latin-1")
+    assert r"\u03c0" in python("-m", "taubr", "run", saved(config(NUMBERS, modes=["π", "b"])), "--no-report")
+
+
+def test_help_imports_nothing_heavy():
+    script = "import sys, taubr.cli; print(*{'numpy', 'uproot', 'pydantic', 'rich', 'matplotlib'} & set(sys.modules))"
+    assert python("-c", script).strip() == ""
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["run", "a.yaml", "-j", "0"],
+        ["count", "a.yaml", "--job", "3/2"],
+        ["export", "x", "--format", "pdf"],
+        ["init", "absent.root"],
+    ],
+)
+def test_bad_arguments(arguments):
+    assert "Error" in cli(*arguments, status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "arguments"),
+    [
+        ("pdg", "pdg", ["run", "pdg.json"]),
+        ("distributed", "dask", ["run", "analysis.json", "--scheduler", "tcp://127.0.0.1:1"]),
+        ("hepdata_lib", "hepdata", ["export", "results", "--format", "hepdata"]),
+    ],
+)
+@pytest.mark.usefixtures("samples")
+def test_a_missing_extra_is_named(monkeypatch, module, extra, arguments):
+    cli("run", saved(CONFIG), "--no-report")
+    saved(config(modes__d__fixed={"pdg": "S035.7"}), "pdg.json")
+    monkeypatch.setitem(sys.modules, module, None)
+    assert f"taubr[{extra}]" in cli(*arguments, status=2).stderr
+
+
+@pytest.mark.parametrize("kind", ["ttree", "rntuple"])
+def test_init_writes_a_config_that_runs(samples, kind):
+    events = {"true mode: #1": samples["mc"]["mode"], "x": samples["mc"]["x"]}
+    write("my: file.root", events, name="ntuples/taus", kind=kind)
+    cli("init", "my: file.root", "-o", "work/analysis.yaml")
+    assert taubr.run("work/analysis.yaml").modes == ("first", "second")
+    assert "exists already" in cli("init", "mc.root", "-o", "work/analysis.yaml", status=2).stderr
+
+
+def test_init_leaves_the_truth_axis_to_the_user():
+    with uproot.recreate("h.root") as file:
+        file["matrix"] = hist.Hist.new.StrCat(["e", "mu"]).Integer(0, 2).Double().fill(["e"], np.zeros(1, int))
+    Path("h.yaml").write_text(cli("init", "h.root").stdout)
+    assert 'modes: ["e", "mu"]' in Path("h.yaml").read_text()
+    assert "truth_axis" in cli("check", "h.yaml", status=2).stderr

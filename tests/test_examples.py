@@ -1,0 +1,65 @@
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+import taubr
+from taubr.demo.generator import SIMULATED_RATIOS, TRUE_RATIOS
+
+from support import PROJECT, cli, needs, python
+
+THREE_PRONG = ("3pi", "3pipi0")
+HADRONS = 1 - SIMULATED_RATIOS["e"] - SIMULATED_RATIOS["mu"]
+
+
+def example(name):
+    return python(PROJECT / "examples" / name)
+
+
+def test_the_configs_find_the_true_ratios():
+    shutil.copytree(PROJECT / "configs", "configs", ignore=shutil.ignore_patterns("inputs"))
+    python("configs/make_inputs.py")
+    expected = {
+        "tau_analysis": ("3h", sum(map(TRUE_RATIOS.get, THREE_PRONG))),
+        "histograms": ("lepton", TRUE_RATIOS["e"] + TRUE_RATIOS["mu"]),
+        "belle2": ("three_prong", sum(map(TRUE_RATIOS.get, THREE_PRONG))),
+        "nanoaod": ("3h", sum(map(SIMULATED_RATIOS.get, THREE_PRONG)) / HADRONS),
+        "objects": ("hadrons", HADRONS),
+        "numbers": ("pipi0", 0.255),
+    }
+    assert {path.stem for path in Path("configs").glob("*.yaml")} == {*expected, "remote"}  # test_remote runs that one
+    for name, (mode, truth) in expected.items():
+        cli("run", f"configs/{name}.yaml", "--strict", "--no-report")
+        found = taubr.load("results")[mode]
+        assert abs(found.value - truth) < 3 * found.error, name
+
+
+def test_from_numbers():
+    assert "B(pi) = 0.108 +- 0.004" in example("from_numbers.py")
+
+
+def test_from_histograms():
+    value, error = map(float, re.search(r"rho +([\d.]+) \+- ([\d.]+)", example("from_histograms.py")).groups())
+    assert abs(value - 70) < 3 * error
+
+
+@needs(module="coffea")
+def test_coffeas_runner_gives_what_the_command_does():
+    printed = cli("demo", "--no-report").stdout
+    assert printed.split("\n\nThe references")[0] in example("with_coffea.py")
+
+
+def test_systematics():
+    cli("demo", "--no-report")
+    assert re.search(r"systematic:vertexing +three_prong -0\.0002", example("systematics.py"))
+
+
+def test_the_papers_studies():
+    printed = example("paper_studies.py")
+    mean, spread = map(float, re.search(r"20 sigma: mean difference ([\d.]+)%, spread ([\d.]+)%", printed).groups())
+    assert "largest |det/sigma| 70.7" in printed
+    assert (3.5 < mean < 4, round(spread)) == (True, 2)
+    well, near = map(float, re.findall(r"det/sigma [\d.]+, mean difference ([-+\d.]+)%", printed))
+    assert (well, near) == (pytest.approx(0, abs=3), pytest.approx(11, abs=4))
+    assert len(list(Path("paper-figures").glob("*.png"))) == 4
