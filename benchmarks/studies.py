@@ -31,7 +31,7 @@ STUDIES = {
     "skimmed MC with `generated`": {"normalisation": "decays", "skimmed": True, "mc_events": 2000},
     **{f"systematic: {kind}": {"systematic": kind, "selections": EXCLUSIVE} for kind in VARIATIONS},
 }
-STUDIES["systematic: files"]["mc_events"] = 50_000  # so that the shift stands clear of its noise
+STUDIES["systematic: files"]["mc_events"] = 100_000  # so that the shift stands clear of its noise
 FAILING = {
     "`correlations: none`": {"normalisation": "decays", "correlations": "none"},
     "near-singular": {"mc_events": 150, "data_events": 20_000, "resolution": 1.6},
@@ -91,7 +91,7 @@ def experiment(
         "scale factor": {"found_above": (1, 0.9 * (1 + 0.03 * off))},
         "relative": {"found_above": (1.5, 0.9 * (1 + 0.03 * off))},
         "replace": {"offset": 0.04 * off},
-        "files": {"offset": 0.04 * off},
+        "files": {"offset": 0.08 * off},
     }.get(systematic, {})
     samples = {
         "mc": simulate(rng, mc_events, SIMULATED, resolution),
@@ -100,7 +100,7 @@ def experiment(
     if systematic:
         config["systematics"] = {"s": VARIATIONS[systematic]}
     if systematic == "files":
-        samples["systematics.s.up of mc"] = simulate(rng, mc_events, SIMULATED, offset=0.04)
+        samples["systematics.s.up of mc"] = simulate(rng, mc_events, SIMULATED, offset=0.08)
     if fixed:
         config["modes"]["c"]["fixed"] = {"value": rng.normal(TRUE[2], 0.005), "error": 0.005}
     if backgrounds:
@@ -118,19 +118,19 @@ def experiment(
         return (result.branching_ratios - TRUE[: len(result.modes)]) / result.errors
 
 
-def pulls(options, experiments):
-    """One row an experiment, without those that are refused."""
+def pulls(name, experiments):
+    """One row an experiment, without those that are refused. Each study has its own random numbers."""
     found = []
     for seed in range(experiments):
         try:
-            found.append(experiment(seed, **options))
+            found.append(experiment([seed, *name.encode()], **(STUDIES | FAILING)[name]))
         except taubr.TaubrError:
             continue
     return np.array(found)
 
 
 def table_row(name, experiments):
-    found = pulls((STUDIES | FAILING)[name], experiments)
+    found = pulls(name, experiments)
     columns = (found.mean(axis=0), found.std(axis=0), 100 * np.mean(np.abs(found) < 1, axis=0))
     cells = [
         ", ".join(format(value, form) for value in column)

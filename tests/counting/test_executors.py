@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -103,8 +104,7 @@ def test_an_interrupted_run_leaves_no_process_and_resumes(blow):
 SLOW_WORKER = """
 import time
 from taubr.counting import files
-count = files.FileCounter.count
-files.FileCounter.count = lambda *arguments: time.sleep(0.3) or count(*arguments)
+files.FileCounter.count = lambda *arguments, count=files.FileCounter.count: time.sleep(0.2) or count(*arguments)
 """
 
 
@@ -139,8 +139,6 @@ def cluster():
 
 @needs(module="distributed")
 def test_dask_gives_the_same_bits_even_if_a_worker_dies(samples):
-    from concurrent.futures import ThreadPoolExecutor
-
     with cluster() as (client, workers):
         cli("run", saved(CONFIG), "--scheduler", client.scheduler.address, "--no-cache", "--no-report")
         assert_same(taubr.load("results"), serial(), 0)

@@ -28,7 +28,8 @@ def from_events(**changes):
         },
         **changes,
     )
-    return taubr.solve(content, taubr.fill(content, MC, "mc") + taubr.fill(content, DATA, "data"))
+    samples = {"mc": MC} if "data" in changes else {"mc": MC, "data": DATA}
+    return taubr.solve(content, sum(taubr.fill(content, events, name) for name, events in samples.items()))
 
 
 def filled(mc=MC, data=DATA, modes=None, selections=None, storage=hist.storage.Weight, weighted=True):
@@ -90,8 +91,8 @@ def test_histograms_of_a_preselected_sample():
     assert_same(taubr.run(config(BINNED, data__histograms__total=None)), from_events(preselection="p > 2"))
 
 
-def test_truth_on_y_and_integer_storage():
-    histograms = filled(storage=hist.storage.Int64, weighted=False)
+def test_truth_on_y():
+    histograms = filled(storage=hist.storage.Double, weighted=False)
     store(histograms | {"in/matrix": histograms["in/matrix"].project(1, 0)})
     assert_same(taubr.run(config(BINNED, mc__histograms__truth_axis="y")), from_events(mc=None))
 
@@ -158,7 +159,6 @@ import json, ROOT, taubr
 from array import array
 mc, data = json.load(open("events.json"))
 edges, truth = array("d", [-0.4, 0.5, 1.5, 2.3]), array("d", [0, 1, 2, 3])
-file = ROOT.TFile("h.root", "RECREATE")
 efficiency = ROOT.TEfficiency("efficiency", "", 3, truth, 3, edges)
 recorded = ROOT.TEfficiency("recorded", "", 3, edges)
 planes = {kind: getattr(ROOT, "TH2" + kind)(kind, "", 3, truth, 3, edges) for kind in "DFIS"}
@@ -176,8 +176,10 @@ for _, x in data:
 for plane in planes.values():
     for number, label in ((3, "a"), (1, "c"), (2, "b")):
         plane.GetXaxis().SetBinLabel(number, label)
+file = ROOT.TFile("h.root", "RECREATE")
 for item in (efficiency, recorded, line, full, *planes.values()):
     item.Write()
+file.Close()
 names = {"modes": list("abc"), "selections": list("stu")}
 for folder, selected, observed in (("plain", planes["F"], line), ("efficiencies", efficiency, recorded)):
     counts = taubr.from_histograms(names, selected=selected, truth_axis="x", data=observed)

@@ -80,7 +80,8 @@ def test_hist_objects_and_values_by_name():
 ROOT_READS = """
 import json, ROOT
 file, found = ROOT.TFile("results/results.root"), {}
-for name in ("branching_ratios", "efficiency", "inverse", "covariance_sources/fixed:d", "mc/selected", "mc/generated", "data/selected"):
+for name in ("branching_ratios", "efficiency", "inverse", "covariance_sources/fixed:d", "mc/selected", "mc/generated",
+             "data/selected"):
     h = file.Get(name)
     xs, ys = range(1, h.GetNbinsX() + 1), range(1, h.GetNbinsY() + 1)
     found[name] = {

@@ -121,6 +121,12 @@ def test_latex_keeps_harmless_mathematics_alone():
     assert r"{a} & $26.5$ & $0.7$ & $0.6$ & $0.4$ \\" in cli("export", "results", "--format", "latex").stdout
 
 
+def test_an_export_leaves_no_table_of_an_earlier_one():
+    for content in (AWKWARD, NUMBERS):
+        taubr.export(taubr.run(content), "csv", "tables")
+        assert Path("tables/derived.csv").exists() == ("derived" in content)
+
+
 def test_csv_has_every_digit_and_no_formula():
     result = taubr.run(AWKWARD)
     taubr.export(result, "csv", "tables")
@@ -141,7 +147,7 @@ def test_csv_has_every_digit_and_no_formula():
 
 VALIDATE = """
 from hepdata_validator.full_submission_validator import FullSubmissionValidator
-print(FullSubmissionValidator().validate(directory="results/hepdata"), FullSubmissionValidator().validate(archive="results/hepdata/submission.tar.gz"))
+print(FullSubmissionValidator().validate(directory="results/hepdata"))
 """
 
 
@@ -149,7 +155,7 @@ print(FullSubmissionValidator().validate(directory="results/hepdata"), FullSubmi
 def test_hepdata_passes_its_validator():
     cli("run", saved(AWKWARD), "--no-report")
     python("-m", "taubr", "export", "results", "--format", "hepdata")
-    assert python("-c", VALIDATE).split() == ["True", "True"]
+    assert python("-c", VALIDATE).split() == ["True"]
     table, result = YAML(typ="safe").load(Path("results/hepdata/branching_ratios.yaml")), taubr.load("results")
     values = table["dependent_variables"][0]["values"]
     np.testing.assert_allclose([entry["value"] for entry in values], result.branching_ratios, rtol=1e-10)

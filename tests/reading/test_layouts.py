@@ -102,9 +102,14 @@ def test_folders_cycles_dotted_names_and_awkward_paths(samples):
             branches = {f"tau.{name}": ak.Array(values) for name, values in events.items()}
             file.mktree("a/b/T", {name: values.type.content for name, values in branches.items()}).extend(branches)
     with Path("run [2]: b/12:30 mc.root:x").open("rb") as stream:
-        assert "a/b/T;2" in uproot.open(stream).keys()
+        assert "a/b/T;2" in uproot.open(stream).classnames()
     for tree in (None, "a/b/T"):
-        mc = {"files": "run [2]: b/12:30 mc.root:x", "tree": tree, "weight": "tau.w", "define": {"x": "tau.x"}}
+        mc = {
+            "files": "run [2]: b/12:30 mc.root:x",
+            "tree": tree,
+            "weight": "tau.w",
+            "define": {name: f"tau.{name}" for name in COLUMNS},
+        }
         assert_same(taubr.run(config(mc=mc)), expected)
 
 
@@ -181,7 +186,8 @@ def test_a_generated_expression_that_counts_both_sides_is_taken_once():
         assert_same(taubr.run(config(generated_from(expression=text), candidates=SIDES)), expected)
 
 
-def test_modes_with_their_own_files(samples):
+@pytest.mark.usefixtures("samples")
+def test_modes_with_their_own_files():
     mc = simulate(1, 6000, taus=1)
     write("mc.root", mc)
     expected = taubr.run(CONFIG)
@@ -201,7 +207,7 @@ def test_more_candidates_than_generated(samples):
 
 ROOT_WRITES = """
 import json, ROOT
-ROOT.gInterpreter.Declare("struct Tau { int mode; float x; double p; }; struct Event { double w; std::vector<float> x; };")
+ROOT.gInterpreter.Declare("struct Event { double w; std::vector<float> x; };")
 events = json.load(open("events.json"))
 file, tree = ROOT.TFile("mc.root", "RECREATE"), ROOT.TTree("Events", "")
 vectors = {name: ROOT.std.vector[kind]() for name, kind in (("code", "int"), ("x", "float"), ("p", "double"))}

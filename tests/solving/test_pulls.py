@@ -9,7 +9,7 @@ ONE_SIGMA = 0.6827
 
 @pytest.mark.parametrize("name", studies.STUDIES)
 def test_pulls_are_standard_normal_and_cover(name):
-    pulls = studies.pulls(studies.STUDIES[name], EXPERIMENTS)
+    pulls = studies.pulls(name, EXPERIMENTS)
     assert len(pulls) == EXPERIMENTS
     # Each is held to 3.3 of its own statistical errors, as over a hundred are tested.
     allowed = 3.3 / np.sqrt(EXPERIMENTS)
@@ -30,4 +30,4 @@ def test_the_studies_would_see_a_missing_systematic(kind, monkeypatch):
         monkeypatch.setattr(
             studies, "simulate", lambda *a, **k: simulate(*a, **({} if a[2] is studies.SIMULATED else k))
         )
-    assert studies.pulls(studies.STUDIES[f"systematic: {kind}"], 60).std(axis=0).max() > 1.19
+    assert studies.pulls(f"systematic: {kind}", 60).std(axis=0).max() > 1.19

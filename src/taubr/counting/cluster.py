@@ -1,6 +1,7 @@
 """Running tasks on dask.distributed, with retries and a tree reduction on the cluster."""
 
 from collections.abc import Sequence
+from concurrent.futures import CancelledError
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -28,15 +29,13 @@ def run_on_cluster(tasks: Sequence[Task], scheduler: Any, report: Report) -> Cou
 
 
 def _run(distributed: Any, client: Any, tasks: Sequence[Task], report: Report) -> Counts:
-    from concurrent.futures import CancelledError
-
     leaves = client.map(run_task, tasks, pure=False, retries=_RETRIES)
-    sizes = dict(zip(client.map(attrgetter("entries"), leaves, pure=False), tasks, strict=True))
+    sizes = client.map(attrgetter("entries"), leaves, pure=False)
     total = add_up(tasks, iter(leaves), partial(client.submit, pure=False))
     del leaves  # so that the cluster frees each partial count once it is added
     try:
-        for size in distributed.as_completed(list(sizes), loop=client.loop):
-            report(sizes.pop(size), size.result())
+        for task, size in zip(tasks, sizes, strict=True):
+            report(task, size.result())
         counts: Counts = total.result()
     except (distributed.KilledWorker, CancelledError, OSError, ImportError) as error:
         raise TaubrError(

@@ -9,6 +9,7 @@ from taubr.output.staging import staged
 from taubr.result.result import Result
 
 _TEXT_FORMATS = {"latex": latex_files, "csv": csv_files}
+_OPTIONAL = {"latex": ["derived.tex"], "csv": ["derived.csv"], "hepdata": ["derived.yaml", "shifts.yaml"]}
 
 
 def text_files(result: Result, kind: str) -> dict[str, str]:
@@ -27,3 +28,7 @@ def write_export(result: Result, kind: str, folder: Path) -> None:
         else:
             for name, text in text_files(result, kind).items():
                 (scratch / name).write_text(text, encoding="utf-8")
+        written = {path.name for path in scratch.iterdir()}
+        is_repeat = any((folder / name).exists() for name in written)
+    for name in set(_OPTIONAL[kind]) - written if is_repeat else ():  # they would hold an earlier result's numbers
+        (folder / name).unlink(missing_ok=True)

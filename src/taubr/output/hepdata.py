@@ -86,11 +86,12 @@ def write_submission(result: Result, folder: Path) -> None:
         add_table(
             "Derived", "Functions of the branching ratios.", quantities, variable("value", values, {"total": errors})
         )
-    # The library writes its archive into the working folder.
+    # The library validates an archive that it leaves in the working folder, where it would make the folder invalid.
     previous = Path.cwd()
     os.chdir(folder)
     try:
         submission.create_files()
+        Path("submission.tar.gz").unlink()
     except AssertionError:
         raise TaubrError(
             "hepdata-validator refuses the submission, for the reasons above. Rename what it names."

@@ -18,7 +18,8 @@ class TTreeBranches:
         found: dict[str, dict[str, Any]] = {}
         for dotted, branch in self._walk(self._tree, ""):
             parts = dotted.split(".")
-            for start in range(len(parts)):  # ROOT lets the outer objects' names be left out
+            # As in ROOT, a split object's member may be named without the objects that hold it.
+            for start in range(1 if branch.parent is self._tree else len(parts)):
                 found.setdefault(".".join(parts[start:]), {})[dotted] = branch
         return found
 

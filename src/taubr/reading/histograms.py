@@ -10,8 +10,8 @@ from taubr.expressions.columns import Array
 from taubr.reading.locations import reading
 from taubr.reading.rootfile import RootFile
 
-# Where adding 1 to a bin stops working, by storage.
-_SATURATION = {"f4": 2**24, "i1": 2**7 - 1, "i2": 2**15 - 1, "i4": 2**31 - 1}
+# Where adding 1 to a bin stops working, by the last letter of the class.
+_SATURATION = {"F": 2**24, "C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1}
 
 
 @dataclass(frozen=True)
@@ -44,16 +44,17 @@ def read_histogram(file: RootFile, name: str) -> Histogram:
 
 
 def to_histogram(source: Any, name: str) -> Histogram:
-    if hasattr(source, "InheritsFrom"):
-        import uproot
-
-        source = uproot.from_pyroot(source)
-    kind = getattr(source, "classname", type(source).__name__)
+    is_pyroot = hasattr(source, "ClassName")
+    kind = source.ClassName() if is_pyroot else getattr(source, "classname", type(source).__name__)
+    convert = _from_pyroot if is_pyroot else _from_uproot
     if kind == "TEfficiency":
-        passed, total = (_from_root(source.member(f"f{part}Histogram"), name) for part in ("Passed", "Total"))
+        passed, total = (
+            convert(getattr(source, f"Get{part}Histogram")() if is_pyroot else source.member(f"f{part}Histogram"), name)
+            for part in ("Passed", "Total")
+        )
         histogram = replace(passed, total=total, warnings=passed.warnings + total.warnings)
     elif kind[:3] in ("TH1", "TH2") and len(kind) == 4:
-        histogram = _from_root(source, name)
+        histogram = convert(source, name)
     elif hasattr(source, "storage_type") and source.kind == "COUNT":
         histogram = _from_boost(source, name)
     else:
@@ -63,7 +64,7 @@ def to_histogram(source: Any, name: str) -> Histogram:
     return histogram
 
 
-def _from_root(source: Any, name: str) -> Histogram:
+def _from_uproot(source: Any, name: str) -> Histogram:
     values = source.values(flow=True)
     squares = np.asarray(source.member("fSumw2", none_if_missing=True), float)
     variances = squares.reshape(values.shape[::-1]).T if squares.size == values.size else None
@@ -74,14 +75,32 @@ def _from_root(source: Any, name: str) -> Histogram:
         bins = [int(label.member("@fUniqueID", none_if_missing=True) or 0) for label in stored]
         numbered = zip(bins if all(bins) else range(1, len(stored) + 1), map(str, stored), strict=True)
         labels.append({number: label for number, label in numbered if label})
-    warnings = []
-    limit = _SATURATION.get(values.dtype.str[1:])
-    if limit and np.abs(values.astype(float)).max() >= limit:
-        warnings.append(
-            f"{name} is a {source.classname} with a bin at or past {'2^24' if limit == 2**24 else limit}, where it "
-            f"stops counting. Fill a {source.classname[:3]}D."
-        )
-    return Histogram(name, values.astype(float), variances, tuple(labels), tuple(warnings))
+    return Histogram(name, values.astype(float), variances, tuple(labels), _saturation(name, source.classname, values))
+
+
+def _from_pyroot(source: Any, name: str) -> Histogram:
+    # Not through uproot.from_pyroot, which fails on axes with labels.
+    axes = (source.GetXaxis(), source.GetYaxis(), source.GetZaxis())[: source.GetDimension()]
+    shape = [axis.GetNbins() + 2 for axis in axes]
+
+    def cells(content: Any) -> Array:
+        return np.array([content(cell) for cell in range(source.GetNcells())], float).reshape(shape[::-1]).T
+
+    values = cells(source.GetBinContent)
+    variances = cells(source.GetSumw2().At) if source.GetSumw2N() else None
+    labels = tuple(
+        {number: label for number in range(1, axis.GetNbins() + 1) if (label := str(axis.GetBinLabel(number)))}
+        for axis in axes
+    )
+    return Histogram(name, values, variances, labels, _saturation(name, source.ClassName(), values))
+
+
+def _saturation(name: str, kind: str, values: Array) -> tuple[str, ...]:
+    limit = _SATURATION.get(kind[-1], np.inf)
+    if np.abs(values.astype(float)).max() < limit:
+        return ()
+    shown = "2^24" if kind[-1] == "F" else limit
+    return (f"{name} is a {kind} with a bin at or past {shown}, where it stops counting. Fill a {kind[:3]}D.",)
 
 
 def _from_boost(source: Any, name: str) -> Histogram:

@@ -1,0 +1,116 @@
+"""The benchmarks' input files and configs, made by the demo's generator."""
+
+import json
+from pathlib import Path
+
+import awkward as ak
+import numpy as np
+import uproot
+
+from taubr.demo import generator
+
+BASKET = 100_000
+MODES = list(generator.DECAYS)
+DEFINES = {
+    "electron": "Tau_eop > 0.82 and Tau_muHits == 0",
+    "muon": "Tau_eop < 0.25 and Tau_muHits >= 2",
+    "hadron": "Tau_nTrk == 1 and not (electron or muon)",
+    "bare": "hadron and Tau_nPi0 == 0 and Tau_mass < 0.55",
+    "three": "2 <= Tau_nTrk <= 3",
+}
+SELECTIONS = {
+    "e": "Tau_nTrk == 1 and electron",
+    "mu": "Tau_nTrk == 1 and muon",
+    "pi": "bare and Tau_dedx > -2.2",
+    "K": "bare and Tau_dedx <= -2.2",
+    "pipi0": "hadron and Tau_nPi0 == 1",
+    "pi2pi0": "hadron and Tau_nPi0 > 1",
+    "3pi": "three and Tau_nPi0 == 0",
+    "3pipi0": "three and Tau_nPi0 > 0",
+}
+
+
+def config(files, **changes):
+    modes = {name: {"truth": f"Tau_trueMode == {code}"} for code, name in enumerate(MODES)}
+    modes["other"]["fixed"] = 0.05
+    return {
+        "mc": {"files": str(files), "weight": "weight"},
+        "data": {"expected": 1e6},
+        "define": DEFINES,
+        "preselection": "Tau_p > 1.5 and abs(Tau_cosTheta) < 0.92",
+        "modes": modes,
+        "selections": SELECTIONS,
+    } | changes
+
+
+def fifty_modes(files):
+    """Each of five classes of decay, split into ten bins of angle."""
+    classes = {
+        "== 1": SELECTIONS["e"],
+        "== 2": SELECTIONS["mu"],
+        "in [3, 4]": "bare",
+        "in [0, 5, 6]": "hadron and Tau_nPi0 > 0",
+        ">= 7": "three",
+    }
+    cells = [(truth, seen, f"angle == {step}") for truth, seen in classes.items() for step in range(10)]
+    return config(
+        files,
+        define=DEFINES | {"angle": "floor(abs(Tau_cosTheta) * 9.999)"},
+        preselection="Tau_p > 1.5",
+        modes={f"m{k}": f"Tau_trueMode {truth} and {angle}" for k, (truth, _, angle) in enumerate(cells)},
+        selections={f"s{k}": f"({seen}) and {angle}" for k, (_, seen, angle) in enumerate(cells)},
+    )
+
+
+def numbers(size):
+    rng = np.random.default_rng(size)
+    efficiency = 0.7 * np.eye(size) + 0.2 * rng.random((size, size)) / size
+    names = [f"m{k}" for k in range(size)]
+    return {
+        "modes": names,
+        "selections": names,
+        "efficiency": {"values": efficiency.round(8).tolist(), "errors": (0.002 * efficiency).round(10).tolist()},
+        "fractions": {"values": efficiency.mean(axis=1).tolist(), "errors": [1e-5] * size},
+    }
+
+
+def _baskets(rng, events, ragged, filler):
+    for start in range(0, events, BASKET):
+        size = min(BASKET, events - start)
+        counts = rng.integers(0, 7, size) if ragged else np.full(size, 2)
+        taus = generator.tau_pairs(rng, int(counts.sum() + 1) // 2, generator.SIMULATED_RATIOS)
+        taus = {name: values[: counts.sum()] for name, values in taus.items()}
+        unused = {f"unused_{k}": np.zeros(size, np.uint8) for k in range(filler)}
+        yield generator.as_events(taus, counts, weight=generator.generator_weights(rng, size), **unused)
+
+
+def write_sample(folder, files, events, compression="ZLIB", ragged=False, filler=0, rntuple=False):
+    """The glob of the files, which are kept from one run to the next."""
+    folder, done = Path(folder), Path(folder) / "done.json"
+    description = json.dumps([files, events, compression, ragged, filler, rntuple])
+    if not done.exists() or done.read_text() != description:
+        folder.mkdir(parents=True, exist_ok=True)
+        for stale in folder.glob("mc_*.root"):
+            stale.unlink()
+        for number in range(files):
+            baskets = _baskets(np.random.default_rng(number), events // files, ragged, filler)
+            path, codec = folder / f"mc_{number}.root", getattr(uproot, compression)(1)
+            if rntuple:
+                _write_rntuple(path, baskets, codec)
+            else:
+                generator.write_tree(path, baskets, compression=codec)
+        done.write_text(description)
+    return folder / "mc_*.root"
+
+
+def _write_rntuple(path, baskets, codec):
+    with uproot.recreate(path, compression=codec) as file:
+        ntuple = None
+        for branches in baskets:
+            flat = {f"Tau_{name}": branches["Tau"][name] for name in ak.fields(branches["Tau"])} | {
+                "weight": branches["weight"]
+            }
+            if ntuple is None:
+                ntuple = file.mkrntuple("Events", flat)
+            else:
+                ntuple.extend(flat)
