@@ -3,7 +3,7 @@ import pytest
 
 import studies
 
-EXPERIMENTS = 300
+EXPERIMENTS = 600
 ONE_SIGMA = 0.6827
 
 
