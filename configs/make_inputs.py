@@ -83,6 +83,15 @@ def belle2(folder):
                 file["cutflow"] = filled(taus["true"])
 
 
+def one_file_a_mode(folder):
+    mc, data = classified(50_000, SIMULATED_RATIOS), classified(20_000, TRUE_RATIOS)
+    samples = {name: (mc, np.flatnonzero(mc["true"] == code)[:10_000]) for code, name in enumerate(CLASSES)}
+    for name, (taus, rows) in (samples | {"data": (data, np.arange(40_000))}).items():
+        kept = rows[taus["p"][rows] > 3]
+        with uproot.recreate(folder / f"skim_{name}.root") as file:
+            write_ttree(file, "taus", {"run": kept // 2000, "nTrk": taus["nTrk"][kept], "lepton": taus["lepton"][kept]})
+
+
 def objects(folder):
     taus = classified(10_000, SIMULATED_RATIOS)
     tau = ak.zip({"truth": ak.zip({"mode": taus["trueMode"]}), "id": ak.zip({"lepton": taus["lepton"]})})
@@ -93,5 +102,5 @@ def objects(folder):
 if __name__ == "__main__":
     inputs = Path(__file__).parent / "inputs"
     inputs.mkdir(exist_ok=True)
-    for write in (write_samples, histograms, nanoaod, belle2, objects):
+    for write in (write_samples, histograms, nanoaod, belle2, objects, one_file_a_mode):
         write(inputs)

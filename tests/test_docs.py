@@ -60,7 +60,7 @@ def test_the_tutorial():
 def test_the_tutorials_root_snippet():
     cli("demo", ".", "--no-report")
     snippet = dict(blocks("docs/tutorial.md"))["cpp"].replace("covariance.Print();", "return covariance;")
-    script = "import sys, ROOT; ROOT.gInterpreter.Declare(sys.argv[1]); m = ROOT.snippet(); print(*(m(1, j) for j in range(8)))"
+    script = "import sys, ROOT; ROOT.gInterpreter.Declare(sys.argv[1]); print(*map(ROOT.snippet(), [1] * 8, range(8)))"
     printed = python("-c", script, f"#include <TMatrixDSym.h>\nTMatrixDSym snippet() {{ {snippet} }}")
     np.testing.assert_array_equal(np.array(printed.split(), float), taubr.load("results").covariance[1])
 

@@ -26,6 +26,7 @@ def test_the_configs_find_the_true_ratios():
         "belle2": ("three_prong", sum(map(TRUE_RATIOS.get, THREE_PRONG))),
         "nanoaod": ("3h", sum(map(SIMULATED_RATIOS.get, THREE_PRONG)) / HADRONS),
         "objects": ("hadrons", HADRONS),
+        "one_file_a_mode": ("three_prong", sum(map(TRUE_RATIOS.get, THREE_PRONG))),
         "numbers": ("pipi0", 0.255),
     }
     assert {path.stem for path in Path("configs").glob("*.yaml")} == {*expected, "remote"}  # test_remote runs that one

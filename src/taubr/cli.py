@@ -183,7 +183,7 @@ def check(config: Path, strict: bool) -> None:
     from taubr.config.loading import load_config
 
     files, warnings = stages.check(load_config(config))
-    click.echo(f"No errors in {config} or its {files} input files.")
+    click.echo(f"No errors in {config} or its {files} input file(s). What only the events show is not checked.")
     _warn(warnings, strict)
 
 

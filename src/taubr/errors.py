@@ -2,7 +2,7 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -32,13 +32,17 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     return shown + (f" and {len(every) - most} more" if len(every) > most else "")
 
 
-def nearest(name: str, options: Iterable[str]) -> str:
-    """A sentence to end a message with: the likely intended name, or else the choices."""
+def closest(name: str, options: Iterable[str]) -> str | None:
     by_folded = {option.casefold(): option for option in options}
     close = difflib.get_close_matches(name.casefold()[:200], by_folded, n=1)
-    if close:
-        return f"Did you mean {by_folded[close[0]]!r}?"
-    return f"The choices are {listed(by_folded.values())}." if by_folded else "There are none."
+    return by_folded[close[0]] if close else None
+
+
+def nearest(name: str, options: Collection[str]) -> str:
+    """A sentence to end a message with: the likely intended name, or else the choices."""
+    if close := closest(name, options):
+        return f"Did you mean {close!r}?"
+    return f"The choices are {listed(options, 20)}." if options else "There are none."
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:

@@ -3,7 +3,10 @@
 import json
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
 
 from taubr.errors import TaubrError, listed
 from taubr.reading.histograms import read_histogram
@@ -13,6 +16,7 @@ from taubr.reading.trees import Tree
 
 _NUMBERS = re.compile(r"(?:[\w:]+<)?(?:std::)?(?:u?int\d+_t|float|double|bool)(?:>|\[\d*\])?")
 _TRUTH = re.compile(r"true|truth|mcmode|genpartflav|decay|mode|pdg", re.IGNORECASE)
+_SAMPLED_ENTRIES, _MOST_RANGES = 100_000, 100
 _HEADING = "# A starter config. Fill in what is marked EDIT, then: taubr check CONFIG, and taubr run CONFIG\n"
 
 
@@ -48,12 +52,23 @@ def starter_config(location: str, folder: Path) -> str:
         return _HEADING + _for_histograms(path, file, planes[0])
 
 
+def _ranges(tree: Tree, branches: list[str]) -> dict[str, str]:
+    read, found = tree.columns(range(min(tree.entries, _SAMPLED_ENTRIES))), {}
+    for branch in branches if tree.entries else ():
+        with suppress(TaubrError):  # `check` says why, if the branch is ever used
+            values = read(branch).widened
+            if len(values := values[~np.isnan(values)]):
+                found[branch] = f"{values.min():.6g} to {values.max():.6g}"
+    return found
+
+
 def _for_trees(path: str, trees: dict[str, Tree]) -> str:
     name = max(trees, key=lambda name: trees[name].entries)
     types = trees[name].types()
     numeric = [branch for branch, kind in types.items() if _NUMBERS.fullmatch(kind) and "`" not in branch]
     # Guesses favour tau branches, and then ones that look like truth codes.
     ranked = sorted(numeric, key=lambda branch: (not branch.lower().startswith("tau"), not _TRUTH.search(branch)))
+    ranges = _ranges(trees[name], ranked[:_MOST_RANGES])
     truth = ranked[0] if ranked else "truth_branch"
     observed = next((branch for branch in ranked[1:] if not _TRUTH.search(branch)), truth)
     lines = [
@@ -78,8 +93,11 @@ def _for_trees(path: str, trees: dict[str, Tree]) -> str:
         f"  first: {_yaml(f'{_spelt(observed)} > 1')}",
         f"  second: {_yaml(f'{_spelt(observed)} <= 1')}",
         "\nnormalisation: sample  # or unitarity, {decays: N}, or {luminosity: L, cross_section: S}",
-        "\n" + _comment(f"The branches of {name}:"),
-        *(_comment(f"  {_spelt(branch):32} {kind}") for branch, kind in types.items()),
+        "\n" + _comment(f"The branches of {name}, and their ranges in the first {_SAMPLED_ENTRIES} entries:"),
+        *(
+            _comment(f"  {_spelt(branch):32} {kind:16} {ranges.get(branch, '')}".rstrip())
+            for branch, kind in types.items()
+        ),
     ]
     return "\n".join(lines) + "\n"
 

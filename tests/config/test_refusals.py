@@ -55,6 +55,14 @@ def test_all_errors_come_at_once_with_lines_and_hints():
         assert words in line
 
 
+@pytest.mark.parametrize(
+    "title", ["Распады тау".encode("cp1251"), "タウ粒子の崩壊".encode("cp932"), "é".encode() + "é".encode("cp1252")]
+)
+def test_other_code_pages_are_not_guessed(title):
+    Path("analysis.yaml").write_bytes(b"title: " + title)
+    assert "Save it as UTF-8" in refusal("analysis.yaml")
+
+
 def test_a_repeated_key_in_json():
     Path("a.json").write_text('{\n\t"modes": ["a"],\n\t"modes": ["b"]\n}')
     assert "line 3: the key 'modes' is repeated" in refusal("a.json")
@@ -85,6 +93,18 @@ def test_files_that_are_no_config():
         (config(modes__d__generated={"histogram": "h"}), "`histogram` and `bin` together"),
         (config(selections={f"s{k}": "x" for k in range(81)}), "at most 80"),
         (config(selections=["a", "b", "c"]), "needs an expression"),
+        (config(modes={"a": {"files": "a.root"}}), "mc.files: has no meaning when every mode has its own"),
+        (config(modes__a="a.root"), "write {files: a.root}"),
+        (config(modes__d__label="$\tau$"), "single quotes"),
+        (config(systematics={"s": {"up": {"weight": 2}, "samples": []}}), "is empty"),
+        (
+            config(backgrounds={"b": {"counts": {}}}, systematics={"s": {"up": {"weight": 2}, "samples": "b"}}),
+            "no events",
+        ),
+        (
+            config(backgrounds={"b": {}}, systematics={"s": {"up": {"files": "o"}, "samples": "b"}}),
+            "files: has no meaning",
+        ),
         (config(data=None), "data: needs `files`"),
         (config(data__scale_factor="1"), "unknown key"),
         (config(backgrounds={"b": {"counts": {"low": 3}}}), "needs `total`"),

@@ -127,6 +127,35 @@ def test_refusals(changes, words):
     assert words in refusal(config(BINNED, **changes))
 
 
+def test_small_files_whose_growing_axes_lack_labels():
+    store(filled(modes=MODES, selections=SELECTIONS))
+    expected = taubr.run(BINNED).data_counts
+    growing = hist.Hist.new.StrCat([], growth=True).Double().fill(["none", "t"])
+    store(filled(modes=MODES, selections=SELECTIONS) | {"data": growing}, "h2.root")
+    store(filled(modes=MODES, selections=SELECTIONS) | {"data": hist.Hist.new.Integer(0, 1).Double()}, "h3.root")
+    result = taubr.run(BINNED)
+    assert (result.data_counts - expected).tolist() == [0, 1, 0]
+    assert has_warning(result, "no bin labelled 's', 'u'", "h2.root")
+
+
+def test_data_histograms_with_mc_from_events():
+    content = {
+        "mc": {"weight": "w"},
+        "preselection": "p > 2",
+        "modes": {name: f"mode == {k}" for k, name in enumerate(MODES)},
+        "selections": {name: f"{EDGES[k]} <= x < {EDGES[k + 1]}" for k, name in enumerate(SELECTIONS)},
+    }
+    preselected = filled(data=part(DATA, DATA["p"][:, 0] > 2))
+    data = taubr.from_histograms(content, data=preselected["data"], total=preselected["total"])
+    assert_same(taubr.solve(content, taubr.fill(content, MC, "mc") + data), from_events(preselection="p > 2"))
+    skimmed = config(
+        content,
+        preselection=None,
+        modes={name: {"truth": text, "generated": 5000.5} for name, text in content["modes"].items()},
+    )
+    assert has_warning(taubr.solve(skimmed, taubr.fill(skimmed, MC, "mc") + data), "skimmed alike")
+
+
 def test_data_without_a_total():
     store(filled() | filled(data=part(DATA, (DATA["x"][:, 0] > 0) & (DATA["x"][:, 0] < 2))))
     assert "Give data.histograms.total" in refusal(config(BINNED, data__histograms__total=None))

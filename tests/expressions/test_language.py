@@ -126,6 +126,7 @@ def test_shared_parts_are_computed_once():
         ("u | 4 != 0", "ambiguous"),
         ("n > 0 == u > 0", "ambiguous"),
         ("n = 1", "=="),
+        ("abs(x < 1)", "misplaced bracket"),
         ("x > 0,5", "decimal comma"),
         ("3pi / e", "backquotes"),
         ("(n > 1", "brackets"),

@@ -8,6 +8,9 @@ import uproot
 
 import taubr
 from taubr.reading.baskets import BasketReader
+from taubr.reading.histograms import read_histogram
+from taubr.reading.rootfile import RootFile
+from taubr.reading.trees import Tree
 
 from support import (
     CONFIG,
@@ -199,10 +202,75 @@ def test_modes_with_their_own_files():
     assert_same(taubr.run(config(**own)), expected)
 
 
-def test_more_candidates_than_generated(samples):
+def test_generated_counts_that_do_not_fit(samples):
+    assert has_warning(taubr.run(config(modes__d__generated=2000, mc__weight="w / 50")), "not a count")
+    partly = taubr.run(config(modes__d__generated=2000))
+    assert not has_warning(partly, "not a count")
+    assert has_warning(partly, "'a', 'b', 'c' has no `generated`")
+    assert has_warning(taubr.run(config(modes__d__generated=2000, mc__cut="p > 0.1")), "mc.cut cannot be applied")
     assert has_warning(taubr.run(config(modes__d__generated=600)), "modes.d.generated is 600", "sum of weights")
     write("mc.root", samples["mc"], others={"cutflow": cutflow(samples["mc"])})
     assert "numbered 1 to 4" in refusal(generated_from(histogram="cutflow", bin="{code}"))
+
+
+def test_a_cutflow_filled_with_one_sum_a_file(samples):
+    totals = np.array([6000.5, 5000.5, 4000.5, 3000.5])
+    write(
+        "mc.root", samples["mc"], others={"cutflow": cutflow(samples["mc"]).reset().fill(list("abcd"), weight=totals)}
+    )
+    content = generated_from(histogram="cutflow", bin="{name}")
+    numbers = {f"modes__{name}__generated": total for name, total in zip("abcd", totals, strict=True)}
+    assert_same(taubr.run(content), taubr.run(config(content, **numbers)))
+
+
+def test_a_sample_with_one_candidate_a_row_beside_two_sided_ones():
+    mc, data = simulate(1, 2000, taus=2), simulate(2, 2000, taus=1)
+    expected = taubr.solve(CONFIG, taubr.fill(CONFIG, mc, "mc") + taubr.fill(CONFIG, data, "data"))
+    write("mc.root", two_sided(mc))
+    write("data.root", one_row_a_candidate(data))
+    result = taubr.run(config(candidates=SIDES, data__define={"x": "x", "p": "p"}))
+    np.testing.assert_array_equal(result.data_counts, expected.data_counts)
+    by_row = config(
+        generated_from(expression="mode_0 == {code}"), candidates=SIDES, mc__weight="p", data={"expected": 6000}
+    )
+    assert "differs between its sides" in refusal(by_row)
+
+
+PACKED = """
+import json, numpy as np, ROOT
+ROOT.gInterpreter.Declare("struct Packed { int n = 2; Double32_t *member; //[n][0,100,20]\\n };")
+file, tree = ROOT.TFile("packed.root", "RECREATE"), ROOT.TTree("T", "")
+size, doubles, floats, packed = np.array([2], "i4"), np.array([2.0, 3.0]), np.array([2, 3], "f4"), ROOT.Packed()
+packed.member = doubles
+tree.Branch("n", size, "n/I")
+tree.Branch("object.", packed)
+for leaf in ("a[n]/d[0,100,20]", "b[n]/f[0,100,20]", "c[2]/d[-pi,twopi]", "d[n]/d[0,0,10]", "e[n]/f[0,0,8]", "f[n]/d"):
+    tree.Branch(leaf[0], floats if "/f" in leaf else doubles, leaf)
+tree.Fill()
+pending = ROOT.TH1D("pending", "", 2, 0, 2)
+pending.SetBuffer(100)
+pending.Fill(1)
+pending.Write()
+tree.Write()
+file.Close()
+model = ROOT.RNTupleModel.Create()
+model.MakeField["char"]("charge")
+with ROOT.RNTupleWriter.Recreate(model, "T", "chars.root") as writer:
+    entry = writer.CreateEntry()
+    entry["charge"] = -1
+    writer.Fill(entry)
+"""
+
+
+@needs(module="ROOT")
+def test_types_that_uproot_misreads():
+    python("-c", PACKED)
+    with RootFile("packed.root") as file, RootFile("chars.root") as chars:
+        for name in (*"abcdef", "object.member"):
+            np.testing.assert_allclose(Tree(file, "T").columns(range(1))(name).data, [2, 3], atol=1e-3, err_msg=name)
+        assert Tree(chars, "T").columns(range(1))("charge").data.tolist() == [-1]
+        with pytest.raises(taubr.TaubrError, match="BufferEmpty"):
+            read_histogram(file, "pending")
 
 
 ROOT_WRITES = """

@@ -99,6 +99,22 @@ def test_a_derived_quantity_without_a_value():
     assert result["twice"].error == pytest.approx(2 * np.sqrt(result.covariance.sum()))
 
 
+def test_a_derived_quantity_that_is_not_linear():
+    result = taubr.run(config(NUMBERS, derived={"steep": "1 / (a - 0.25)", "mild": "a / b", "constant": "2"}))
+    assert [warning.split()[0] for warning in result.warnings] == ["derived.steep"]
+    gradient = np.array([1, -result["mild"].value]) / result["b"].value
+    expected = {name: np.sqrt(gradient @ part @ gradient) for name, part in result.covariance_sources.items()}
+    assert result.derived_errors["mild"] == pytest.approx(expected)
+    assert vars(result.sum_of_ratios) == pytest.approx(
+        {"value": 0.234 / 0.34, "error": np.sqrt(result.covariance.sum())}
+    )
+
+
+def test_a_number_used_as_a_condition():
+    assert has_warning(taubr.run(config(data__cut="abs(p - 3)")), "data.cut is a number")
+    assert taubr.run(config(preselection="(p > 1) * (x > -9)")).warnings == ()
+
+
 def test_selections_of_events_with_truth_of_candidates():
     events = {"low": "any(x < 0.4)", "middle": "any(0.7 < x < 1.3)", "high": "any(1.7 < x < 2.3)"}
     assert has_warning(taubr.run(config(selections=events, preselection=None)), "one value an event")

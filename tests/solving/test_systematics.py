@@ -92,4 +92,7 @@ def test_weights_that_a_variation_may_not_be_meant_for():
 
 
 def test_a_replacement_that_changes_nothing_is_refused():
-    assert "no expression uses 'X'" in refusal(config(CONFIG, systematics={"s": {"up": {"replace": {"X": "x + 1"}}}}))
+    assert "'X'" in refusal(config(BASE, systematics={"s": {"up": {"replace": {"X": "x + 1"}}, "samples": "fakes"}}))
+    assert "no expression of the simulation uses 'X'" in refusal(
+        config(CONFIG, systematics={"s": {"up": {"replace": {"X": "x + 1"}}}})
+    )

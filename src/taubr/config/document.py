@@ -183,7 +183,9 @@ def _is_split_number(first: Any, second: Any) -> bool:
 
 
 def _decimal_comma(first: Any, second: Any) -> TaubrError:
-    return _at(first, f"{first.value},{second.value} has a decimal comma. Write {first.value}.{second.value}.")
+    whole, part = first.value, second.value
+    other = f", or {whole}{part} if it separates thousands" if len(part) == 3 and whole != "0" else ""
+    return _at(first, f"{whole},{part} has a decimal comma. Write {whole}.{part}{other}.")
 
 
 def _at(event: Any, message: str) -> TaubrError:

@@ -35,7 +35,9 @@ class Section(BaseModel):
             if name != key and name in content:
                 raise ValueError(f"has both {key!r} and {name!r}. Keep one.")
             if name not in cls.model_fields:
-                prepared[key] = UnknownKey(nearest(key, cls.model_fields))
+                prepared[key] = UnknownKey(
+                    "Put a space after the colon." if ":" in key else nearest(key, cls.model_fields)
+                )
             elif value is not None:
                 prepared[name] = value
         return prepared
@@ -64,7 +66,7 @@ def _text(value: Any) -> Any:
 
 def _name(value: str) -> str:
     if not value.strip() or not value.isprintable():
-        raise ValueError("a name cannot be blank or hold control characters.")
+        raise ValueError("cannot be blank or hold control characters. Put text with backslashes in 'single quotes'.")
     return value
 
 

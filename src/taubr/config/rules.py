@@ -63,8 +63,10 @@ def _inputs(config: Config) -> Breaches:
         yield from _without_effect(
             config, (), {"data", "backgrounds"}, "beside `fractions`, which are net of background"
         )
-    if config.mc.histograms or config.data.histograms:
-        yield from _without_effect(config, (), {"preselection"}, "beside `histograms`, to which it cannot be applied")
+    if config.mc.histograms:
+        yield from _without_effect(
+            config, (), {"preselection"}, "beside `mc.histograms`, to which it cannot be applied"
+        )
     has_tree = config.data.files and not config.data.histograms
     if config.counts_events or has_tree or any(background.files for background in config.backgrounds.values()):
         for name, text in config.selections.items():
@@ -74,6 +76,8 @@ def _inputs(config: Config) -> Breaches:
 
 def _modes(config: Config) -> Breaches:
     rest = [name for name, mode in config.modes.items() if mode.takes_rest]
+    if all(mode.files for mode in config.modes.values()):
+        yield from _without_effect(config.mc, ("mc",), {"files"}, "when every mode has its own")
     if len(rest) > 1:
         yield ("modes", rest[1]), f"only one mode can take the rest, and {rest[0]!r} does."
     for name, mode in config.modes.items():
@@ -84,6 +88,8 @@ def _modes(config: Config) -> Breaches:
             )
         elif (config.counts_events or config.mc.files) and not (mode.truth or mode.files):
             yield path, "needs a `truth` expression or its own `files`."
+        if (mode.truth or "").endswith(".root"):
+            yield path, f"this is read as an expression. For the mode's own MC, write {{files: {mode.truth}}}."
         if not mode.files:
             yield from _without_effect(mode, path, {"tree"}, "without the mode's own `files`")
         for key, ratio in (("fixed", mode.fixed), ("reference", mode.reference)):
@@ -149,18 +155,23 @@ def _systematic(config: Config, path: KeyPath, systematic: Systematic) -> Breach
         yield from _without_effect(systematic, path, {"selections", "modes"}, "without `relative`")
         if not (systematic.up and systematic.up.model_fields_set):
             yield path, "needs `relative`, or an `up` that changes something."
+    with_events = ["mc"] * config.counts_events + [
+        name for name, part in config.backgrounds.items() if part.counts is None
+    ]
+    for name in sorted(set(systematic.samples or ()) - set(with_events)):
+        yield (*path, "samples"), f"{name!r} has no events to vary. Remove it."
     for side, variation in systematic.sides.items():
         where = (*path, side)
-        if not config.counts_events:
-            yield from _without_effect(
-                variation, where, {"weight", "scale_factor", "replace", "files"}, "without MC events"
-            )
+        if "mc" not in set(with_events) & set(systematic.samples or ["mc"]):
+            unreachable = {"files"} if systematic.samples else {"files", "weight", "scale_factor", "replace"}
+            beside = "without MC events to vary; name a simulated background in `samples` to vary that alone"
+            yield from _without_effect(variation, where, unreachable, beside)
         if not isinstance(config.normalisation, Normalisation):
             beside = f"with `normalisation: {config.normalisation}`, which takes the number of decays from the data"
             yield from _without_effect(variation, where, {"normalisation_factor"}, beside)
         shared = [mode for mode in config.modes.values() if not mode.files]
         if variation.files and not shared:
-            yield (*where, "files"), "takes the place of `mc.files`, which no mode uses."
+            yield (*where, "files"), "takes the place of `mc.files`, which no mode uses. Run a second config instead."
         if variation.files and any(mode.generated and mode.generated.value for mode in shared):
             yield (
                 (*where, "files"),

@@ -77,7 +77,7 @@ class Sample(Section):
     tree: Name | None = None
     """The TTree or RNTuple, with its folder. Optional when a file has just one."""
     cut: Expression | None = None
-    """What fails it does not exist, for N_j too."""
+    """What fails it does not exist, for N_j too. A `generated` number or histogram must already leave it out."""
     weight: Expression | None = None
     """The weight of an event or candidate, which may be negative. In MC it enters n_ij and N_j."""
     define: Defines = {}
@@ -176,7 +176,7 @@ class Mode(Section):
     """Take the ratio from outside and do not measure it."""
     reference: AnyRatio | None = None
     """A value to show beside the result. It plays no part in the measurement."""
-    label: Text | None = None
+    label: Name | None = None
     """The name in figures and LaTeX tables. Mathematics goes between dollar signs."""
 
     @property
@@ -213,15 +213,14 @@ class Variation(Section):
     normalisation_factor: Positive | None = None
     """A factor on a given number of decays."""
 
-    @property
-    def changes_events(self) -> bool:
-        return bool(self.weight or self.scale_factor or self.replace)
-
 
 def _sample_name(name: str, info: ValidationInfo) -> str:
     if name != "mc":
         require_known(name, "backgrounds", info)
     return name
+
+
+_SampleName = Annotated[Name, AfterValidator(_sample_name)]
 
 
 class Systematic(Section):
@@ -237,7 +236,7 @@ class Systematic(Section):
     """The rows that `relative` acts on; by default all."""
     modes: Annotated[list[ModeName], Field(min_length=1), _one_or_more(str)] | None = None
     """The columns that `relative` acts on; by default all."""
-    samples: Annotated[list[Annotated[Name, AfterValidator(_sample_name)]], _one_or_more(str)] | None = None
+    samples: Annotated[list[_SampleName], Field(min_length=1), _one_or_more(str)] | None = None
     """Where `weight`, `scale_factor` and `replace` apply: `mc` and names of backgrounds. By default everywhere."""
 
     @property

@@ -15,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Windows-1252 decodes almost anything. Dense high bytes mean another code page, and these pairs mean damaged UTF-8.
+_NOT_WESTERN = re.compile(rb"(?:[\x80-\x9f\xa1-\xff].?){6}|[\xa1-\xff]{4}|[\xc2\xc3\xce\xcf][\x80-\xbf]")
 _ODD_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060]|\x1a\\s*$")
 
@@ -49,4 +51,4 @@ def _encodings(raw: bytes) -> tuple[str, ...]:
         return ("utf-16-le",)
     if raw[:1] == b"\0":
         return ("utf-16-be",)
-    return ("utf-8", "cp1252")
+    return ("utf-8",) if _NOT_WESTERN.search(raw) else ("utf-8", "cp1252")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from taubr.counting.tally import ALL, PRESELECTED, Products, Tally
-from taubr.errors import TaubrError, listed, nearest
+from taubr.errors import TaubrError, closest, listed, nearest
 from taubr.expressions.columns import Array
 from taubr.reading.histograms import Histogram
 
@@ -152,14 +152,17 @@ def _picker(
     borrowed = sibling_labels if sibling_labels and len(sibling_labels) == size - 2 else {}
     labels = {number: label.strip() for number, label in (histogram.labels[axis] or borrowed).items()}
     where = f"the {'xy'[axis]} axis of {histogram.name}"
-    if set(labels.values()) & set(names):
+    # An axis that grows as it is filled has spare bins, and lacks the labels that a small file never saw.
+    is_growing = 0 < len(labels) < size - 2 or not histogram.values.any()
+    if set(labels.values()) & set(names) or is_growing:
         absent = [name for name in names if name not in labels.values()]
         spare = [label for label in labels.values() if label not in names]
-        if absent and spare:
-            raise TaubrError(
-                f"{where} has no bin labelled {absent[0]!r}, which is in `{section}`. {nearest(absent[0], spare)}"
-            )
-        if absent:  # an axis that grows as it is filled lacks the labels that a small file never saw
+        for name in absent:
+            if close := closest(name, spare):
+                raise TaubrError(
+                    f"{where} has no bin labelled {name!r}, which is in `{section}`. Did you mean {close!r}?"
+                )
+        if absent and histogram.values.any():
             warnings.append(f"{where} has no bin labelled {listed(absent)}, so that counts as empty there.")
         return np.array([[labels.get(number) == name for number in range(size)] for name in names], float)
     if size - 2 != len(names):

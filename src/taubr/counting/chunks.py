@@ -73,7 +73,7 @@ class Chunk:
             )
             if is_nominal:  # variations of the weights alone use these codes again
                 self._classified[side.criteria] = found
-                self._note_event_level_selections(side.criteria, found)
+                self._note_doubts(side.criteria, found)
             plain = _row_weights(side, found, evaluation)
             if plain is None:
                 plain = _finite(side.weight, found, found.rows, evaluation)
@@ -132,7 +132,13 @@ class Chunk:
                 raise _not_finite(term, items, int(kept[np.argmin(np.isfinite(values))]))
         return items, kept, counts, weights
 
-    def _note_event_level_selections(self, criteria: Criteria, found: Classified) -> None:
+    def _note_doubts(self, criteria: Criteria, found: Classified) -> None:
+        for term in filter(None, (criteria.cut, criteria.preselection, *criteria.selections, *criteria.truths)):
+            values = term.of(self._evaluation).data
+            if values.dtype.kind == "f" and ((np.abs(values) > 0) & (values != 1)).any():
+                self.warnings.append(
+                    f"{term.key} is a number and not a condition. Any value but 0 counts as true, and none as a weight."
+                )
         if found.items.layout and not items_of([*criteria.selections, criteria.preselection], self._evaluation).layout:
             self.warnings.append(
                 f"{self._recipe.sample} has a candidate for each element of {found.items.origin!r}, "

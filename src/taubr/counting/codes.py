@@ -184,7 +184,7 @@ def _require_one_mode(
         modes = [recipe.rules[index].name for index, truth in truths.items() if truth[item]]
         raise TaubrError(
             f"a candidate in entry {items.entry_of(item)} is in more than one mode: {listed(modes)}. "
-            "Make their `truth` expressions exclusive."
+            "Make their `truth` expressions exclusive; modes that name the same files each need one."
         )
     if not recipe.rules or recipe.ignore_unmatched or not (unmatched := (state == 1) & passing.view(bool)).any():
         return

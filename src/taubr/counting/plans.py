@@ -110,7 +110,9 @@ class Plans:
         for name, key in wanted.items():
             with located(key):
                 if name not in self._branches and (message := lacks(name)):
-                    missing[name] = f"{key}: {message}"
+                    is_ours = name in self._recipe.selections or name in self._recipe.modes
+                    advice = " Selections and modes cannot name one another: put shared parts in `define`." * is_ours
+                    missing[name] = f"{key}: {message}{advice}"
         if not missing:
             self._branches |= dict.fromkeys(wanted)
         return missing
@@ -126,8 +128,16 @@ class Plans:
     def _plan(self, name: str, change: Change) -> Plan:
         scopes = [Scope(self.program, defines, self._aliases, change.replacements) for defines in self._recipe.defines]
         sides = () if self.other_tree else tuple(self._side(scope, name, change) for scope in scopes)
+        if self._recipe.overrides_sides and len({side.criteria for side in sides}) == 1:
+            sides = sides[:1]  # its own defines have made this sample one candidate a row
         # An expression that uses no side's defines counts the whole row's decays, and so is taken once.
-        decays = {(part.column, part.count): part for scope in scopes for part in self._decays(scope, name, change)}
+        decays: dict[tuple[int, Term], Decays] = {}
+        for part in (part for scope in scopes for part in self._decays(scope, name, change)):
+            if decays.setdefault((part.column, part.count), part) != part:
+                raise TaubrError(
+                    f"{part.count.key}: this counts a whole row, but the cut or the weight differs between its sides. "
+                    "Write it with the sides' names, or give `generated` its own `cut` and `weight`."
+                )
         self.replaced |= {(name, replaced) for scope in scopes for replaced in scope.replaced}
         return Plan(sides, tuple(decays.values()))
 

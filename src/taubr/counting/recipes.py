@@ -40,6 +40,7 @@ class Recipe:
     histograms: dict[str, Any] | None = None
     tree: str | None = None
     defines: tuple[dict[str, str], ...] = ({},)  # one a side
+    overrides_sides: bool = False  # the sample defines some of the sides' names itself
     event_id: tuple[str, ...] = ()
     cut: str | None = None
     preselection: str | None = None
@@ -125,6 +126,7 @@ def _recipe(config: Config, name: str, sample: Sample, changes: dict[str, Change
         {"": Change(), **changes},
         tree=sample.tree,
         defines=tuple({**config.define, **side, **sample.define} for side in config.candidates or [{}]),
+        overrides_sides=any(name in side for side in config.candidates for name in sample.define),
         event_id=tuple(config.event_id),
         cut=sample.cut,
         preselection=config.preselection,

@@ -40,7 +40,11 @@ class Survey:
         if not self._errors:
             self._require_replacements_used()
         if self._errors:
-            lines = list(dict.fromkeys(line for error in self._errors for line in error.split("\n")))
+            # A branch that several files lack is one mistake.
+            alike: dict[str, list[str]] = {}
+            for line in dict.fromkeys(line for error in self._errors for line in error.split("\n")):
+                alike.setdefault(line.split(" in the tree ")[0], []).append(line)
+            lines = [first + f" So too in {len(rest)} more file(s)." * bool(rest) for first, *rest in alike.values()]
             raise TaubrError("\n".join(lines[:50] + [f"and {len(lines) - 50} more"] * (len(lines) > 50)))
 
     @contextmanager
@@ -101,10 +105,11 @@ class Survey:
             for sample in self.samples
             for variation, change in sample.source.recipe.changes.items()
             for name in change.replacements
-            if sample.entries_per_byte and sample.source.recipe.rules
+            if sample.entries_per_byte and (sample.source.recipe.rules or not self.warnings)
         }
         self._errors += [
-            f"systematics.{variation}.replace: no expression uses {name!r}, so replacing it changes nothing. "
+            f"systematics.{variation}.replace: no expression of the simulation uses {name!r}, "
+            "so replacing it changes nothing. "
             "Check the name."
             for variation, name in sorted(wanted - self._replaced)
         ]

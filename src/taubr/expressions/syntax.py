@@ -137,7 +137,10 @@ class _Builder(Transformer[Token, Node]):
         name, arguments = str(items[0]), items[1:]
         if name.endswith(".size") and not arguments:
             return _node("len", [Node("name", value=name.removesuffix(".size"))])
-        return _node(find_function(name, len(arguments)), arguments)
+        operation = find_function(name, len(arguments))
+        if operation == "abs" and arguments[0].kind in ("<", "<=", ">", ">="):
+            raise TaubrError(f"{name}() of a comparison looks like a misplaced bracket. Write {name}(x) < y.")
+        return _node(operation, arguments)
 
     def group(self, items: list[Node]) -> Node:
         return replace(items[0], parenthesised=True)

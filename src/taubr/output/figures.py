@@ -86,7 +86,7 @@ def _ratios(result: Result) -> Figure:
                 centres, np.add(known, 0.25), xerr=spreads, fmt="D", color=_RED, markersize=4, label="reference"
             )
     overview.set_xlabel("Branching ratio (%)")
-    detail.set_xlabel("Offset from measured (%)")
+    detail.set_xlabel("Offset from measured (%)" if known else "Error (%)")
     _legend(figure, overview)
     return figure
 

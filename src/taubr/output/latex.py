@@ -69,7 +69,7 @@ def latex_files(result: Result) -> dict[str, str]:
     ]
     files = {
         "ratios.tex": _tables(caption, ["mode", "$B$", "total error", "stat.", "syst."], ratios, 4),
-        "budget.tex": table(found["budget"], budget_in_percent(result), r", in \%", 4),
+        "budget.tex": table(found["budget"], budget_in_percent(result), r", in \%", 5),
         "efficiency.tex": table(found["efficiency"], [list(row) for row in efficiency], r", in \%", 4),
         "correlation.tex": table(
             found["correlation"], [[f"${x:.2f}$" for x in row] for row in result.correlation], "", 8

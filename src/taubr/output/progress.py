@@ -31,7 +31,7 @@ def progress_on_stderr() -> Iterator[Callable[[float, int], None]]:
             if fraction == 1:
                 stack.close()
                 bar = None
-        elif fraction == 1 or now - printed > _SECONDS_BETWEEN_LINES:
+        elif events and (fraction == 1 or now - printed > _SECONDS_BETWEEN_LINES):
             print(f"Counted {fraction:.0%}: {status}", file=sys.stderr, flush=True)
             printed = now
 

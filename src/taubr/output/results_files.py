@@ -10,6 +10,7 @@ import numpy as np
 from pydantic_core import to_json
 
 from taubr.counting.counts import Counts
+from taubr.errors import TaubrError
 from taubr.output.counts_file import counts_content, counts_in
 from taubr.output.root import FORMAT_VERSION, key_for, read_metadata, require_known_format, write_root
 from taubr.reading.locations import reading
@@ -72,6 +73,8 @@ def read_result(path: Path) -> Result:
             content = json.loads(path.read_bytes())
             require_known_format(content, path, "results")
             return _result(content, None)
+        if path.suffix.lower() in (".yaml", ".yml"):
+            raise TaubrError(f"{path} is a config. Give the output folder of `taubr run`.")
         with RootFile(str(path)) as file:
             metadata = read_metadata(file, "results")
             content = metadata.get("result")
@@ -104,6 +107,10 @@ def _result(content: dict[str, Any], counts: Counts | None) -> Result:
             values[key] = tuple(value)
         elif key in ("fixed", "references", "derived"):
             values[key] = {name: Measurement(**_finite_or(math.nan, item)) for name, item in value.items()}
+        elif key == "derived_errors":
+            values[key] = {name: _finite_or(math.nan, item) for name, item in value.items()}
+        elif key == "sum_of_ratios":
+            values[key] = Measurement(**value)
         elif key == "determinant":
             values[key] = Determinant(**_finite_or(math.inf, value))
         elif key == "toys":

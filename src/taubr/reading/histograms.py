@@ -65,6 +65,11 @@ def to_histogram(source: Any, name: str) -> Histogram:
 
 
 def _from_uproot(source: Any, name: str) -> Histogram:
+    pending = source.member("fBuffer", none_if_missing=True)
+    if pending is not None and len(pending) and pending[0] > 0:
+        raise TaubrError(
+            f"{name} has entries in its fill buffer and not in its bins. Call BufferEmpty(1) before Write."
+        )
     values = source.values(flow=True)
     squares = np.asarray(source.member("fSumw2", none_if_missing=True), float)
     variances = squares.reshape(values.shape[::-1]).T if squares.size == values.size else None

@@ -25,7 +25,7 @@ class FileIdentity:
 
 
 @contextmanager
-def reading(location: str) -> Iterator[None]:
+def reading(location: str, branch: str | None = None) -> Iterator[None]:
     """Turn whatever a damaged file makes uproot raise into one message."""
     try:
         yield
@@ -34,9 +34,13 @@ def reading(location: str) -> Iterator[None]:
     except Exception as error:
         cause = getattr(error, "strerror", None) or str(error).strip().split("\n")[0] or type(error).__name__
         mend = "Check the path or URL." if isinstance(error, OSError) else "It may be damaged: copy or write it again."
-        if "compression algorithm" in cause:
+        if isinstance(error, FileNotFoundError) and ".root:" in location:
+            mend = "Name the tree with the key `tree`, not after a colon."
+        elif "compression algorithm" in cause:
             cause = cause.split(" (")[0]
             mend = "Rewrite it with ROOT, as in: hadd -f505 new.root old.root"
+        elif branch and not isinstance(error, OSError):
+            mend = f"Either it is damaged, or the branch {branch!r} has a type that uproot cannot read."
         raise BadFileError(f"{location} cannot be read: {cause.rstrip('.')}. {mend}") from None
 
 

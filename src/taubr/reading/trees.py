@@ -1,7 +1,9 @@
 """Reading ranges of entries from a TTree or an RNTuple, inflating each basket once."""
 
+import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,24 @@ from taubr.reading.arrays import Block, to_block
 from taubr.reading.baskets import BasketReader
 from taubr.reading.branches import RNTupleFields, TTreeBranches
 from taubr.reading.locations import reading
+from taubr.reading.packed import corrected_interpretation
 from taubr.reading.rootfile import RootFile
+from taubr.reading.storage import Storage
 
 
 class _BranchReader:
     """Holds on to a block that is only partly read, as the next range usually starts inside it."""
 
-    def __init__(self, name: str, branch: Any, members: tuple[str, ...], edges: list[int], fast: BasketReader | None):
+    def __init__(self, name: str, branch: Any, members: tuple[str, ...], edges: list[int], storage: Storage | None):
+        """`storage` is the file of a TTree's branch, and None for an RNTuple's field."""
         self.edges = edges
-        self.counter = getattr(getattr(branch, "count_branch", None), "name", None) if fast else None
-        self._name, self._branch, self._members, self._fast = name, branch, members, fast
+        self._name, self._branch, self._members = name, branch, members
+        corrected = corrected_interpretation(branch) if storage else None
+        self._options = {} if corrected is None else {"interpretation": corrected}
+        self._fast = BasketReader.for_branch(branch, storage) if storage and not members and not self._options else None
+        # uproot gives an RNTuple's `char` as unsigned, where a TTree's is signed.
+        self._is_char = storage is None and re.search(r"(^|<)char(>|,|$)", branch.typename) is not None
+        self.counter = getattr(branch.count_branch, "name", None) if self._fast else None
         self._held: list[tuple[int, Block]] = []
 
     def pieces(self, entries: range) -> list[tuple[Block, int, int]]:
@@ -44,15 +54,15 @@ class _BranchReader:
         return [span for span in spans if span[1] < span[2]]
 
     def _load(self, first: int, stop: int) -> list[Block]:
-        blocks = self._fast.read(first, stop) if self._fast else None
-        if blocks is None:
-            start = self.edges[first]
-            end = wanted = self.edges[stop]
-            while self._members and end in self.edges[:-1]:  # uproot 5.7 fails on objects if a range ends with a basket
-                end += 1
-            array = self._branch.array(entry_start=start, entry_stop=end)[: wanted - start]
-            blocks = [to_block(array, self._name, self._members)]
-        return blocks
+        if self._fast and (blocks := self._fast.read(first, stop)) is not None:
+            return blocks
+        start = self.edges[first]
+        end = wanted = self.edges[stop]
+        while self._members and end in self.edges[:-1]:  # uproot 5.7 fails on objects if a range ends with a basket
+            end += 1
+        array = self._branch.array(entry_start=start, entry_stop=end, **self._options)[: wanted - start]
+        block = to_block(array, self._name, self._members)
+        return [replace(block, content=block.content.astype(np.int8)) if self._is_char else block]
 
 
 class Tree:
@@ -89,8 +99,8 @@ class Tree:
             edges = self._branches.edges(branch)
             if edges[-1] != self.entries:
                 raise TaubrError(f"{name!r} has {edges[-1]} entries in {self._description}, which has {self.entries}.")
-            fast = BasketReader.for_branch(branch, self._file.storage) if self._is_ttree and not members else None
-            self._readers[name] = _BranchReader(name, branch, members, edges, fast)
+            storage = self._file.storage if self._is_ttree else None
+            self._readers[name] = _BranchReader(name, branch, members, edges, storage)
         return self._readers[name]
 
     def share(self, names: Sequence[str], part: int, parts: int) -> range:
@@ -119,7 +129,7 @@ class Tree:
             return layout
 
         def read(name: str) -> Column:
-            with reading(self._file.location):
+            with reading(self._file.location, name):
                 reader = self._reader(name)
                 pieces = reader.pieces(entries)
                 values = [block.values(start, stop) for block, start, stop in pieces]

@@ -41,7 +41,10 @@ class Result:
     variations: dict[str, dict[str, Floats]]
     fixed: dict[str, Measurement]
     references: dict[str, Measurement]
+    sum_of_ratios: Measurement
     derived: dict[str, Measurement]
+    derived_errors: dict[str, dict[str, float]]
+    generated: Floats | None
     efficiency: Floats
     efficiency_errors: Floats
     efficiency_intervals: Floats

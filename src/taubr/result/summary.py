@@ -1,5 +1,6 @@
 """The tables and lines in which a result is shown, in a terminal, a notebook or the report."""
 
+from collections.abc import Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -51,13 +52,20 @@ def _beside_reference(result: "Result", mode: str) -> list[str]:
         return ["", ""]
     spread = np.hypot(result[mode].error, reference.error)
     pull = f"{(result[mode].value - reference.value) / spread:+.1f}" if spread and mode in result.modes else ""
-    return [_percent(reference.value, reference.error), pull]
+    if reference.error:
+        return [_percent(reference.value, reference.error), pull]
+    return [rounded(100 * reference.value, 100 * result[mode].error)[0], pull]
+
+
+def _with_extra_digit(errors: Sequence[float]) -> list[str]:
+    """One digit more than the last, the total, has; so that small sources show."""
+    return rounded(0, errors[-1] / 10, *errors)[2:]
 
 
 def budget_in_percent(result: "Result") -> list[list[str]]:
-    """[mode][source, then total], with one digit more than the total error has, so that small sources show."""
+    """[mode][source, then total]."""
     errors = 100 * np.transpose([*error_budget(result).values(), result.errors])
-    return [rounded(0, row[-1] / 10, *row)[2:] for row in errors]
+    return list(map(_with_extra_digit, errors))
 
 
 def budget_table(result: "Result") -> Table:
@@ -67,6 +75,21 @@ def budget_table(result: "Result") -> Table:
     if len(result.modes) > max(len(budget), 10):
         return Table(title, ["mode", *budget], [[mode, *row] for mode, row in zip(result.modes, cells, strict=True)])
     return Table(title, ["source", *result.modes], [[name, *row] for name, *row in zip(budget, *cells, strict=True)])
+
+
+def derived_table(result: "Result") -> Table:
+    budgets = [[*parts.values(), result.derived[name].error] for name, parts in result.derived_errors.items()]
+    rows = zip([*result.covariance_sources, "total"], *map(_with_extra_digit, budgets), strict=True)
+    return Table("Errors of the derived quantities", ["source", *result.derived], list(rows))
+
+
+def modes_table(result: "Result") -> Table:
+    assert result.generated is not None
+    rows = [
+        [mode, f"{total:,.0f}" if total >= 1000 else f"{total:.4g}"]
+        for mode, total in zip(result.modes + result.fixed_modes, result.generated, strict=True)
+    ]
+    return Table("Generated decays", ["mode", "N_j"], rows)
 
 
 def purities(result: "Result") -> tuple[list[str], Floats, Floats]:
@@ -119,6 +142,8 @@ def toys_table(result: "Result") -> Table:
 
 def facts(result: "Result") -> list[str]:
     lines = [f"{name} = {quantity}" for name, quantity in result.derived.items()]
+    total = f"Sum of all ratios = {_percent(result.sum_of_ratios.value, result.sum_of_ratios.error)} %"
+    lines.append(total + (f", of N = {result.decays:,.0f} decays" if result.decays else ""))
     verdict = "reliable" if result.reliable else "UNRELIABLE"
     lines.append(
         f"det/sigma = {result.determinant.significance:.1f}: {verdict} (the threshold is {RELIABLE_SIGNIFICANCE:g})"
@@ -136,7 +161,8 @@ def facts(result: "Result") -> list[str]:
 
 
 def _tables(result: "Result") -> list[Table]:
-    return [ratios_table(result), budget_table(result), *([toys_table(result)] if result.toys else [])]
+    optional = ((derived_table, result.derived), (toys_table, result.toys))
+    return [ratios_table(result), budget_table(result), *(table(result) for table, content in optional if content)]
 
 
 def as_text(result: "Result") -> str:

@@ -1,6 +1,7 @@
 """Functions of the ratios, with their errors."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,25 +12,45 @@ from taubr.expressions.program import Program, Scope
 from taubr.result.measurement import Measurement
 from taubr.stats.covariance import Floats, standard_deviations
 
+_MOST_CURVATURE = 0.25  # how far from linear a quantity may be at one sigma, in sigmas
 
-def derive(
-    texts: Mapping[str, str], modes: tuple[str, ...], ratios: Floats, covariance: Floats
-) -> dict[str, Measurement]:
-    """The covariance is over all modes, so a fixed mode's correlation with the measured ones is kept."""
-    if not texts:
-        return {}
-    # One evaluation gives the value and the central differences: its rows are B, B + steps and B - steps.
+
+@dataclass
+class Derived:
+    quantities: dict[str, Measurement] = field(default_factory=dict)
+    budget: dict[str, dict[str, float]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def derive(texts: Mapping[str, str], modes: tuple[str, ...], ratios: Floats, sources: Mapping[str, Floats]) -> Derived:
+    """The sources are over all modes, so a fixed mode's correlation with the measured ones is kept."""
+    covariance: Floats = np.sum(list(sources.values()), axis=0)
     steps = 1e-5 * np.maximum(np.abs(ratios), standard_deviations(covariance)) + 1e-15
-    points = ratios + np.vstack([np.zeros(len(modes)), np.diag(steps), -np.diag(steps)])
     program = Program()
     scope = Scope(program, texts)
-    compiled = {name: scope.compile(text) for name, text in texts.items()}
-    evaluation = Evaluation(program, lambda mode: Column(points[:, modes.index(mode)]), range(len(points)))
-    found = {}
-    for name, position in compiled.items():
+
+    def at(position: int, *offsets: Floats) -> Floats:
+        points = ratios + np.vstack(offsets)
+        evaluation = Evaluation(program, lambda mode: Column(points[:, modes.index(mode)]), range(len(points)))
+        return np.broadcast_to(evaluation[position].doubles(), len(points))
+
+    found = Derived()
+    for name, text in texts.items():
         with located(f"derived.{name}"), np.errstate(all="ignore"):
-            values = np.broadcast_to(evaluation[position].doubles(), len(points))
-            above, below = values[1:].reshape(2, -1)
-            gradient = (above - below) / (2 * steps)
-            found[name] = Measurement(float(values[0]), float(np.sqrt(np.maximum(gradient @ covariance @ gradient, 0))))
+            position = scope.compile(text)
+            value = at(position, np.zeros(len(modes)))[0]
+            gradient = (at(position, np.diag(steps)) - at(position, -np.diag(steps))) / (2 * steps)
+            budget = {source: np.sqrt(np.maximum(gradient @ part @ gradient, 0)) for source, part in sources.items()}
+            error = float(np.linalg.norm(list(budget.values())))
+            one_sigma = covariance @ gradient / (error or 1)
+            curvature = np.abs(at(position, one_sigma, -one_sigma) - value - [error, -error]).max()
+        found.quantities[name] = Measurement(float(value), error)
+        found.budget[name] = {source: float(part) for source, part in budget.items()}
+        if not np.isfinite(value + error):
+            found.warnings.append(f"derived.{name} has no finite value or error at these ratios.")
+        elif error > 1e-7 * abs(value) and not curvature <= _MOST_CURVATURE * error:
+            found.warnings.append(
+                f"derived.{name} is far from linear within its error, as when a denominator is near zero. "
+                "Its error is unreliable."
+            )
     return found

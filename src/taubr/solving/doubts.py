@@ -1,6 +1,5 @@
 """Warnings about a solved result: where its linear errors should not be trusted."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -40,9 +39,6 @@ def doubts(result: Result, edge_variances: Floats) -> Iterator[str]:
             f"the selections disagree with one another: chi2/ndf is {result.chi2:.1f}/{result.ndf}, with statistical "
             "errors alone. Check the MC and the backgrounds."
         )
-    for name, quantity in result.derived.items():
-        if not math.isfinite(quantity.value + quantity.error):
-            yield f"derived.{name} has no finite value or error at these ratios."
 
 
 def _modes(result: Result, chosen: Floats | np.typing.NDArray[np.bool_]) -> str:

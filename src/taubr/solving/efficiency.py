@@ -55,6 +55,10 @@ class CountedEfficiency:
         return np.asarray(self.tally.sums[self._rows] / self.tally.sums[ALL])
 
     @property
+    def generated(self) -> Floats | None:
+        return np.asarray(self.tally.sums[ALL])
+
+    @property
     def effective_generated(self) -> Floats | None:
         return np.asarray(self.tally.sums[ALL] ** 2 / np.maximum(self.tally.squares[ALL], 1e-300))
 
@@ -90,8 +94,10 @@ class GivenEfficiency:
         return np.pad(np.asarray(values, float), [(0, 1), (0, 0)], constant_values=1)
 
     @property
-    def effective_generated(self) -> Floats | None:
+    def generated(self) -> Floats | None:
         return self.numbers.generated
+
+    effective_generated = generated
 
     def covariance(self, independent: bool) -> MatrixCovariance:
         numbers, last_row = self.numbers, [(0, 1), (0, 0)]

@@ -29,7 +29,9 @@ def with_unseen(tally: Tally, totals: Array, fluctuating: bool = True) -> Tally:
     # Where the source of N_j gives no squared weights, the unseen are taken to be weighted like the seen.
     typical = np.where(seen != 0, seen_squares / np.where(seen != 0, np.abs(seen), 1), 1)
     known = tally.outside[1, columns] - seen_squares
-    variances = np.where(known > 0, known, np.abs(totals[columns] - seen) * typical) * fluctuating
+    # A cutflow filled once a file with the sum of weights has the square of that sum, and so hardly any events.
+    is_per_event = totals[columns] ** 2 * seen_squares >= 0.1 * seen**2 * tally.outside[1, columns]
+    variances = np.where((known > 0) & is_per_event, known, np.abs(totals[columns] - seen) * typical) * fluctuating
     covariance = np.diag(variances)
     events, candidates, candidates_squared = tally.multiplicity
     if events and variances.any() and abs(candidates**2 - events * candidates_squared) <= 1e-12 * candidates**2:

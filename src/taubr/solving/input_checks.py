@@ -17,7 +17,7 @@ _FEW_EVENTS = 25
 
 def check_inputs(inputs: Inputs) -> list[str]:
     """Raises for what cannot be right, and returns warnings for what may not be."""
-    checks = (_skims, _exclusive_mc, _data_total, _few_events, _weight_variations)
+    checks = (_skims, _given_totals, _exclusive_mc, _data_total, _few_events, _weight_variations)
     return [warning for check in checks for warning in check(inputs)]
 
 
@@ -50,6 +50,7 @@ def _skims(inputs: Inputs) -> Iterator[str]:
         tally = inputs.counts.tallies[TallyKey(recipe.sample)]
         for column, total in enumerate(given_totals(config, recipe, tally)):
             mode, seen, selected = recipe.modes[column], tally.sums[ALL, column], tally.sums[:PRESELECTED, column].max()
+            squares = tally.squares[ALL, column]
             if total > 0 and seen > total * (1 + _ROUNDING):
                 message = (
                     f"modes.{mode}.generated is {total:g}, "
@@ -59,6 +60,11 @@ def _skims(inputs: Inputs) -> Iterator[str]:
                 if selected > total and not recipe.scale_factor:
                     raise TaubrError(message)
                 yield message
+            elif total.is_integer() and not squares.is_integer() and not abs(seen) / 2 < squares < 2 * abs(seen):
+                yield (
+                    f"modes.{mode}.generated is the whole number {total:g}, though the weights are far from 1. "
+                    "It must be their sum before the skim, and not a count."
+                )
     largest = inputs.efficiency.values[:-1].max(axis=0)
     above = [mode for mode, value in zip(config.modes, largest, strict=True) if value > 1 + _ROUNDING]
     if above:
@@ -67,6 +73,19 @@ def _skims(inputs: Inputs) -> Iterator[str]:
         )
     if config.data.expected and len(inputs.mc_recipes) > 1:
         yield "data.expected takes its ratios from the sizes of the modes' MC samples, which here are separate."
+
+
+def _given_totals(inputs: Inputs) -> Iterator[str]:
+    config = inputs.config
+    bare = [name for name, mode in config.modes.items() if mode.generated is None]
+    if bare and len(bare) < len(config.modes):
+        yield f"{listed(bare)} has no `generated` though other modes have, so its N_j is only what its tree holds."
+    rigid = [name for name, mode in config.modes.items() if mode.generated and not mode.generated.expression]
+    if rigid and config.mc.cut:
+        yield (
+            f"mc.cut cannot be applied to the given N_j of {listed(rigid)}, which must count only decays that pass it. "
+            "If it is part of the selection, make it the `preselection`."
+        )
 
 
 def _overlap(message: str, inputs: Inputs) -> str:
@@ -95,9 +114,16 @@ def _data_total(inputs: Inputs) -> Iterator[str]:
     if data is None:
         return
     selected, total = data.sums[:PRESELECTED].sum(), data.sums[ALL, 0]
-    is_binned = config.data.histograms is not None or inputs.counts.recipes[TallyKey("data")] == ""
+    is_binned, passing = inputs.has_binned_data, inputs.efficiency.values[-1]
     if not data.squares.any():
         raise TaubrError("the data have no events. Check data.files and data.cut.")
+    is_mixed = is_binned == config.counts_events
+    if is_mixed and config.normalisation == "sample" and not config.preselection and passing.min() < 1 - _ROUNDING:
+        yield (
+            f"the MC holds as little as {passing.min():.1%} of a mode's N_j, and `normalisation: "
+            "sample` takes the data's "
+            "total to be skimmed alike. If that counts every decay, give it as `normalisation: {decays: N}`."
+        )
     if is_binned and selected > total * (1 + _ROUNDING):
         yield _overlap(f"the data's selected counts sum to {selected:g}, past their total of {total:g}. Either "
                        "the total is wrong, or the selections overlap.", inputs)  # fmt: skip

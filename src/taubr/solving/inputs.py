@@ -65,6 +65,10 @@ class Inputs:
         tally, histograms = self.counts.tallies[TallyKey("data")], self.config.data.histograms
         return with_total(tally, histograms.total) if histograms and isinstance(histograms.total, float) else tally
 
+    @property
+    def has_binned_data(self) -> bool:
+        return self.config.data.histograms is not None or self.counts.recipes.get(TallyKey("data")) == ""
+
     def _histograms_are_preselected(self, mc: Tally) -> bool:
         """Whether the data's total is just its histogram's sum, whose MC counterpart the flow bins then give."""
         data = self.data_tally
@@ -114,7 +118,7 @@ class Inputs:
             return observed.from_fractions(self.config.fractions)
         if self.data_tally is None:  # expected data are filled in from the rest of the problem
             return Observed(np.zeros(0), np.zeros((0, 0)))
-        return observed.from_tally(self.config, self.data_tally, independent)
+        return observed.from_tally(self.data_tally, independent, self.has_binned_data)
 
     def _backgrounds(
         self, independent: bool, key: str = "", variation: Variation | None = None
@@ -126,7 +130,7 @@ class Inputs:
                 tally = self.counts.tallies[TallyKey(recipe.sample, key if key in recipe.changes else "")]
                 if tally.products is None:
                     tally = replace(self.counts.tallies[TallyKey(recipe.sample)], sums=tally.sums)
-                unscaled = observed.from_tally(self.config, tally, independent)
+                unscaled = observed.from_tally(tally, independent)
             else:
                 unscaled = observed.from_numbers(self.config, section)
             factor = variation.background_factor.get(name, 1.0) if variation else 1.0

@@ -21,7 +21,7 @@ def require_match(config: Config, sources: list[Source], counts: Counts) -> None
         for key, digest in source.recipe.digests().items():
             if key not in counts.tallies:
                 raise TaubrError(f"the counts have nothing for {key}. Give it `files`, or count it and add its counts.")
-            from_objects = counts.recipes[key] == "" and not config.preselection
+            from_objects = counts.recipes[key] == "" and not (key.is_mc and config.counts_events)
             if counts.recipes[key] != digest and not from_objects:
                 raise TaubrError(
                     f"the counts of {key} were made with other expressions or settings than the config has. "

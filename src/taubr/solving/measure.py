@@ -11,6 +11,7 @@ from taubr.config.loading import LoadedConfig
 from taubr.counting.counts import Counts
 from taubr.counting.recipes import sources_of
 from taubr.errors import TaubrError
+from taubr.result.measurement import Measurement
 from taubr.result.result import Result
 from taubr.result.toys import Toys
 from taubr.solving.derived import derive
@@ -24,7 +25,7 @@ from taubr.stats.covariance import Floats, correlation, sandwich_tensor, standar
 from taubr.stats.efficiency import edge_widths
 from taubr.stats.least_squares import p_value
 from taubr.stats.problem import Problem
-from taubr.stats.propagation import Errors, propagate, reliability, sandwich_factors
+from taubr.stats.propagation import propagate, reliability, sandwich_factors
 from taubr.stats.toys import draw_ratios
 
 _AUTOMATIC_TOYS = 20_000
@@ -49,6 +50,8 @@ def measure(loaded: LoadedConfig, counts: Counts, toys: int | None = None, seed:
     systematics = evaluate_systematics(inputs, problem, rows, solution, errors)
     plain = errors if problem is independent else propagate(independent, inversion.solve(independent, rows))
 
+    sources = errors.sources | systematics.sources
+    derived = derive(config.derived, problem.modes, solution.ratios, sources)
     determinant = reliability(problem, solution)
     if toys is None and not determinant.reliable:
         affordable = min(_AUTOMATIC_TOYS, _AUTOMATIC_TOY_ELEMENTS // problem.efficiency.size)
@@ -65,7 +68,15 @@ def measure(loaded: LoadedConfig, counts: Counts, toys: int | None = None, seed:
         labels={name: mode.label for name, mode in config.modes.items() if mode.label},
         fixed=inputs.outside.fixed,
         references=inputs.outside.references,
-        **_ratios(inputs, problem, solution, errors, plain, systematics),
+        **_ratios(problem, solution, sources, plain.sources | systematics.sources),
+        shifts={name: shift[problem.measured] for name, shift in (errors.shifts | systematics.shifts).items()},
+        variations={
+            name: {side: shift[problem.measured] for side, shift in sides.items()}
+            for name, sides in systematics.sides.items()
+        },
+        derived=derived.quantities,
+        derived_errors=derived.budget,
+        generated=None if (totals := inputs.efficiency.generated) is None else totals[problem.measured + problem.fixed],
         **_matrices(problem, solution, widths),
         data_counts=None if config.fractions else problem.data.counts[:-1],
         background_counts={name: background.counts[:-1] for name, background in problem.backgrounds.items()},
@@ -84,36 +95,25 @@ def measure(loaded: LoadedConfig, counts: Counts, toys: int | None = None, seed:
         counts=counts,
     )
     edge_variances = errors.response**2 @ np.square(solution.decays * widths * solution.ratios).sum(axis=1)
-    warnings += [*systematics.warnings, *doubts(result, edge_variances[problem.measured])]
+    warnings += [*systematics.warnings, *derived.warnings, *doubts(result, edge_variances[problem.measured])]
     return replace(result, warnings=tuple(dict.fromkeys(warnings)))
 
 
 def _ratios(
-    inputs: Inputs,
-    problem: Problem,
-    solution: inversion.Solution,
-    errors: Errors,
-    plain: Errors,
-    systematics: Systematics,
+    problem: Problem, solution: inversion.Solution, sources: dict[str, Floats], if_independent: dict[str, Floats]
 ) -> dict[str, Any]:
     measured, block = problem.measured, np.ix_(problem.measured, problem.measured)
-    of_systematics = {name: np.outer(shift, shift) for name, shift in systematics.shifts.items()}
-    sources = errors.sources | of_systematics
     covariance: Floats = np.sum(list(sources.values()), axis=0)
+    # Unitarity leaves the sum no variance but that of rounding.
+    of_sum = covariance.sum() if covariance.sum() > 1e-12 * np.trace(covariance) else 0.0
     return {
         "branching_ratios": solution.ratios[measured],
         "errors": standard_deviations(covariance[block]),
-        "errors_independent": standard_deviations(np.sum(list((plain.sources | of_systematics).values()), axis=0))[
-            measured
-        ],
+        "errors_independent": standard_deviations(np.sum(list(if_independent.values()), axis=0))[measured],
         "covariance": covariance[block],
         "correlation": correlation(covariance[block]),
         "covariance_sources": {name: source[block] for name, source in sources.items()},
-        "shifts": {name: shift[measured] for name, shift in (errors.shifts | systematics.shifts).items()},
-        "variations": {
-            name: {side: shift[measured] for side, shift in sides.items()} for name, sides in systematics.sides.items()
-        },
-        "derived": derive(inputs.config.derived, problem.modes, solution.ratios, covariance),
+        "sum_of_ratios": Measurement(float(solution.ratios.sum()), float(np.sqrt(of_sum))),
     }
 
 
@@ -138,8 +138,8 @@ def _toys(problem: Problem, solution: inversion.Solution, systematics: Systemati
     most = limits.TOY_VALUES // len(problem.measured)
     if not 2 <= count <= most or seed < 0:
         raise TaubrError(f"give from 2 to {most} toys and a seed of 0 or more, not {count} and {seed}.")
-    ratios = draw_ratios(problem, solution, systematics.shifts.values(), count, seed)
-    return Toys.summarise(ratios, solution.ratios[problem.measured], seed)
+    ratios = draw_ratios(problem, solution, systematics.shifts.values(), int(count), int(seed))
+    return Toys.summarise(ratios, solution.ratios[problem.measured], int(seed))
 
 
 def _metadata(loaded: LoadedConfig, inputs: Inputs) -> dict[str, Any]:

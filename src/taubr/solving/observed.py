@@ -10,8 +10,9 @@ from taubr.stats.covariance import Floats
 from taubr.stats.problem import Background, Observed
 
 
-def from_tally(config: Config, tally: Tally, independent: bool) -> Observed:
-    rows = [*range(len(config.selections)), PRESELECTED if config.preselection else ALL]
+def from_tally(tally: Tally, independent: bool, is_binned: bool = False) -> Observed:
+    """A histogram's preselected count is its `total`."""
+    rows = [*range(len(tally.sums) + PRESELECTED), ALL if is_binned else PRESELECTED]
     if independent:  # of each other; a selected candidate is still part of the total
         covariance = np.diag(tally.squares[rows, 0])
         covariance[-1, :-1] = covariance[:-1, -1] = tally.cross[:PRESELECTED, 0]
@@ -50,7 +51,7 @@ def unweighted_covariance(config: Config, tally: Tally, yields: Floats, counts: 
     """The covariance of real events that are like the tally's, with `yields` of each mode and `counts` selected."""
     if independent:
         return poisson_covariance(counts)
-    rows = [*range(len(config.selections)), PRESELECTED if config.preselection or config.counts_events else ALL]
+    rows = [*range(len(config.selections)), PRESELECTED if config.counts_events else ALL]
     factors = np.sqrt(np.abs(yields) / np.maximum(tally.squares[ALL], 1e-300))
     covariance: Floats = (factors @ (tally.covariance().reshape(tally.sums.shape * 2) @ factors))[np.ix_(rows, rows)]
     if len(config.selections) > len(config.measured_modes):

@@ -21,6 +21,10 @@ class Systematics:
     sides: dict[str, dict[str, Floats]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
+    @property
+    def sources(self) -> dict[str, Floats]:
+        return {name: np.outer(shift, shift) for name, shift in self.shifts.items()}
+
 
 def evaluate_systematics(
     inputs: Inputs, problem: Problem, rows: list[int], solution: inversion.Solution, errors: Errors
