@@ -34,6 +34,7 @@ STUDIES = {
 STUDIES["systematic: files"]["mc_events"] = 100_000  # so that the shift stands clear of its noise
 FAILING = {
     "`correlations: none`": {"normalisation": "decays", "correlations": "none"},
+    "systematic: files, the shift within its noise": {"systematic": "files", "selections": EXCLUSIVE},
     "near-singular": {"mc_events": 150, "data_events": 20_000, "resolution": 1.6},
     "few events (4 in data)": {"data_events": 4},
 }
@@ -91,7 +92,7 @@ def experiment(
         "scale factor": {"found_above": (1, 0.9 * (1 + 0.03 * off))},
         "relative": {"found_above": (1.5, 0.9 * (1 + 0.03 * off))},
         "replace": {"offset": 0.04 * off},
-        "files": {"offset": 0.08 * off},
+        "files": {"found_above": (1, 0.9 * (1 + 0.03 * off))},
     }.get(systematic, {})
     samples = {
         "mc": simulate(rng, mc_events, SIMULATED, resolution),
@@ -100,7 +101,7 @@ def experiment(
     if systematic:
         config["systematics"] = {"s": VARIATIONS[systematic]}
     if systematic == "files":
-        samples["systematics.s.up of mc"] = simulate(rng, mc_events, SIMULATED, offset=0.08)
+        samples["systematics.s.up of mc"] = simulate(rng, mc_events, SIMULATED, found_above=(1, 0.9 * 1.03))
     if fixed:
         config["modes"]["c"]["fixed"] = {"value": rng.normal(TRUE[2], 0.005), "error": 0.005}
     if backgrounds:

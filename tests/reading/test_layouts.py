@@ -253,12 +253,9 @@ pending.Fill(1)
 pending.Write()
 tree.Write()
 file.Close()
-model = ROOT.RNTupleModel.Create()
-model.MakeField["char"]("charge")
-with ROOT.RNTupleWriter.Recreate(model, "T", "chars.root") as writer:
-    entry = writer.CreateEntry()
-    entry["charge"] = -1
-    writer.Fill(entry)
+options = ROOT.RDF.RSnapshotOptions()
+options.fOutputFormat = ROOT.RDF.ESnapshotOutputFormat.kRNTuple
+ROOT.RDataFrame(1).Define("charge", "char(-1)").Snapshot("T", "chars.root", ["charge"], options)
 """
 
 

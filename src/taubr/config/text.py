@@ -18,7 +18,7 @@ _MARKS = (
 # Windows-1252 decodes almost anything. Dense high bytes mean another code page, and these pairs mean damaged UTF-8.
 _NOT_WESTERN = re.compile(rb"(?:[\x80-\x9f\xa1-\xff].?){6}|[\xa1-\xff]{4}|[\xc2\xc3\xce\xcf][\x80-\xbf]")
 _ODD_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
-_INVISIBLE = re.compile("[\ufeff\u200b\u2060]|\x1a\\s*$")
+_INVISIBLE = re.compile("[\ufeff\u200b\u2060]")
 
 
 def read_text(path: Path) -> str:
@@ -38,8 +38,8 @@ def read_text(path: Path) -> str:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
-        text = _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text)).replace("\r\n", "\n").replace("\r", "\n")
-        return unicodedata.normalize("NFC", text)
+        text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")  # DOS ends a file with that
+        return text if text.isascii() else unicodedata.normalize("NFC", _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text)))
     raise TaubrError(f"{path}: the config is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
 
 
@@ -51,4 +51,4 @@ def _encodings(raw: bytes) -> tuple[str, ...]:
         return ("utf-16-le",)
     if raw[:1] == b"\0":
         return ("utf-16-be",)
-    return ("utf-8",) if _NOT_WESTERN.search(raw) else ("utf-8", "cp1252")
+    return ("utf-8",) if raw.isascii() or _NOT_WESTERN.search(raw) else ("utf-8", "cp1252")

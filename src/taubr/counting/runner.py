@@ -17,7 +17,8 @@ from taubr.errors import TaubrError
 from taubr.reading.locations import FileIdentity
 
 CHUNK_ENTRIES = 100_000
-TASK_ENTRIES = 500_000
+TASK_ENTRIES = 800_000
+_TASK_BRANCHES = 200  # a wider tree takes long to open, and gets longer tasks in proportion
 POOL_ENTRIES = 1_000_000  # less work than this is done before a pool would pay for itself
 _OPENING_ENTRIES = 20_000  # opening a file costs about as much as counting these
 
@@ -54,7 +55,7 @@ def count_sources(config: Config, sources: list[Source], folder: Path, options: 
 def _tasks(sample: Surveyed, file: FileIdentity, options: Options) -> Iterator[Task]:
     # The parts do not depend on the number of workers, so neither do the cache and the last bits of the sums.
     entries = sample.entries_per_byte * file.size
-    parts = max(1, round(entries / TASK_ENTRIES))
+    parts = max(1, round(entries / TASK_ENTRIES / max(1, sample.branches / _TASK_BRANCHES)))
     expected = math.ceil(max(entries, file.size / 64) / parts) + _OPENING_ENTRIES
     for part in range(parts):
         description = (sample.source.recipe, file, part, parts, CHUNK_ENTRIES)

@@ -20,6 +20,7 @@ class Surveyed:
     files: list[FileIdentity] = field(default_factory=list)
     skips: list[Counts] = field(default_factory=list)
     entries_per_byte: float = 0.0  # in the first file that has any
+    branches: int = 0
 
 
 class Survey:
@@ -92,6 +93,7 @@ class Survey:
         with RootFile(identity.location) as file:
             for tree, plans in FileCounter(sample.source.recipe, file).trees:
                 sample.entries_per_byte = sample.entries_per_byte or tree.entries / identity.size
+                sample.branches = sample.branches or tree.width
                 self._replaced |= plans.replaced
                 self.warnings += plans.warnings
                 if self._thorough:  # one basket shows a branch's type and compression

@@ -52,7 +52,9 @@ def to_block(array: Any, name: str, members: tuple[str, ...] = ()) -> Block:
     if array.ndim > 2:
         raise TaubrError(f"{name!r} has lists within lists, which cannot be used. Store one number a candidate.")
     offsets = None
-    if array.ndim == 2:
+    if array.ndim == 2 and isinstance(array.layout, ak.contents.ListOffsetArray):  # the usual case needs no copy
+        offsets, array = np.asarray(array.layout.offsets), ak.Array(array.layout.content)
+    elif array.ndim == 2:
         offsets = np.concatenate([[0], np.cumsum(ak.to_numpy(ak.fill_none(ak.num(array, axis=1), 0)))])
         array = ak.flatten(array, axis=1)
     content = ak.to_numpy(array)
@@ -92,4 +94,4 @@ class ArraysInMemory:
         if len(block) != self.entries:
             raise TaubrError(f"{name!r} has {len(block)} rows and others have {self.entries}. Give equal lengths.")
         layout = None if block.offsets is None else Layout(block.counts(0, len(block)))
-        return Column(block.content, layout, None, name)
+        return Column(block.values(0, len(block)), layout, None, name)

@@ -75,6 +75,7 @@ class Tree:
             self._is_ttree = file.classes[name] != "ROOT::RNTuple"
             self._branches = TTreeBranches(tree) if self._is_ttree else RNTupleFields(tree)
             self.entries = int(tree.num_entries)
+            self.width = len(tree.branches) if self._is_ttree else len(tree.fields)
             self.aliases: dict[str, str] = dict(tree.aliases) if self._is_ttree else {}
 
     def types(self) -> dict[str, str]:

@@ -31,9 +31,13 @@ def outside_ratios(config: Config) -> OutsideRatios:
     return OutsideRatios(found["fixed"], found["reference"], edition)
 
 
-@cache
 def _pdg() -> Any:
-    return import_extra("pdg", "pdg", "a ratio given as {pdg: ID}").connect()
+    return _connect(import_extra("pdg", "pdg", "a ratio given as {pdg: ID}"))
+
+
+@cache
+def _connect(library: Any) -> Any:
+    return library.connect()
 
 
 def _look_up(ratio: Ratio) -> Measurement:
