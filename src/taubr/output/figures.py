@@ -55,6 +55,7 @@ def _rows(labels: Sequence[str], *widths: float) -> tuple[Figure, Any]:
         panel.set_ylim(len(labels) - 0.5, -0.5)
         panel.grid(axis="y", color="0.9", linestyle="-")
         panel.set_axisbelow(True)
+        panel.use_sticky_edges = False
     return figure, panels
 
 
@@ -75,7 +76,6 @@ def _ratios(result: Result) -> Figure:
         panel.errorbar(
             centres, rows, xerr=statistical, fmt="o", color="black", markersize=4, label="measured, stat. error"
         )
-        panel.use_sticky_edges = False
     known = [row for row, mode in enumerate(result.modes) if mode in result.references]
     if known:
         values, spreads = 100 * np.transpose(
@@ -99,7 +99,8 @@ def _heatmap(
     figure = Figure((max(3 + cell * len(columns), 6), 2 + min(cell, 0.55) * len(rows)), layout="constrained")
     panel = figure.subplots()
     image = panel.imshow(values, aspect="auto", interpolation="nearest", **scale)
-    _label_axis(panel.xaxis, columns, rotation=45 if most <= 20 else 90, ha="right" if most <= 20 else "center")
+    angle = 90 if most > 20 else 0 if max(map(len, columns)) <= 8 * cell else 45
+    _label_axis(panel.xaxis, columns, rotation=angle, ha="right" if angle == 45 else "center")
     _label_axis(panel.yaxis, rows)
     figure.colorbar(image, label=title, aspect=10 + min(len(rows), 30)).minorticks_off()
     if most <= _MOST_ANNOTATED:
@@ -114,7 +115,7 @@ def _heatmap(
                     ha="center",
                     va="center",
                     color=colour,
-                    size=min(12, 17 * cell + 2.5),
+                    size=min(12, 12 * cell + 5.5),
                     in_layout=False,
                 )
     return figure
@@ -161,6 +162,7 @@ def _selections(result: Result) -> Figure:
     rows, has_counts = np.arange(len(result.selections)), result.data_counts is not None
     sizes.barh(rows, result.fractions if result.data_counts is None else result.data_counts, 0.7, color=_GREY)
     sizes.set_xlabel("Candidates in data" if has_counts else "Fraction of decays")
+    sizes.set_xlim(left=0)
     sizes.locator_params(axis="x", nbins=4)
     _, main, background = purities(result)
     purity.barh(rows, 100 * main, 0.7, color=_BLUE, label="main mode")
@@ -182,9 +184,13 @@ def _determinant(result: Result) -> Figure:
     for text, side in (("unreliable  ", "right"), ("  reliable", "left")):
         panel.text(RELIABLE_SIGNIFICANCE, 0.8, text, ha=side, va="center")
     panel.plot(significance, 0.35, "o", color="black", markersize=9)
-    panel.annotate(
-        f"{result.determinant.significance:.1f}", (significance, 0.35), (9, 0), textcoords="offset points", va="center"
-    )
+    direction = 1 if result.reliable else -1  # away from the threshold
+    style: dict[str, Any] = {
+        "textcoords": "offset points",
+        "va": "center",
+        "ha": "left" if result.reliable else "right",
+    }
+    panel.annotate(f"{result.determinant.significance:.1f}", (significance, 0.35), (9 * direction, 0), **style)
     panel.set(xscale="log", xlim=(low, high), ylim=(0, 1), yticks=[], xlabel=r"det / $\sigma$(det)")
     return figure
 
@@ -199,7 +205,6 @@ def _toys(result: Result) -> Figure:
         panel.barh(rows, high - low, 0.6, low, color=colour, label=name)
     for edge in (-1.96, -1, 1, 1.96):
         panel.axvline(edge, color="black", linestyle="--", linewidth=1, label="linear errors")
-    panel.use_sticky_edges = False
     panel.set_xlabel("(toy − measured) / linear error")
     _legend(figure, panel)
     return figure
