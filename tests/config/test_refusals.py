@@ -28,6 +28,7 @@ from support import CONFIG, NUMBERS, PROJECT, cli, config, refusal
         ("mc: {files: *.root}", ["line 3", "uote"]),
         ("mc: &loop {define: *loop}", ["line 3", "alias"]),
         ("---\ntitle: x", ["line 4", "second"]),
+        ("event_id: [" + "x, " * 100_000 + "]", ["over 5000 entries"]),
         ("title: " + "[" * 5000, ["nested"]),
         ("a0: &a0 [x, x]\n" + "\n".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]" for k in range(60)), ["aliases expand"]),
     ],

@@ -263,8 +263,10 @@ ROOT.RDataFrame(1).Define("charge", "char(-1)").Snapshot("T", "chars.root", ["ch
 def test_types_that_uproot_misreads():
     python("-c", PACKED)
     with RootFile("packed.root") as file, RootFile("chars.root") as chars:
-        for name in (*"abcdef", "object.member"):
+        for name in "abcdef":
             np.testing.assert_allclose(Tree(file, "T").columns(range(1))(name).data, [2, 3], atol=1e-3, err_msg=name)
+        with pytest.raises(taubr.TaubrError, match="Store it as floats"):
+            Tree(file, "T").columns(range(1))("object.member")
         assert Tree(chars, "T").columns(range(1))("charge").data.tolist() == [-1]
         with pytest.raises(taubr.TaubrError, match="BufferEmpty"):
             read_histogram(file, "pending")

@@ -21,6 +21,7 @@ from taubr.errors import TaubrError
 KeyPath = tuple[str | int, ...]
 _NULLS = ("", "~", "null", "Null", "NULL")
 _LARGE = 50_000  # characters; above this, speed matters more than the pure parser's leniency
+TOO_MANY = f"a list or mapping has over {limits.CONFIG_ITEMS} entries. Is this the right file?"
 _TOO_DEEP = f"the config is nested more than {limits.CONFIG_DEPTH} deep. Is this the right file?"
 
 
@@ -46,8 +47,8 @@ def parse_document(text: str) -> Document:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(dict(pairs)) < len(pairs):
-        raise ValueError("a repeated key")  # the YAML parser then finds its line
+    if len(dict(pairs)) < len(pairs) or len(pairs) > limits.CONFIG_ITEMS:
+        raise ValueError  # the YAML parser then finds the line and the cause
     return dict(pairs)
 
 
@@ -55,7 +56,7 @@ def _parse_yaml(text: str) -> Document:
     if text.lstrip().startswith("{"):  # tabs may indent JSON
         text = text.replace("\t", " ")
     # A tab after a value or on a blank line is harmless, but the parser refuses it.
-    text = re.sub(r"(?m)[ \t]+$", "", text) if "\t" in text else text
+    text = "\n".join(line.rstrip(" \t") for line in text.split("\n")) if "\t" in text else text
     text = re.sub(r"(?<=\S) *\t[ \t]*", " ", text) if "\t" in text else text
     try:
         return _Builder(iter(YAML(typ="safe", pure=len(text) < _LARGE).parse(text))).build()
@@ -128,7 +129,11 @@ class _Builder:
         return value
 
     def _children(self) -> Iterator[Any]:
-        while not isinstance(event := next(self._stream), events.CollectionEndEvent):
+        for number, event in enumerate(self._stream):
+            if isinstance(event, events.CollectionEndEvent):
+                return
+            if number == limits.CONFIG_ITEMS:
+                raise _at(event, TOO_MANY)
             yield event
 
     def _sequence(self, path: KeyPath) -> list[Any]:

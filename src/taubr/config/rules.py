@@ -80,13 +80,14 @@ def _modes(config: Config) -> Breaches:
         yield from _without_effect(config.mc, ("mc",), {"files"}, "when every mode has its own")
     if len(rest) > 1:
         yield ("modes", rest[1]), f"only one mode can take the rest, and {rest[0]!r} does."
+    needs_truth = config.counts_events or config.mc.files
     for name, mode in config.modes.items():
         path = ("modes", name)
         if config.efficiency or config.mc.histograms:
             yield from _without_effect(
                 mode, path, {"truth", "files", "tree", "generated"}, "with histograms or numbers"
             )
-        elif (config.counts_events or config.mc.files) and not (mode.truth or mode.files):
+        elif needs_truth and not (mode.truth or mode.files):
             yield path, "needs a `truth` expression or its own `files`."
         if (mode.truth or "").endswith(".root"):
             yield path, f"this is read as an expression. For the mode's own MC, write {{files: {mode.truth}}}."

@@ -5,6 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
+from taubr import limits
+from taubr.config.document import TOO_MANY
 from taubr.config.fields import (
     BackgroundName,
     Expression,
@@ -272,6 +274,8 @@ class Fractions(Section):
 
 def _named(value: Any) -> Any:
     """Reads a list of names as a mapping with no values."""
+    if isinstance(value, list | dict) and len(value) > limits.CONFIG_ITEMS:
+        raise ValueError(TOO_MANY)
     if not isinstance(value, list) or not all(isinstance(name, str | int | float) for name in value):
         return value
     repeated = [name for name, count in Counter(map(str, value)).items() if count > 1]
