@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 from dataclasses import fields
 from pathlib import Path
@@ -64,6 +65,12 @@ def test_the_json_is_strict_and_has_the_promised_keys():
     assert (np.shape(content["efficiency"]), np.shape(content["inverse_covariance"])) == ((4, 4), (3, 4, 3, 4))
     np.testing.assert_allclose(np.sum(list(content["covariance_sources"].values()), axis=0), content["covariance"])
     assert content["derived"]["none"]["value"] is None
+
+
+def test_a_file_name_that_is_not_unicode():
+    Path("mc.root").rename(os.fsdecode(b"mc_\xe9.root"))
+    cli("run", saved(config(mc__files="mc_*.root")))
+    assert taubr.load("results").metadata["inputs"][0]["path"].endswith("mc_?.root")
 
 
 def test_hist_objects_and_values_by_name():

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic_core import to_json
+from pydantic_core import PydanticSerializationError, to_json
 
 from taubr.counting.counts import Counts
 from taubr.errors import TaubrError
@@ -37,7 +37,11 @@ def _encode(value: Any) -> bytes:
     def plain(item: Any) -> Any:
         return item.tolist() if isinstance(item, np.ndarray | np.generic) else vars(item)
 
-    return to_json(value, inf_nan_mode="null", fallback=plain)
+    try:
+        return to_json(value, inf_nan_mode="null", fallback=plain)
+    except PydanticSerializationError:  # a file's name is not valid Unicode
+        text = json.dumps(value, default=plain, ensure_ascii=False).encode(errors="replace")
+        return to_json(json.loads(text), inf_nan_mode="null")
 
 
 def _content(result: Result) -> dict[str, Any]:

@@ -72,10 +72,10 @@ def find_files(patterns: Sequence[str], folder: Path) -> list[str]:
 def _matches(pattern: str, folder: Path) -> list[str]:
     scheme = scheme_of(pattern)
     if scheme == "file":
-        pattern = unquote(urlsplit(pattern).path)
+        pattern = unquote(pattern[len("file://") :].removeprefix("localhost"))
     elif scheme in ("root", "roots") and "*" in pattern:
-        filesystem, path = xrootd_filesystem(pattern)
         with reading(pattern):
+            filesystem, path = xrootd_filesystem(pattern)
             return [
                 f"{scheme}://{urlsplit(pattern).netloc}//{name.lstrip('/')}" for name in sorted(filesystem.glob(path))
             ]

@@ -15,7 +15,7 @@ def ratio_covariance_in_place(products: Floats, efficiency: Floats, generated: F
         row /= generated[:, None, None]
         row[:, :-1] -= efficiency * row[:, -1:]
         row /= generated
-    return FullCovariance(np.ascontiguousarray(products[:-1, :, :-1]))
+    return FullCovariance(products[:-1, :, :-1])
 
 
 def binomial_variances(efficiency: Floats, generated: Floats, squares: Floats, cross: Floats, total: Floats) -> Floats:
