@@ -56,7 +56,7 @@ class Chunk:
         for name, plan in self._plans.by_variation.items():
             tally = self._recipe.empty_tally()
             for decays in plan.decays:
-                _, _, counts, weights = self._generated(decays, self._evaluation)
+                _, _, counts, weights = self._generated(decays)
                 # A number of decays may be a sum of weights, whose squares are then unknown.
                 squares = np.square(weights).sum() if (counts == 1).all() else np.nan
                 tally.outside[:, decays.column] += (counts * weights).sum(), squares
@@ -74,34 +74,17 @@ class Chunk:
             if is_nominal:  # variations of the weights alone use these codes again
                 self._classified[side.criteria] = found
                 self._note_doubts(side.criteria, found)
-            plain = _row_weights(side, found, evaluation)
-            if plain is None:
-                plain = _finite(side.weight, found, found.rows, evaluation)
-            parts = [(plain, found.rows)]
-            if side.scale_factor:
-                selected = found.rows & (np.arange(found.rows.shape[1]) < found.rows.shape[1] + PRESELECTED)
-                corrected = plain * _finite(side.scale_factor, found, selected, evaluation)
-                parts = [(plain, found.rows & ~selected), (corrected, selected)]
+            plain, parts = _weighted_rows(side, found, evaluation)
             for weights, rows in parts:
-                _add(tally.sums, found, rows, weights)
+                _add(tally.sums, found, rows, found.histogram(weights))
                 if with_errors:
-                    squares = _add(tally.squares, found, rows, weights * weights)
-                    _add_by_code(
-                        tally.cross, found, rows, squares if weights is plain else found.histogram(weights * plain)
-                    )
+                    squares = found.histogram(weights * weights)
+                    _add(tally.squares, found, rows, squares)
+                    _add(tally.cross, found, rows, squares if weights is plain else found.histogram(weights * plain))
                     groups.append(Group(found.codes, weights, squares, found.columns, rows, self._events(found.items)))
             if with_errors:
                 candidates.append(replace(groups[-1], rows=found.rows))
-        for decays in plan.decays:
-            items, kept, counts, weights = self._generated(decays, evaluation)
-            tally.sums[ALL, decays.column] += (counts * weights).sum()
-            tally.squares[ALL, decays.column] += (np.abs(counts) * weights**2).sum()
-            rows = np.arange(len(tally.sums))[None] == len(tally.sums) + ALL
-            events = self._events(items, listed=True)[kept]  # type: ignore[index]
-            squares = np.square(counts * weights).sum(keepdims=True)
-            groups.append(
-                Group(np.zeros_like(kept), counts * weights, squares, np.array([decays.column]), rows, events)
-            )
+        groups += [self._add_generated(tally, decays) for decays in plan.decays]
         if not with_errors:
             return replace(tally, products=None)
         if any(map(is_skimmed, self._recipe.rules)):
@@ -109,15 +92,25 @@ class Chunk:
             tally.multiplicity[:] = np.count_nonzero(sizes), sizes.sum(), np.square(sizes).sum()
         return replace(tally, products=event_products(groups, tally.sums.shape[1]))
 
-    def _events(self, items: Items, listed: bool = False) -> Array | int:
+    def _add_generated(self, tally: Tally, decays: Decays) -> Group:
+        items, kept, counts, weights = self._generated(decays)
+        tally.sums[ALL, decays.column] += (counts * weights).sum()
+        tally.squares[ALL, decays.column] += (np.abs(counts) * weights**2).sum()
+        rows = np.eye(len(tally.sums), dtype=bool)[[ALL]]
+        squares, events = np.square(counts * weights).sum(keepdims=True), self._event_numbers(items)[kept]
+        return Group(np.zeros_like(kept), counts * weights, squares, np.array([decays.column]), rows, events)
+
+    def _events(self, items: Items) -> Array | int:
         width = 1 if items.layout is None else items.layout.width
-        if self._event_of_row is None and width and not listed:
-            return width
+        return width if width and self._event_of_row is None else self._event_numbers(items)
+
+    def _event_numbers(self, items: Items) -> Array:
         rows = np.arange(items.size) if items.layout is None else items.layout.rows
         return rows if self._event_of_row is None else self._event_of_row[rows]
 
-    def _generated(self, decays: Decays, evaluation: Evaluation) -> tuple[Items, Array, Array, Array]:
+    def _generated(self, decays: Decays) -> tuple[Items, Array, Array, Array]:
         """The items of a `generated` expression, and the positions, counts and weights of those that count."""
+        evaluation = self._evaluation
         items = items_of([decays.count], evaluation)
         counts = items.doubles(decays.count, evaluation)
         exists = counts != 0
@@ -141,21 +134,27 @@ class Chunk:
                 )
         if found.items.layout and not items_of([*criteria.selections, criteria.preselection], self._evaluation).layout:
             self.warnings.append(
-                f"{self._recipe.sample} has a candidate for each element of {found.items.origin!r}, "
-                "but every selection "
-                "has one value an event, so other samples may count events where this one counts candidates."
+                f"{self._recipe.sample} has a candidate for each element of {found.items.origin!r}, but every "
+                "selection has one value an event, so other samples may count events where this one counts candidates."
             )
 
 
-def _add_by_code(cells: Array, found: Classified, rows: Array, by_code: Array) -> None:
+def _add(cells: Array, found: Classified, rows: Array, by_code: Array) -> None:
     code, row = np.nonzero(rows)
     cells += np.bincount(row * cells.shape[1] + found.columns[code], by_code[code], cells.size).reshape(cells.shape)
 
 
-def _add(cells: Array, found: Classified, rows: Array, weights: Array) -> Array:
-    by_code = found.histogram(weights)
-    _add_by_code(cells, found, rows, by_code)
-    return by_code
+def _weighted_rows(side: Side, found: Classified, evaluation: Evaluation) -> tuple[Array, list[tuple[Array, Array]]]:
+    """The plain weights; and each set of weights with the rows that it fills."""
+    plain = _row_weights(side, found, evaluation)
+    if plain is None:
+        plain = _finite(side.weight, found, found.rows, evaluation)
+    if not side.scale_factor:
+        return plain, [(plain, found.rows)]
+    selected = found.rows.copy()
+    selected[:, PRESELECTED:] = False
+    corrected = plain * _finite(side.scale_factor, found, selected, evaluation)
+    return plain, [(plain, found.rows & ~selected), (corrected, selected)]
 
 
 def _row_weights(side: Side, found: Classified, evaluation: Evaluation) -> Array | None:

@@ -110,8 +110,7 @@ class Survey:
             if sample.entries_per_byte and (sample.source.recipe.rules or not self.warnings)
         }
         self._errors += [
-            f"systematics.{variation}.replace: no expression of the simulation uses {name!r}, "
-            "so replacing it changes nothing. "
-            "Check the name."
+            f"systematics.{variation}.replace: no expression of the simulation uses {name!r}, so replacing it changes "
+            "nothing. Check the name."
             for variation, name in sorted(wanted - self._replaced)
         ]

@@ -8,31 +8,29 @@ from taubr.output.staging import staged
 from taubr.result.result import Result
 
 _FIGURES = ("branching_ratios", "efficiency", "correlation", "error_budget", "selections", "determinant", "toys")
-_STAMP = "<!-- taubr result {} -->"
+_STAMP = "<!-- taubr result "  # followed by the digest of the results.json that a report shows
+
+
+def _report_files(folder: Path, with_toys: bool) -> set[Path]:
+    figures = [name for name in _FIGURES if with_toys or name != "toys"]
+    return {
+        folder / "report.html",
+        *(folder / "plots" / f"{name}.{kind}" for name in figures for kind in ("pdf", "png")),
+    }
 
 
 def write_folder(result: Result, folder: Path, report: bool) -> None:
-    content = results_json(result)
-    stamp = _STAMP.format(hashlib.sha256(content).hexdigest()) if report or (folder / "report.html").exists() else ""
-    ours = [
-        folder / "report.html",
-        *(folder / "plots" / f"{name}.{kind}" for name in _FIGURES for kind in ("pdf", "png")),
-    ]
+    content, page = results_json(result), folder / "report.html"
+    stamp = f"{_STAMP}{hashlib.sha256(content).hexdigest()} -->"
+    wanted = _report_files(folder, result.toys is not None) if report else set()
     with staged(folder) as scratch:
+        earlier = page.read_text(encoding="utf-8", errors="replace") if page.is_file() else ""
         (scratch / "results.json").write_bytes(content)
         write_results_root(result, scratch / "results.root")
-        earlier = ours[0].read_text(encoding="utf-8", errors="replace") if ours[0].is_file() else ""
-        is_current = (
-            bool(stamp)
-            and stamp in earlier
-            and all(path.exists() for path in ours if result.toys or path.stem != "toys")
-        )
-        if report and not is_current:
+        if report and not (stamp in earlier and all(path.exists() for path in wanted)):
             from taubr.output.report import write_report
 
             write_report(result, scratch, stamp)
-        renewed = {path for path in ours if (scratch / path.relative_to(folder)).exists()}
-    # A report or a figure of other numbers must not stay beside these.
-    if _STAMP.split("{}")[0] in earlier and stamp not in earlier:
-        for path in set(ours) - renewed:
+    if _STAMP in earlier and stamp not in earlier:  # a report or a figure of other numbers must not stay beside these
+        for path in _report_files(folder, with_toys=True) - wanted:
             path.unlink(missing_ok=True)

@@ -17,9 +17,8 @@ def doubts(result: Result, edge_variances: Floats) -> Iterator[str]:
     if not result.reliable:
         advice = "Quote the toys' intervals." if result.toys else "Check them with `taubr toys`."
         yield (
-            f"det/sigma is {result.determinant.significance:.3g}, under {RELIABLE_SIGNIFICANCE:g}: "
-            "the efficiency matrix "
-            f"is nearly singular and the linear errors are unreliable. {advice}"
+            f"det/sigma is {result.determinant.significance:.3g}, under {RELIABLE_SIGNIFICANCE:g}: the efficiency "
+            f"matrix is nearly singular and the linear errors are unreliable. {advice}"
         )
     if result.toys and result.toys.failed:
         yield f"{result.toys.failed} of {result.toys.count} toys have no solution, and are left out of their summary."
@@ -30,9 +29,8 @@ def doubts(result: Result, edge_variances: Floats) -> Iterator[str]:
         )
     if raised := _modes(result, np.sqrt(errors**2 + edge_variances) > 1.1 * errors + 1e-15):
         yield (
-            "efficiencies at exactly 0 or 1 have no binomial error, "
-            "but their Clopper-Pearson intervals could raise the "
-            f"error of {raised} by 10% or more. Use more MC."
+            "efficiencies at exactly 0 or 1 have no binomial error, but their Clopper-Pearson intervals could raise "
+            f"the error of {raised} by 10% or more. Use more MC."
         )
     if result.p_value is not None and result.p_value < LEAST_P_VALUE:
         yield (

@@ -53,9 +53,8 @@ def _skims(inputs: Inputs) -> Iterator[str]:
             squares = tally.squares[ALL, column]
             if total > 0 and seen > total * (1 + _ROUNDING):
                 message = (
-                    f"modes.{mode}.generated is {total:g}, "
-                    f"but the files hold {seen:g} candidates of that mode. It must "
-                    "cover all the files together, and be a sum of weights if the MC is weighted."
+                    f"modes.{mode}.generated is {total:g}, but the files hold {seen:g} candidates of that mode. It "
+                    "must cover all the files together, and be a sum of weights if the MC is weighted."
                 )
                 if selected > total and not recipe.scale_factor:
                     raise TaubrError(message)
@@ -166,9 +165,8 @@ def _weight_variations(inputs: Inputs) -> Iterator[str]:
         varied = {source.recipe.sample for source in inputs.sources if set(keys) & set(source.recipe.changes)}
         if rigid and any(TallyKey(sample).is_mc for sample in varied):
             yield (
-                f"systematics.{name} changes the weights but cannot change the given N_j of {listed(rigid)}, "
-                "so it also "
-                "moves their overall efficiency. That is right only if it keeps the sum of the weights."
+                f"systematics.{name} changes the weights but cannot change the given N_j of {listed(rigid)}, so it "
+                "also moves their overall efficiency. That is right only if it keeps the sum of the weights."
             )
         for background, section in config.backgrounds.items():
             if (

@@ -9,11 +9,11 @@ import numpy as np
 from taubr.config.schema import Config, Variation
 from taubr.counting.binned import with_total
 from taubr.counting.counts import Counts, TallyKey
-from taubr.counting.recipes import sources_of
+from taubr.counting.recipes import Recipe, sources_of
 from taubr.counting.tally import ALL, PRESELECTED, Tally
-from taubr.errors import TaubrError
 from taubr.solving import observed
 from taubr.solving.efficiency import CountedEfficiency, GivenEfficiency, total_mc
+from taubr.solving.expected import expected_data
 from taubr.solving.outside_ratios import outside_ratios
 from taubr.stats.covariance import Floats
 from taubr.stats.problem import Background, Normalisation, Observed, Problem
@@ -43,11 +43,11 @@ class Inputs:
         self.sources = sources_of(config)
         self.outside = outside_ratios(config)
         # A sample's variations, those from other files included.
-        self._recipes = {source.recipe.sample: source.recipe for source in reversed(self.sources)}
+        self._recipes: dict[str, Recipe] = {}
         for source in self.sources:
-            recipe = self._recipes[source.recipe.sample]
+            recipe = self._recipes.get(source.recipe.sample, source.recipe)
             self._recipes[recipe.sample] = replace(recipe, changes=recipe.changes | source.recipe.changes)
-        self.mc_recipes = [recipe for recipe in reversed(self._recipes.values()) if recipe.rules]
+        self.mc_recipes = [recipe for recipe in self._recipes.values() if recipe.rules]
 
     @cached_property
     def efficiency(self) -> CountedEfficiency | GivenEfficiency:
@@ -89,7 +89,9 @@ class Inputs:
             {name: (ratio.value, ratio.error) for name, ratio in self.outside.fixed.items()},
             independent,
         )
-        return replace(problem, data=self._expected_data(problem)) if config.data.expected else problem
+        if config.data.expected and isinstance(self.efficiency, CountedEfficiency):
+            return replace(problem, data=expected_data(config, self.counts, self.efficiency.tally, problem))
+        return problem
 
     def varied(self, nominal: Problem, name: str, side: str) -> Problem:
         """The nominal errors stand in where a variation's own were not counted, as they then do not bear on B."""
@@ -136,35 +138,3 @@ class Inputs:
             factor = variation.background_factor.get(name, 1.0) if variation else 1.0
             backgrounds[name] = observed.scaled_background(section, unscaled, factor)
         return backgrounds
-
-    def _expected_data(self, problem: Problem) -> Observed:
-        """Exactly the predicted counts, with the errors that real data of that size would have."""
-        config, decays, independent = self.config, self.config.data.expected, problem.diagonal_fractions
-        assert decays is not None
-        assert isinstance(self.efficiency, CountedEfficiency)
-        if problem.normalisation.kind == "given" and not math.isclose(
-            problem.normalisation.decays, decays, rel_tol=1e-6
-        ):
-            raise TaubrError(
-                f"data.expected is {decays:g} decays but `normalisation` gives "
-                f"{problem.normalisation.decays:g}. Make them agree."
-            )
-        tally = self.efficiency.tally
-        ratios = tally.sums[ALL] / tally.sums[ALL].sum()
-        ratios[problem.fixed] = problem.fixed_values
-        if problem.normalisation.kind == "unitarity":
-            ratios[problem.measured] *= (1 - problem.fixed_values.sum()) / ratios[problem.measured].sum()
-        counts = decays * problem.efficiency @ ratios
-        counts[-1] /= ratios.sum()
-        covariance = observed.unweighted_covariance(config, tally, decays * ratios, counts, independent)
-        for name, background in problem.backgrounds.items():
-            counts = counts + background.counts
-            if config.backgrounds[name].counts is None:
-                tally = self.counts.tallies[TallyKey(f"backgrounds.{name}")]
-                yields = config.backgrounds[name].scale.value * tally.sums[ALL]
-                covariance = covariance + observed.unweighted_covariance(
-                    config, tally, yields, background.counts, independent
-                )
-            else:
-                covariance = covariance + observed.poisson_covariance(background.counts)
-        return Observed(counts, covariance)

@@ -6,7 +6,6 @@ from taubr.config.schema import Background as BackgroundSection
 from taubr.config.schema import Config, Fractions
 from taubr.counting.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError
-from taubr.stats.covariance import Floats
 from taubr.stats.problem import Background, Observed
 
 
@@ -37,26 +36,3 @@ def from_numbers(config: Config, section: BackgroundSection) -> Observed:
 def scaled_background(section: BackgroundSection, unscaled: Observed, factor: float) -> Background:
     scale = section.scale.value * factor
     return Background(scale * unscaled.counts, scale**2 * unscaled.covariance, section.scale.error * unscaled.counts)
-
-
-def poisson_covariance(counts: Floats) -> Floats:
-    """For single candidates in exclusive selections, with their total last."""
-    covariance = np.diag(np.abs(counts))
-    covariance[-1, :-1] = covariance[:-1, -1] = np.abs(counts[:-1])
-    covariance[-1, -1] = max(covariance[-1, -1], covariance[-1, :-1].sum())
-    return covariance
-
-
-def unweighted_covariance(config: Config, tally: Tally, yields: Floats, counts: Floats, independent: bool) -> Floats:
-    """The covariance of real events that are like the tally's, with `yields` of each mode and `counts` selected."""
-    if independent:
-        return poisson_covariance(counts)
-    rows = [*range(len(config.selections)), PRESELECTED if config.counts_events else ALL]
-    factors = np.sqrt(np.abs(yields) / np.maximum(tally.squares[ALL], 1e-300))
-    covariance: Floats = (factors @ (tally.covariance().reshape(tally.sums.shape * 2) @ factors))[np.ix_(rows, rows)]
-    if len(config.selections) > len(config.measured_modes):
-        return covariance  # rescaling single rows would hide that one selection is the union of others
-    # Weights that depend on the selection leave a row's Poisson variance off its expected count.
-    single = tally.squares[rows] @ factors**2
-    correction = np.sqrt(np.abs(counts) / np.where(single > 0, single, np.inf))
-    return np.asarray(covariance * np.outer(correction, correction))
