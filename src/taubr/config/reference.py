@@ -50,12 +50,11 @@ def reference_page() -> str:
         ]
         for key, field in section["properties"].items():
             default = field.get("default")
-            default = default.get("value") if isinstance(default, dict) else default
             shown = (
                 "required"
                 if key in section.get("required", ())
                 else ""
-                if default in (None, "", [])
+                if default in (None, "", [], {})
                 else f"`{default}`"
             )
             meaning = getattr(sections, section["title"]).model_fields[key].description

@@ -136,8 +136,8 @@ class Data(Sample):
 class Background(Simulation):
     """What to subtract from the data: a sample, or numbers. It takes no settings from `mc`."""
 
-    scale: AnyValue = Value.model_construct(value=1.0)
-    """The factor that brings it to the size of the data."""
+    scale: AnyValue = Field(default_factory=lambda: Value.model_construct(value=1.0))
+    """The factor that brings it to the size of the data; by default 1."""
     counts: dict[SelectionName, AnyValue] | None = None
     """In place of files: the count in each selection, zero where none is given. Their errors are independent."""
     total: AnyValue | None = None
@@ -309,9 +309,9 @@ class Config(Section):
 
     title: Text = ""
     """Free text for the report and the tables."""
-    mc: Mc = Mc.model_construct()
+    mc: Mc = Field(default_factory=Mc.model_construct)
     """The simulated signal."""
-    data: Data = Data.model_construct()
+    data: Data = Field(default_factory=Data.model_construct)
     """The recorded events."""
     backgrounds: dict[Name, Background] = {}
     """What to subtract from the data, by name."""
