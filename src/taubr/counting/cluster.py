@@ -1,5 +1,6 @@
 """Running tasks on dask.distributed, with retries and a tree reduction on the cluster."""
 
+import logging
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from functools import partial
@@ -24,7 +25,8 @@ def run_on_cluster(tasks: Sequence[Task], scheduler: Any, report: Report) -> Cou
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise TaubrError(f"no Dask scheduler answers at {scheduler}: {error}. Check the address.") from None
-    with client:
+    # Dask would log a traceback for a lost scheduler, which gets its own message.
+    with distributed.utils.silence_logging_cmgr(logging.CRITICAL), client:
         return _run(distributed, client, tasks, report)
 
 
