@@ -69,7 +69,7 @@ class Storage(io.RawIOBase):
 
 
 class _OpenFile(Storage):
-    # Plain reads are as fast here as a memory map, which would count against a batch job's memory.
+    # Plain reads cost little beside inflating, and a memory map would count against a batch job's memory.
     def __init__(self, file: IO[bytes], size: int) -> None:
         super().__init__(size)
         self._file = file
