@@ -54,6 +54,10 @@ class Recipe:
     def key(self) -> TallyKey:
         return TallyKey(self.sample, next(iter(self.changes)))
 
+    def key_under(self, variation: str) -> TallyKey:
+        """A variation that does not touch this sample has its nominal tally."""
+        return TallyKey(self.sample, variation if variation in self.changes else "")
+
     def empty_tally(self) -> Tally:
         return Tally.empty(len(self.selections), len(self.modes) if self.rules else 1)
 
@@ -90,8 +94,9 @@ def blank_counts(config: Config, sources: list[Source]) -> Counts:
     digests: dict[TallyKey, str] = {}
     generated: dict[str, float | None] = {}
     for source in sources:
-        digests |= source.recipe.digests()
-        tallies |= dict.fromkeys(source.recipe.digests(), source.recipe.empty_tally())
+        own = source.recipe.digests()
+        digests |= own
+        tallies |= dict.fromkeys(own, source.recipe.empty_tally())
         generated |= {
             rule.name: outside_number(config.modes[rule.name]) for rule in source.recipe.rules if is_skimmed(rule)
         }

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from taubr.config.schema import Config
-from taubr.counting.counts import Counts, TallyKey
+from taubr.counting.counts import Counts
 from taubr.counting.recipes import Recipe, Source, sources_of
 from taubr.counting.tally import ALL
 from taubr.errors import TaubrError, nearest
@@ -74,7 +74,7 @@ def compare_halves(
 def _half(config: Config, recipes: list[Recipe], own: Counts, other: Counts, variation: str) -> CountedEfficiency:
     parts = []
     for recipe in recipes:
-        key = TallyKey(recipe.sample, variation if variation in recipe.changes else "")
+        key = recipe.key_under(variation)
         tally = own.tallies[key]
         # The decays that a skim dropped are shared out evenly, and so do not fluctuate between the halves.
         unseen = given_totals(config, recipe, tally) - tally.sums[ALL] - other.tallies[key].sums[ALL]

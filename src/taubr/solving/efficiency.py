@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from taubr.config.schema import Config, Efficiency
-from taubr.counting.counts import Counts, TallyKey
+from taubr.counting.counts import Counts
 from taubr.counting.recipes import Recipe, is_skimmed, outside_number
 from taubr.counting.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError, listed
@@ -23,7 +23,7 @@ def given_totals(config: Config, recipe: Recipe, tally: Tally) -> Floats:
 def total_mc(config: Config, recipes: list[Recipe], counts: Counts, variation: str = "") -> Tally:
     parts = []
     for recipe in recipes:
-        tally = counts.tallies[TallyKey(recipe.sample, variation if variation in recipe.changes else "")]
+        tally = counts.tallies[recipe.key_under(variation)]
         parts.append(with_unseen(tally, given_totals(config, recipe, tally)))
     return sum(parts[1:], parts[0])
 

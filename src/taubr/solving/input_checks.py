@@ -17,7 +17,16 @@ _FEW_EVENTS = 25
 
 def check_inputs(inputs: Inputs) -> list[str]:
     """Raises for what cannot be right, and returns warnings for what may not be."""
-    checks = (_skims, _given_totals, _exclusive_mc, _data_total, _few_events, _weight_variations)
+    checks = (
+        _skims,
+        _efficiencies_above_one,
+        _expected_ratios,
+        _given_totals,
+        _exclusive_mc,
+        _data_total,
+        _few_events,
+        _weight_variations,
+    )
     return [warning for check in checks for warning in check(inputs)]
 
 
@@ -64,13 +73,19 @@ def _skims(inputs: Inputs) -> Iterator[str]:
                     f"modes.{mode}.generated is the whole number {total:g}, though the weights are far from 1. "
                     "It must be their sum before the skim, and not a count."
                 )
+
+
+def _efficiencies_above_one(inputs: Inputs) -> Iterator[str]:
     largest = inputs.efficiency.values[:-1].max(axis=0)
-    above = [mode for mode, value in zip(config.modes, largest, strict=True) if value > 1 + _ROUNDING]
+    above = [mode for mode, value in zip(inputs.config.modes, largest, strict=True) if value > 1 + _ROUNDING]
     if above:
         yield (
             f"some efficiencies of {listed(above)} exceed 1, up to {largest.max():.4g}. They must be fractions of N_j."
         )
-    if config.data.expected and len(inputs.mc_recipes) > 1:
+
+
+def _expected_ratios(inputs: Inputs) -> Iterator[str]:
+    if inputs.config.data.expected and len(inputs.mc_recipes) > 1:
         yield "data.expected takes its ratios from the sizes of the modes' MC samples, which here are separate."
 
 
@@ -119,13 +134,15 @@ def _data_total(inputs: Inputs) -> Iterator[str]:
     is_mixed = is_binned == config.counts_events
     if is_mixed and config.normalisation == "sample" and not config.preselection and passing.min() < 1 - _ROUNDING:
         yield (
-            f"the MC holds as little as {passing.min():.1%} of a mode's N_j, and `normalisation: "
-            "sample` takes the data's "
-            "total to be skimmed alike. If that counts every decay, give it as `normalisation: {decays: N}`."
+            f"the MC holds as little as {passing.min():.1%} of a mode's N_j, and `normalisation: sample` takes the "
+            "data's total to be skimmed alike. If that counts every decay, give it as `normalisation: {decays: N}`."
         )
     if is_binned and selected > total * (1 + _ROUNDING):
-        yield _overlap(f"the data's selected counts sum to {selected:g}, past their total of {total:g}. Either "
-                       "the total is wrong, or the selections overlap.", inputs)  # fmt: skip
+        yield _overlap(
+            f"the data's selected counts sum to {selected:g}, past their total of {total:g}. "
+            "Either the total is wrong, or the selections overlap.",
+            inputs,
+        )
     elif is_binned and config.normalisation == "sample" and selected >= total * (1 - _ROUNDING):
         efficiency = inputs.efficiency.values
         if not np.allclose(efficiency[:-1].sum(axis=0), efficiency[-1], rtol=_ROUNDING):

@@ -129,7 +129,7 @@ class Inputs:
         for name, section in self.config.backgrounds.items():
             if section.counts is None:
                 recipe = self._recipes[f"backgrounds.{name}"]
-                tally = self.counts.tallies[TallyKey(recipe.sample, key if key in recipe.changes else "")]
+                tally = self.counts.tallies[recipe.key_under(key)]
                 if tally.products is None:
                     tally = replace(self.counts.tallies[TallyKey(recipe.sample)], sums=tally.sums)
                 unscaled = observed.from_tally(tally, independent)
