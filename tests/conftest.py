@@ -43,4 +43,4 @@ def samples():
 def small_tasks(monkeypatch):
     """Makes small files go through many chunks and tasks, and through a pool."""
     for name, value in (("CHUNK_ENTRIES", 333), ("TASK_ENTRIES", 1000), ("POOL_ENTRIES", 1)):
-        monkeypatch.setattr(f"taubr.counting.runner.{name}", value)
+        monkeypatch.setattr(f"taubr.running.runner.{name}", value)

@@ -1,5 +1,6 @@
 import ast
 import inspect
+from graphlib import TopologicalSorter
 from importlib.resources import files
 from pathlib import Path
 
@@ -43,14 +44,18 @@ COMMANDS = {
     "demo": "folder --no-report",
 }
 LAYERS = [
+    "version",
     "limits",
     "errors",
     "expressions",
     "stats",
     "config",
     "reading",
-    "counting",
+    "counts",
     "result",
+    "diagnostics",
+    "counting",
+    "running",
     "solving",
     "output",
     "starter",
@@ -86,13 +91,28 @@ def test_the_commands():
     } == COMMANDS
 
 
-def test_imports_run_one_way():
-    package, backwards = Path(taubr.__file__).parent, []
-    for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0].removesuffix(".py")
+def imports():
+    """For each module, those of the package that it imports anywhere, even for types alone."""
+    package = Path(taubr.__file__).parent
+    paths = {".".join(path.relative_to(package).with_suffix("").parts): path for path in package.rglob("*.py")}
+    found = {name: set() for name in paths}
+    for name, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("taubr."):
-                layer = node.module.split(".")[1]
-                if LAYERS.index(layer) > LAYERS.index(own) or (own == "stats" and layer not in ("stats", "errors")):
-                    backwards.append((path.name, node.module))
-    assert backwards == []
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    top, *parts = ".".join(filter(None, [getattr(node, "module", None), alias.name])).split(".")
+                    options = (".".join(option) for option in (parts, [*parts, "__init__"], parts[:-1], ["__init__"]))
+                    found[name] |= {next(filter(paths.get, options))} if top == "taubr" else set()
+    return found
+
+
+def test_imports_run_one_way():
+    between = {(name.split(".")[0], other.split(".")[0]) for name, others in imports().items() for other in others}
+    assert {(own, other) for own, other in between if LAYERS.index(other) > LAYERS.index(own)} == set()
+    assert {other for own, other in between if own == "stats"} == {"stats", "errors"}
+    assert not between & {("solving", "reading"), ("solving", "counting"), ("solving", "running")}
+    assert not between & {("output", "solving"), ("output", "counting"), ("output", "running")}
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    assert "result.result" in TopologicalSorter(imports()).static_order()  # which raises for a circle

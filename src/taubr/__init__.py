@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from taubr.errors import TaubrError
+from taubr.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from taubr import stats
@@ -23,10 +24,9 @@ if TYPE_CHECKING:
         save_counts,
         solve,
     )
-    from taubr.counting.counts import Counts
+    from taubr.counts.counts import Counts
     from taubr.result.result import Result
 
-__version__ = "0.1.0"
 __all__ = [
     "Counts",
     "Result",

@@ -1,21 +1,20 @@
-"""The stages in order: config -> counts -> result -> files."""
+"""The public functions."""
 
 import os
 from pathlib import Path
 from typing import Any
 
 from taubr.config.loading import ConfigSource, load_config
-from taubr.counting.counts import Counts
 from taubr.counting.in_memory import count_arrays, count_histograms
-from taubr.counting.runner import Options
+from taubr.counts.counts import Counts
 from taubr.output.counts_file import read_counts, write_counts
 from taubr.output.exports import write_export
 from taubr.output.folder import write_folder
 from taubr.output.results_files import read_result
 from taubr.result.closure import Closure
 from taubr.result.result import Result
-from taubr.solving.measure import measure
-from taubr.stages import count_files, run_all, run_closure
+from taubr.running.runner import Options
+from taubr.stages import count_files, load_samples, run_all, run_closure, solve_counts
 
 PathLike = str | os.PathLike[str]
 
@@ -31,7 +30,7 @@ def run(
     seed: int = 0,
 ) -> Result:
     """Count and solve. `config` is a path or a dict; `scheduler` is a Dask address or Client. Nothing is saved."""
-    return run_all(load_config(config), Options(jobs, scheduler, cache, skip_bad_files), toys, seed)
+    return run_all(load_samples(config), Options(jobs, scheduler, cache, skip_bad_files), toys, seed)
 
 
 def count(
@@ -43,7 +42,7 @@ def count(
     skip_bad_files: bool = False,
 ) -> Counts:
     """The pass over the files alone. Samples without `files` are left out, to be added from elsewhere."""
-    return count_files(load_config(config), Options(jobs, scheduler, cache, skip_bad_files))
+    return count_files(load_samples(config), Options(jobs, scheduler, cache, skip_bad_files))
 
 
 def fill(config: ConfigSource, events: Any, sample: str) -> Counts:
@@ -51,7 +50,7 @@ def fill(config: ConfigSource, events: Any, sample: str) -> Counts:
 
     `sample` is "mc", "data", "backgrounds.NAME", or "modes.NAME" for a mode with its own files.
     """
-    return count_arrays(load_config(config).config, events, sample)
+    return count_arrays(load_samples(config), events, sample)
 
 
 def from_histograms(
@@ -69,7 +68,7 @@ def from_histograms(
 
 def solve(config: ConfigSource, counts: Counts, *, toys: int | None = None, seed: int = 0) -> Result:
     """Turn counts into ratios. No file is read."""
-    return measure(load_config(config), counts, toys, seed)
+    return solve_counts(load_samples(config), counts, toys, seed)
 
 
 def closure(
@@ -82,7 +81,7 @@ def closure(
     distort: str | None = None,
 ) -> Closure:
     """Solve one half of the MC with the efficiencies of the other, or with those of the systematic `distort`."""
-    return run_closure(load_config(config), Options(jobs, scheduler, cache), seed, distort)
+    return run_closure(load_samples(config), Options(jobs, scheduler, cache), seed, distort)
 
 
 def save(result: Result, folder: PathLike, *, report: bool = True) -> None:

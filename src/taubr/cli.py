@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from taubr import __version__
 from taubr.errors import TaubrError
+from taubr.version import __version__
 
 if TYPE_CHECKING:
-    from taubr.counting.runner import Options
     from taubr.result.result import Result
+    from taubr.running.runner import Options
 
 BAD_INPUT, WARNED, INTERRUPTED = 2, 3, 130
 _PATH = click.Path(path_type=Path, readable=False)
@@ -73,8 +73,8 @@ _counts_file = click.option("-o", "--output", type=_PATH, default="counts.root",
 
 @contextmanager
 def _options(jobs: int | None, scheduler: str | None, no_cache: bool, **others: Any) -> Iterator["Options"]:
-    from taubr.counting.runner import Options
     from taubr.output.progress import progress_on_stderr
+    from taubr.running.runner import Options
 
     with progress_on_stderr() as progress:
         yield Options(jobs, scheduler, not no_cache, progress=progress, **others)
@@ -101,19 +101,17 @@ def _finish(result: "Result", output: Path | None, no_report: bool, strict: bool
 def _analyse(
     config: Path, output: Path | None, counts: Path | None, toys: int | None, seed: int, **counting: Any
 ) -> "Result":
-    from taubr.config.loading import load_config
     from taubr.output.counts_file import read_counts
     from taubr.output.staging import require_writable
-    from taubr.solving.measure import measure
-    from taubr.stages import run_all
+    from taubr.stages import load_samples, run_all, solve_counts
 
-    loaded = load_config(config)
+    samples = load_samples(config)
     if output is not None:
         require_writable(output)
     if counts is not None:
-        return measure(loaded, read_counts(counts), toys, seed)
+        return solve_counts(samples, read_counts(counts), toys, seed)
     with _options(**counting) as options:
-        return run_all(loaded, options, toys, seed)
+        return run_all(samples, options, toys, seed)
 
 
 def run_as_program() -> None:
@@ -143,14 +141,13 @@ def run(config: Path, output: Path, no_report: bool, strict: bool, **counting: A
 @click.option("--job", callback=_job, metavar="K/N", help="Count only the K-th of N shares of the files.")
 def count(config: Path, output: Path, **counting: Any) -> None:
     """Do the pass over the files alone."""
-    from taubr.config.loading import load_config
     from taubr.output.counts_file import require_replaceable, write_counts
-    from taubr.stages import count_files
+    from taubr.stages import count_files, load_samples
 
-    loaded = load_config(config)
+    samples = load_samples(config)
     require_replaceable(output)
     with _options(**counting) as options:
-        counts = count_files(loaded, options)
+        counts = count_files(samples, options)
     write_counts(counts, output)
     click.echo(f"Saved {output}", err=True)
     _warn(counts.warnings)
@@ -180,9 +177,8 @@ def solve(config: Path, counts: Path, output: Path, no_report: bool, strict: boo
 def check(config: Path, strict: bool) -> None:
     """Check the config, files and branches, without counting."""
     from taubr import stages
-    from taubr.config.loading import load_config
 
-    files, warnings = stages.check(load_config(config))
+    files, warnings = stages.check(stages.load_samples(config))
     click.echo(f"No errors in {config} or its {files} input file(s). What only the events show is not checked.")
     _warn(warnings, strict)
 
@@ -201,13 +197,13 @@ def toys(config: Path, output: Path | None, no_report: bool, strict: bool, **oth
 @_stacked(_config, _seed, _counting, _strict)
 def closure(config: Path, distort: str | None, seed: int, strict: bool, **counting: Any) -> None:
     """Solve one half of the MC with the efficiencies of the other."""
-    from taubr.config.loading import load_config
-    from taubr.stages import run_closure
+    from taubr.diagnostics.solution import failed_closure
+    from taubr.stages import load_samples, run_closure
 
     with _options(**counting) as options:
-        outcome = run_closure(load_config(config), options, seed, distort)
+        outcome = run_closure(load_samples(config), options, seed, distort)
     click.echo(str(outcome))
-    _warn([*outcome.warnings, *["the closure test failed."] * (not outcome.passed)], strict)
+    _warn([*outcome.warnings, *failed_closure(outcome)], strict)
 
 
 @main.command()

@@ -1,16 +1,20 @@
-"""The stages on a loaded config, as the Python functions and the commands share them."""
+"""The stages in order, as the Python functions and the commands share them."""
 
-from taubr.config.loading import LoadedConfig
-from taubr.counting.counts import Counts
-from taubr.counting.recipes import Source, sources_of
-from taubr.counting.runner import Options, count_sources
-from taubr.counting.survey import Survey
+from taubr.config.loading import ConfigSource, load_config
+from taubr.counts.counts import Counts
+from taubr.counts.samples import Samples, Source
+from taubr.diagnostics.files import other_files
 from taubr.errors import TaubrError
 from taubr.result.closure import Closure
 from taubr.result.result import Result
+from taubr.running.runner import Options, count_sources
+from taubr.running.survey import Survey, local_files
 from taubr.solving.closure import compare_halves, half_sources
 from taubr.solving.measure import measure
-from taubr.solving.outside_ratios import outside_ratios
+
+
+def load_samples(config: ConfigSource) -> Samples:
+    return Samples(load_config(config))
 
 
 def _with_files(sources: list[Source]) -> list[Source]:
@@ -21,29 +25,32 @@ def _with_files(sources: list[Source]) -> list[Source]:
     return sources
 
 
-def count_files(loaded: LoadedConfig, options: Options) -> Counts:
-    sources = [source for source in sources_of(loaded.config) if source.files]
-    return count_sources(loaded.config, sources, loaded.folder, options)
+def count_files(samples: Samples, options: Options) -> Counts:
+    return count_sources(samples, [source for source in samples.sources if source.files], options)
 
 
-def run_all(loaded: LoadedConfig, options: Options, toys: int | None = None, seed: int = 0) -> Result:
-    _with_files(sources_of(loaded.config))
-    outside_ratios(loaded.config)  # a wrong PDG identifier should not wait for the counting
-    return measure(loaded, count_files(loaded, options), toys, seed)
+def solve_counts(samples: Samples, counts: Counts, toys: int | None, seed: int) -> Result:
+    """For counts that were made earlier, and so perhaps from other files than the config names now."""
+    named = local_files(samples.sources, samples.loaded.folder) if counts.inputs else {}
+    return measure(samples, counts, toys, seed, other_files(counts, named))
 
 
-def run_closure(loaded: LoadedConfig, options: Options, seed: int, distort: str | None) -> Closure:
-    config = loaded.config
-    halves = [_with_files(half_sources(config, half, seed, distort)) for half in (0, 1)]
-    first, second = (count_sources(config, sources, loaded.folder, options) for sources in halves)
-    return compare_halves(config, [source.recipe for source in halves[0]], first, second, distort)
+def run_all(samples: Samples, options: Options, toys: int | None = None, seed: int = 0) -> Result:
+    _with_files(samples.sources)
+    _ = samples.loaded.outside_ratios  # a wrong PDG identifier should not wait for the counting
+    return measure(samples, count_files(samples, options), toys, seed)
 
 
-def check(loaded: LoadedConfig) -> tuple[int, list[str]]:
+def run_closure(samples: Samples, options: Options, seed: int, distort: str | None) -> Closure:
+    halves = [_with_files(half_sources(samples, half, seed, distort)) for half in (0, 1)]
+    first, second = (count_sources(samples, sources, options) for sources in halves)
+    return compare_halves(samples, first, second, distort)
+
+
+def check(samples: Samples) -> tuple[int, list[str]]:
     """The number of files, and any warnings. An analysis with no events to read is solved as well."""
-    sources = _with_files(sources_of(loaded.config))
-    survey = Survey(sources, loaded.folder, thorough=True)
-    outside_ratios(loaded.config)
-    has_events = any(not source.recipe.histograms for source in sources)
-    warnings = survey.warnings if has_events else run_all(loaded, Options(workers=1, cache=False)).warnings
+    survey = Survey(_with_files(samples.sources), samples.loaded.folder, thorough=True)
+    _ = samples.loaded.outside_ratios
+    has_events = any(not source.recipe.histograms for source in samples.sources)
+    warnings = survey.warnings if has_events else run_all(samples, Options(workers=1, cache=False)).warnings
     return sum(len(sample.files) for sample in survey.samples), list(dict.fromkeys(warnings))

@@ -22,7 +22,8 @@ pytestmark = pytest.mark.usefixtures("small_tasks", "samples")
 SLOWED = """
 import time
 from taubr.cli import main
-from taubr.counting import files, runner
+from taubr.counting import files
+from taubr.running import runner
 runner.CHUNK_ENTRIES, runner.TASK_ENTRIES, runner.POOL_ENTRIES = 333, 1000, 1
 count = files.FileCounter.count
 files.FileCounter.count = lambda *arguments: time.sleep(0.6) or count(*arguments)
@@ -57,8 +58,8 @@ def test_processes_give_the_same_bits():
 
 
 def test_small_jobs_start_no_pool(monkeypatch):
-    monkeypatch.setattr("taubr.counting.runner.POOL_ENTRIES", 1_000_000)
-    monkeypatch.delattr("taubr.counting.local.ProcessPoolExecutor")
+    monkeypatch.setattr("taubr.running.runner.POOL_ENTRIES", 1_000_000)
+    monkeypatch.delattr("taubr.running.local.ProcessPoolExecutor")
     assert taubr.run(CONFIG, jobs=8).reliable
 
 
@@ -156,7 +157,7 @@ def test_dask_gives_the_same_bits_even_if_a_worker_dies(samples):
 
 @needs(module="distributed")
 def test_no_scheduler_at_the_address(monkeypatch):
-    monkeypatch.setattr("taubr.counting.cluster._CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("taubr.running.cluster._CONNECT_SECONDS", 0.5)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         assert "no Dask scheduler answers" in refusal(CONFIG, scheduler=f"tcp://127.0.0.1:{unused.getsockname()[1]}")

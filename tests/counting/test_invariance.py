@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import taubr
-from taubr.counting.counts import TallyKey
+from taubr.counts.counts import TallyKey
 
 from support import CONFIG, assert_covariance, assert_same, config, part, simulate, write
 
@@ -27,8 +27,8 @@ def test_chunks_tasks_and_the_order_of_files(chunk, task, order):
         write(f"mc_{number}.root", part(MC, slice(1000 * number, 1000 * number + 1000)), basket=170)
     write("data.root", DATA)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("taubr.counting.runner.CHUNK_ENTRIES", chunk)
-        patch.setattr("taubr.counting.runner.TASK_ENTRIES", task)
+        patch.setattr("taubr.running.runner.CHUNK_ENTRIES", chunk)
+        patch.setattr("taubr.running.runner.TASK_ENTRIES", task)
         assert_same(taubr.run(config(mc__files=[f"mc_{number}.root" for number in order])), solved(CONFIG))
 
 

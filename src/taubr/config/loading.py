@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from pydantic import ValidationError
 from taubr import limits
 from taubr.config.document import Document, KeyPath, parse_document
 from taubr.config.fields import UnknownKey
+from taubr.config.outside_ratios import OutsideRatios, outside_ratios
 from taubr.config.rules import breaches
 from taubr.config.schema import Config
 from taubr.config.text import read_text
@@ -34,6 +36,11 @@ class LoadedConfig:
     config: Config
     folder: Path  # what its paths are relative to
     text: str  # for the record in the outputs
+
+    @cached_property
+    def outside_ratios(self) -> OutsideRatios:
+        """Looked up on first use, as counting alone does not need the PDG."""
+        return outside_ratios(self.config)
 
 
 def load_config(source: ConfigSource) -> LoadedConfig:

@@ -1,1 +1,1 @@
-"""Chunks of events -> Counts; running the chunks on processes or Dask; the cache."""
+"""One chunk of events, or one histogram -> a tally."""

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from taubr.counting.tally import ALL, PRESELECTED, Products, Tally
+from taubr.counts.exclusive import with_exclusive_products
+from taubr.counts.tally import ALL, PRESELECTED, Tally
+from taubr.diagnostics import histograms as doubts
 from taubr.errors import TaubrError, closest, listed, nearest
 from taubr.expressions.columns import Array
 from taubr.reading.histograms import Histogram
@@ -35,7 +36,7 @@ def mc_tally(
 ) -> tuple[Tally, list[str]]:
     """The preselected row is each mode's sum with the flow bins: the counterpart of the data histogram's sum."""
     _require_dimension(selected, 2)
-    warnings = _doubts(selected, generated)
+    warnings = list(doubts.storage(selected, generated))
     mode_axis = "xy".index(truth_axis)
     by_mode = _picker(selected, mode_axis, modes, "modes", warnings)
     by_selection = _picker(selected, 1 - mode_axis, selections, "selections", warnings)
@@ -53,10 +54,8 @@ def mc_tally(
             f"{selected.name} has selected candidates in {listed(labels)}, which is not in `modes`. "
             "Add it there, or set `mc.unmatched: ignore` if a background accounts for them."
         )
-    if strays.any() and not ignore_unmatched:
-        warnings.append(
-            f"{selected.name} has selected candidates in the flow bins of its truth axis. They are left out."
-        )
+    if not ignore_unmatched:
+        warnings += doubts.strays_in_flow_bins(selected, strays)
 
     tally = Tally.empty(len(selections), len(modes))
     generated = (generated.total or generated) if generated else selected.total
@@ -72,23 +71,20 @@ def mc_tally(
             cells[ALL] = _picker(generated, 0, modes, "modes", warnings, selected.labels[mode_axis]) @ getattr(
                 generated, part
             )
-    has_unselected = (oriented(selected.values) @ by_mode.T)[~by_selection.any(axis=0)].any()
-    if generated is None and not has_unselected:
-        warnings.append(
-            f"{selected.name} has no unselected candidates in its flow bins, so each mode's efficiencies sum to 1. "
-            "If that is not meant, give `generated`."
-        )
+    if generated is None:
+        unselected = (oriented(selected.values) @ by_mode.T)[~by_selection.any(axis=0)]
+        warnings += doubts.nothing_unselected(selected, unselected)
     if generated is not None and generated.variances is None and selected.variances is not None:
         # With no squared weights of its own, N_j takes the typical weight of the selected.
         typical = tally.squares[PRESELECTED] / np.where(tally.sums[PRESELECTED], tally.sums[PRESELECTED], 1)
         tally.squares[ALL] = tally.squares[PRESELECTED] + np.abs((tally.sums[ALL] - tally.sums[PRESELECTED]) * typical)
-    return _with_exclusive_products(tally), warnings
+    return with_exclusive_products(tally), warnings
 
 
 def data_tally(selected: Histogram, total: Histogram | None, selections: Sequence[str]) -> tuple[Tally, list[str]]:
     """The preselected row is the histogram's sum with its flow bins, and so is the last row if there is no total."""
     _require_dimension(selected, 1)
-    warnings = _doubts(selected, total)
+    warnings = list(doubts.storage(selected, total))
     picker = _picker(selected, 0, selections, "selections", warnings)
     tally = Tally.empty(len(selections), 1)
     for cells, part in ((tally.sums, "values"), (tally.squares, "squares")):
@@ -97,26 +93,7 @@ def data_tally(selected: Histogram, total: Histogram | None, selections: Sequenc
             cells[ALL] = _constant(picker @ getattr(of_efficiency, part)[:, None], picker, of_efficiency)
         elif total:
             cells[ALL] = getattr(total, part).sum()
-    return _with_exclusive_products(tally), warnings
-
-
-def with_total(tally: Tally, total: float) -> Tally:
-    """A data tally with its total replaced by a number."""
-    sums, squares = tally.sums.copy(), tally.squares.copy()
-    selected, selected_squares = sums[:PRESELECTED].sum(), squares[:PRESELECTED].sum()
-    sums[ALL] = total
-    squares[ALL] = total * selected_squares / selected if selected > 0 else total
-    return _with_exclusive_products(replace(tally, sums=sums, squares=squares))
-
-
-def _doubts(selected: Histogram, denominator: Histogram | None) -> list[str]:
-    warnings = [*selected.warnings, *(denominator.warnings if denominator else ())]
-    if selected.variances is None and (selected.values != np.round(selected.values)).any():
-        warnings.append(
-            f"{selected.name} is weighted or scaled but has no sums of squared weights, so its errors are wrong. "
-            "Fill it with Sumw2, or with Weight storage."
-        )
-    return warnings
+    return with_exclusive_products(tally), warnings
 
 
 def _require_dimension(histogram: Histogram, dimension: int) -> None:
@@ -162,27 +139,12 @@ def _picker(
                 raise TaubrError(
                     f"{where} has no bin labelled {name!r}, which is in `{section}`. Did you mean {close!r}?"
                 )
-        if absent and histogram.values.any():
-            warnings.append(f"{where} has no bin labelled {listed(absent)}, so that counts as empty there.")
+        warnings += doubts.absent_labels(histogram, where, absent)
         return np.array([[labels.get(number) == name for number in range(size)] for name in names], float)
     if size - 2 != len(names):
         raise TaubrError(
             f"{where} has {size - 2} bins for {len(names)} {section}, and no labels that match them. "
             "Check `truth_axis`, or label the bins."
         )
-    if labels:
-        warnings.append(
-            f"the labels on {where} ({listed(labels.values())}) match none of the {section}, so its bins are taken in "
-            "order. Check `truth_axis` and the names."
-        )
+    warnings += doubts.foreign_labels(where, list(labels.values()), section)
     return np.eye(size)[1:-1]
-
-
-def _with_exclusive_products(tally: Tally) -> Tally:
-    """An entry in a selection is also in both totals, and in nothing else."""
-    cells = np.arange(tally.sums.size).reshape(tally.sums.shape)
-    keys, values = [], []
-    for rows, partner in ((slice(None), cells), (slice(ALL), cells[ALL]), (slice(PRESELECTED), cells[PRESELECTED])):
-        keys.append((cells * cells.size + partner)[rows].ravel())
-        values.append(tally.squares[rows].ravel())
-    return replace(tally, cross=tally.squares, products=Products.collect(np.concatenate(keys), np.concatenate(values)))

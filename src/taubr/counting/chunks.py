@@ -7,8 +7,9 @@ import numpy as np
 from taubr.counting.codes import Classified, Items, classify, items_of
 from taubr.counting.moments import Group, candidates_per_event, event_products
 from taubr.counting.plans import Criteria, Decays, Plan, Plans, Side, Term
-from taubr.counting.recipes import Recipe, is_skimmed
-from taubr.counting.tally import ALL, PRESELECTED, Tally
+from taubr.counts.recipes import Recipe, is_skimmed
+from taubr.counts.tally import ALL, PRESELECTED, Tally
+from taubr.diagnostics import events as doubts
 from taubr.errors import TaubrError
 from taubr.expressions.columns import Array
 from taubr.expressions.evaluation import Evaluation
@@ -127,16 +128,9 @@ class Chunk:
 
     def _note_doubts(self, criteria: Criteria, found: Classified) -> None:
         for term in filter(None, (criteria.cut, criteria.preselection, *criteria.selections, *criteria.truths)):
-            values = term.of(self._evaluation).data
-            if values.dtype.kind == "f" and ((np.abs(values) > 0) & (values != 1)).any():
-                self.warnings.append(
-                    f"{term.key} is a number and not a condition. Any value but 0 counts as true, and none as a weight."
-                )
-        if found.items.layout and not items_of([*criteria.selections, criteria.preselection], self._evaluation).layout:
-            self.warnings.append(
-                f"{self._recipe.sample} has a candidate for each element of {found.items.origin!r}, but every "
-                "selection has one value an event, so other samples may count events where this one counts candidates."
-            )
+            self.warnings += doubts.number_as_condition(term.key, term.of(self._evaluation).data)
+        selected = items_of([*criteria.selections, criteria.preselection], self._evaluation)
+        self.warnings += doubts.selections_of_whole_events(self._recipe.sample, found.items.origin, selected.origin)
 
 
 def _add(cells: Array, found: Classified, rows: Array, by_code: Array) -> None:

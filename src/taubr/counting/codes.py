@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from taubr.counting.plans import Criteria, Term
-from taubr.counting.recipes import Recipe, is_skimmed
+from taubr.counts.recipes import Recipe, is_skimmed
 from taubr.errors import TaubrError, listed, located
 from taubr.expressions.columns import Array, Column, Layout, shared_collection
 from taubr.expressions.evaluation import Evaluation

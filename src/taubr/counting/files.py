@@ -8,8 +8,9 @@ import numpy as np
 from taubr.counting.binned import cutflow_bin, data_tally, mc_tally
 from taubr.counting.chunks import Chunk, event_starts
 from taubr.counting.plans import Plans
-from taubr.counting.recipes import Recipe
-from taubr.counting.tally import Tally
+from taubr.counts.recipes import Recipe
+from taubr.counts.tally import Tally
+from taubr.diagnostics.histograms import saturated
 from taubr.errors import located
 from taubr.expressions.evaluation import Evaluation
 from taubr.reading.histograms import read_histogram
@@ -65,7 +66,7 @@ class FileCounter:
                     histogram = read_histogram(self._file, rule.generated["histogram"])
                     column = self._recipe.modes.index(rule.name)
                     tally.outside[:, column] = cutflow_bin(histogram.total or histogram, rule.generated["bin"])
-                warnings += histogram.warnings
+                warnings += saturated(histogram)
         return tally, warnings
 
     def _read_histograms(self) -> tuple[Tally, list[str]]:

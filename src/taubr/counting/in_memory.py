@@ -5,19 +5,20 @@ from numbers import Real
 from typing import Any
 
 from taubr.config.schema import Config
-from taubr.counting.binned import data_tally, mc_tally, with_total
+from taubr.counting.binned import data_tally, mc_tally
 from taubr.counting.chunks import Chunk
-from taubr.counting.counts import Counts, TallyKey
 from taubr.counting.plans import Plans
-from taubr.counting.recipes import blank_counts, sources_of
+from taubr.counts.counts import Counts, TallyKey
+from taubr.counts.exclusive import with_total
+from taubr.counts.samples import Samples, blank_counts
 from taubr.errors import TaubrError, nearest
 from taubr.expressions.evaluation import Evaluation
 from taubr.reading.arrays import ArraysInMemory
 from taubr.reading.histograms import to_histogram
 
 
-def count_arrays(config: Config, arrays: Any, sample: str) -> Counts:
-    sources = {str(source.recipe.key): source for source in sources_of(config)}
+def count_arrays(samples: Samples, arrays: Any, sample: str) -> Counts:
+    config, sources = samples.config, {str(source.recipe.key): source for source in samples.sources}
     if sample not in sources:
         raise TaubrError(f"the config has no sample {sample!r}. {nearest(sample, sources)}")
     recipe, counts = sources[sample].recipe, blank_counts(config, [sources[sample]])

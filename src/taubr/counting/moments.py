@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from taubr.counting.tally import Products
+from taubr.counts.tally import Products
 from taubr.expressions.columns import Array
 
 _MOST_DENSE_CODES = 320

@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from taubr.counting.recipes import Change, Recipe
+from taubr.counts.recipes import Change, Recipe
+from taubr.diagnostics.events import background_left_unvaried
 from taubr.errors import TaubrError, located
 from taubr.expressions.columns import Column
 from taubr.expressions.evaluation import Evaluation
@@ -83,10 +84,7 @@ class Plans:
             # A weight that only the signal MC stores need not exist in a background.
             if missing and name and not recipe.rules:
                 plan = self.by_variation[""]
-                self.warnings.append(
-                    f"systematics.{name} leaves {recipe.sample} as it is, which has no {next(iter(missing))!r}. "
-                    "Define that there, or say where the systematic applies with `samples`."
-                )
+                self.warnings += background_left_unvaried(name, recipe.sample, next(iter(missing)))
             elif missing:
                 raise TaubrError("\n".join(missing.values()))
             self.by_variation[name] = plan

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-import taubr
-from taubr.counting.counts import Counts
-from taubr.counting.record import from_record, to_record
-from taubr.counting.tally import ALL, PRESELECTED
+from taubr.counts.counts import Counts
+from taubr.counts.record import from_record, to_record
+from taubr.counts.skims import nominal_mc
+from taubr.counts.tally import ALL, PRESELECTED
 from taubr.errors import TaubrError, located
 from taubr.output.root import FORMAT_VERSION, read_metadata, write_root
 from taubr.output.staging import require_writable, staged
 from taubr.reading.locations import reading
 from taubr.reading.rootfile import RootFile
 from taubr.result.binned import Binned
-from taubr.solving.generated import nominal_mc
+from taubr.version import __version__
 
 
 def _checksum(numbers: Any) -> str:
@@ -39,7 +39,7 @@ def counts_content(counts: Counts) -> tuple[dict[str, Binned], dict[str, Any]]:
             forms[name] = Binned((selections,), tally.sums[:PRESELECTED, 0], np.sqrt(tally.squares[:PRESELECTED, 0]))
     description, numbers = to_record(counts)
     forms["tallies"] = Binned((("position", ()),), np.append(numbers, 0))  # a histogram needs at least one bin
-    metadata = {"format_version": FORMAT_VERSION, "taubr_version": taubr.__version__}
+    metadata = {"format_version": FORMAT_VERSION, "taubr_version": __version__}
     return forms, metadata | {"counts": description, "counts_checksum": _checksum(numbers)}
 
 

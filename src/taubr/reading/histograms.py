@@ -10,9 +10,6 @@ from taubr.expressions.columns import Array
 from taubr.reading.locations import reading
 from taubr.reading.rootfile import RootFile
 
-# Where adding 1 to a bin stops working, by the last letter of the class.
-_SATURATION = {"F": 2**24, "C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1}
-
 
 @dataclass(frozen=True)
 class Histogram:
@@ -22,7 +19,7 @@ class Histogram:
     values: Array
     variances: Array | None  # None where no sum of squared weights is stored
     labels: tuple[dict[int, str], ...]
-    warnings: tuple[str, ...] = ()
+    kind: str = ""  # ROOT's class, which says how the bins are stored
     total: "Histogram | None" = None  # if this is the passed part of a TEfficiency
 
     @property
@@ -52,7 +49,7 @@ def to_histogram(source: Any, name: str) -> Histogram:
             convert(getattr(source, f"Get{part}Histogram")() if is_pyroot else source.member(f"f{part}Histogram"), name)
             for part in ("Passed", "Total")
         )
-        histogram = replace(passed, total=total, warnings=passed.warnings + total.warnings)
+        histogram = replace(passed, total=total)
     elif kind[:3] in ("TH1", "TH2") and len(kind) == 4:
         histogram = convert(source, name)
     elif hasattr(source, "storage_type") and source.kind == "COUNT":
@@ -80,7 +77,7 @@ def _from_uproot(source: Any, name: str) -> Histogram:
         bins = [int(label.member("@fUniqueID", none_if_missing=True) or 0) for label in stored]
         numbered = zip(bins if all(bins) else range(1, len(stored) + 1), map(str, stored), strict=True)
         labels.append({number: label for number, label in numbered if label})
-    return Histogram(name, values.astype(float), variances, tuple(labels), _saturation(name, source.classname, values))
+    return Histogram(name, values.astype(float), variances, tuple(labels), source.classname)
 
 
 def _from_pyroot(source: Any, name: str) -> Histogram:
@@ -97,15 +94,7 @@ def _from_pyroot(source: Any, name: str) -> Histogram:
         {number: label for number in range(1, axis.GetNbins() + 1) if (label := str(axis.GetBinLabel(number)))}
         for axis in axes
     )
-    return Histogram(name, values, variances, labels, _saturation(name, source.ClassName(), values))
-
-
-def _saturation(name: str, kind: str, values: Array) -> tuple[str, ...]:
-    limit = _SATURATION.get(kind[-1], np.inf)
-    if np.abs(values.astype(float)).max() < limit:
-        return ()
-    shown = "2^24" if kind[-1] == "F" else limit
-    return (f"{name} is a {kind} with a bin at or past {shown}, where it stops counting. Fill a {kind[:3]}D.",)
+    return Histogram(name, values, variances, labels, source.ClassName())
 
 
 def _from_boost(source: Any, name: str) -> Histogram:

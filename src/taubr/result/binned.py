@@ -1,14 +1,11 @@
 """A result's vectors and matrices as labelled bins, the form in which ROOT files and `hist` objects hold them."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from taubr.result.values import Values
 from taubr.stats.covariance import Floats, standard_deviations
-
-if TYPE_CHECKING:
-    from taubr.result.result import Result
 
 Axis = tuple[str, tuple[str, ...]]  # its name and its labels
 
@@ -20,7 +17,7 @@ class Binned:
     errors: Floats | None = None
 
 
-def binned_forms(result: "Result") -> dict[str, Binned]:
+def binned_forms(result: Values) -> dict[str, Binned]:
     """Where a matrix has modes against selections, x is the mode."""
     modes, selections = ("mode", result.modes), ("selection", result.selections)
     mode_pairs = (modes, ("other_mode", result.modes))

@@ -2,30 +2,27 @@
 
 from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from taubr.result.measurement import rounded
 from taubr.result.table import Table
+from taubr.result.values import Values
 from taubr.stats.covariance import Floats, correlation, standard_deviations
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE
 
-if TYPE_CHECKING:
-    from taubr.result.result import Result
 
-
-def error_budget(result: "Result") -> dict[str, Floats]:
+def error_budget(result: Values) -> dict[str, Floats]:
     return {name: standard_deviations(source) for name, source in result.covariance_sources.items()}
 
 
-def statistical_and_other(result: "Result") -> tuple[Floats, Floats]:
+def statistical_and_other(result: Values) -> tuple[Floats, Floats]:
     """The data's statistical error, and all the others together, the MC's size included."""
     others = [source for name, source in result.covariance_sources.items() if name != "data_stat"]
     return standard_deviations(result.covariance_sources["data_stat"]), standard_deviations(np.sum(others, axis=0))
 
 
-def ratios_table(result: "Result") -> Table:
+def ratios_table(result: Values) -> Table:
     rows = []
     columns = (result.branching_ratios, result.errors, *statistical_and_other(result), result.errors_independent)
     for mode, numbers in zip(result.modes, 100 * np.transpose(columns), strict=True):
@@ -46,7 +43,7 @@ def _percent(value: float, error: float) -> str:
     return " +- ".join(rounded(100 * value, 100 * error)[: 2 if error else 1])
 
 
-def _beside_reference(result: "Result", mode: str) -> list[str]:
+def _beside_reference(result: Values, mode: str) -> list[str]:
     reference = result.references.get(mode)
     if reference is None:
         return ["", ""]
@@ -62,13 +59,13 @@ def _with_extra_digit(errors: Sequence[float]) -> list[str]:
     return rounded(0, errors[-1] / 10, *errors)[2:]
 
 
-def budget_in_percent(result: "Result") -> list[list[str]]:
+def budget_in_percent(result: Values) -> list[list[str]]:
     """[mode][source, then total]."""
     errors = 100 * np.transpose([*error_budget(result).values(), result.errors])
     return list(map(_with_extra_digit, errors))
 
 
-def budget_table(result: "Result") -> Table:
+def budget_table(result: Values) -> Table:
     """The longer of the two lists runs down the page."""
     budget, cells = [*result.covariance_sources, "total"], budget_in_percent(result)
     title = "Error budget (absolute, in %)"
@@ -77,13 +74,13 @@ def budget_table(result: "Result") -> Table:
     return Table(title, ["source", *result.modes], [[name, *row] for name, *row in zip(budget, *cells, strict=True)])
 
 
-def derived_table(result: "Result") -> Table:
+def derived_table(result: Values) -> Table:
     budgets = [[*parts.values(), result.derived[name].error] for name, parts in result.derived_errors.items()]
     rows = zip([*result.covariance_sources, "total"], *map(_with_extra_digit, budgets), strict=True)
     return Table("Errors of the derived quantities", ["source", *result.derived], list(rows))
 
 
-def modes_table(result: "Result") -> Table:
+def modes_table(result: Values) -> Table:
     assert result.generated is not None
     rows = [
         [mode, f"{total:,.0f}" if total >= 1000 else f"{total:.4g}"]
@@ -92,7 +89,7 @@ def modes_table(result: "Result") -> Table:
     return Table("Generated decays", ["mode", "N_j"], rows)
 
 
-def purities(result: "Result") -> tuple[list[str], Floats, Floats]:
+def purities(result: Values) -> tuple[list[str], Floats, Floats]:
     """For each selection: its main mode, and the predicted shares of that mode and of the backgrounds."""
     ratios = np.array([result[mode].value for mode in result.modes + result.fixed_modes])
     signal = (result.decays or 1) * result.efficiency * ratios
@@ -103,7 +100,7 @@ def purities(result: "Result") -> tuple[list[str], Floats, Floats]:
     return main, signal.max(axis=1) / total, background / total
 
 
-def selections_table(result: "Result") -> Table:
+def selections_table(result: Values) -> Table:
     modes, main, background = purities(result)
     errors = standard_deviations(result.fractions_covariance)
     columns = {
@@ -118,7 +115,7 @@ def selections_table(result: "Result") -> Table:
     return Table("Counts and purities", list(filled), list(zip(*filled.values(), strict=True)))
 
 
-def inputs_table(result: "Result") -> Table:
+def inputs_table(result: Values) -> Table:
     rows = [
         [file["sample"], file["path"], f"{file['entries']:,}", f"{file['size']:,}"]
         for file in result.metadata["inputs"]
@@ -126,7 +123,7 @@ def inputs_table(result: "Result") -> Table:
     return Table("Input files", ["sample", "file", "entries", "bytes"], rows)
 
 
-def toys_table(result: "Result") -> Table:
+def toys_table(result: Values) -> Table:
     toys = result.toys
     assert toys is not None
     rows = []
@@ -140,7 +137,7 @@ def toys_table(result: "Result") -> Table:
     return Table(f"{toys.count} toys, seed {toys.seed} (%)", header, rows)
 
 
-def facts(result: "Result") -> list[str]:
+def facts(result: Values) -> list[str]:
     lines = [f"{name} = {quantity}" for name, quantity in result.derived.items()]
     total = f"Sum of all ratios = {_percent(result.sum_of_ratios.value, result.sum_of_ratios.error)} %"
     lines.append(total + (f", of N = {result.decays:,.0f} decays" if result.decays else ""))
@@ -160,17 +157,17 @@ def facts(result: "Result") -> list[str]:
     return lines
 
 
-def _tables(result: "Result") -> list[Table]:
+def _tables(result: Values) -> list[Table]:
     optional = ((derived_table, result.derived), (toys_table, result.toys))
     return [ratios_table(result), budget_table(result), *(table(result) for table, content in optional if content)]
 
 
-def as_text(result: "Result") -> str:
+def as_text(result: Values) -> str:
     title = "".join(char if char.isprintable() else " " for char in result.title).strip()
     return "\n\n".join(filter(None, [title, *(table.text() for table in _tables(result)), "\n".join(facts(result))]))
 
 
-def as_html(result: "Result") -> str:
+def as_html(result: Values) -> str:
     warnings = [f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in result.warnings]
     lines = [f"<p>{escape(line)}</p>" for line in facts(result)]
     return "".join(

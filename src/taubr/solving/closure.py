@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from taubr.config.schema import Config
-from taubr.counting.counts import Counts
-from taubr.counting.recipes import Recipe, Source, sources_of
-from taubr.counting.tally import ALL
+from taubr.counts.counts import Counts
+from taubr.counts.samples import Samples, Source
+from taubr.counts.skims import with_unseen
+from taubr.counts.tally import ALL
+from taubr.counts.totals import Totals
+from taubr.diagnostics.solution import LEAST_P_VALUE
 from taubr.errors import TaubrError, nearest
 from taubr.result.closure import Closure, ClosureCase
-from taubr.solving.doubts import LEAST_P_VALUE
-from taubr.solving.efficiency import CountedEfficiency, given_totals
-from taubr.solving.generated import with_unseen
+from taubr.solving.efficiency import CountedEfficiency
 from taubr.solving.inputs import normalisation_of, relative_factors
 from taubr.stats import inversion
 from taubr.stats.covariance import Floats, correlation, standard_deviations
@@ -24,7 +24,8 @@ _REWEIGHTING = (1.3, 0.7)  # on the modes in turn
 _ROUNDING = 1e-9
 
 
-def half_sources(config: Config, half: int, seed: int, distort: str | None) -> list[Source]:
+def half_sources(samples: Samples, half: int, seed: int, distort: str | None) -> list[Source]:
+    config = samples.config
     if not config.counts_events:
         raise TaubrError("a closure test splits the MC by event, so it needs ntuples, not histograms or numbers.")
     if distort is not None and distort not in config.systematics:
@@ -32,23 +33,20 @@ def half_sources(config: Config, half: int, seed: int, distort: str | None) -> l
     if distort is not None and config.systematics[distort].sides["up"].files:
         raise TaubrError(f"systematics.{distort} has other files, which cannot be split with the MC. Choose another.")
     sources = []
-    for source in sources_of(config):
+    for source in samples.sources:
         if source.recipe.rules and not source.recipe.key.variation:
             changes = {name: change for name, change in source.recipe.changes.items() if name in ("", f"{distort}.up")}
             sources.append(replace(source, recipe=replace(source.recipe, changes=changes, half=(half, seed))))
     return sources
 
 
-def compare_halves(
-    config: Config, recipes: list[Recipe], first: Counts, second: Counts, distort: str | None
-) -> Closure:
+def compare_halves(samples: Samples, first: Counts, second: Counts, distort: str | None) -> Closure:
     """`distort` names a systematic whose up variation gives the efficiencies, to see what the test can detect."""
-    training, trial = _half(config, recipes, first, second, ""), _half(config, recipes, second, first, "")
+    config = samples.config
+    training, trial = _half(samples, first, second, ""), _half(samples, second, first, "")
     efficiency = training.values
     if distort is not None:
-        efficiency = _half(config, recipes, first, second, f"{distort}.up").values * relative_factors(
-            config, distort, "up"
-        )
+        efficiency = _half(samples, first, second, f"{distort}.up").values * relative_factors(config, distort, "up")
     of_training, of_trial = training.covariance(independent=False), trial.covariance(independent=False)
     cases = []
     for name, factors in (("as generated", (1.0,)), ("reweighted", _REWEIGHTING)):
@@ -71,13 +69,13 @@ def compare_halves(
     return Closure(tuple(config.measured_modes), tuple(cases), passed, first.warnings)
 
 
-def _half(config: Config, recipes: list[Recipe], own: Counts, other: Counts, variation: str) -> CountedEfficiency:
+def _half(samples: Samples, own: Counts, other: Counts, variation: str) -> CountedEfficiency:
     parts = []
-    for recipe in recipes:
+    for recipe in samples.mc_recipes:
         key = recipe.key_under(variation)
         tally = own.tallies[key]
         # The decays that a skim dropped are shared out evenly, and so do not fluctuate between the halves.
-        unseen = given_totals(config, recipe, tally) - tally.sums[ALL] - other.tallies[key].sums[ALL]
+        unseen = Totals(samples, own).given_generated(recipe, tally) - tally.sums[ALL] - other.tallies[key].sums[ALL]
         parts.append(with_unseen(tally, tally.sums[ALL] + unseen / 2, fluctuating=False))
     return CountedEfficiency(own.modes, sum(parts[1:], parts[0]))
 

@@ -5,14 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from taubr.diagnostics.solution import doubtful_quantity
 from taubr.errors import located
 from taubr.expressions.columns import Column
 from taubr.expressions.evaluation import Evaluation
 from taubr.expressions.program import Program, Scope
 from taubr.result.measurement import Measurement
 from taubr.stats.covariance import Floats, standard_deviations
-
-_MOST_CURVATURE = 0.25  # how far from linear a quantity may be at one sigma, in sigmas
 
 
 @dataclass
@@ -46,11 +45,5 @@ def derive(texts: Mapping[str, str], modes: tuple[str, ...], ratios: Floats, sou
             curvature = np.abs(at(position, one_sigma, -one_sigma) - value - [error, -error]).max()
         found.quantities[name] = Measurement(float(value), error)
         found.budget[name] = {source: float(part) for source, part in budget.items()}
-        if not np.isfinite(value + error):
-            found.warnings.append(f"derived.{name} has no finite value or error at these ratios.")
-        elif error > 1e-7 * abs(value) and not curvature <= _MOST_CURVATURE * error:
-            found.warnings.append(
-                f"derived.{name} is far from linear within its error, as when a denominator is near zero. "
-                "Its error is unreliable."
-            )
+        found.warnings += doubtful_quantity(name, found.quantities[name], float(curvature))
     return found

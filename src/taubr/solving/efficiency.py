@@ -5,27 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from taubr.config.schema import Config, Efficiency
-from taubr.counting.counts import Counts
-from taubr.counting.recipes import Recipe, is_skimmed, outside_number
-from taubr.counting.tally import ALL, PRESELECTED, Tally
+from taubr.config.schema import Efficiency
+from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError, listed
-from taubr.solving.generated import outside_totals, with_unseen
 from taubr.stats.covariance import ColumnCovariance, Floats, FullCovariance, MatrixCovariance
 from taubr.stats.efficiency import binomial_variances, multinomial_covariance, ratio_covariance_in_place
-
-
-def given_totals(config: Config, recipe: Recipe, tally: Tally) -> Floats:
-    given = {rule.name: outside_number(config.modes[rule.name]) for rule in recipe.rules if is_skimmed(rule)}
-    return outside_totals(tally, recipe.modes, given)
-
-
-def total_mc(config: Config, recipes: list[Recipe], counts: Counts, variation: str = "") -> Tally:
-    parts = []
-    for recipe in recipes:
-        tally = counts.tallies[recipe.key_under(variation)]
-        parts.append(with_unseen(tally, given_totals(config, recipe, tally)))
-    return sum(parts[1:], parts[0])
 
 
 @dataclass(frozen=True)

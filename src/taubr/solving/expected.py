@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from taubr.config.schema import Config
-from taubr.counting.counts import Counts, TallyKey
-from taubr.counting.tally import ALL, PRESELECTED, Tally
+from taubr.counts.counts import Counts, TallyKey
+from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError
 from taubr.stats.covariance import Floats
 from taubr.stats.problem import Observed, Problem

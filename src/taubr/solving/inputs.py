@@ -7,14 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from taubr.config.schema import Config, Variation
-from taubr.counting.binned import with_total
-from taubr.counting.counts import Counts, TallyKey
-from taubr.counting.recipes import Recipe, sources_of
-from taubr.counting.tally import ALL, PRESELECTED, Tally
+from taubr.counts.counts import TallyKey
+from taubr.counts.tally import ALL, PRESELECTED, Tally
+from taubr.counts.totals import Totals
 from taubr.solving import observed
-from taubr.solving.efficiency import CountedEfficiency, GivenEfficiency, total_mc
+from taubr.solving.efficiency import CountedEfficiency, GivenEfficiency
 from taubr.solving.expected import expected_data
-from taubr.solving.outside_ratios import outside_ratios
 from taubr.stats.covariance import Floats
 from taubr.stats.problem import Background, Normalisation, Observed, Problem
 
@@ -38,40 +36,23 @@ def relative_factors(config: Config, name: str, side: str) -> Floats:
 
 
 class Inputs:
-    def __init__(self, config: Config, counts: Counts) -> None:
-        self.config, self.counts = config, counts
-        self.sources = sources_of(config)
-        self.outside = outside_ratios(config)
-        # A sample's variations, those from other files included.
-        self._recipes: dict[str, Recipe] = {}
-        for source in self.sources:
-            recipe = self._recipes.get(source.recipe.sample, source.recipe)
-            self._recipes[recipe.sample] = replace(recipe, changes=recipe.changes | source.recipe.changes)
-        self.mc_recipes = [recipe for recipe in self._recipes.values() if recipe.rules]
+    def __init__(self, totals: Totals) -> None:
+        self.totals, self.config, self.counts = totals, totals.config, totals.counts
+        self.outside = totals.samples.loaded.outside_ratios
 
     @cached_property
     def efficiency(self) -> CountedEfficiency | GivenEfficiency:
         if self.config.efficiency:
             return GivenEfficiency(self.counts.modes, self.config.efficiency)
-        tally = total_mc(self.config, self.mc_recipes, self.counts)
+        tally = self.totals.mc
+        assert tally is not None
         return CountedEfficiency(
             self.counts.modes, tally, self.config.counts_events or self._histograms_are_preselected(tally)
         )
 
-    @cached_property
-    def data_tally(self) -> Tally | None:
-        if "data" not in self._recipes:
-            return None
-        tally, histograms = self.counts.tallies[TallyKey("data")], self.config.data.histograms
-        return with_total(tally, histograms.total) if histograms and isinstance(histograms.total, float) else tally
-
-    @property
-    def has_binned_data(self) -> bool:
-        return self.config.data.histograms is not None or self.counts.recipes.get(TallyKey("data")) == ""
-
     def _histograms_are_preselected(self, mc: Tally) -> bool:
         """Whether the data's total is just its histogram's sum, whose MC counterpart the flow bins then give."""
-        data = self.data_tally
+        data = self.totals.data
         if data is None or not np.isclose(data.sums[PRESELECTED], data.sums[ALL], rtol=1e-6).all():
             return False
         return not np.allclose(mc.sums[:PRESELECTED].sum(axis=0), mc.sums[PRESELECTED], rtol=1e-6)
@@ -86,7 +67,7 @@ class Inputs:
             self._data(independent),
             normalisation_of(config),
             self._backgrounds(independent),
-            {name: (ratio.value, ratio.error) for name, ratio in self.outside.fixed.items()},
+            self.outside.fixed,
             independent,
         )
         if config.data.expected and isinstance(self.efficiency, CountedEfficiency):
@@ -98,8 +79,10 @@ class Inputs:
         variation, key = self.config.systematics[name].sides[side], f"{name}.{side}"
         values, covariance = nominal.efficiency, nominal.efficiency_covariance
         is_fit = len(nominal.selections) > len(nominal.measured)
-        if isinstance(self.efficiency, CountedEfficiency) and any(key in recipe.changes for recipe in self.mc_recipes):
-            efficiency = replace(self.efficiency, tally=total_mc(self.config, self.mc_recipes, self.counts, key))
+        if isinstance(self.efficiency, CountedEfficiency) and any(
+            key in recipe.changes for recipe in self.totals.samples.mc_recipes
+        ):
+            efficiency = replace(self.efficiency, tally=self.totals.mc_under(key))
             values = efficiency.values
             if efficiency.tally.products is not None and (is_fit or variation.files):
                 covariance = efficiency.covariance(nominal.diagonal_fractions)
@@ -118,9 +101,9 @@ class Inputs:
     def _data(self, independent: bool) -> Observed:
         if self.config.fractions:
             return observed.from_fractions(self.config.fractions)
-        if self.data_tally is None:  # expected data are filled in from the rest of the problem
+        if self.totals.data is None:  # expected data are filled in from the rest of the problem
             return Observed(np.zeros(0), np.zeros((0, 0)))
-        return observed.from_tally(self.data_tally, independent, self.has_binned_data)
+        return observed.from_tally(self.totals.data, independent, self.totals.has_binned_data)
 
     def _backgrounds(
         self, independent: bool, key: str = "", variation: Variation | None = None
@@ -128,7 +111,7 @@ class Inputs:
         backgrounds = {}
         for name, section in self.config.backgrounds.items():
             if section.counts is None:
-                recipe = self._recipes[f"backgrounds.{name}"]
+                recipe = self.totals.samples.recipes[f"backgrounds.{name}"]
                 tally = self.counts.tallies[recipe.key_under(key)]
                 if tally.products is None:
                     tally = replace(self.counts.tallies[TallyKey(recipe.sample)], sums=tally.sums)

@@ -1,24 +1,28 @@
 """Solving, and gathering everything into a Result."""
 
-from dataclasses import asdict, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-import taubr
 from taubr import limits
 from taubr.config.loading import LoadedConfig
-from taubr.counting.counts import Counts
-from taubr.counting.recipes import sources_of
+from taubr.counts.counts import Counts
+from taubr.counts.record import input_record
+from taubr.counts.samples import Samples
+from taubr.counts.totals import Totals
+from taubr.diagnostics.backgrounds import inconsistent_backgrounds
+from taubr.diagnostics.inputs import check_inputs
+from taubr.diagnostics.solution import check_result
+from taubr.diagnostics.systematics import weight_variations
 from taubr.errors import TaubrError
 from taubr.result.measurement import Measurement
 from taubr.result.result import Result
 from taubr.result.toys import Toys
 from taubr.solving.derived import derive
-from taubr.solving.doubts import doubts
-from taubr.solving.input_checks import check_inputs, inconsistent_backgrounds
 from taubr.solving.inputs import Inputs
-from taubr.solving.matching import other_files, require_match
+from taubr.solving.matching import require_match
 from taubr.solving.systematics import Systematics, evaluate_systematics
 from taubr.stats import inversion
 from taubr.stats.covariance import Floats, correlation, sandwich_tensor, standard_deviations
@@ -27,17 +31,20 @@ from taubr.stats.least_squares import p_value
 from taubr.stats.problem import Problem
 from taubr.stats.propagation import propagate, reliability, sandwich_factors
 from taubr.stats.toys import draw_ratios
+from taubr.version import __version__
 
 _AUTOMATIC_TOYS = 20_000
 _AUTOMATIC_TOY_ELEMENTS = 2 * 10**7  # about a second's work
 _LARGEST_INVERSE_TENSOR = 16
 
 
-def measure(loaded: LoadedConfig, counts: Counts, toys: int | None = None, seed: int = 0) -> Result:
-    config = loaded.config
-    require_match(config, sources_of(config), counts)
-    inputs = Inputs(config, counts)
-    warnings = [*counts.warnings, *other_files(inputs.sources, counts, loaded.folder), *check_inputs(inputs)]
+def measure(samples: Samples, counts: Counts, toys: int | None, seed: int, earlier: Iterable[str] = ()) -> Result:
+    """`earlier` are warnings that the caller has found."""
+    config, totals = samples.config, Totals(samples, counts)
+    require_match(samples, counts)
+    inputs = Inputs(totals)
+    warnings = [*counts.warnings, *earlier, *check_inputs(totals, inputs.efficiency.values)]
+    warnings += weight_variations(samples)
 
     # Which selections are redundant shows only in the correlations, even where those are then ignored.
     problem = inputs.problem(independent=False)
@@ -66,8 +73,8 @@ def measure(loaded: LoadedConfig, counts: Counts, toys: int | None = None, seed:
         fixed_modes=tuple(problem.fixed_ratios),
         selections=problem.selections,
         labels={name: mode.label for name, mode in config.modes.items() if mode.label},
-        fixed=inputs.outside.fixed,
-        references=inputs.outside.references,
+        fixed={name: Measurement(*ratio) for name, ratio in inputs.outside.fixed.items()},
+        references={name: Measurement(*ratio) for name, ratio in inputs.outside.references.items()},
         **_ratios(problem, solution, sources, plain.sources | systematics.sources),
         shifts={name: shift[problem.measured] for name, shift in (errors.shifts | systematics.shifts).items()},
         variations={
@@ -76,7 +83,7 @@ def measure(loaded: LoadedConfig, counts: Counts, toys: int | None = None, seed:
         },
         derived=derived.quantities,
         derived_errors=derived.budget,
-        generated=None if (totals := inputs.efficiency.generated) is None else totals[problem.measured + problem.fixed],
+        generated=None if (n_j := inputs.efficiency.generated) is None else n_j[problem.measured + problem.fixed],
         **_matrices(problem, solution, widths),
         data_counts=None if config.fractions else problem.data.counts[:-1],
         background_counts={name: background.counts[:-1] for name, background in problem.backgrounds.items()},
@@ -91,11 +98,11 @@ def measure(loaded: LoadedConfig, counts: Counts, toys: int | None = None, seed:
         redundant_selections=tuple(name for row, name in enumerate(problem.selections) if row not in rows),
         toys=None if toys is None else _toys(problem, solution, systematics, toys, seed),
         warnings=(),
-        metadata=_metadata(loaded, inputs),
+        metadata=_metadata(samples.loaded, inputs),
         counts=counts,
     )
     edge_variances = errors.response**2 @ np.square(solution.decays * widths * solution.ratios).sum(axis=1)
-    warnings += [*systematics.warnings, *derived.warnings, *doubts(result, edge_variances[problem.measured])]
+    warnings += [*systematics.warnings, *derived.warnings, *check_result(result, edge_variances[problem.measured])]
     return replace(result, warnings=tuple(dict.fromkeys(warnings)))
 
 
@@ -144,9 +151,9 @@ def _toys(problem: Problem, solution: inversion.Solution, systematics: Systemati
 
 def _metadata(loaded: LoadedConfig, inputs: Inputs) -> dict[str, Any]:
     return {
-        "taubr_version": taubr.__version__,
+        "taubr_version": __version__,
         "config": loaded.text,
-        "inputs": [asdict(file) for file in inputs.counts.inputs],
+        "inputs": [input_record(file) for file in inputs.counts.inputs],
         "skipped_files": list(inputs.counts.skipped),
         "pdg_edition": inputs.outside.pdg_edition,
         "expected": loaded.config.data.expected is not None,

@@ -4,7 +4,7 @@ import numpy as np
 
 from taubr.config.schema import Background as BackgroundSection
 from taubr.config.schema import Config, Fractions
-from taubr.counting.tally import ALL, PRESELECTED, Tally
+from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError
 from taubr.stats.problem import Background, Observed
 

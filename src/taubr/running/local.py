@@ -13,9 +13,9 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from taubr.counting.counts import Counts
-from taubr.counting.tasks import Partial, Task, add_up, run_task
+from taubr.counts.counts import Counts
 from taubr.errors import TaubrError
+from taubr.running.tasks import Partial, Task, add_up, run_task
 
 Report = Callable[[Task, int], None]  # a finished task, and the entries that it held
 

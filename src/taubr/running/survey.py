@@ -1,17 +1,28 @@
 """Finding a config's files and checking them, before any event is read."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from taubr.counting.counts import Counts
 from taubr.counting.files import FileCounter
-from taubr.counting.recipes import Source
-from taubr.counting.tasks import excuse, skipped
+from taubr.counts.counts import Counts
+from taubr.counts.samples import Source
 from taubr.errors import BadFileError, TaubrError, located
 from taubr.reading.locations import FileIdentity, find_files, identify
 from taubr.reading.rootfile import RootFile
+from taubr.reading.storage import scheme_of
+from taubr.running.tasks import excuse, skipped
+
+
+def local_files(sources: list[Source], folder: Path) -> dict[str, list[str]]:
+    """By sample, the files that are at hand. No server is asked."""
+    found = {}
+    for source in sources:
+        if source.files and not any(map(scheme_of, source.files)):
+            with suppress(TaubrError):
+                found[str(source.recipe.key)] = find_files(source.files, folder)
+    return found
 
 
 @dataclass

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from taubr.counting.tally import Tally
+from taubr.counts.tally import Tally
 from taubr.errors import TaubrError
 
 

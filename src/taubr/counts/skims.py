@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from taubr.counting.counts import Counts
-from taubr.counting.tally import ALL, Products, Tally
+from taubr.counts.counts import Counts
+from taubr.counts.tally import ALL, Products, Tally
 from taubr.expressions.columns import Array
 
 

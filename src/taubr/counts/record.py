@@ -1,13 +1,19 @@
-"""Counts <-> plain JSON data and one array of doubles, as the cache and counts files hold them."""
+"""Counts <-> plain JSON data and one array of doubles, as the cache and counts files hold them.
 
-from dataclasses import asdict
+The quoted names and the order of the arrays are the file format.
+"""
+
 from typing import Any
 
 import numpy as np
 
-from taubr.counting.counts import Counts, InputFile, TallyKey
-from taubr.counting.tally import Products, Tally
+from taubr.counts.counts import Counts, InputFile, TallyKey
+from taubr.counts.tally import Products, Tally
 from taubr.expressions.columns import Array
+
+
+def input_record(file: InputFile) -> dict[str, Any]:
+    return {"sample": file.sample, "path": file.path, "size": file.size, "digest": file.digest, "entries": file.entries}
 
 
 def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
@@ -19,14 +25,20 @@ def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
             arrays += [tally.products.keys, tally.products.values]
         products = None if tally.products is None else len(tally.products.keys)
         tallies.append(
-            {**key._asdict(), "recipe": counts.recipes[key], "columns": tally.sums.shape[1], "products": products}
+            {
+                "sample": key.sample,
+                "variation": key.variation,
+                "recipe": counts.recipes[key],
+                "columns": tally.sums.shape[1],
+                "products": products,
+            }
         )
     description = {
         "modes": counts.modes,
         "selections": counts.selections,
         "tallies": tallies,
         "generated": dict(counts.generated),
-        "inputs": [asdict(file) for file in counts.inputs],
+        "inputs": [input_record(file) for file in counts.inputs],
         "skipped": counts.skipped,
         "warnings": counts.warnings,
         "jobs": counts.jobs,
@@ -55,7 +67,10 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         tallies,
         recipes,
         description["generated"],
-        tuple(InputFile(**file) for file in description["inputs"]),
+        tuple(
+            InputFile(file["sample"], file["path"], file["size"], file["digest"], file["entries"])
+            for file in description["inputs"]
+        ),
         tuple(description["skipped"]),
         tuple(description["warnings"]),
         tuple((job, total) for job, total in description["jobs"]),

@@ -7,10 +7,10 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
-from taubr.counting.counts import Counts
-from taubr.counting.local import Report
-from taubr.counting.tasks import Task, add_up, run_task
+from taubr.counts.counts import Counts
 from taubr.errors import TaubrError, import_extra
+from taubr.running.local import Report
+from taubr.running.tasks import Task, add_up, run_task
 
 _RETRIES = 2
 _CONNECT_SECONDS = 10

@@ -6,18 +6,19 @@ from typing import Any
 
 from taubr.config.schema import Config, Ratio
 from taubr.errors import TaubrError, import_extra, located
-from taubr.result.measurement import Measurement
 
 
 @dataclass(frozen=True)
 class OutsideRatios:
-    fixed: dict[str, Measurement]
-    references: dict[str, Measurement]
+    """By mode, the value and its error."""
+
+    fixed: dict[str, tuple[float, float]]
+    references: dict[str, tuple[float, float]]
     pdg_edition: str | None
 
 
 def outside_ratios(config: Config) -> OutsideRatios:
-    found: dict[str, dict[str, Measurement]] = {"fixed": {}, "reference": {}}
+    found: dict[str, dict[str, tuple[float, float]]] = {"fixed": {}, "reference": {}}
     edition = None
     for name, mode in config.modes.items():
         for key, ratios in found.items():
@@ -25,7 +26,7 @@ def outside_ratios(config: Config) -> OutsideRatios:
                 with located(f"modes.{name}.{key}"):
                     ratios[name] = _look_up(ratio)
                 edition = str(_pdg().edition) if ratio.pdg else edition
-    total = sum(ratio.value for ratio in found["fixed"].values())
+    total = sum(value for value, _ in found["fixed"].values())
     if total >= 1:
         raise TaubrError(f"modes: the fixed ratios sum to {total:g}, which leaves nothing to measure. Check them.")
     return OutsideRatios(found["fixed"], found["reference"], edition)
@@ -40,9 +41,9 @@ def _connect(library: Any) -> Any:
     return library.connect()
 
 
-def _look_up(ratio: Ratio) -> Measurement:
+def _look_up(ratio: Ratio) -> tuple[float, float]:
     if ratio.value is not None:
-        return Measurement(ratio.value, ratio.error)
+        return ratio.value, ratio.error
     listings = _pdg()
     from pdg.decay import PdgBranchingFraction
     from pdg.errors import PdgApiError, PdgInvalidPdgIdError, PdgNoDataError
@@ -55,7 +56,7 @@ def _look_up(ratio: Ratio) -> Measurement:
             raise TaubrError(
                 f"for {ratio.pdg} ({entry.description}) the PDG has no value, only a limit. Give a number."
             )
-        return Measurement(float(entry.value), float(entry.error_positive + entry.error_negative) / 2)
+        return float(entry.value), float(entry.error_positive + entry.error_negative) / 2
     except (PdgApiError, PdgInvalidPdgIdError, PdgNoDataError, ValueError):
         raise TaubrError(
             f"the PDG's {listings.edition} edition has no value for {ratio.pdg!r}. Tau decays are S035.N."

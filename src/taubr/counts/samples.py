@@ -1,82 +1,15 @@
-"""A config -> for each sample, all that affects its counts and nothing else."""
+"""A config -> its samples, each a recipe with its files."""
 
-import hashlib
-import json
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+from taubr.config.loading import LoadedConfig
 from taubr.config.schema import Config, Mode, Normalisation, Sample, Simulation, Variation
-from taubr.counting.counts import Counts, TallyKey
-from taubr.counting.tally import Tally
-
-
-@dataclass(frozen=True)
-class ModeRule:
-    name: str
-    counted: bool  # if not, it has its MC elsewhere, and only keeps its candidates from `rest`
-    truth: str | None  # None takes every candidate, or the rest
-    takes_rest: bool = False
-    # The keys of `generated` but `value`, which is not needed until solving; None if N_j counts the candidates.
-    generated: dict[str, str] | None = None
-
-
-@dataclass(frozen=True)
-class Change:
-    """How a variation alters the expressions."""
-
-    weight: str | None = None
-    scale_factor: str | None = None
-    replacements: dict[str, str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Recipe:
-    sample: str
-    modes: tuple[str, ...]
-    selections: dict[str, str | None]
-    changes: dict[str, Change]  # by variation; the first is what the files hold as they are
-    rules: tuple[ModeRule, ...] = ()  # none for data and backgrounds
-    histograms: dict[str, Any] | None = None
-    tree: str | None = None
-    defines: tuple[dict[str, str], ...] = ({},)  # one a side
-    overrides_sides: bool = False  # the sample defines some of the sides' names itself
-    event_id: tuple[str, ...] = ()
-    cut: str | None = None
-    preselection: str | None = None
-    weight: str | None = None
-    scale_factor: str | None = None
-    ignore_unmatched: bool = False
-    half: tuple[int, int] | None = None  # for closure tests: which half of the events, and the seed of the split
-    errors_of_variations: bool = False
-
-    @property
-    def key(self) -> TallyKey:
-        return TallyKey(self.sample, next(iter(self.changes)))
-
-    def key_under(self, variation: str) -> TallyKey:
-        """A variation that does not touch this sample has its nominal tally."""
-        return TallyKey(self.sample, variation if variation in self.changes else "")
-
-    def empty_tally(self) -> Tally:
-        return Tally.empty(len(self.selections), len(self.modes) if self.rules else 1)
-
-    def digests(self) -> dict[TallyKey, str]:
-        """What must agree for tallies to be added, or to be solved with a config."""
-        shared = asdict(replace(self, changes={}, errors_of_variations=False))
-        return {TallyKey(self.sample, name): _digest([shared, asdict(change)]) for name, change in self.changes.items()}
-
-
-def _digest(content: Any) -> str:
-    # Unset values are left out, so that a later release can add keys and still accept today's counts files.
-    def essence(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: essence(item) for key, item in value.items() if item not in (None, False, {}, ())}
-        if isinstance(value, list | tuple):
-            return [essence(item) for item in value]
-        return " ".join(value.split()) if isinstance(value, str) else value
-
-    return hashlib.sha256(json.dumps(essence(content), sort_keys=True).encode()).hexdigest()[:32]
+from taubr.counts.counts import Counts, TallyKey
+from taubr.counts.digests import digests_of
+from taubr.counts.recipes import Change, ModeRule, Recipe, is_skimmed
+from taubr.counts.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -88,13 +21,34 @@ class Source:
     needed_whole: str | None  # what would be wrong if a file were skipped
 
 
-def blank_counts(config: Config, sources: list[Source]) -> Counts:
+class Samples:
+    """A config, resolved once into what there is to count. Every later stage takes this."""
+
+    def __init__(self, loaded: LoadedConfig) -> None:
+        self.loaded, self.config = loaded, loaded.config
+        self.sources = _sources_of(self.config)
+
+    @cached_property
+    def recipes(self) -> dict[str, Recipe]:
+        """By sample, with all its variations, those from other files included."""
+        found: dict[str, Recipe] = {}
+        for source in self.sources:
+            recipe = found.get(source.recipe.sample, source.recipe)
+            found[recipe.sample] = replace(recipe, changes=recipe.changes | source.recipe.changes)
+        return found
+
+    @property
+    def mc_recipes(self) -> list[Recipe]:
+        return [recipe for recipe in self.recipes.values() if recipe.rules]
+
+
+def blank_counts(config: Config, sources: Sequence[Source]) -> Counts:
     """Counts of no events, to which those of the sources' files can be added."""
     tallies: dict[TallyKey, Tally] = {}
     digests: dict[TallyKey, str] = {}
     generated: dict[str, float | None] = {}
     for source in sources:
-        own = source.recipe.digests()
+        own = digests_of(source.recipe)
         digests |= own
         tallies |= dict.fromkeys(own, source.recipe.empty_tally())
         generated |= {
@@ -107,12 +61,7 @@ def outside_number(mode: Mode) -> float | None:
     return mode.generated.value if mode.generated else None
 
 
-def is_skimmed(rule: ModeRule) -> bool:
-    """Whether N_j comes from outside the sample's own events."""
-    return rule.generated is not None and ("expression" not in rule.generated or "tree" in rule.generated)
-
-
-def sources_of(config: Config) -> list[Source]:
+def _sources_of(config: Config) -> list[Source]:
     sources = [] if config.efficiency else list(_mc_sources(config))
     if not (config.fractions or config.data.expected):
         sources.append(_data_source(config))

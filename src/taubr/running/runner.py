@@ -3,18 +3,16 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
-from taubr.config.schema import Config
-from taubr.counting import cache
-from taubr.counting.counts import Counts
-from taubr.counting.local import run_locally, usable_cores
-from taubr.counting.recipes import Source, blank_counts
-from taubr.counting.survey import Survey, Surveyed
-from taubr.counting.tasks import Task
+from taubr.counts.counts import Counts
+from taubr.counts.samples import Samples, Source, blank_counts
 from taubr.errors import TaubrError
 from taubr.reading.locations import FileIdentity
+from taubr.running import cache
+from taubr.running.local import run_locally, usable_cores
+from taubr.running.survey import Survey, Surveyed
+from taubr.running.tasks import Task
 
 CHUNK_ENTRIES = 100_000
 TASK_ENTRIES = 800_000
@@ -33,15 +31,15 @@ class Options:
     progress: Callable[[float, int], None] | None = None  # the fraction done, and the entries so far
 
 
-def count_sources(config: Config, sources: list[Source], folder: Path, options: Options) -> Counts:
+def count_sources(samples: Samples, sources: list[Source], options: Options) -> Counts:
     if options.workers is not None and options.workers < 1:
         raise TaubrError(f"the number of workers is {options.workers}. Give 1 or more.")
-    survey = Survey(sources, folder, options.skip_bad_files)
+    survey = Survey(sources, samples.loaded.folder, options.skip_bad_files)
     files = [(sample, file) for sample in survey.samples for file in sample.files]
     if options.job:
         files = files[options.job[0] - 1 :: options.job[1]]
     tasks = [task for sample, file in files for task in _tasks(sample, file, options)]
-    total = replace(blank_counts(config, sources), jobs=(options.job,) if options.job else ())
+    total = replace(blank_counts(samples.config, sources), jobs=(options.job,) if options.job else ())
     total = sum((skip for sample in survey.samples for skip in sample.skips), total)
     if tasks:
         total += _run(tasks, options)
@@ -77,7 +75,7 @@ def _run(tasks: list[Task], options: Options) -> Counts:
     if options.progress and work:
         options.progress(0, 0)
     if options.scheduler is not None:
-        from taubr.counting.cluster import run_on_cluster
+        from taubr.running.cluster import run_on_cluster
 
         return run_on_cluster(tasks, options.scheduler, report)
     workers = min(options.workers or usable_cores(), len(uncached)) if work >= POOL_ENTRIES else 1

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from taubr.counting.counts import Counts
-from taubr.counting.record import from_record, to_record
+from taubr.counts.counts import Counts
+from taubr.counts.record import from_record, to_record
 
 _CHECKSUM_BYTES = 32
 
@@ -26,7 +26,8 @@ def default_folder() -> Path:
 def _code_digest() -> str:
     """Counts made by other code are not trusted, even under the same version number."""
     package = Path(__file__).parent.parent
-    files = sorted(file for part in ("expressions", "reading", "counting") for file in (package / part).glob("*.py"))
+    parts = ("expressions", "reading", "counts", "diagnostics", "counting", "running")
+    files = sorted(file for part in parts for file in (package / part).glob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

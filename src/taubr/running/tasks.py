@@ -9,13 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from taubr.counting import cache
-from taubr.counting.counts import Counts, InputFile, TallyKey
 from taubr.counting.files import FileCounter
-from taubr.counting.recipes import Recipe, Source
+from taubr.counts.counts import Counts, InputFile, TallyKey
+from taubr.counts.digests import digests_of
+from taubr.counts.recipes import Recipe
+from taubr.counts.samples import Source
+from taubr.diagnostics.files import skipped_file
 from taubr.errors import BadFileError, TaubrError
 from taubr.reading.locations import FileIdentity, content_digest, reading
 from taubr.reading.rootfile import RootFile
+from taubr.running import cache
 
 _LARGE_BLOCK = 31 * 2**20
 
@@ -58,7 +61,7 @@ def excuse(source: Source, error: BadFileError, skip_if_bad: bool) -> str:
 
 
 def skipped(recipe: Recipe, location: str, reason: str) -> Counts:
-    return replace(no_counts(recipe), skipped=(location,), warnings=(f"a file of {recipe.key} was skipped: {reason}",))
+    return replace(no_counts(recipe), skipped=(location,), warnings=tuple(skipped_file(str(recipe.key), reason)))
 
 
 def run_task(task: Task) -> Partial:
@@ -77,7 +80,7 @@ def run_task(task: Task) -> Partial:
         return Partial(no_counts(recipe), 0, excuse(task.source, error, task.skip_if_bad))
     tallies = {TallyKey(recipe.sample, name): tally for name, tally in found.tallies.items()}
     counts = replace(
-        no_counts(recipe), tallies=tallies, recipes=recipe.digests(), warnings=tuple(dict.fromkeys(found.warnings))
+        no_counts(recipe), tallies=tallies, recipes=digests_of(recipe), warnings=tuple(dict.fromkeys(found.warnings))
     )
     if task.cache_entry:
         cache.store(task.cache_entry, counts, found.entries)

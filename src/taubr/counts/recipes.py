@@ -1,0 +1,63 @@
+"""A recipe: all that affects one sample's counts, and nothing else."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from taubr.counts.counts import TallyKey
+from taubr.counts.tally import Tally
+
+
+@dataclass(frozen=True)
+class ModeRule:
+    name: str
+    counted: bool  # if not, it has its MC elsewhere, and only keeps its candidates from `rest`
+    truth: str | None  # None takes every candidate, or the rest
+    takes_rest: bool = False
+    # The keys of `generated` but `value`, which is not needed until solving; None if N_j counts the candidates.
+    generated: dict[str, str] | None = None
+
+
+@dataclass(frozen=True)
+class Change:
+    """How a variation alters the expressions."""
+
+    weight: str | None = None
+    scale_factor: str | None = None
+    replacements: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    sample: str
+    modes: tuple[str, ...]
+    selections: dict[str, str | None]
+    changes: dict[str, Change]  # by variation; the first is what the files hold as they are
+    rules: tuple[ModeRule, ...] = ()  # none for data and backgrounds
+    histograms: dict[str, Any] | None = None
+    tree: str | None = None
+    defines: tuple[dict[str, str], ...] = ({},)  # one a side
+    overrides_sides: bool = False  # the sample defines some of the sides' names itself
+    event_id: tuple[str, ...] = ()
+    cut: str | None = None
+    preselection: str | None = None
+    weight: str | None = None
+    scale_factor: str | None = None
+    ignore_unmatched: bool = False
+    half: tuple[int, int] | None = None  # for closure tests: which half of the events, and the seed of the split
+    errors_of_variations: bool = False
+
+    @property
+    def key(self) -> TallyKey:
+        return TallyKey(self.sample, next(iter(self.changes)))
+
+    def key_under(self, variation: str) -> TallyKey:
+        """A variation that does not touch this sample has its nominal tally."""
+        return TallyKey(self.sample, variation if variation in self.changes else "")
+
+    def empty_tally(self) -> Tally:
+        return Tally.empty(len(self.selections), len(self.modes) if self.rules else 1)
+
+
+def is_skimmed(rule: ModeRule) -> bool:
+    """Whether N_j comes from outside the sample's own events."""
+    return rule.generated is not None and ("expression" not in rule.generated or "tree" in rule.generated)

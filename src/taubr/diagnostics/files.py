@@ -1,0 +1,21 @@
+"""Warnings about which files were counted."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import PurePath
+
+from taubr.counts.counts import Counts
+from taubr.errors import listed
+
+
+def skipped_file(sample: str, reason: str) -> Iterator[str]:
+    yield f"a file of {sample} was skipped: {reason}"
+
+
+def other_files(counts: Counts, named: Mapping[str, Sequence[str]]) -> Iterator[str]:
+    """`named` holds the files that the config names now, for the samples where they are at hand."""
+    skipped = {PurePath(path).name for path in counts.skipped}
+    for sample, paths in named.items():
+        counted = {PurePath(file.path).name for file in counts.inputs if file.sample == sample}
+        odd = sorted(({PurePath(path).name for path in paths} ^ counted) - skipped)
+        if counted and odd:
+            yield f"the counts of {sample} and the config's files differ in {listed(odd)}."

@@ -1,0 +1,80 @@
+"""Warnings about a solved result: where its values or its linear errors should not be trusted."""
+
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+
+from taubr.errors import listed
+from taubr.result.closure import Closure
+from taubr.result.measurement import Measurement
+from taubr.result.values import Values
+from taubr.stats.covariance import Floats
+from taubr.stats.paper import RELIABLE_SIGNIFICANCE
+
+LEAST_P_VALUE = 1e-3
+_MOST_CURVATURE = 0.25  # how far from linear a quantity may be at one sigma, in sigmas
+
+
+def check_result(result: Values, edge_variances: Floats) -> Iterator[str]:
+    """`edge_variances` is what the elements at 0 or 1 would add to each ratio's variance, given their intervals."""
+    yield from _nearly_singular(result)
+    yield from _failed_toys(result)
+    yield from _unphysical(result)
+    yield from _efficiencies_at_edges(result, edge_variances)
+    yield from _poor_fit(result)
+
+
+def _nearly_singular(result: Values) -> Iterator[str]:
+    if not result.reliable:
+        advice = "Quote the toys' intervals." if result.toys else "Check them with `taubr toys`."
+        yield (
+            f"det/sigma is {result.determinant.significance:.3g}, under {RELIABLE_SIGNIFICANCE:g}: the efficiency "
+            f"matrix is nearly singular and the linear errors are unreliable. {advice}"
+        )
+
+
+def _failed_toys(result: Values) -> Iterator[str]:
+    if result.toys and result.toys.failed:
+        yield f"{result.toys.failed} of {result.toys.count} toys have no solution, and are left out of their summary."
+
+
+def _unphysical(result: Values) -> Iterator[str]:
+    ratios = result.branching_ratios
+    if outside := listed(compress(result.modes, np.maximum(-ratios, ratios - 1) > 2 * result.errors + 1e-12)):
+        yield (
+            f"the ratio of {outside} is more than 2 sigma outside [0, 1]. Check the normalisation and the backgrounds."
+        )
+
+
+def _efficiencies_at_edges(result: Values, edge_variances: Floats) -> Iterator[str]:
+    errors = result.errors
+    if raised := listed(compress(result.modes, np.sqrt(errors**2 + edge_variances) > 1.1 * errors + 1e-15)):
+        yield (
+            "efficiencies at exactly 0 or 1 have no binomial error, but their Clopper-Pearson intervals could raise "
+            f"the error of {raised} by 10% or more. Use more MC."
+        )
+
+
+def _poor_fit(result: Values) -> Iterator[str]:
+    if result.p_value is not None and result.p_value < LEAST_P_VALUE:
+        yield (
+            f"the selections disagree with one another: chi2/ndf is {result.chi2:.1f}/{result.ndf}, with statistical "
+            "errors alone. Check the MC and the backgrounds."
+        )
+
+
+def doubtful_quantity(name: str, quantity: Measurement, curvature: float) -> Iterator[str]:
+    """`curvature` is how far a derived quantity is from its tangent, one sigma away."""
+    if not np.isfinite(quantity.value + quantity.error):
+        yield f"derived.{name} has no finite value or error at these ratios."
+    elif quantity.error > 1e-7 * abs(quantity.value) and not curvature <= _MOST_CURVATURE * quantity.error:
+        yield (
+            f"derived.{name} is far from linear within its error, as when a denominator is near zero. "
+            "Its error is unreliable."
+        )
+
+
+def failed_closure(outcome: Closure) -> Iterator[str]:
+    if not outcome.passed:
+        yield "the closure test failed."

@@ -1,0 +1,1 @@
+"""Files -> tasks -> Counts, on processes or Dask, with the cache."""
