@@ -6,8 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
-from taubr.counts.tally import Products
 from taubr.expressions.columns import Array
+from taubr.stats.products import Products
 
 _MOST_DENSE_CODES = 320
 _MOST_DENSE_SLOTS = 12
@@ -52,7 +52,7 @@ def event_products(groups: Sequence[Group], modes: int) -> Products:
     code, row = np.nonzero(meanings[first, :-1])
     cells, position = np.unique(row * modes + meanings[first, -1][code], return_inverse=True)
     if not len(cells):
-        return Products.collect(np.zeros(0, np.int64), np.zeros(0))
+        return Products.none()
 
     pairs = _pair_histogram(groups, renumbering, len(first)) if len(first) <= _MOST_DENSE_CODES else None
     if pairs is not None:

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from taubr.counts.tally import ALL, PRESELECTED, Products, Tally
+from taubr.counts.tally import ALL, PRESELECTED, Tally
+from taubr.stats.products import Products
 
 
 def with_exclusive_products(tally: Tally) -> Tally:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from taubr.counts.counts import Counts, InputFile, TallyKey
-from taubr.counts.tally import Products, Tally
+from taubr.counts.tally import Tally
 from taubr.expressions.columns import Array
+from taubr.stats.products import Products
 
 
 def input_record(file: InputFile) -> dict[str, Any]:
@@ -17,7 +18,7 @@ def input_record(file: InputFile) -> dict[str, Any]:
 
 
 def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
-    arrays = [np.zeros(0)]
+    arrays: list[Array] = [np.zeros(0)]
     tallies = []
     for key, tally in counts.tallies.items():
         arrays += [tally.sums, tally.squares, tally.cross, tally.outside, tally.multiplicity]

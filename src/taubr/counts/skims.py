@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from taubr.counts.counts import Counts
-from taubr.counts.tally import ALL, Products, Tally
+from taubr.counts.tally import ALL, Tally
 from taubr.expressions.columns import Array
+from taubr.stats.products import Products
 
 
 def outside_totals(tally: Tally, modes: tuple[str, ...], given: Mapping[str, float | None]) -> Array:

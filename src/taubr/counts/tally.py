@@ -5,32 +5,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from taubr.expressions.columns import Array
+from taubr.stats.products import Products
 
 PRESELECTED, ALL = -2, -1  # the rows after those of the selections
-
-
-@dataclass(frozen=True)
-class Products:
-    """The sum of the events' outer products over a tally's flattened cells: a sparse upper triangle."""
-
-    keys: Array  # row * cells + column, ascending
-    values: Array
-
-    @classmethod
-    def collect(cls, keys: Array, values: Array) -> "Products":
-        """Adds up the values of equal keys."""
-        order = np.argsort(keys, kind="stable")
-        keys = keys[order].astype(np.int64, copy=False)
-        starts = np.flatnonzero(np.diff(keys, prepend=-1))
-        return cls(keys[starts], np.add.reduceat(values[order], starts) if len(keys) else np.zeros(0))
-
-    def __add__(self, other: "Products") -> "Products":
-        return Products.collect(np.concatenate([self.keys, other.keys]), np.concatenate([self.values, other.values]))
-
-    def add_to(self, square: Array) -> None:
-        rows, columns = np.divmod(self.keys, len(square))
-        square[rows, columns] += self.values
-        square[columns, rows] += np.where(rows == columns, 0, self.values)
 
 
 @dataclass(frozen=True)
@@ -48,9 +25,7 @@ class Tally:
     @classmethod
     def empty(cls, selections: int, modes: int) -> "Tally":
         sums, squares, cross = np.zeros((3, selections + 2, modes))
-        return cls(
-            sums, squares, cross, np.zeros((2, modes)), np.zeros(3), Products(np.zeros(0, np.int64), np.zeros(0))
-        )
+        return cls(sums, squares, cross, np.zeros((2, modes)), np.zeros(3), Products.none())
 
     def __add__(self, other: "Tally") -> "Tally":
         pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
@@ -59,6 +34,4 @@ class Tally:
     def covariance(self) -> Array:
         """Of the flattened `sums`."""
         assert self.products is not None
-        square = np.zeros((self.sums.size, self.sums.size))
-        self.products.add_to(square)
-        return square
+        return self.products.dense(self.sums.size)

@@ -2,12 +2,14 @@
 
 from functools import cached_property
 
+import numpy as np
+
 from taubr.counts.counts import Counts, TallyKey
 from taubr.counts.exclusive import with_total
 from taubr.counts.recipes import Recipe, is_skimmed
 from taubr.counts.samples import Samples, outside_number
 from taubr.counts.skims import outside_totals, with_unseen
-from taubr.counts.tally import Tally
+from taubr.counts.tally import ALL, Tally
 from taubr.expressions.columns import Array
 
 
@@ -31,6 +33,14 @@ class Totals:
     @cached_property
     def mc(self) -> Tally | None:
         return self.mc_under("") if self.samples.mc_recipes else None
+
+    def generated(self) -> tuple[Array | None, Array | None]:
+        """N_j of the modes, and the effective counts (sum w)^2 / sum w^2 behind it. None for given efficiencies."""
+        if self.mc is None:
+            given = self.config.efficiency.generated if self.config.efficiency else None
+            return given, given
+        totals, squares = (cells[ALL, : len(self.config.modes)] for cells in (self.mc.sums, self.mc.squares))
+        return totals, totals**2 / np.maximum(squares, 1e-300)
 
     @cached_property
     def data(self) -> Tally | None:

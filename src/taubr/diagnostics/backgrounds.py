@@ -1,31 +1,28 @@
 """Warnings about the backgrounds."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
 from taubr.errors import listed
-from taubr.stats.problem import Problem
+from taubr.stats.model import Model, Observed
 
 
-def inconsistent_backgrounds(problem: Problem, rows: list[int]) -> Iterator[str]:
+def inconsistent_backgrounds(model: Model, data: Observed, rows: list[int]) -> Iterator[str]:
     """A selection that follows from others is left out, so its backgrounds must follow from theirs too."""
-    dropped = [row for row in range(len(problem.selections)) if row not in rows]
-    if not dropped:
-        return
-    known = np.hstack(
-        [problem.efficiency, problem.data.covariance / np.abs(problem.data.covariance).max(initial=1e-300)]
-    )
-    relations = np.linalg.lstsq(known[rows].T, known[dropped].T)[0].T
-    for name, background in problem.backgrounds.items():
-        off = np.abs(relations @ background.counts[rows] - background.counts[dropped])
-        odd = [
-            problem.selections[row]
-            for row, size in zip(dropped, off, strict=True)
-            if size > 1e-4 * np.abs(background.counts).max()
-        ]
-        if odd:
-            yield (
-                f"the selection {listed(odd)} follows from earlier ones and is left out, but its count in "
-                f"backgrounds.{name} does not follow from theirs. Check those counts."
-            )
+    for period, span in model.spans():
+        kept = np.isin(np.arange(span.start, span.stop - 1), rows)
+        if kept.all():
+            continue
+        spread = data.covariance[span]
+        known = np.hstack([period.efficiency.mean, spread / np.abs(spread).max(initial=1e-300)])[:-1]
+        relations = np.linalg.lstsq(known[kept].T, known[~kept].T)[0].T
+        for name, background in period.backgrounds.items():
+            counts = background.unscaled.counts
+            is_off = np.abs(relations @ counts[:-1][kept] - counts[:-1][~kept]) > 1e-4 * np.abs(counts).max()
+            if odd := listed(compress(compress(period.selections, ~kept), is_off)):
+                yield (
+                    f"the selection {odd} follows from earlier ones and is left out, but its count in "
+                    f"backgrounds.{name} does not follow from theirs. Check those counts."
+                )

@@ -26,7 +26,7 @@ def default_folder() -> Path:
 def _code_digest() -> str:
     """Counts made by other code are not trusted, even under the same version number."""
     package = Path(__file__).parent.parent
-    parts = ("expressions", "reading", "counts", "diagnostics", "counting", "running")
+    parts = ("expressions", "stats", "reading", "counts", "diagnostics", "counting", "running")
     files = sorted(file for part in parts for file in (package / part).glob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 

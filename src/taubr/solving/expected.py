@@ -5,37 +5,38 @@ import math
 import numpy as np
 
 from taubr.config.schema import Config
-from taubr.counts.counts import Counts, TallyKey
+from taubr.counts.counts import TallyKey
 from taubr.counts.tally import ALL, PRESELECTED, Tally
+from taubr.counts.totals import Totals
 from taubr.errors import TaubrError
 from taubr.stats.covariance import Floats
-from taubr.stats.problem import Observed, Problem
+from taubr.stats.model import Model, Observed
 
 
-def expected_data(config: Config, counts: Counts, mc: Tally, problem: Problem) -> Observed:
+def expected_data(totals: Totals, model: Model) -> Observed:
     """Exactly the predicted counts, with the errors that real data of that size would have."""
-    decays, independent = config.data.expected, problem.diagonal_fractions
+    config, mc, (period,), independent = totals.config, totals.mc, model.periods, model.diagonal_fractions
+    decays, values = config.data.expected, model.nominal
     assert decays is not None
-    if problem.normalisation.kind == "given" and not math.isclose(problem.normalisation.decays, decays, rel_tol=1e-6):
-        raise TaubrError(
-            f"data.expected is {decays:g} decays but `normalisation` gives "
-            f"{problem.normalisation.decays:g}. Make them agree."
-        )
-    ratios = mc.sums[ALL] / mc.sums[ALL].sum()
-    ratios[problem.fixed] = problem.fixed_values
-    if problem.normalisation.kind == "unitarity":
-        ratios[problem.measured] *= (1 - problem.fixed_values.sum()) / ratios[problem.measured].sum()
-    predicted = decays * problem.efficiency @ ratios
-    predicted[-1] /= ratios.sum()
-    covariance = _unweighted_covariance(config, mc, decays * ratios, predicted, independent)
-    for name, background in problem.backgrounds.items():
-        predicted = predicted + background.counts
+    assert mc is not None
+    if period.normalisation != "given":
+        values[period.decays.parameters[0]] = decays
+    elif not math.isclose(given := period.decays.at(values), decays, rel_tol=1e-6):
+        raise TaubrError(f"data.expected is {decays:g} decays but `normalisation` gives {given:g}. Make them agree.")
+    if period.normalisation == "unitarity":
+        values[model.measured] *= (1 - values[model.fixed].sum()) / values[model.measured].sum()
+    predicted, ratios = model.expected(values)[0], values[: len(model.modes)]
+    covariance = _unweighted_covariance(config, mc, decays * ratios, predicted - period.background(values), independent)
+    for name, background in period.backgrounds.items():
+        scale = background.scale.at(values)
+        counts = scale * background.unscaled.counts
         if config.backgrounds[name].counts is None:
-            tally = counts.tallies[TallyKey(f"backgrounds.{name}")]
-            yields = config.backgrounds[name].scale.value * tally.sums[ALL]
-            covariance = covariance + _unweighted_covariance(config, tally, yields, background.counts, independent)
+            tally = totals.counts.tallies[TallyKey(f"backgrounds.{name}")]
+            covariance = covariance + _unweighted_covariance(
+                config, tally, scale * tally.sums[ALL], counts, independent
+            )
         else:
-            covariance = covariance + _poisson_covariance(background.counts)
+            covariance = covariance + _poisson_covariance(counts)
     return Observed(predicted, covariance)
 
 

@@ -6,7 +6,7 @@ from taubr.config.schema import Background as BackgroundSection
 from taubr.config.schema import Config, Fractions
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError
-from taubr.stats.problem import Background, Observed
+from taubr.stats.model import Observed
 
 
 def from_tally(tally: Tally, independent: bool, is_binned: bool = False) -> Observed:
@@ -31,8 +31,3 @@ def from_numbers(config: Config, section: BackgroundSection) -> Observed:
     numbers = [*map((section.counts or {}).get, config.selections), section.total]
     values, errors = np.array([(number.value, number.error) if number else (0, 0) for number in numbers], float).T
     return Observed(values, np.diag(errors**2))
-
-
-def scaled_background(section: BackgroundSection, unscaled: Observed, factor: float) -> Background:
-    scale = section.scale.value * factor
-    return Background(scale * unscaled.counts, scale**2 * unscaled.covariance, section.scale.error * unscaled.counts)

@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from taubr.config.schema import Config
 from taubr.diagnostics import systematics as doubts
 from taubr.errors import located
-from taubr.solving.inputs import Inputs
-from taubr.stats import inversion
 from taubr.stats.covariance import Floats, standard_deviations
+from taubr.stats.estimation import Solution, solve
 from taubr.stats.least_squares import independent_rows
-from taubr.stats.problem import Problem
+from taubr.stats.model import Model, Observed
 from taubr.stats.propagation import Errors, propagate
 
 
@@ -28,28 +28,29 @@ class Systematics:
 
 
 def evaluate_systematics(
-    inputs: Inputs, problem: Problem, rows: list[int], solution: inversion.Solution, errors: Errors
+    config: Config, solution: Solution, data: Observed, rows: list[int], errors: Errors
 ) -> Systematics:
-    found = Systematics()
+    found, model = Systematics(), solution.model
     statistical = standard_deviations(errors.sources["data_stat"] + errors.sources["mc_stat"])
-    for name, systematic in inputs.config.systematics.items():
+    for name, models in model.systematics.items():
         sides = found.sides[f"systematic:{name}"] = {}
-        for side, variation in systematic.sides.items():
+        for side, varied in models.items():
             with located(f"systematics.{name}.{side}"):
-                varied = inputs.varied(problem, name, side)
-                moved = inversion.solve(varied, rows)
+                moved = solve(varied, data, rows, solution.values)
             sides[side] = moved.ratios - solution.ratios
-            if variation.files:
-                noise = standard_deviations(errors.sources["mc_stat"] + propagate(varied, moved).sources["mc_stat"])
+            if config.systematics[name].sides[side].files:
+                noise = standard_deviations(errors.sources["mc_stat"] + propagate(moved, data).sources["mc_stat"])
                 found.warnings += doubts.shift_within_noise(f"{name}.{side}", sides[side], noise)
-            if len(rows) < len(problem.selections):
-                found.warnings += doubts.broken_redundancy(f"{name}.{side}", _rank(problem), _rank(varied))
+            if len(rows) < len(model.selections):
+                found.warnings += doubts.broken_redundancy(f"{name}.{side}", _rank(model, data), _rank(varied, data))
         found.shifts[f"systematic:{name}"] = (sides["up"] - sides["down"]) / 2 if "down" in sides else sides["up"]
         if "down" in sides:
-            found.warnings += doubts.sides_moving_together(name, problem.modes, sides["up"], sides["down"], statistical)
+            found.warnings += doubts.sides_moving_together(name, model.modes, sides["up"], sides["down"], statistical)
     return found
 
 
-def _rank(problem: Problem) -> int:
+def _rank(model: Model, data: Observed) -> int:
     """Of the efficiencies with the data, which keeps every relation between the selections that holds for both."""
-    return len(independent_rows(problem.efficiency[:-1], problem.data.covariance[:-1]))
+    return sum(
+        len(independent_rows(period.efficiency.mean[:-1], data.covariance[span][:-1])) for period, span in model.spans()
+    )

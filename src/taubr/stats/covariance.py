@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,6 +57,31 @@ def require_covariance(matrix: Floats) -> None:
         )
 
 
+class MatrixCovariance(Protocol):
+    """The covariance of the elements of eps, a matrix of shape (rows, columns)."""
+
+    def variances(self) -> Floats:
+        """Of each element."""
+
+    def scaled(self, factors: Floats) -> "MatrixCovariance":
+        """That of eps * factors, element by element."""
+
+    def of_product(self, vector: Floats) -> Floats:
+        """cov(eps @ vector), of shape (rows, rows)."""
+
+    def of_sum(self, weights: Floats) -> float:
+        """var(sum_ij weights_ij eps_ij)."""
+
+    def of_sandwich(self, left: Floats, right: Floats) -> Floats:
+        """The variance of each element of left @ eps @ right."""
+
+    def tensor(self) -> Floats:
+        """cov(eps_ij, eps_kl) as [i, j, k, l]."""
+
+    def deviations(self, rng: np.random.Generator, count: int) -> Floats:
+        """Gaussian draws of d eps, of shape (count, rows, columns)."""
+
+
 @dataclass(frozen=True)
 class ColumnCovariance:
     """Columns are independent: d eps_ij = x_ij - share_ij * (y_j + sum_k x_kj), all x and y being independent.
@@ -86,18 +112,15 @@ class ColumnCovariance:
         return replace(self, scale=self.scale * factors)
 
     def of_product(self, vector: Floats) -> Floats:
-        """cov(eps @ vector)."""
         d, u, v = self._parts
         mixed = (u * vector**2) @ v.T
         return np.asarray(np.diag(d @ vector**2) + mixed + mixed.T)
 
     def of_sum(self, weights: Floats) -> float:
-        """var(sum_ij weights_ij eps_ij)."""
         d, u, v = self._parts
         return float((weights**2 * d).sum() + 2 * (weights * u).sum(axis=0) @ (weights * v).sum(axis=0))
 
     def of_sandwich(self, left: Floats, right: Floats) -> Floats:
-        """The variance of each element of left @ eps @ right."""
         d, u, v = self._parts
         return np.asarray((left**2 @ d + 2 * (left @ u) * (left @ v)) @ right**2)
 
@@ -115,7 +138,7 @@ class ColumnCovariance:
 
 @dataclass(frozen=True)
 class FullCovariance:
-    """Any covariance, as cov(eps_ij, eps_kl) = values[i, j, k, l]. The methods are those of ColumnCovariance."""
+    """Any covariance, as cov(eps_ij, eps_kl) = values[i, j, k, l]."""
 
     values: Floats
 
@@ -154,9 +177,6 @@ class FullCovariance:
 
     def deviations(self, rng: np.random.Generator, count: int) -> Floats:
         return (rng.standard_normal((count, self._root.shape[1])) @ self._root.T).reshape(count, *self.values.shape[:2])
-
-
-MatrixCovariance = ColumnCovariance | FullCovariance
 
 
 def sandwich_tensor(left: Floats, covariance: MatrixCovariance, right: Floats) -> Floats:

@@ -1,21 +1,56 @@
-"""Efficiencies n_ij / N_j and their errors, from sums over events."""
+"""The efficiency matrix as the model sees it, and the errors of ratios n_ij / N_j."""
+
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from taubr.stats.covariance import ColumnCovariance, Floats, FullCovariance
+from taubr.stats.covariance import ColumnCovariance, Floats, MatrixCovariance
 
 _ONE_SIGMA_TAIL = 0.15865525393145707
 
 
-def ratio_covariance_in_place(products: Floats, efficiency: Floats, generated: Floats) -> FullCovariance:
-    """cov(eps) from the covariance [i, j, k, l] of the sums, whose last row is N_j. `products` is used up."""
-    # d eps_ij = (d n_ij - eps_ij d N_j) / N_j, applied to one index pair and then to the other, a row at a time.
-    for row, values in zip(products[:-1], efficiency, strict=True):
-        row -= values[:, None, None] * products[-1]
-        row /= generated[:, None, None]
-        row[:, :-1] -= efficiency * row[:, -1:]
-        row /= generated
-    return FullCovariance(products[:-1, :, :-1])
+class Efficiency(Protocol):
+    """eps[i, j]: a row for each selection and a last one for the preselection, and a column for each mode.
+
+    A further column, if there is one, is for the decays of no mode. `ratios` is B, with any batch axes in front.
+    """
+
+    @property
+    def mean(self) -> Floats:
+        """n_ij / N_j, the matrix at the MC's own ratios."""
+
+    def at(self, ratios: Floats, /) -> Floats:
+        """eps(B), of shape (..., rows, columns)."""
+
+    def through_partner(self, ratios: Floats, shares: Floats, /) -> Floats | float:
+        """sum_j shares[j] * d eps[i, j] / d B[m], of shape (..., rows, modes)."""
+
+    def covariance(self, ratios: Floats, /) -> MatrixCovariance:
+        """Of eps(B) at this B, from the size of the MC."""
+
+    def scaled(self, factors: Floats) -> "Efficiency":
+        """With each element multiplied by its factor."""
+
+
+@dataclass(frozen=True)
+class ConstantEfficiency:
+    """The paper's case: a matrix that does not depend on the ratios."""
+
+    mean: Floats
+    spread: MatrixCovariance
+
+    def at(self, _: Floats, /) -> Floats:
+        return self.mean
+
+    def through_partner(self, _: Floats, __: Floats, /) -> float:
+        return 0.0
+
+    def covariance(self, _: Floats, /) -> MatrixCovariance:
+        return self.spread
+
+    def scaled(self, factors: Floats) -> "ConstantEfficiency":
+        return ConstantEfficiency(self.mean * factors, self.spread.scaled(factors))
 
 
 def binomial_variances(efficiency: Floats, generated: Floats, squares: Floats, cross: Floats, total: Floats) -> Floats:

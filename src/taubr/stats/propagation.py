@@ -1,98 +1,111 @@
-"""Linear propagation of every input's error to the ratios and the fractions."""
+"""Linear propagation of every input's error to the ratios and the fractions.
 
-from dataclasses import dataclass
+The solution makes some equations hold. Let `slopes` be their derivatives by the free parameters, and `by_counts` those
+by the data. When the data move by dn, or the expected counts by -dn, the parameters move by
+
+    response @ dn,    response = inv(slopes) @ by_counts,    of shape (parameters, rows)
+
+So a source with the covariance V in the counts gives response @ V @ response.T. In the paper's case the response is
+inv(eps) / N, and the MC's V is N^2 cov(eps @ B). For one mode with eps = 0.5 +- 0.01, N = 1000 and 100 events, B = 0.2
+and the response is 1 / 500. The data's 10 give 0.02, and the MC's 1000 * 0.01 * 0.2 = 2 give 0.004.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from taubr.stats.covariance import Floats, transformed
-from taubr.stats.inversion import Solution, mc_covariance
-from taubr.stats.normalisation import normalisation_equation
-from taubr.stats.paper import Determinant, determinant_from
-from taubr.stats.problem import Problem
+from taubr.stats.equations import Equations
+from taubr.stats.estimation import Solution
+from taubr.stats.model import Observed
 
 
 @dataclass(frozen=True)
 class Errors:
     """Over all modes, the fixed ones included."""
 
-    sources: dict[str, Floats]
-    shifts: dict[str, Floats]
-    fractions_covariance: Floats
-    response: Floats  # dB / d(count in a selection)
+    sources: dict[str, Floats]  # (modes, modes)
+    shifts: dict[str, Floats]  # (modes,), for +1 sigma of the sources that are one parameter
+    fractions_covariance: Floats  # (selections, selections)
+    response: Floats  # dB / d(count), of shape (modes, rows)
 
 
-def _responses(problem: Problem, solution: Solution) -> tuple[Floats, Floats, Floats]:
-    """d(B, N) by the selections' counts and the normalisation's constant; dB by each fixed ratio; dB by f."""
-    ratios, decays, combination = solution.ratios, solution.decays, solution.combination
-    measured, size = problem.measured, len(problem.measured)
-    rows = combination @ problem.efficiency[:-1]
-    by_ratio, by_decays = normalisation_equation(problem, ratios, decays)
-    jacobian = np.block([[decays * rows, (rows @ ratios)[:, None]], [by_ratio[None], np.array([[by_decays]])]])
-    inverse = np.zeros((len(ratios) + 1, size + 1))
-    inverse[[*measured, -1]] = np.linalg.inv(jacobian[:, [*measured, -1]])
-    by_fixed = -inverse[:-1] @ jacobian[:, problem.fixed] + np.eye(len(ratios))[:, problem.fixed]
-    by_fraction = np.zeros((len(ratios), combination.shape[1]))
-    by_fraction[measured] = np.linalg.solve(rows[:, measured], combination)
-    return np.hstack([inverse[:, :-1] @ combination, inverse[:, -1:]]), by_fixed, by_fraction
+def responses(equations: Equations, values: Floats) -> tuple[Floats, Floats]:
+    """How the solved parameters move with the data, and with each parameter that is not free."""
+    model = equations.model
+    _, slopes = equations.misfit(values, np.zeros(model.rows))
+    inverse = np.zeros((len(values), len(model.free)))
+    inverse[model.free] = np.linalg.inv(slopes[:, model.free])
+    return inverse @ equations.by_counts, np.eye(len(values)) - inverse @ slopes
 
 
-def propagate(problem: Problem, solution: Solution) -> Errors:
-    response, by_fixed, by_fraction = _responses(problem, solution)
-    fractions = problem.signal[:-1] / solution.decays
-    to_ratios = response[:-1].copy()
-    to_fractions = (np.eye(len(fractions), len(fractions) + 1) - np.outer(fractions, response[-1])) / solution.decays
-    normalisation_shift = to_ratios[:, -1] * problem.normalisation.error
-    fractions_shift = to_fractions[:, -1] * problem.normalisation.error
-    if problem.normalisation.kind != "sample":
-        to_ratios[:, -1] = to_fractions[:, -1] = 0  # the preselected count plays no part
-    fractions_covariance = np.outer(fractions_shift, fractions_shift)
+def fractions_of(solution: Solution, data: Observed) -> tuple[Floats, Floats, Floats]:
+    """f = (data - backgrounds) / N of each selection, with its derivatives by the data and by the parameters."""
+    model, values = solution.model, solution.values
+    fractions, decays, by_parameter = np.zeros(model.rows), np.zeros(model.rows), np.zeros((model.rows, len(values)))
+    for period, span in model.spans():
+        background, slopes = period.background(values), period.background_slopes(values)
+        decays[span] = period.decays.at(values)
+        fractions[span] = (data.counts[span] - background) / decays[span]
+        by_parameter[span] = -(slopes + np.outer(fractions[span], period.decays.gradient(values))) / decays[span, None]
+    rows = list(model.selections)
+    return fractions[rows], np.diag(1 / decays)[rows], by_parameter[rows]
 
-    def through_fractions(covariance: Floats) -> Floats:
-        # Unitarity ties the fractions together, so there it is the counts that are taken as independent.
-        if problem.diagonal_fractions and problem.normalisation.kind == "unitarity":
-            covariance = np.diag(np.diagonal(covariance))
-        part = transformed(to_fractions, covariance)
-        if problem.diagonal_fractions and problem.normalisation.kind != "unitarity":
-            part = np.diag(np.diagonal(part))
-        fractions_covariance[...] += part
-        return transformed(by_fraction, part)
+
+def propagate(solution: Solution, data: Observed) -> Errors:
+    model, values, modes = solution.model, solution.values, len(solution.model.modes)
+    response, following = responses(solution.equations, values)
+    _, direct, by_parameter = fractions_of(solution, data)
+    to_ratios, to_fractions = response[:modes], direct + by_parameter @ response
+    slopes, errors = model.expected(values)[1], np.array([parameter.error for parameter in model.parameters])
+    held: dict[str, list[int]] = {}
+    for position, parameter in enumerate(model.parameters):
+        if not parameter.free:
+            held.setdefault(parameter.source, []).append(position)
+    moves = {source: following[:, positions] * errors[positions] for source, positions in held.items()}
+
+    # What moves the counts: the data, and each background with its scale.
+    in_counts = {"data_stat": data.covariance}
+    for name, covariance in model.background_covariances(values).items():
+        moved = (slopes * errors)[:, held.get(f"background:{name}", [])]
+        in_counts[f"background:{name}"] = covariance + moved @ moved.T
+    if model.diagonal_fractions:
+        of_counts = {name: _if_independent(solution, to_ratios, to_fractions, part) for name, part in in_counts.items()}
+    else:
+        of_counts = {name: (transformed(to_ratios, V), transformed(to_fractions, V)) for name, V in in_counts.items()}
 
     sources = {
-        "data_stat": through_fractions(problem.data.covariance),
-        "mc_stat": transformed(to_ratios, mc_covariance(problem, solution.ratios, solution.decays)),
+        "data_stat": of_counts["data_stat"][0],
+        "mc_stat": transformed(to_ratios, model.mc_covariance(values)),
+        **{name: of_ratios for name, (of_ratios, _) in of_counts.items()},
     }
-    shifts = {}
-    for name, background in problem.backgrounds.items():
-        moved = background.scale_shift
-        sources[f"background:{name}"] = through_fractions(background.covariance + np.outer(moved, moved))
-        if moved.any():
-            shifts[f"background:{name}"] = -to_ratios @ moved
-    one_parameter = {
-        f"fixed:{name}": slope * error
-        for slope, (name, (_, error)) in zip(by_fixed.T, problem.fixed_ratios.items(), strict=True)
-    }
-    if problem.normalisation.error:
-        one_parameter["normalisation"] = normalisation_shift
-    sources |= {name: np.outer(shift, shift) for name, shift in one_parameter.items()}
-    return Errors(sources, shifts | one_parameter, fractions_covariance, to_ratios[:, :-1])
+    fractions_covariance: Floats = np.sum([of_fractions for _, of_fractions in of_counts.values()], axis=0)
+    shifts = {name: moves[name][:modes, 0] for name in in_counts if name in moves and moves[name].any()}
+    for source, move in moves.items():
+        is_ratio = held[source][0] < modes
+        if source not in sources and (is_ratio or move.any()):
+            sources[source], shifts[source] = move[:modes] @ move[:modes].T, move[:modes, 0]
+            fractions_covariance += 0 if is_ratio else (by_parameter @ move) @ (by_parameter @ move).T
+    return Errors(sources, shifts, fractions_covariance, to_ratios)
 
 
-def sandwich_factors(problem: Problem, solution: Solution) -> tuple[Floats, Floats]:
-    """The (left) inverse of the measured modes' efficiencies, padded such that d inv = -left @ d eps @ right."""
-    measured = problem.measured
-    rows = solution.combination @ problem.efficiency[:-1, measured]
-    inverse = np.linalg.solve(rows, solution.combination)
-    right = np.zeros((len(problem.modes), inverse.shape[1]))
-    right[measured] = inverse
-    return np.pad(inverse, [(0, 0), (0, 1)]), right
-
-
-def reliability(problem: Problem, solution: Solution) -> Determinant:
-    """det / sigma(det). With more selections than modes, that of the square system which the fit's weights make."""
-    _, right = sandwich_factors(problem, solution)
-    relative_variance = problem.efficiency_covariance.of_sum(np.pad(right.T, [(0, 1), (0, 0)]))
-    used = problem.efficiency[:-1, problem.measured][solution.combination.any(axis=0)]
-    if used.shape[0] == used.shape[1]:
-        sign, log_magnitude = np.linalg.slogdet(used)
-        return determinant_from(sign, log_magnitude, relative_variance)
-    return determinant_from(1, np.linalg.slogdet(used.T @ used)[1] / 2, relative_variance)
+def _if_independent(
+    solution: Solution, to_ratios: Floats, to_fractions: Floats, covariance: Floats
+) -> tuple[Floats, Floats]:
+    """cov(B) and cov(f) from this covariance of the counts, under `correlations: none`."""
+    model = solution.model
+    if any(period.normalisation != "sample" for period in model.periods):
+        # Unitarity ties the fractions together, so there it is the counts that are taken as independent.
+        covariance = np.diag(np.diagonal(covariance))
+        return transformed(to_ratios, covariance), transformed(to_fractions, covariance)
+    # Under `sample` it is the fractions, which reach B as they would for a known N.
+    of_decays = {period.decays.parameters[0] for period in model.periods}
+    known = replace(
+        model,
+        parameters=tuple(replace(p, free=p.free and k not in of_decays) for k, p in enumerate(model.parameters)),
+        periods=tuple(replace(period, normalisation="given") for period in model.periods),
+    )
+    response, _ = responses(Equations(known, solution.equations.combination), solution.values)
+    decays = [period.decays.at(solution.values) for period in model.periods for _ in period.selections]
+    of_fractions = np.diag(np.diagonal(transformed(to_fractions, covariance)))
+    return transformed(response[: len(model.modes), list(model.selections)] * decays, of_fractions), of_fractions

@@ -5,45 +5,50 @@ from collections.abc import Iterable
 import numpy as np
 
 from taubr.stats.covariance import Floats, square_root
-from taubr.stats.inversion import Solution
-from taubr.stats.normalisation import solve_ratios
-from taubr.stats.problem import Problem
+from taubr.stats.estimation import Solution
+from taubr.stats.model import Observed
 
 _ELEMENTS_PER_BATCH = 1_000_000
 
 
-def draw_ratios(problem: Problem, solution: Solution, shifts: Iterable[Floats], count: int, seed: int) -> Floats:
+def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], count: int, seed: int) -> Floats:
     """The measured modes' ratios, one row a toy; NaN where a toy has no solution.
 
     The systematic `shifts` are added linearly, and the weights of a least-squares fit are held.
     """
-    rng = np.random.default_rng(seed)
-    signal_root = square_root(_signal_covariance(problem))
-    fixed_errors = np.array([error for _, error in problem.fixed_ratios.values()])
-    systematics = np.array(list(shifts)).reshape(-1, len(problem.modes))
-    toys = np.empty((count, len(problem.measured)))
-    batch = max(1, _ELEMENTS_PER_BATCH // problem.efficiency.size)
+    model, rng = solution.model, np.random.default_rng(seed)
+    errors = np.array([parameter.error for parameter in model.parameters])
+    of_decays = sorted({position for period in model.periods for position in period.decays.parameters})
+    # The other parameters only scale backgrounds, and so are drawn with the counts.
+    scale_errors = errors.copy()
+    scale_errors[model.fixed + of_decays] = 0
+    counts_root = square_root(_counts_covariance(solution, data, scale_errors))
+    spreads = [period.efficiency.covariance(solution.ratios) for period in model.periods]
+    systematics = np.array(list(shifts)).reshape(-1, len(model.modes))
+    toys = np.empty((count, len(model.measured)))
+    batch = max(1, _ELEMENTS_PER_BATCH // (model.rows * len(model.modes)))
     for start in range(0, count, batch):
         size = min(batch, count - start)
-        ratios, _ = solve_ratios(
-            problem,
-            solution.combination,
-            problem.efficiency + problem.efficiency_covariance.deviations(rng, size),
-            problem.signal + rng.standard_normal((size, signal_root.shape[1])) @ signal_root.T,
-            problem.fixed_values + rng.standard_normal((size, len(fixed_errors))) * fixed_errors,
-            problem.normalisation.decays + rng.standard_normal(size) * problem.normalisation.error,
-        )
+        noise = [spread.deviations(rng, size) for spread in spreads]
+        counts = data.counts + rng.standard_normal((size, counts_root.shape[1])) @ counts_root.T
+        values = np.tile(solution.values, (size, 1))
+        for drawn in (model.fixed, of_decays):
+            values[:, drawn] += rng.standard_normal((size, len(drawn))) * errors[drawn]
+        ratios = solution.equations.roots(values, counts, noise)[:, : len(model.modes)]
         ratios += rng.standard_normal((size, len(systematics))) @ systematics
-        toys[start : start + size] = ratios[:, problem.measured]
+        toys[start : start + size] = ratios[:, model.measured]
     return toys
 
 
-def _signal_covariance(problem: Problem) -> Floats:
-    scales = sum(np.outer(part.scale_shift, part.scale_shift) for part in problem.backgrounds.values())
-    covariance = problem.signal_covariance + scales
-    if not problem.diagonal_fractions:
+def _counts_covariance(solution: Solution, data: Observed, scale_errors: Floats) -> Floats:
+    model, values = solution.model, solution.values
+    moved = model.expected(values)[1] * scale_errors
+    covariance: Floats = data.covariance + sum(model.background_covariances(values).values()) + moved @ moved.T
+    if not model.diagonal_fractions:
         return covariance
     folding = np.eye(len(covariance))
-    if problem.normalisation.kind == "sample":  # independent fractions: hold the total and vary the counts
-        folding[:, -1] -= problem.signal / problem.signal[-1]
+    for period, span in model.spans():
+        if period.normalisation == "sample":  # independent fractions: hold the total and vary the counts
+            signal = data.counts[span] - period.background(values)
+            folding[span, span.stop - 1] -= signal / signal[-1]
     return np.diag(np.diagonal(folding @ covariance @ folding.T))

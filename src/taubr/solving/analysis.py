@@ -1,0 +1,46 @@
+"""Counts -> Model -> the solution with its errors and the warnings on the way."""
+
+from dataclasses import dataclass
+
+from taubr.counts.totals import Totals
+from taubr.diagnostics.backgrounds import inconsistent_backgrounds
+from taubr.diagnostics.inputs import check_inputs
+from taubr.diagnostics.systematics import weight_variations
+from taubr.solving.building import Builder
+from taubr.solving.systematics import Systematics, evaluate_systematics
+from taubr.stats.estimation import Solution, informative_rows, solve
+from taubr.stats.model import Observed
+from taubr.stats.propagation import Errors, propagate
+
+
+@dataclass(frozen=True)
+class Solved:
+    solution: Solution
+    data: Observed
+    rows: list[int]  # of the selections that were used
+    errors: Errors
+    errors_if_independent: Errors
+    systematics: Systematics
+    warnings: list[str]
+
+
+def analyse(totals: Totals) -> Solved:
+    config = totals.config
+    is_independent = config.correlations == "none"
+    full, independent = Builder(totals, independent=False), Builder(totals, independent=True)
+    model = full.model(with_systematics=not is_independent)
+    warnings = [*check_inputs(totals, model.periods[0].efficiency.mean), *weight_variations(totals.samples)]
+
+    # Which selections are redundant shows only in the correlations, even where those are then ignored.
+    data = full.data(model)
+    rows = informative_rows(model, data)
+    warnings += inconsistent_backgrounds(model, data, rows)
+    plain_model = independent.model(with_systematics=is_independent)
+    plain_data = independent.data(plain_model)
+    if is_independent:
+        model, data = plain_model, plain_data
+    solution = solve(model, data, rows)
+    errors = propagate(solution, data)
+    plain = errors if is_independent else propagate(solve(plain_model, plain_data, rows, solution.values), plain_data)
+    systematics = evaluate_systematics(config, solution, data, rows, errors)
+    return Solved(solution, data, rows, errors, plain, systematics, warnings + systematics.warnings)

@@ -1,0 +1,94 @@
+"""A config and its counts -> the Model and the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from taubr.config.schema import Variation
+from taubr.counts.counts import TallyKey
+from taubr.counts.tally import ALL, PRESELECTED, Tally
+from taubr.counts.totals import Totals
+from taubr.errors import located
+from taubr.solving import observed
+from taubr.solving.efficiency import counted_efficiency, given_efficiency, require_mc, without_preselection
+from taubr.solving.expected import expected_data
+from taubr.solving.parameters import decays_parameter, normalisation_of, ratio_parameters, relative_factors
+from taubr.stats.efficiency import Efficiency
+from taubr.stats.model import Background, Model, Observed, Parameter, Period, Scale
+
+
+class Builder:
+    """`independent` gives the model of `correlations: none`."""
+
+    def __init__(self, totals: Totals, independent: bool) -> None:
+        self._totals, self._config, self._independent = totals, totals.config, independent
+
+    def model(self, with_systematics: bool = True) -> Model:
+        config, totals = self._config, self._totals
+        efficiency = self._efficiency("")
+        sizes = np.ones(len(config.modes)) if totals.mc is None else totals.mc.sums[ALL]
+        parameters = (
+            *ratio_parameters(config, totals.samples.loaded.outside_ratios.fixed, sizes / sizes.sum()),
+            decays_parameter(config),
+            *(Parameter(f"background:{name}", b.scale.value, b.scale.error) for name, b in config.backgrounds.items()),
+        )
+        model = Model(totals.counts.modes, parameters, (self._period(efficiency),), {}, self._independent)
+        systematics = {
+            name: {side: replace(model, periods=(self._varied(efficiency, name, side),)) for side in systematic.sides}
+            for name, systematic in config.systematics.items()
+            if with_systematics
+        }
+        return replace(model, systematics=systematics)
+
+    def data(self, model: Model) -> Observed:
+        if self._config.fractions:
+            return observed.from_fractions(self._config.fractions)
+        if self._totals.data is None:
+            return expected_data(self._totals, model)
+        return observed.from_tally(self._totals.data, self._independent, self._totals.has_binned_data)
+
+    def _period(self, efficiency: Efficiency, key: str = "", variation: Variation | None = None) -> Period:
+        config, decays = self._config, len(self._config.modes)
+        factors = variation.background_factor if variation else {}
+        backgrounds = {
+            name: Background(self._background(name, key), Scale((position,), factors.get(name, 1.0)))
+            for position, name in enumerate(config.backgrounds, decays + 1)
+        }
+        scale = Scale((decays,), (variation and variation.normalisation_factor) or 1.0)
+        return Period(self._totals.counts.selections, efficiency, scale, normalisation_of(config), backgrounds)
+
+    def _varied(self, efficiency: Efficiency, name: str, side: str) -> Period:
+        systematic, key = self._config.systematics[name], f"{name}.{side}"
+        if any(key in recipe.changes for recipe in self._totals.samples.mc_recipes):
+            with located(f"systematics.{key}"):
+                efficiency = self._efficiency(key)
+        if systematic.relative:
+            efficiency = efficiency.scaled(relative_factors(self._config, name, side, efficiency.mean.shape[1]))
+        return self._period(efficiency, key, systematic.sides[side])
+
+    def _efficiency(self, variation: str) -> Efficiency:
+        config, modes = self._config, self._totals.counts.modes
+        if config.efficiency:
+            return given_efficiency(modes, config.efficiency, self._independent)
+        tally = self._totals.mc_under(variation)
+        require_mc(modes, tally)
+        efficiency = counted_efficiency(tally, len(modes), self._independent)
+        is_preselected = config.counts_events or self._histograms_are_preselected(tally)
+        return efficiency if is_preselected else without_preselection(efficiency)
+
+    def _histograms_are_preselected(self, mc: Tally) -> bool:
+        """Whether the data's total is just its histogram's sum, whose MC counterpart the flow bins then give."""
+        data = self._totals.data
+        if data is None or not np.isclose(data.sums[PRESELECTED], data.sums[ALL], rtol=1e-6).all():
+            return False
+        return not np.allclose(mc.sums[:PRESELECTED].sum(axis=0), mc.sums[PRESELECTED], rtol=1e-6)
+
+    def _background(self, name: str, variation: str) -> Observed:
+        section, tallies = self._config.backgrounds[name], self._totals.counts.tallies
+        if section.counts is not None:
+            return observed.from_numbers(self._config, section)
+        recipe = self._totals.samples.recipes[f"backgrounds.{name}"]
+        tally = tallies[recipe.key_under(variation)]
+        if tally.products is None:  # its errors were not counted, as they do not bear on B
+            tally = replace(tallies[TallyKey(recipe.sample)], sums=tally.sums)
+        return observed.from_tally(tally, self._independent)

@@ -1,0 +1,142 @@
+"""The default estimator: the model's equations, solved exactly when square and by least squares when not."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from taubr.errors import TaubrError
+from taubr.stats.covariance import Floats, transformed
+from taubr.stats.equations import Equations
+from taubr.stats.least_squares import LeastSquares, independent_rows, least_squares
+from taubr.stats.model import Model, Observed
+from taubr.stats.rank import require_full_rank
+
+_MAX_ITERATIONS = 200
+
+
+@dataclass(frozen=True)
+class Solution:
+    equations: Equations  # those that were solved
+    values: Floats  # of all parameters
+    chi2: float = 0.0
+    ndf: int = 0
+
+    @property
+    def model(self) -> Model:
+        return self.equations.model
+
+    @property
+    def ratios(self) -> Floats:
+        """Of all modes, the fixed ones included."""
+        return self.values[: len(self.model.modes)]
+
+
+def informative_rows(model: Model, data: Observed) -> list[int]:
+    """All selections' rows but those that repeat earlier ones, as a union of them does, in data and MC alike."""
+    rows = list(model.selections)
+    if len(rows) == _unknowns(model):
+        return rows
+    kept = []
+    for period, span in model.spans():
+        mean = period.efficiency.mean
+        spread = period.efficiency.covariance(model.nominal[: len(model.modes)]).of_product(np.ones(mean.shape[1]))
+        blocks = (mean, data.counts[span, None], data.covariance[span], spread)
+        kept += [span.start + row for row in independent_rows(*(block[:-1] for block in blocks))]
+    return kept
+
+
+def _unknowns(model: Model) -> int:
+    """The free parameters that the normalisation's equations leave to the selections."""
+    return len(model.free) - len(Equations(model, np.zeros((0, model.rows))).by_counts)
+
+
+def solve(model: Model, data: Observed, rows: list[int], start: Floats | None = None) -> Solution:
+    """Solve the equations of the selections in `rows`. Where there are several roots, `start` decides."""
+    efficiency = np.vstack([period.efficiency.mean for period in model.periods])[:, model.measured]
+    names = [model.modes[column] for column in model.measured]
+    require_full_rank(efficiency[list(model.selections)], list(model.selections.values()), names)
+    chosen = np.eye(model.rows)[rows]
+    start = first_guess(model, data, rows) if start is None else start
+    if len(rows) == _unknowns(model):
+        return _root(Equations(model, chosen), data, start)
+
+    # The MC's part of the covariance depends on B, so the weights are iterated.
+    design, _ = _linearised(model, start, rows)
+    solution = _root(Equations(model, least_squares(design, np.eye(len(rows))).left_inverse @ chosen), data, start)
+    for _ in range(_MAX_ITERATIONS):
+        fit = _weigh(model, data, solution.values, rows)
+        previous, solution = solution, _root(Equations(model, fit.left_inverse @ chosen), data, solution.values)
+        if np.abs(solution.ratios - previous.ratios).max() <= 1e-11 * np.abs(solution.ratios).max():
+            break
+    else:
+        raise TaubrError(
+            "the least-squares fit does not settle: the selections contradict one another, or the MC is too small "
+            "to weigh them. Check the backgrounds, or keep one selection for each mode."
+        )
+    residuals = (data.counts - model.expected(solution.values)[0])[rows]
+    if (np.abs(fit.exact @ residuals) > 1e-4 * np.abs(fit.exact) @ np.abs(data.counts[rows]) + 1e-9).any():
+        raise TaubrError(
+            "there are more selections than measured modes, and they contradict one another where they have no "
+            "error. Give errors on the inputs, or keep one selection for each mode."
+        )
+    pulls = fit.whitening @ residuals
+    return replace(solution, chi2=float(pulls @ pulls), ndf=len(pulls))
+
+
+def first_guess(model: Model, data: Observed, rows: list[int], ratios: Floats | None = None) -> Floats:
+    """The nominal values, or these `ratios`, with each free N such that the selections hold as many as the data."""
+    values = model.nominal
+    values[model.measured] = values[model.measured] if ratios is None else ratios
+    for period, span in model.spans():
+        if model.parameters[position := period.decays.parameters[0]].free:
+            own = [row - span.start for row in rows if span.start <= row < span.stop]
+            fractions = np.abs(period.fractions(values[: len(model.modes)])[0][own]).sum()
+            values[position] = np.abs(data.counts[span][own]).sum() / (fractions or 1) or 1
+    return values
+
+
+def _root(equations: Equations, data: Observed, start: Floats) -> Solution:
+    model, (values,) = equations.model, equations.roots(start[None], data.counts[None])
+    if not (equations.are_linear or np.isfinite(values).all()):
+        raise NoRootError(
+            "no ratios reproduce the data: Newton's method does not converge. Check the normalisation, the backgrounds "
+            "and the fixed ratios, and that the selections determine every mode."
+        )
+    for period in model.periods:
+        if not (np.isfinite(values).all() and period.decays.at(values) > 0):
+            raise TaubrError(
+                f"`normalisation: {period.normalisation}` finds no positive number of decays. The data select nothing, "
+                "or the backgrounds and fixed modes exceed them: check data.cut, the preselection and the scales."
+            )
+    return Solution(equations, values)
+
+
+class NoRootError(TaubrError):
+    """The equations have no root near the start."""
+
+
+def _linearised(model: Model, values: Floats, rows: list[int]) -> tuple[Floats, Floats]:
+    """The design matrix of the selections in `rows`, and the matrix that takes all residuals to theirs.
+
+    The normalisation's equations hold exactly. So the design has only the directions of the free parameters that keep
+    them, and under `sample` a residual of the preselected count moves N, and with it every selection.
+    """
+    slopes = model.expected(values)[1]
+    _, held = Equations(model, np.zeros((0, model.rows))).misfit(values, np.zeros(model.rows))
+    units = np.maximum(np.abs(values[model.free]), 1)  # N is far larger than a ratio
+    directions = np.linalg.svd(held[:, model.free] * units)[2][len(held) :].T * units[:, None]
+    folding = np.eye(model.rows)
+    for period, span in model.spans():
+        if period.normalisation == "sample":
+            by_decays = slopes[:, period.decays.parameters[0]]
+            folding[:, span.stop - 1] -= by_decays / by_decays[span.stop - 1]
+    return slopes[np.ix_(rows, model.free)] @ directions, folding[rows]
+
+
+def _weigh(model: Model, data: Observed, values: Floats, rows: list[int]) -> LeastSquares:
+    """The fit whose weights are the statistical covariance of data, backgrounds and MC."""
+    design, folding = _linearised(model, values, rows)
+    observed = transformed(folding, data.covariance + sum(model.background_covariances(values).values()))
+    if model.diagonal_fractions:
+        observed = np.diag(np.diagonal(observed))
+    return least_squares(design, observed + transformed(folding, model.mc_covariance(values)))

@@ -1,0 +1,201 @@
+"""The one model of the counts, which every estimator asks.
+
+    expected[i] = N * sum_j eps[i, j](B) * B[j] + sum over backgrounds of scale * b[i]
+
+A period has a row i for each selection and a last row for the preselection; the model's rows are those of its periods,
+one after the other. `values` holds a number for each parameter, and may have batch axes in front.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from taubr.stats.covariance import Floats
+from taubr.stats.efficiency import Efficiency
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """Free, or constrained to its value within its error, or constant if that is zero."""
+
+    source: str  # its name in the error budget
+    value: float  # of a free one, a first guess
+    error: float = 0.0
+    free: bool = False
+
+
+@dataclass(frozen=True)
+class Scale:
+    """N or a background's scale: a constant times some parameters, which are given by their positions."""
+
+    parameters: tuple[int, ...]
+    constant: float = 1.0
+
+    def at(self, values: Floats) -> Floats:
+        return np.asarray(self.constant * values[..., list(self.parameters)].prod(axis=-1))
+
+    def gradient(self, values: Floats) -> Floats:
+        found = np.zeros_like(values)
+        for parameter in self.parameters:
+            found[..., parameter] = Scale(tuple(set(self.parameters) - {parameter}), self.constant).at(values)
+        return found
+
+
+@dataclass(frozen=True)
+class Observed:
+    counts: Floats  # (rows,)
+    covariance: Floats  # (rows, rows)
+
+
+@dataclass(frozen=True)
+class Background:
+    unscaled: Observed
+    scale: Scale
+
+
+@dataclass(frozen=True)
+class Period:
+    """What was recorded and simulated under one set of conditions."""
+
+    selections: tuple[str, ...]
+    efficiency: Efficiency
+    decays: Scale
+    # What fixes N: the preselected count, sum(B) = 1, or outside numbers.
+    normalisation: Literal["sample", "unitarity", "given"]
+    backgrounds: Mapping[str, Background] = field(default_factory=dict)
+
+    def shares(self, ratios: Floats) -> Floats:
+        """The share of the decays in each column of eps: B, and 1 - sum(B) for the decays of no mode."""
+        if self.efficiency.mean.shape[1] == ratios.shape[-1]:
+            return ratios
+        return np.concatenate([ratios, 1 - ratios.sum(axis=-1, keepdims=True)], axis=-1)
+
+    def fractions(self, ratios: Floats, noise: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """f = eps(B) B, of shape (..., rows), and df/dB, of shape (..., rows, modes). `noise` is added to eps."""
+        shares, modes = self.shares(ratios), ratios.shape[-1]
+        efficiency = self.efficiency.at(ratios) + noise
+        values = np.einsum("...ij,...j->...i", efficiency, shares)
+        slopes = efficiency[..., :modes] - efficiency[..., modes:].sum(axis=-1, keepdims=True)
+        slopes = slopes + self.efficiency.through_partner(ratios, shares) + np.zeros_like(values)[..., None]
+        # Every decay may be preselected. Those that the columns leave out are taken to pass as the others do on
+        # average, so the last row is sum(p B) / sum(B). Taking p[0] out keeps that exact where all p are equal.
+        if shares is ratios:
+            total, first = _nonzero(ratios.sum(axis=-1)), efficiency[..., -1, 0]
+            values[..., -1] = first + ((efficiency[..., -1, :] - first[..., None]) * ratios).sum(axis=-1) / total
+            slopes[..., -1, :] = (slopes[..., -1, :] - values[..., -1:]) / total[..., None]
+        return values, slopes
+
+    def row_scales(self, values: Floats, modes: int) -> Floats:
+        """What turns eps @ shares into counts: N, and in the last row N / sum(shares)."""
+        scales = np.full(len(self.selections) + 1, self.decays.at(values))
+        scales[-1] /= _nonzero(self.shares(values[:modes]).sum())
+        return scales
+
+    def background(self, values: Floats) -> Floats:
+        """The backgrounds' counts together, of shape (..., rows)."""
+        parts = (part.scale.at(values)[..., None] * part.unscaled.counts for part in self.backgrounds.values())
+        return sum(parts, np.zeros((*values.shape[:-1], len(self.selections) + 1)))
+
+    def background_slopes(self, values: Floats) -> Floats:
+        """Their derivatives, of shape (..., rows, parameters)."""
+        slopes = np.zeros((*values.shape[:-1], len(self.selections) + 1, values.shape[-1]))
+        for part in self.backgrounds.values():
+            slopes += part.scale.gradient(values)[..., None, :] * part.unscaled.counts[:, None]
+        return slopes
+
+
+def _nonzero(total: Floats) -> Floats:
+    return np.where(total == 0, 1.0, total)
+
+
+@dataclass(frozen=True)
+class Model:
+    """The first parameters are the ratios of `modes`.
+
+    With N = 1000, one mode of B = 0.2 and an efficiency of 0.5, and 30 events of background:
+
+    >>> from taubr.stats.covariance import ColumnCovariance
+    >>> from taubr.stats.efficiency import ConstantEfficiency
+    >>> eps = ConstantEfficiency(np.array([[0.5], [1.0]]), ColumnCovariance.independent(np.zeros((2, 1))))
+    >>> fakes = Background(Observed(np.array([30.0, 30.0]), np.zeros((2, 2))), Scale(()))
+    >>> parameters = (Parameter("pi", 0.2, free=True), Parameter("normalisation", 1000, 10))
+    >>> model = Model(("pi",), parameters, (Period(("s",), eps, Scale((1,)), "given", {"fakes": fakes}),))
+    >>> counts, slopes = model.expected(model.nominal)
+    >>> counts[0].item(), slopes[0].tolist()
+    (130.0, [500.0, 0.1])
+    """
+
+    modes: tuple[str, ...]
+    parameters: tuple[Parameter, ...]
+    periods: tuple[Period, ...]
+    # For each systematic, the same model at +1 sigma ("up") and perhaps at -1 sigma ("down").
+    systematics: Mapping[str, Mapping[str, "Model"]] = field(default_factory=dict)
+    diagonal_fractions: bool = False  # `correlations: none`
+
+    @property
+    def nominal(self) -> Floats:
+        return np.array([parameter.value for parameter in self.parameters], float)
+
+    @cached_property
+    def free(self) -> list[int]:
+        return [position for position, parameter in enumerate(self.parameters) if parameter.free]
+
+    @cached_property
+    def measured(self) -> list[int]:
+        return [position for position in self.free if position < len(self.modes)]
+
+    @cached_property
+    def fixed(self) -> list[int]:
+        return [position for position in range(len(self.modes)) if not self.parameters[position].free]
+
+    def spans(self) -> Iterator[tuple[Period, slice]]:
+        """Each period with its rows."""
+        start = 0
+        for period in self.periods:
+            yield period, slice(start, start := start + len(period.selections) + 1)
+
+    @cached_property
+    def rows(self) -> int:
+        return sum(len(period.selections) + 1 for period in self.periods)
+
+    @cached_property
+    def selections(self) -> dict[int, str]:
+        """By their rows."""
+        return {row: name for period, span in self.spans() for row, name in enumerate(period.selections, span.start)}
+
+    def expected(self, values: Floats, noise: list[Floats] | None = None) -> tuple[Floats, Floats]:
+        """The counts, of shape (..., rows), and their derivatives, of shape (..., rows, parameters).
+
+        `noise` is added to each period's efficiencies, for toys.
+        """
+        counts, slopes = [], []
+        for number, period in enumerate(self.periods):
+            fractions, by_ratio = period.fractions(values[..., : len(self.modes)], noise[number] if noise else 0.0)
+            background, slope = period.background(values), period.background_slopes(values)
+            decays = period.decays.at(values)[..., None]
+            slope += fractions[..., None] * period.decays.gradient(values)[..., None, :]
+            slope[..., : len(self.modes)] += decays[..., None] * by_ratio
+            counts.append(decays * fractions + background)
+            slopes.append(slope)
+        return np.concatenate(counts, axis=-1), np.concatenate(slopes, axis=-2)
+
+    def mc_covariance(self, values: Floats) -> Floats:
+        """Of the expected counts, from the size of the MC: N^2 cov(eps @ B)."""
+        found, ratios = np.zeros((self.rows, self.rows)), values[: len(self.modes)]
+        for period, span in self.spans():
+            scales = period.row_scales(values, len(self.modes))
+            spread = period.efficiency.covariance(ratios).of_product(period.shares(ratios))
+            found[span, span] = spread * np.outer(scales, scales)
+        return found
+
+    def background_covariances(self, values: Floats) -> dict[str, Floats]:
+        """Of the expected counts, from the size of each background's sample."""
+        found: dict[str, Floats] = {}
+        for period, span in self.spans():
+            for name, part in period.backgrounds.items():
+                whole = found.setdefault(name, np.zeros((self.rows, self.rows)))
+                whole[span, span] = part.scale.at(values) ** 2 * part.unscaled.covariance
+        return found
