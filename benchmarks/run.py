@@ -137,6 +137,9 @@ def other_work(scratch, files):
         "ten two-sided weight systematics, by event": taubr(scratch, "by_event", weights("weight")),
         "ten two-sided weight systematics, by candidate": taubr(scratch, "by_candidate", weights("Tau_p")),
         "50 modes and 50 selections": taubr(scratch, "fifty", workloads.fifty_modes(files)),
+        "50 modes and 50 selections, with `pairs`": taubr(
+            scratch, "fifty_pairs", workloads.fifty_modes(files) | {"pairs": True}
+        ),
         "a cached rerun, with its report": taubr(scratch, "cached", nominal, "-j", WORKERS),
         "500 modes from numbers": taubr(scratch, "numbers", workloads.numbers(500)),
         "100,000 toys of 13 modes": taubr(scratch, "toys", workloads.numbers(13), "--no-report", command="toys"),

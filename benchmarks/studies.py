@@ -130,14 +130,18 @@ def pulls(name, experiments):
     return np.array(found)
 
 
-def table_row(name, experiments):
-    found = pulls(name, experiments)
+def summary_cells(found):
+    """The mean, the width and the coverage of each column of pulls."""
     columns = (found.mean(axis=0), found.std(axis=0), 100 * np.mean(np.abs(found) < 1, axis=0))
-    cells = [
+    return [
         ", ".join(format(value, form) for value in column)
         for column, form in zip(columns, ("+.2f", ".2f", ".1f"), strict=True)
     ]
-    return f"| {name} | {len(found)} | {' | '.join(cells)} |"
+
+
+def table_row(name, experiments):
+    found = pulls(name, experiments)
+    return f"| {name} | {len(found)} | {' | '.join(summary_cells(found))} |"
 
 
 if __name__ == "__main__":

@@ -75,9 +75,9 @@ def belle2(folder):
                 f"{side}_isLepton": taus["lepton"][start::2] * 1.0,
             }
         rows |= truth if name == "mc" else {}
-        triggered = np.abs(taus["cosTheta"][::2]) < 0.8
+        kept = (np.abs(taus["cosTheta"][::2]) < 0.8) & (taus["lepton"][0::2] | taus["lepton"][1::2])
         with uproot.recreate(folder / f"belle2_{name}.root") as file:
-            write_ttree(file, "tau", {branch: values[triggered] for branch, values in rows.items()})
+            write_ttree(file, "tau", {branch: values[kept] for branch, values in rows.items()})
             if name == "mc":
                 write_ttree(file, "generated", truth)
                 file["cutflow"] = filled(taus["true"])

@@ -129,6 +129,15 @@ def assert_same(found, expected, tolerance=1e-9):
     assert_covariance(found.covariance, expected.covariance, tolerance)
 
 
+def assert_standard_normal(pulls):
+    """Each column is held to 3.3 of its own statistical errors, as over a hundred are tested."""
+    allowed, one_sigma = 3.3 / np.sqrt(len(pulls)), 0.6827
+    np.testing.assert_allclose(pulls.mean(axis=0), 0, atol=allowed)
+    np.testing.assert_allclose(pulls.std(axis=0), 1, atol=allowed / np.sqrt(2))
+    covered = (np.abs(pulls) < 1).mean(axis=0)
+    np.testing.assert_allclose(covered, one_sigma, atol=allowed * np.sqrt(one_sigma * (1 - one_sigma)))
+
+
 def has_warning(result, *words):
     return any(all(word in warning for word in words) for warning in result.warnings)
 

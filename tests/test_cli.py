@@ -12,7 +12,7 @@ import uproot
 import taubr
 from taubr.demo.generator import TRUE_RATIOS
 
-from support import CONFIG, NUMBERS, cli, config, python, saved, write
+from support import CONFIG, NUMBERS, cli, config, python, saved, simulate, write
 
 
 def test_the_demo_finds_its_true_ratios_and_keeps_an_edited_config():
@@ -108,3 +108,12 @@ def test_init_leaves_the_truth_axis_to_the_user():
     Path("h.yaml").write_text(cli("init", "h.root").stdout)
     assert 'modes: ["e", "mu"]' in Path("h.yaml").read_text()
     assert "truth_axis" in cli("check", "h.yaml", status=2).stderr
+
+
+def test_init_turns_pairs_on_where_events_have_two_taus():
+    for taus, is_on in ((2, True), (None, False)):
+        write("mc.root", simulate(1, 3000, taus=taus))
+        text = cli("init", "mc.root").stdout
+        assert "pairs: true" in text
+        Path("starter.yaml").write_text(text)
+        assert taubr.run("starter.yaml").metadata["pairs"] == is_on

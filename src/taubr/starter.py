@@ -62,10 +62,27 @@ def _ranges(tree: Tree, branches: list[str]) -> dict[str, str]:
     return found
 
 
+def _pairs(tree: Tree, truth: str | None) -> list[str]:
+    """Turned on where the truth is a list of two."""
+    layout = None
+    with suppress(TaubrError):
+        if truth and tree.entries:
+            layout = tree.columns(range(min(tree.entries, _SAMPLED_ENTRIES)))(truth).layout
+    reason = "\n# A tag, a trigger or a veto makes each efficiency depend on how the other tau decayed."
+    if layout is not None and layout.width == 2:
+        return [reason, "pairs: true  # each event has two candidates"]
+    return [
+        reason,
+        "# pairs: true  # EDIT: if each event has two candidates",
+        "# pairs: {other: {SIGNAL_TRUTH: TAG_TRUTH}}  # EDIT: if a row has one, and the other tau's truth",
+    ]
+
+
 def _for_trees(path: str, trees: dict[str, Tree]) -> str:
     name = max(trees, key=lambda name: trees[name].entries)
     types = trees[name].types()
     numeric = [branch for branch, kind in types.items() if _NUMBERS.fullmatch(kind) and "`" not in branch]
+    numeric = [branch for branch in numeric if branch[0] != "n" or branch[1:] not in types]  # no counters
     # Guesses favour tau branches, and then ones that look like truth codes.
     ranked = sorted(numeric, key=lambda branch: (not branch.lower().startswith("tau"), not _TRUTH.search(branch)))
     ranges = _ranges(trees[name], ranked[:_MOST_RANGES])
@@ -84,6 +101,7 @@ def _for_trees(path: str, trees: dict[str, Tree]) -> str:
         "\ndata:",
         "  expected: 100000  # EDIT: until there are data, this predicts the precision. Then give `files` instead.",
         "\n# preselection: EXPRESSION  # ANDed into every selection",
+        *_pairs(trees[name], truth if ranked else None),
         "\nmodes:  # EDIT: what each MC candidate truly is",
         f"  first: {_yaml(f'{_spelt(truth)} == 1')}",
         "  second: rest",

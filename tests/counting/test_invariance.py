@@ -98,7 +98,7 @@ def test_the_products_are_the_sum_of_the_events_outer_products(size, taus, reach
     rows = np.column_stack(
         [(np.abs(x.astype(float)[:, None] - np.arange(size)) < reach) * (0.9 if taus != 2 else 1), np.ones((len(x), 2))]
     )
-    listed = np.zeros((400, size, size + 2))
+    listed = np.zeros((400, size + 1, size + 2))
     np.add.at(listed, (event, mode), rows * weight[:, None])
     listed = listed.transpose(0, 2, 1).reshape(400, -1)
     np.testing.assert_allclose(tally.sums.ravel(), listed.sum(axis=0), atol=1e-9)

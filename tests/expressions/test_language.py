@@ -207,3 +207,18 @@ def test_any_well_formed_expression_gives_values_or_our_error(texts):
 def test_any_text_parses_or_raises_our_error(text):
     with suppress(TaubrError):
         assert parse(text).depth >= 1
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("other(x)", [[2, 1], [None], [], [None, None, None], [8, 7]]),
+        ("other(x) > 1", [[True, False], [False], [], [False, False, False], [True, True]]),
+        ("other(other(x) * 10 + x)", [[12, 21], [None], [], [None, None, None], [78, 87]]),
+        ("Alt$(other(x[x - 1]), -1)", [[2, 1], [-1], [], [-1, -1, -1], [-1, -1]]),
+        ("sum(other(x))", [3, 0, 0, 0, 15]),
+    ],
+)
+def test_the_other_candidate(text, expected):
+    events = ArraysInMemory({"x": ak.Array([[1, 2], [3], [], [4, 5, 6], [7, 8]])})
+    assert evaluate(text, events.read, 5) == expected

@@ -82,6 +82,13 @@ def keyword(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def to_switch(value: Any, forms: str = "true or false") -> bool:
+    word = str(value).strip().lower()
+    if word not in ("true", "yes", "on", "false", "no", "off"):
+        raise ValueError(f"must be {forms}, not {value!r:.60}.")
+    return word in ("true", "yes", "on")
+
+
 def as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 

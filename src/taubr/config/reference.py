@@ -35,7 +35,7 @@ def _form(schema: dict[str, Any]) -> str:
         return f"names, each with {_form(schema['additionalProperties'])}"
     if schema["type"] == "array":
         return "list"
-    return {"number": "number", "null": ""}.get(str(schema["type"]), "text")
+    return {"number": "number", "boolean": "`true` or `false`", "null": ""}.get(str(schema["type"]), "text")
 
 
 def reference_page() -> str:
@@ -55,7 +55,7 @@ def reference_page() -> str:
                 if key in section.get("required", ())
                 else ""
                 if default in (None, "", [], {})
-                else f"`{default}`"
+                else f"`{str(default).lower()}`"
             )
             meaning = getattr(sections, section["title"]).model_fields[key].description
             lines.append(f"| `{key}` | {_form(field)} | {shown} | {meaning} |")

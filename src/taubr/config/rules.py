@@ -17,7 +17,7 @@ Breaches = Iterator[tuple[KeyPath, str]]
 
 
 def breaches(config: Config) -> Breaches:
-    for rule in (_sizes, _inputs, _modes, _definitions, _backgrounds, _normalisation, _numbers):
+    for rule in (_sizes, _inputs, _modes, _pairs, _definitions, _backgrounds, _normalisation, _numbers):
         yield from rule(config)
     for name, systematic in config.systematics.items():
         yield from _systematic(config, ("systematics", name), systematic)
@@ -104,6 +104,20 @@ def _modes(config: Config) -> Breaches:
                 yield where, "needs `histogram` and `bin` together."
             if not generated.expression:
                 yield from _without_effect(generated, where, {"tree", "cut", "weight"}, "without `expression`")
+
+
+def _pairs(config: Config) -> Breaches:
+    if not config.pairs:
+        return
+    if not config.counts_events:
+        yield ("pairs",), "needs the truth of both taus, and so MC ntuples, not histograms or numbers. Remove it."
+        return
+    if bare := [name for name, mode in config.modes.items() if not mode.truth]:
+        yield ("pairs",), f"needs a `truth` for {listed(bare)}, to tell how the other tau decayed. Add one."
+    if config.pairs is True and len(config.candidates) > 2:
+        yield ("pairs",), f"needs two candidates an event, and `candidates` has {len(config.candidates)} sides."
+    if len({bool(mode.generated and mode.generated.in_own_tree) for mode in config.modes.values()}) > 1:
+        yield ("pairs",), "needs a `generated` expression over the sample's own tree for every mode, or for none."
 
 
 def _definitions(config: Config) -> Breaches:

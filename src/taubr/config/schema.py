@@ -24,6 +24,7 @@ from taubr.config.fields import (
     keyword,
     require_known,
     to_number,
+    to_switch,
 )
 from taubr.expressions.syntax import parse
 
@@ -162,6 +163,10 @@ class Generated(Section):
     weight: Expression | None = None
     """Replaces `mc.weight` for `expression`; systematics then leave it alone."""
 
+    @property
+    def in_own_tree(self) -> bool:
+        return self.expression is not None and self.tree is None
+
 
 class Mode(Section):
     """A decay mode. A bare expression is its `truth`."""
@@ -197,6 +202,13 @@ class Normalisation(Section):
     """In the inverse units of `luminosity`."""
     decays_per_event: Positive = 2.0
     """Taus an event."""
+
+
+class Pairs(Section):
+    """How to find the other tau where a row holds one candidate. `pairs: true` serves where events hold two."""
+
+    other: Annotated[Defines, Field(min_length=1)]
+    """Names of the candidate, each with its counterpart for the other tau, as in `{sigMode: tagMode}`."""
 
 
 class Variation(Section):
@@ -300,6 +312,12 @@ def _normalisation(value: Any, info: ValidationInfo) -> Any:
     return keyword(value)
 
 
+def _pairs(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, dict):
+        return Pairs.model_validate(value, context=info.context)
+    return to_switch(value, "true, false or {other: {NAME: NAME}}")
+
+
 _Modes = dict[Name, Annotated[Mode, _short_for("truth", Mode, Expression | None)]]
 _Selections = dict[Name, Expression | None]
 
@@ -323,6 +341,8 @@ class Config(Section):
     """Consecutive rows of a file with equal values are one event."""
     preselection: Expression | None = None
     """ANDed into every selection. N_j is counted before it."""
+    pairs: Annotated[bool | Pairs, BeforeValidator(_pairs)] = False
+    """Let each efficiency depend on how the other tau decayed, as a tag, a trigger or a veto makes it."""
     modes: Annotated[_Modes, Field(min_length=1), BeforeValidator(_named, json_schema_input_type=_Modes | list[Text])]
     """The decay modes, by name. A list of names serves for histograms and numbers."""
     selections: Annotated[

@@ -78,7 +78,7 @@ def mc_tally(
         # With no squared weights of its own, N_j takes the typical weight of the selected.
         typical = tally.squares[PRESELECTED] / np.where(tally.sums[PRESELECTED], tally.sums[PRESELECTED], 1)
         tally.squares[ALL] = tally.squares[PRESELECTED] + np.abs((tally.sums[ALL] - tally.sums[PRESELECTED]) * typical)
-    return with_exclusive_products(tally), warnings
+    return with_exclusive_products(tally).widened(), warnings
 
 
 def data_tally(selected: Histogram, total: Histogram | None, selections: Sequence[str]) -> tuple[Tally, list[str]]:

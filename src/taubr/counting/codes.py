@@ -1,4 +1,16 @@
-"""Each candidate -> a small code that says which cells of the tally it enters."""
+"""Each candidate -> a small code that says which cells of the tally it enters.
+
+Candidates with the same mode that pass the same selections enter the same cells. So the weights are summed by code, in
+one pass, and only the few codes are then spread over the cells. With the modes e and mu, and one selection:
+
+    candidate   mode   preselected   selected   weight   code
+    0           e      yes           yes        1.0      A       A = 1.5 goes to n[0, e], preselected[e] and N[e]
+    1           mu     yes           no         2.0      B       B = 2.0 goes to preselected[mu] and N[mu]
+    2           e      yes           yes        0.5      A
+    3           mu     no            no         1.0      C       C = 1.0 goes to N[mu]
+
+`codes` has the shape (candidates,), `columns` (codes,), and `rows` (codes, selections + 2).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,6 +39,11 @@ class Items:
     @property
     def size(self) -> int:
         return len(self.entries) if self.layout is None else self.layout.size
+
+    @property
+    def rows(self) -> Array:
+        """The row of each item."""
+        return np.arange(self.size) if self.layout is None else self.layout.rows
 
     def align(self, term: Term, column: Column) -> Column:
         with located(term.key):
@@ -71,6 +88,8 @@ class Classified:
     codes: Array
     columns: Array  # for each code, its mode's column
     rows: Array  # for each code, which of the tally's rows it enters
+    is_absent: Array  # for each code, whether it fails `cut`
+    is_unmatched: Array  # for each code, whether it is an MC candidate of no mode
 
     @property
     def is_paired(self) -> bool:
@@ -93,6 +112,13 @@ class Classified:
         pairs = np.bincount(self._pair_indices, weights, size**2).reshape(size, size)
         return np.asarray(pairs.sum(axis=0) + pairs.sum(axis=1))
 
+    def by_partner(self, partners: Array, size: int) -> "Classified":
+        """Split by each candidate's partner k into the columns j * size + k, without those whose k is -1."""
+        present, codes = _renumbered(self._indices * (size + 1) + partners + 1, len(self.columns) * (size + 1))
+        own, partner = present // (size + 1), present % (size + 1) - 1
+        columns, rows = self.columns[own] * size + np.maximum(partner, 0), self.rows[own] & (partner >= 0)[:, None]
+        return Classified(self.items, codes, columns, rows, self.is_absent[own], self.is_unmatched[own])
+
 
 def classify(recipe: Recipe, criteria: Criteria, evaluation: Evaluation, kept_rows: Array | None) -> Classified:
     items = items_of([*criteria.selections, criteria.preselection, criteria.cut, *criteria.truths], evaluation)
@@ -109,13 +135,14 @@ def classify(recipe: Recipe, criteria: Criteria, evaluation: Evaluation, kept_ro
     _require_one_mode(recipe, criteria, items, evaluation, state, passing)
     codes, states, passed = _encode_exclusive(state, passing, flags) or _encode(state, passing, flags)
 
-    column_of = np.array([0, 0, *(recipe.modes.index(rule.name) for rule in recipe.rules), 0])
-    counted = np.array([False, not recipe.rules, *(rule.counted for rule in recipe.rules), False])
+    no_mode = len(recipe.modes) if recipe.rules else 0
+    column_of = np.array([0, no_mode, *(recipe.modes.index(rule.name) for rule in recipe.rules), 0])
+    # In a mode's own files, the other candidates are only what came with it.
+    counted = np.array([False, not recipe.sample.startswith("modes."), *(rule.counted for rule in recipe.rules), False])
     # Where `generated` is an expression over the same events, that fills the last row and the candidates do not.
     in_total = np.array([True, True, *(rule.generated is None or is_skimmed(rule) for rule in recipe.rules), True])
-    return Classified(
-        items, codes, column_of[states], np.column_stack([passed, in_total[states]]) & counted[states, None]
-    )
+    rows = np.column_stack([passed, in_total[states]]) & counted[states, None]
+    return Classified(items, codes, column_of[states], rows, states == 0, (states == 1) & bool(recipe.rules))
 
 
 def _truths(recipe: Recipe, criteria: Criteria, items: Items, evaluation: Evaluation) -> dict[int, Array]:
@@ -163,16 +190,19 @@ def _encode(state: Array, passing: Array, flags: list[Array]) -> tuple[Array, Ar
         for flag in reversed(flags[start : start + 8]):
             byte += byte
             byte += flag.view(np.uint8)
-        wide = codes * 256 + byte * passing
-        if len(table) * 256 <= _LARGEST_LOOKUP:
-            occurs = np.zeros(len(table) * 256, bool)
-            occurs[wide] = True
-            present, codes = np.flatnonzero(occurs), (np.cumsum(occurs) - 1).take(wide)
-        else:
-            present, codes = np.unique(wide, return_inverse=True)
+        present, codes = _renumbered(codes * 256 + byte * passing, len(table) * 256)
         table = np.column_stack([table[present // 256], present % 256])
     bits = np.unpackbits(table[:, 1:].astype(np.uint8), axis=1, count=len(flags), bitorder="little")
     return codes, table[:, 0] // 2, np.column_stack([bits, table[:, 0] % 2]).astype(bool)
+
+
+def _renumbered(codes: Array, size: int) -> tuple[Array, Array]:
+    """The codes that occur, of those under `size`; and each item's position among them."""
+    if size > _LARGEST_LOOKUP:
+        return np.unique(codes, return_inverse=True)
+    occurs = np.zeros(size, bool)
+    occurs[codes] = True
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1).take(codes)
 
 
 def _require_one_mode(
@@ -192,6 +222,6 @@ def _require_one_mode(
         if (selected := unmatched & items.truth(term, evaluation)).any():
             raise TaubrError(
                 f"a candidate in entry {items.entry_of(int(np.argmax(selected)))} passes the selection {selection!r} "
-                "but is of no mode. Add a mode with `truth: rest`, or set `mc.unmatched: ignore` if a background "
-                "accounts for such candidates."
+                "but is of no mode. Add a mode with `truth: rest`. If such candidates are not tau decays, and a "
+                "background accounts for them, set `mc.unmatched: ignore`."
             )

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from taubr.counting.binned import cutflow_bin, data_tally, mc_tally
-from taubr.counting.chunks import Chunk, event_starts
+from taubr.counting.chunks import Chunk
+from taubr.counting.events import starts_of
 from taubr.counting.plans import Plans
 from taubr.counts.recipes import Recipe
 from taubr.counts.tally import Tally
@@ -52,8 +53,9 @@ class FileCounter:
             found.warnings += plans.warnings
             with located(self._file.location):
                 for entries in _chunks(tree, plans, tree.share(plans.branches, part, parts), chunk_entries):
-                    chunk = Chunk(self._recipe, plans, Evaluation(plans.program, tree.columns(entries), entries))
-                    found.add(chunk.outside() if plans.other_tree else chunk.tallies())
+                    evaluation = Evaluation(plans.program, tree.columns(entries), entries)
+                    chunk = Chunk(self._recipe, plans, evaluation, any(tally.pairs for tally in found.tallies.values()))
+                    found.add(chunk.tallies())
                     found.warnings += chunk.warnings
                     found.entries += 0 if plans.other_tree else len(entries)
         return found
@@ -95,7 +97,7 @@ def _next_event(tree: Tree, plans: Plans, entry: int) -> int:
     window = 64
     while plans.event_id and 0 < entry < tree.entries:
         entries = range(entry - 1, min(entry + window, tree.entries))
-        starts = event_starts(plans.event_id, Evaluation(plans.program, tree.columns(entries), entries))[1:]
+        starts = starts_of(plans.event_id, Evaluation(plans.program, tree.columns(entries), entries))[1:]
         if starts.any():
             return entry + int(np.argmax(starts))
         entry, window = entries.stop, 2 * window

@@ -1,4 +1,14 @@
-"""The sum over events of outer products, from histograms of pairs of codes."""
+"""The sum over events of outer products, from histograms of pairs of codes.
+
+An event adds x = sum_c w_c incidence[code_c] to the flattened tally, over its candidates c. Here `incidence`, of shape
+(codes, cells), is 1 where a code enters a cell. So no x need ever be made:
+
+    sum_e x x^T = incidence.T @ pairs @ incidence        pairs[a, b] = sum of w_c w_d over c, d of one event
+
+`pairs` has the shape (codes, codes), and takes the c of code a and the d of code b. An event of weight 2 with the
+codes A and B adds 4 to each of pairs[A, A], pairs[A, B], pairs[B, A] and pairs[B, B]. If both enter N_j, its variance
+gains 16, where two independent candidates would give 8.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -44,13 +54,15 @@ def candidates_per_event(groups: Sequence[Group]) -> Array:
     return np.bincount(np.concatenate([_events(group)[group.live[group.codes]] for group in groups]))
 
 
-def event_products(groups: Sequence[Group], modes: int) -> Products:
+def event_products(groups: Sequence[Group], columns: int) -> Products:
     # Codes that stand for the same cells become one, which keeps the histogram of pairs small.
-    meanings = np.vstack([np.column_stack([group.rows, group.columns]).astype(np.uint8) for group in groups])
-    _, first, shared = np.unique(meanings.view(f"V{meanings.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    meanings = np.vstack([np.column_stack([group.rows, group.columns]).astype(np.uint16) for group in groups])
+    _, first, shared = np.unique(
+        meanings.view(f"V{2 * meanings.shape[1]}").ravel(), return_index=True, return_inverse=True
+    )
     renumbering = np.split(shared, np.cumsum([len(group.columns) for group in groups])[:-1])
     code, row = np.nonzero(meanings[first, :-1])
-    cells, position = np.unique(row * modes + meanings[first, -1][code], return_inverse=True)
+    cells, position = np.unique(row * columns + meanings[first, -1][code], return_inverse=True)
     if not len(cells):
         return Products.none()
 
@@ -69,7 +81,7 @@ def event_products(groups: Sequence[Group], modes: int) -> Products:
         by_event = csr_array((weights, (events, codes)), shape=(int(events.max(initial=0)) + 1, len(first)))
         sparse = triu(incidence.T @ (by_event.T @ by_event) @ incidence, format="csr").sorted_indices().tocoo()
         left, right, values = sparse.row, sparse.col, sparse.data
-    return Products(cells[left].astype(np.int64) * (meanings.shape[1] - 1) * modes + cells[right], values)
+    return Products(cells[left].astype(np.int64) * (meanings.shape[1] - 1) * columns + cells[right], values)
 
 
 def _merged(groups: Sequence[Group], renumbering: Sequence[Array]) -> tuple[Array, Array, Array]:

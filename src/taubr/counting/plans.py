@@ -1,12 +1,14 @@
 """A recipe's expressions, compiled against one tree's names into a single program."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 
-from taubr.counts.recipes import Change, Recipe
+from taubr.counting.scopes import scopes_of
+from taubr.counts.recipes import Change, ModeRule, Recipe
 from taubr.diagnostics.events import background_left_unvaried
-from taubr.errors import TaubrError, located
+from taubr.errors import TaubrError, listed, located
 from taubr.expressions.columns import Column
 from taubr.expressions.evaluation import Evaluation
 from taubr.expressions.program import Program, Scope
@@ -52,9 +54,20 @@ class Decays:
 
 
 @dataclass(frozen=True)
+class PairPlan:
+    """What tells the other tau's mode. Terms follow the recipe's `pair_rules`, with None for the rest."""
+
+    # For each side, the truths of the other tau under `pairs.other`, and else of the candidate itself.
+    truths: tuple[tuple[Term | None, ...], ...]
+    decays: tuple[Decays, ...]  # of every mode, if all have a `generated` expression over this tree
+    other_decays: tuple[Term, ...] = ()  # those expressions for the other tau, if `pairs.other` gives them
+
+
+@dataclass(frozen=True)
 class Plan:
     sides: tuple[Side, ...]
     decays: tuple[Decays, ...]
+    pairs: PairPlan | None = None
 
 
 class Plans:
@@ -71,22 +84,25 @@ class Plans:
         self.warnings: list[str] = []
         self.replaced: set[tuple[str, str]] = set()  # the (variation, name) pairs that had an effect
         self.by_variation: dict[str, Plan] = {}
-        self._recipe, self._aliases, self.other_tree = recipe, aliases, other_tree
+        self._recipe, self._lacks, self.other_tree = recipe, lacks, other_tree
         self._terms: list[Term] = []
         self._last_use: dict[int, str] = {}
         self._branches: dict[str, None] = {}
         scope = Scope(self.program, recipe.defines[0], aliases)
         self.event_id = [] if other_tree else [self._term(scope, text, "event_id") for text in recipe.event_id]
         for name, change in recipe.changes.items():
-            plan = self._plan(name, change)
-            self._last_use |= dict.fromkeys(self.program.needed_for(term.step for term in self._terms), name)
-            missing = self._missing(lacks)
+            scopes = scopes_of(self.program, recipe, aliases, change.replacements)
+            plan = self._plan(scopes, name, change)
+            missing = self._missing(name)
             # A weight that only the signal MC stores need not exist in a background.
             if missing and name and not recipe.rules:
                 plan = self.by_variation[""]
                 self.warnings += background_left_unvaried(name, recipe.sample, next(iter(missing)))
             elif missing:
                 raise TaubrError("\n".join(missing.values()))
+            if recipe.pair_rules and (recipe.needs_pairs or not self.by_variation):
+                plan = replace(plan, pairs=self._pair_plan(scopes[: len(plan.sides) or None], name, change))
+            self.replaced |= {(name, replaced) for scope in scopes for replaced in scope.replaced}
             self.by_variation[name] = plan
 
     @property
@@ -98,16 +114,17 @@ class Plans:
         """For each variation, the steps that no later one needs."""
         return {name: [step for step, last in self._last_use.items() if last == name] for name in self.by_variation}
 
-    def _missing(self, lacks: Callable[[str], str | None]) -> dict[str, str]:
+    def _missing(self, variation: str) -> dict[str, str]:
         """Messages for the new terms' absent branches. If there are none, their branches are taken on."""
         terms, self._terms = self._terms, []
+        self._last_use |= dict.fromkeys(self.program.needed_for(term.step for term in terms), variation)
         wanted: dict[str, str] = {}
         for term in dict.fromkeys(terms):
             wanted |= {name: term.key for name in self.program.branches(term.step) if name not in wanted}
         missing = {}
         for name, key in wanted.items():
             with located(key):
-                if name not in self._branches and (message := lacks(name)):
+                if name not in self._branches and (message := self._lacks(name)):
                     is_ours = name in self._recipe.selections or name in self._recipe.modes
                     advice = " Selections and modes cannot name one another: put shared parts in `define`." * is_ours
                     missing[name] = f"{key}: {message}{advice}"
@@ -123,21 +140,49 @@ class Plans:
     def _optional(self, scope: Scope, text: str | None, key: str) -> Term | None:
         return None if text is None else self._term(scope, text, key)
 
-    def _plan(self, name: str, change: Change) -> Plan:
-        scopes = [Scope(self.program, defines, self._aliases, change.replacements) for defines in self._recipe.defines]
+    def _plan(self, scopes: list[Scope], name: str, change: Change) -> Plan:
         sides = () if self.other_tree else tuple(self._side(scope, name, change) for scope in scopes)
         if self._recipe.overrides_sides and len({side.criteria for side in sides}) == 1:
             sides = sides[:1]  # its own defines have made this sample one candidate a row
-        # An expression that uses no side's defines counts the whole row's decays, and so is taken once.
-        decays: dict[tuple[int, Term], Decays] = {}
-        for part in (part for scope in scopes for part in self._decays(scope, name, change)):
-            if decays.setdefault((part.column, part.count), part) != part:
-                raise TaubrError(
-                    f"{part.count.key}: this counts a whole row, but the cut or the weight differs between its sides. "
-                    "Write it with the sides' names, or give `generated` its own `cut` and `weight`."
-                )
-        self.replaced |= {(name, replaced) for scope in scopes for replaced in scope.replaced}
-        return Plan(sides, tuple(decays.values()))
+        return Plan(sides, self._decays(self._recipe.rules, scopes, name, change))
+
+    def _pair_plan(self, scopes: list[Scope], name: str, change: Change) -> PairPlan | None:
+        """None where the tree lacks what is needed, if pairs were not asked for or N_j can stand in."""
+        rules, names = self._recipe.pair_rules, self._recipe.other_names
+        try:
+            truths = () if self.other_tree else tuple(self._pair_truths(scope) for scope in scopes)
+            decays = self._decays(rules, scopes, name, change)
+            decays = decays if len({part.column for part in decays}) == len(rules) else ()
+            if missing := self._missing(name):
+                raise TaubrError("\n".join(missing.values()))
+        except TaubrError:
+            self._terms.clear()
+            if self._recipe.needs_pairs and not self.other_tree:
+                raise
+            return None
+        if not (names and decays and len(scopes) == 1):
+            return PairPlan(truths, decays)
+        partner = scopes[0].renaming(names)
+        others = tuple(self._term(partner, (rule.generated or {})["expression"], "pairs.other") for rule in rules)
+        # Expressions that already read the other tau's branches count both taus of a row.
+        own, theirs = (
+            set(self.program.branches(*(t.step for t in terms))) for terms in ([d.count for d in decays], others)
+        )
+        return PairPlan(truths, decays, () if self._missing(name) or theirs <= own else others)
+
+    def _pair_truths(self, scope: Scope) -> tuple[Term | None, ...]:
+        rules, names = self._recipe.pair_rules, self._recipe.other_names
+        own = tuple(self._optional(scope, rule.truth, f"modes.{rule.name}") for rule in rules)
+        if not names:
+            return own
+        partner = scope.renaming(names)
+        others = tuple(self._optional(partner, rule.truth, f"pairs.other: modes.{rule.name}") for rule in rules)
+        if same := [rule.name for rule, a, b in zip(rules, own, others, strict=True) if a and a == b]:
+            raise TaubrError(
+                f"pairs.other: the truth of {listed(same)} uses none of {listed(names)}, so it would not tell the "
+                "other tau's mode. Name the candidate's truth first, as in {sigMode: tagMode}."
+            )
+        return others
 
     def _setting(self, key: str, name: str = "", change: Change | None = None) -> tuple[str | None, str]:
         """The text of `cut`, `weight` or `scale_factor`, and the key that gives it."""
@@ -162,16 +207,23 @@ class Plans:
             criteria, *(self._optional(scope, *self._setting(key, name, change)) for key in ("weight", "scale_factor"))
         )
 
-    def _decays(self, scope: Scope, name: str, change: Change) -> list[Decays]:
-        found = []
-        for rule in self._recipe.rules:
+    def _decays(self, rules: Sequence[ModeRule], scopes: list[Scope], name: str, change: Change) -> tuple[Decays, ...]:
+        # An expression that uses no side's defines counts the whole row's decays, and so is taken once.
+        found: dict[tuple[int, Term], Decays] = {}
+        for scope, rule in product(scopes, rules):
             generated, key = rule.generated or {}, f"modes.{rule.name}.generated"
-            if "expression" in generated and generated.get("tree") == self.other_tree:
-                terms = []
-                for setting in ("cut", "weight"):
-                    text, origin = self._setting(setting, name, change)
-                    origin = f"{key}.{setting}" + ("" if setting in generated else f" (by default {origin})")
-                    terms.append(self._optional(scope, generated.get(setting, text), origin))
-                count = self._term(scope, generated["expression"], f"{key}.expression")
-                found.append(Decays(self._recipe.modes.index(rule.name), count, *terms))
-        return found
+            if "expression" not in generated or generated.get("tree") != self.other_tree:
+                continue
+            terms = []
+            for setting in ("cut", "weight"):
+                text, origin = self._setting(setting, name, change)
+                origin = f"{key}.{setting}" + ("" if setting in generated else f" (by default {origin})")
+                terms.append(self._optional(scope, generated.get(setting, text), origin))
+            count = self._term(scope, generated["expression"], f"{key}.expression")
+            part = Decays(self._recipe.modes.index(rule.name), count, *terms)
+            if found.setdefault((part.column, count), part) != part:
+                raise TaubrError(
+                    f"{count.key}: this counts a whole row, but the cut or the weight differs between its sides. "
+                    "Write it with the sides' names, or give `generated` its own `cut` and `weight`."
+                )
+        return tuple(found.values())

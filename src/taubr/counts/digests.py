@@ -28,6 +28,7 @@ def digests_of(recipe: Recipe) -> dict[TallyKey, str]:
         "weight": recipe.weight,
         "scale_factor": recipe.scale_factor,
         "ignore_unmatched": recipe.ignore_unmatched,
+        "other_names": recipe.other_names,
         "half": recipe.half,
     }
     return {

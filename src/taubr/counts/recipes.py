@@ -1,6 +1,6 @@
 """A recipe: all that affects one sample's counts, and nothing else."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from taubr.counts.counts import TallyKey
@@ -45,6 +45,10 @@ class Recipe:
     ignore_unmatched: bool = False
     half: tuple[int, int] | None = None  # for closure tests: which half of the events, and the seed of the split
     errors_of_variations: bool = False
+    # All modes, to tell the other tau's; none where they cannot be told. Not all need be `counted`.
+    pair_rules: tuple[ModeRule, ...] = ()
+    needs_pairs: bool = False  # if not, pairs are tallied only for the nominal sample, and only where the events allow
+    other_names: dict[str, str] = field(default_factory=dict)  # `pairs.other`
 
     @property
     def key(self) -> TallyKey:
@@ -55,7 +59,8 @@ class Recipe:
         return TallyKey(self.sample, variation if variation in self.changes else "")
 
     def empty_tally(self) -> Tally:
-        return Tally.empty(len(self.selections), len(self.modes) if self.rules else 1)
+        rows, columns = len(self.selections), len(self.modes) + 1 if self.rules else 1
+        return replace(Tally.empty(rows, columns), pairs=Tally.empty(rows, columns**2) if self.pair_rules else None)
 
 
 def is_skimmed(rule: ModeRule) -> bool:

@@ -17,23 +17,24 @@ def input_record(file: InputFile) -> dict[str, Any]:
     return {"sample": file.sample, "path": file.path, "size": file.size, "digest": file.digest, "entries": file.entries}
 
 
+def _append(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
+    """Appends the tally's arrays, and gives what is needed to read them back."""
+    arrays += [tally.sums, tally.squares, tally.cross, tally.outside, tally.multiplicity]
+    if tally.products is not None:
+        arrays += [tally.products.keys, tally.products.values]
+    return {
+        "columns": tally.sums.shape[1],
+        "products": None if tally.products is None else len(tally.products.keys),
+        "pairs": tally.pairs and _append(tally.pairs, arrays),
+    }
+
+
 def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
     arrays: list[Array] = [np.zeros(0)]
     tallies = []
     for key, tally in counts.tallies.items():
-        arrays += [tally.sums, tally.squares, tally.cross, tally.outside, tally.multiplicity]
-        if tally.products is not None:
-            arrays += [tally.products.keys, tally.products.values]
-        products = None if tally.products is None else len(tally.products.keys)
-        tallies.append(
-            {
-                "sample": key.sample,
-                "variation": key.variation,
-                "recipe": counts.recipes[key],
-                "columns": tally.sums.shape[1],
-                "products": products,
-            }
-        )
+        shape = _append(tally, arrays)
+        tallies.append({"sample": key.sample, "variation": key.variation, "recipe": counts.recipes[key], **shape})
     description = {
         "modes": counts.modes,
         "selections": counts.selections,
@@ -55,13 +56,20 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         start, position = position, position + int(np.prod(shape))
         return numbers[start:position].astype(np.float64).reshape(shape)
 
-    tallies, recipes = {}, {}
-    for entry in description["tallies"]:
-        key, columns, products = TallyKey(entry["sample"], entry["variation"]), entry["columns"], entry["products"]
+    def tally_of(shape: dict[str, Any]) -> Tally:
+        columns, products = shape["columns"], shape["products"]
         sums, squares, cross = take(3, len(description["selections"]) + 2, columns)
         outside, multiplicity = take(2, columns), take(3)
         sparse = None if products is None else Products(take(products).astype(np.int64), take(products))
-        tallies[key], recipes[key] = Tally(sums, squares, cross, outside, multiplicity, sparse), entry["recipe"]
+        pairs = tally_of(shape["pairs"]) if shape.get("pairs") else None
+        return Tally(sums, squares, cross, outside, multiplicity, sparse, pairs)
+
+    tallies, recipes = {}, {}
+    for entry in description["tallies"]:
+        key, tally = TallyKey(entry["sample"], entry["variation"]), tally_of(entry)
+        # Format 1 has no pairs, and no column for the candidates of no mode.
+        is_narrow = key.is_mc and entry["columns"] == len(description["modes"])
+        tallies[key], recipes[key] = tally.widened() if is_narrow else tally, entry["recipe"]
     return Counts(
         tuple(description["modes"]),
         tuple(description["selections"]),

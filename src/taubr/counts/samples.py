@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from taubr.config.loading import LoadedConfig
-from taubr.config.schema import Config, Mode, Normalisation, Sample, Simulation, Variation
+from taubr.config.schema import Config, Mode, Normalisation, Pairs, Sample, Simulation, Variation
 from taubr.counts.counts import Counts, TallyKey
 from taubr.counts.digests import digests_of
 from taubr.counts.recipes import Change, ModeRule, Recipe, is_skimmed
@@ -86,6 +86,7 @@ def _recipe(config: Config, name: str, sample: Sample, changes: dict[str, Change
         preselection=config.preselection,
         weight=sample.weight,
         scale_factor=sample.scale_factor if isinstance(sample, Simulation) else None,
+        other_names=dict(config.pairs.other) if isinstance(config.pairs, Pairs) else {},
         # A least-squares fit weighs the selections by their errors, which a variation also changes.
         errors_of_variations=bool(changes) and len(config.selections) > len(config.measured_modes),
     )
@@ -126,7 +127,9 @@ def _mc_sources(config: Config) -> Iterator[Source]:
         recipe = replace(
             _recipe(config, f"modes.{members[0]}" if own_files else "mc", config.mc, _changes(config, "mc")),
             tree=tree,
-            rules=_rules(config, members, shared=not own_files),
+            rules=_rules(config, members, not own_files or any(config.modes[name].takes_rest for name in members)),
+            pair_rules=_pair_rules(config, members),
+            needs_pairs=bool(config.pairs),
             ignore_unmatched=bool(own_files) or config.mc.unmatched == "ignore",
             histograms=config.mc.histograms.model_dump() if config.mc.histograms else None,
         )
@@ -141,16 +144,28 @@ def _mc_sources(config: Config) -> Iterator[Source]:
             yield Source(replace(recipe, changes={name: change}), tuple(variation.files or ()), None)
 
 
-def _rules(config: Config, members: list[str], shared: bool) -> tuple[ModeRule, ...]:
-    others_matter = shared or any(config.modes[name].takes_rest for name in members)
+def _rules(config: Config, members: list[str], with_others: bool) -> tuple[ModeRule, ...]:
     rules = []
     for name, mode in config.modes.items():
         truth = None if mode.takes_rest else mode.truth
         if name in members:
-            generated = mode.generated.model_dump(exclude={"value"}, exclude_none=True) if mode.generated else None
-            if generated is not None and "expression" not in generated:
-                generated["source"] = "histogram" if "histogram" in generated else "number"
-            rules.append(ModeRule(name, True, truth, mode.takes_rest, generated))
-        elif others_matter and mode.truth:
+            rules.append(ModeRule(name, True, truth, mode.takes_rest, _generated(mode)))
+        elif with_others and mode.truth:
             rules.append(ModeRule(name, False, truth, mode.takes_rest))
     return tuple(rules)
+
+
+def _generated(mode: Mode) -> dict[str, str] | None:
+    generated = mode.generated.model_dump(exclude={"value"}, exclude_none=True) if mode.generated else None
+    if generated is not None and "expression" not in generated:
+        generated["source"] = "histogram" if "histogram" in generated else "number"
+    return generated
+
+
+def _pair_rules(config: Config, members: list[str]) -> tuple[ModeRule, ...]:
+    modes = config.modes.values()
+    in_own_tree = {bool(mode.generated and mode.generated.in_own_tree) for mode in modes}
+    if len(in_own_tree) > 1 or not all(mode.truth for mode in modes):
+        return ()
+    rules = _rules(config, members, with_others=True)
+    return tuple(replace(rule, generated=_generated(mode)) for rule, mode in zip(rules, modes, strict=True))

@@ -12,11 +12,11 @@ from taubr.stats.products import Products
 
 
 def outside_totals(tally: Tally, modes: tuple[str, ...], given: Mapping[str, float | None]) -> Array:
-    """N_j of the modes in `given`, where None stands for what was found in the files; NaN for the other modes."""
+    """N_j of the modes in `given`, where None stands for what was found in the files; NaN in the other columns."""
     return np.array(
         [
             (given[mode] or found) if mode in given else np.nan
-            for mode, found in zip(modes, tally.outside[0], strict=True)
+            for mode, found in zip((*modes, ""), tally.outside[0], strict=True)
         ]
     )
 

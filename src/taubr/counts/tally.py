@@ -12,7 +12,10 @@ PRESELECTED, ALL = -2, -1  # the rows after those of the selections
 
 @dataclass(frozen=True)
 class Tally:
-    """Arrays have a row for each selection, then PRESELECTED and ALL, and a column for each mode (one for data)."""
+    """Arrays have a row for each selection, then PRESELECTED and ALL, and a column for each mode.
+
+    The MC has one more column, for the candidates of no mode. Data and backgrounds have one column in all.
+    """
 
     sums: Array
     squares: Array  # each candidate's weight, squared
@@ -21,6 +24,8 @@ class Tally:
     outside: Array
     multiplicity: Array  # over events with n > 0 candidates, the sums of 1, n and n^2; kept for skimmed samples
     products: Products | None  # None for a variation whose errors are not needed
+    # The same sums, split by the other tau's mode k into the columns j * K + k of K^2. None where that is not known.
+    pairs: "Tally | None" = None
 
     @classmethod
     def empty(cls, selections: int, modes: int) -> "Tally":
@@ -30,6 +35,16 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
         return Tally(*(None if a is None or b is None else a + b for a, b in pairs))  # type: ignore[arg-type]
+
+    def widened(self) -> "Tally":
+        """With one more column, which is empty."""
+        columns, products = self.sums.shape[1], self.products
+        if products is not None:
+            left, right = (cells + cells // columns for cells in np.divmod(products.keys, self.sums.size))
+            products = Products(left * (self.sums.size + len(self.sums)) + right, products.values)
+        arrays = (np.pad(cells, [(0, 0), (0, 1)]) for cells in (self.sums, self.squares, self.cross, self.outside))
+        sums, squares, cross, outside = arrays
+        return Tally(sums, squares, cross, outside, self.multiplicity, products)
 
     def covariance(self) -> Array:
         """Of the flattened `sums`."""

@@ -28,7 +28,7 @@ def check_inputs(totals: Totals, efficiency: Floats) -> Iterator[str]:
 def _skims(totals: Totals) -> Iterator[str]:
     for recipe in totals.samples.mc_recipes:
         tally = totals.counts.tallies[TallyKey(recipe.sample)]
-        for column, total in enumerate(totals.given_generated(recipe, tally)):
+        for column, total in enumerate(totals.given_generated(recipe, tally)[:-1]):
             mode, seen, selected = recipe.modes[column], tally.sums[ALL, column], tally.sums[:PRESELECTED, column].max()
             squares = tally.squares[ALL, column]
             if total > 0 and seen > total * (1 + _ROUNDING):
@@ -47,7 +47,7 @@ def _skims(totals: Totals) -> Iterator[str]:
 
 
 def _efficiencies_above_one(totals: Totals, efficiency: Floats) -> Iterator[str]:
-    largest = efficiency[:-1].max(axis=0)
+    largest = efficiency[:-1, : len(totals.config.modes)].max(axis=0)
     above = [mode for mode, value in zip(totals.config.modes, largest, strict=True) if value > 1 + _ROUNDING]
     if above:
         yield (
@@ -125,7 +125,8 @@ def _data_total(totals: Totals, efficiency: Floats) -> Iterator[str]:
 def _few_events(totals: Totals) -> Iterator[str]:
     for sample, tally in (("data", totals.data), ("MC", totals.mc)):
         if tally is not None:
-            sums, squares = tally.sums[:PRESELECTED].sum(axis=1), tally.squares[:PRESELECTED].sum(axis=1)
+            modes = len(totals.config.modes)
+            sums, squares = (cells[:PRESELECTED, :modes].sum(axis=1) for cells in (tally.sums, tally.squares))
             effective = sums**2 / np.where(squares > 0, squares, 1)
             few = [
                 name for name, events in zip(totals.config.selections, effective, strict=True) if events < _FEW_EVENTS

@@ -1,4 +1,4 @@
-"""Operations across a row's elements: reductions and indexing."""
+"""Operations across an event's elements: reductions, indexing, and the other candidate."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from taubr.errors import TaubrError
-from taubr.expressions.columns import Array, Column
+from taubr.expressions.columns import Array, Column, Layout, event_starts
 
 
 def _row_sums(column: Column, values: Array) -> Array:
@@ -53,6 +53,30 @@ def _index(collection: Column, index: Column) -> Column:
     return Column(data, index.layout, present, index.origin)
 
 
+def _other(column: Column, *event_id: Column) -> Column:
+    """The value of the other element in events that have two. In the others it is missing."""
+    if column.data.ndim == 0:
+        return column
+    if column.layout is not None:
+        events = column.layout
+    elif event_id and not any(part.layout for part in event_id):
+        starts = event_starts([part.data for part in event_id], len(column.data))
+        events = Layout(np.diff(np.flatnonzero(starts), append=len(starts)))
+    else:
+        raise TaubrError(
+            "other() needs a value for each of an event's two candidates, and this has one a row. Use a collection, "
+            "the names in `candidates` or `pairs.other`, or rows that `event_id` ties together."
+        )
+    position, present = np.arange(events.size), column.present
+    if events.width == 2:
+        position ^= 1
+    else:
+        is_pair = events.spread(events.counts == 2)
+        position = np.where(is_pair, 2 * events.spread(events.offsets[:-1]) + 1 - position, position)
+        present = is_pair if present is None else present & is_pair
+    return Column(column.data[position], column.layout, None if present is None else present[position], column.origin)
+
+
 ACROSS_ELEMENTS: dict[str, Callable[..., Column]] = {
     "sum": lambda x: Column(_row_sums(x, _or_else(x, 0.0))),
     "any": lambda x: Column(np.asarray(_row_sums(x, x.truth()) > 0)),
@@ -61,4 +85,5 @@ ACROSS_ELEMENTS: dict[str, Callable[..., Column]] = {
     "max": partial(_extreme, np.maximum, -np.inf),
     "min": partial(_extreme, np.minimum, np.inf),
     "index": _index,
+    "other": _other,
 }

@@ -1,5 +1,6 @@
 """The values of expressions: flat arrays that know which row each element belongs to."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -95,3 +96,12 @@ def shared_collection(*columns: Column) -> tuple[Layout | None, str]:
                 "paired. Index one by the other, as in A[B], or reduce one with any(), all() or sum()."
             )
     return layout, origin
+
+
+def event_starts(identifiers: Iterable[Array], rows: int) -> Array:
+    """Whether each row begins an event, which is a run of rows with equal identifiers. The first always does."""
+    starts: Array = np.arange(rows) == 0
+    for values in identifiers:
+        if values.ndim:
+            starts[1:] |= values[1:] != values[:-1]
+    return starts

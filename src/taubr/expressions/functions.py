@@ -17,7 +17,7 @@ _OPERATIONS: dict[int, dict[str, str]] = {
     0: {"pi": "pi"},
     1: {
         **ONE_ARGUMENT,
-        **{name: name for name in ("abs", "isnan", "isfinite", "any", "all", "sum", "len", "max", "min")},
+        **{name: name for name in ("abs", "isnan", "isfinite", "any", "all", "sum", "len", "max", "min", "other")},
         **{"fabs": "abs", "finite": "isfinite", "sum$": "sum", "length$": "len", "max$": "max", "min$": "min"},  # noqa: PIE800
     },
     2: {**TWO_ARGUMENTS, "pow": "pow", "power": "pow", "fmod": "%", "alt$": "alt"},

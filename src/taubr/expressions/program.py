@@ -1,11 +1,14 @@
 """Syntax trees -> one list of steps, in which equal sub-expressions are a single step."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from taubr import limits
 from taubr.errors import TaubrError
 from taubr.expressions.syntax import Node, parse
+
+Compiler = Callable[["Scope"], int]  # gives one expression's step in any scope
 
 
 class Step(NamedTuple):
@@ -68,6 +71,21 @@ class Scope:
         self._compiled: dict[tuple[Node, tuple[str, bool] | None], int] = {}
         self._open: list[tuple[str, bool]] = []  # the names being expanded, and whether each is an alias
         self.replaced: set[str] = set()
+        # The step of other(x), given x. By default it is x of the other element of a collection.
+        self.other: Callable[[Compiler], int] = lambda compile_in: program.add(Step("other", (compile_in(self),)))
+        self._renamed: dict[str, Callable[[], int]] = {}
+
+    def renaming(self, names: Mapping[str, str]) -> "Scope":
+        """This scope, in which each of `names` stands for what its expression means here."""
+        scope = Scope(self._program, self._defines, self._aliases, self._replacements)
+        scope.replaced = self.replaced
+        scope._renamed = {name: partial(self.compile, text) for name, text in names.items()}
+        scope._unreplaced = scope if self._unreplaced is self else self._unreplaced.renaming(names)
+        return scope
+
+    @property
+    def unreplaced(self) -> "Scope":
+        return self._unreplaced
 
     def compile(self, text: str) -> int:
         position = self._compile(parse(text), 0)
@@ -78,7 +96,9 @@ class Scope:
         if depth > 2 * limits.EXPRESSION_DEPTH:
             raise TaubrError(f"with its defines, the expression is nested more than {depth - 1} deep. Simplify it.")
         key = (node, self._open[-1] if self._open else None)
-        if key not in self._compiled:
+        if key not in self._compiled and node.kind == "other":
+            self._compiled[key] = self.other(lambda scope: scope._compile(node.arguments[0], depth + 1))
+        elif key not in self._compiled:
             inputs = [self._compile(argument, depth + 1) for argument in node.arguments]
             if node.kind == "name":
                 position = self._resolve(node.value, depth + 1)
@@ -92,6 +112,8 @@ class Scope:
         return self._compiled[key]
 
     def _resolve(self, name: str, depth: int) -> int:
+        if name in self._renamed:
+            return self._renamed[name]()
         if name in self._replacements:
             self.replaced.add(name)
             return self._unreplaced.compile(self._replacements[name])

@@ -30,9 +30,10 @@ def counts_content(counts: Counts) -> tuple[dict[str, Binned], dict[str, Any]]:
     modes, selections = ("mode", counts.modes), ("selection", counts.selections)
     forms = {}
     if mc := nominal_mc(counts):
-        forms["mc/selected"] = Binned((modes, selections), mc.sums[:PRESELECTED].T, np.sqrt(mc.squares[:PRESELECTED].T))
+        sums, errors = mc.sums[:, :-1], np.sqrt(mc.squares[:, :-1])
+        forms["mc/selected"] = Binned((modes, selections), sums[:PRESELECTED].T, errors[:PRESELECTED].T)
         for name, row in (("preselected", PRESELECTED), ("generated", ALL)):
-            forms[f"mc/{name}"] = Binned((modes,), mc.sums[row], np.sqrt(mc.squares[row]))
+            forms[f"mc/{name}"] = Binned((modes,), sums[row], errors[row])
     for key, tally in counts.tallies.items():
         if not (key.is_mc or key.variation):
             name = "data/selected" if key.sample == "data" else key.sample.replace(".", "/", 1)

@@ -12,7 +12,7 @@ from taubr.reading.locations import reading
 from taubr.reading.rootfile import RootFile
 from taubr.result.binned import Binned
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def require_known_format(content: Any, path: Path, kind: str) -> None:

@@ -145,6 +145,8 @@ def facts(result: Values) -> list[str]:
     lines.append(
         f"det/sigma = {result.determinant.significance:.1f}: {verdict} (the threshold is {RELIABLE_SIGNIFICANCE:g})"
     )
+    if result.metadata.get("pairs"):
+        lines.append("The efficiencies follow the other tau's decay, and are those at the measured ratios")
     if result.ndf:
         lines.append(f"chi2/ndf = {result.chi2:.1f}/{result.ndf}, p = {result.p_value:.3g}")
     if result.redundant_selections:

@@ -2,15 +2,23 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from taubr.counts.totals import Totals
 from taubr.diagnostics.backgrounds import inconsistent_backgrounds
 from taubr.diagnostics.inputs import check_inputs
+from taubr.diagnostics.normalisation import check_sum
+from taubr.diagnostics.pairs import second_solutions
 from taubr.diagnostics.systematics import weight_variations
 from taubr.solving.building import Builder
+from taubr.solving.other_tau import check_pairs
 from taubr.solving.systematics import Systematics, evaluate_systematics
+from taubr.stats.covariance import Floats, standard_deviations
 from taubr.stats.estimation import Solution, informative_rows, solve
-from taubr.stats.model import Observed
+from taubr.stats.model import Model, Observed
+from taubr.stats.pairs import PairEfficiency
 from taubr.stats.propagation import Errors, propagate
+from taubr.stats.roots import solve_with_rivals
 
 
 @dataclass(frozen=True)
@@ -39,8 +47,20 @@ def analyse(totals: Totals) -> Solved:
     plain_data = independent.data(plain_model)
     if is_independent:
         model, data = plain_model, plain_data
-    solution = solve(model, data, rows)
+    solution, rivals = _solve(model, data, rows)
     errors = propagate(solution, data)
     plain = errors if is_independent else propagate(solve(plain_model, plain_data, rows, solution.values), plain_data)
     systematics = evaluate_systematics(config, solution, data, rows, errors)
+    covariance = np.sum(list((errors.sources | systematics.sources).values()), axis=0)
+    warnings += second_solutions(solution, rivals)
+    warnings += check_pairs(totals, solution, data, rows, errors.response, standard_deviations(covariance))
+    warnings += check_sum(totals, solution, covariance)
     return Solved(solution, data, rows, errors, plain, systematics, warnings + systematics.warnings)
+
+
+def _solve(model: Model, data: Observed, rows: list[int]) -> tuple[Solution, list[Floats]]:
+    """With the ratios of any other solutions, which only pairs can give."""
+    efficiency = model.periods[0].efficiency
+    if not isinstance(efficiency, PairEfficiency):
+        return solve(model, data, rows), []
+    return solve_with_rivals(model, data, rows, efficiency.partners.is_complete)

@@ -6,27 +6,40 @@ import numpy as np
 
 from taubr.config.schema import Variation
 from taubr.counts.counts import TallyKey
+from taubr.counts.pair_totals import pair_sums
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.counts.totals import Totals
-from taubr.errors import located
+from taubr.errors import TaubrError, located
 from taubr.solving import observed
-from taubr.solving.efficiency import counted_efficiency, given_efficiency, require_mc, without_preselection
+from taubr.solving.efficiency import (
+    counted_efficiency,
+    given_efficiency,
+    pair_efficiency,
+    require_mc,
+    without_preselection,
+)
 from taubr.solving.expected import expected_data
 from taubr.solving.parameters import decays_parameter, normalisation_of, ratio_parameters, relative_factors
+from taubr.solving.remainder import columns_of, counts_other_decays, partners_of, without_selected_strays
 from taubr.stats.efficiency import Efficiency
 from taubr.stats.model import Background, Model, Observed, Parameter, Period, Scale
+from taubr.stats.pairs import PairEfficiency
 
 
 class Builder:
-    """`independent` gives the model of `correlations: none`."""
+    """`independent` gives the model of `correlations: none`, and `with_pairs` that of `pairs` even where it is off."""
 
-    def __init__(self, totals: Totals, independent: bool) -> None:
+    def __init__(self, totals: Totals, independent: bool, with_pairs: bool = False) -> None:
         self._totals, self._config, self._independent = totals, totals.config, independent
+        self._with_pairs = with_pairs or bool(self._config.pairs)
 
     def model(self, with_systematics: bool = True) -> Model:
         config, totals = self._config, self._totals
         efficiency = self._efficiency("")
-        sizes = np.ones(len(config.modes)) if totals.mc is None else totals.mc.sums[ALL]
+        sizes = np.ones(len(config.modes))
+        if totals.mc is not None:  # the MC's own ratios are the first guess, and the truth of expected data
+            is_absolute = normalisation_of(config) != "unitarity" and counts_other_decays(config, totals.mc)
+            sizes = totals.mc.sums[ALL, : len(sizes) + is_absolute]
         parameters = (
             *ratio_parameters(config, totals.samples.loaded.outside_ratios.fixed, sizes / sizes.sum()),
             decays_parameter(config),
@@ -61,18 +74,26 @@ class Builder:
         systematic, key = self._config.systematics[name], f"{name}.{side}"
         if any(key in recipe.changes for recipe in self._totals.samples.mc_recipes):
             with located(f"systematics.{key}"):
-                efficiency = self._efficiency(key)
+                efficiency = self._efficiency(key, efficiency)
         if systematic.relative:
             efficiency = efficiency.scaled(relative_factors(self._config, name, side, efficiency.mean.shape[1]))
         return self._period(efficiency, key, systematic.sides[side])
 
-    def _efficiency(self, variation: str) -> Efficiency:
+    def _efficiency(self, variation: str, nominal: Efficiency | None = None) -> Efficiency:
         config, modes = self._config, self._totals.counts.modes
         if config.efficiency:
             return given_efficiency(modes, config.efficiency, self._independent)
         tally = self._totals.mc_under(variation)
         require_mc(modes, tally)
-        efficiency = counted_efficiency(tally, len(modes), self._independent)
+        columns = columns_of(config, tally) if nominal is None else nominal.mean.shape[1]
+        if columns > len(modes) and tally.sums[ALL, -1] <= 0:
+            raise TaubrError("it has no candidates of no mode, though the MC has. Add a mode with `truth: rest`.")
+        kept = without_selected_strays(columns, config)
+        if self._with_pairs:
+            sums, like = pair_sums(self._totals, variation), nominal if isinstance(nominal, PairEfficiency) else None
+            partners = like.partners if like else partners_of(config, sums.tally, columns)
+            return pair_efficiency(sums, columns, partners, self._independent, like).scaled(kept)
+        efficiency = counted_efficiency(tally, columns, self._independent).scaled(kept)
         is_preselected = config.counts_events or self._histograms_are_preselected(tally)
         return efficiency if is_preselected else without_preselection(efficiency)
 

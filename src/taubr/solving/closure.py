@@ -5,16 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from taubr.counts.counts import Counts
+from taubr.counts.pair_totals import NoPairsError, PairSums, pair_sums
 from taubr.counts.samples import Samples, Source
 from taubr.counts.skims import with_unseen
 from taubr.counts.tally import ALL, Tally
 from taubr.counts.totals import Totals
+from taubr.diagnostics.pairs import dependent_decays
 from taubr.diagnostics.solution import LEAST_P_VALUE
 from taubr.errors import TaubrError, nearest
 from taubr.result.closure import Closure, ClosureCase
-from taubr.solving.efficiency import counted_efficiency, require_mc
+from taubr.solving.efficiency import counted_efficiency, pair_efficiency, require_mc
 from taubr.solving.parameters import normalisation_of, ratio_parameters, relative_factors
+from taubr.solving.remainder import columns_of, counts_other_decays, partners_of, without_selected_strays
 from taubr.stats.covariance import Floats, correlation, standard_deviations
+from taubr.stats.efficiency import Efficiency
 from taubr.stats.estimation import informative_rows, solve
 from taubr.stats.least_squares import p_value
 from taubr.stats.model import Model, Observed, Parameter, Period, Scale
@@ -36,23 +40,25 @@ def half_sources(samples: Samples, half: int, seed: int, distort: str | None) ->
     for source in samples.sources:
         if source.recipe.rules and not source.recipe.key.variation:
             changes = {name: change for name, change in source.recipe.changes.items() if name in ("", f"{distort}.up")}
-            sources.append(replace(source, recipe=replace(source.recipe, changes=changes, half=(half, seed))))
+            recipe = replace(source.recipe, changes=changes, half=(half, seed), errors_of_variations=True)
+            sources.append(replace(source, recipe=recipe))
     return sources
 
 
 def compare_halves(samples: Samples, first: Counts, second: Counts, distort: str | None) -> Closure:
     """`distort` names a systematic whose up variation gives the efficiencies, to see what the test can detect."""
-    config, modes = samples.config, len(first.modes)
-    tally = _half(samples, second, first, "")
-    trial = counted_efficiency(tally, modes, independent=False)
-    training = counted_efficiency(_half(samples, first, second, ""), modes, independent=False)
+    config, modes, kind = samples.config, len(first.modes), normalisation_of(samples.config)
+    training_half, trial_half = _Half(samples, first, second), _Half(samples, second, first)
+    training = training_half.efficiency(bool(config.pairs))
     if distort is not None:
-        varied = counted_efficiency(_half(samples, first, second, f"{distort}.up"), modes, independent=False)
-        training = replace(training, mean=varied.mean * relative_factors(config, distort, "up", modes))
+        varied = training_half.efficiency(bool(config.pairs), f"{distort}.up")
+        training = varied.scaled(relative_factors(config, distort, "up", varied.mean.shape[1]))
     cases = []
     for name, factors in (("as generated", (1.0,)), ("reweighted", _REWEIGHTING)):
-        yields = tally.sums[ALL] * np.resize(factors, modes)
-        truth, kind = yields / yields.sum(), normalisation_of(config)
+        # An event of the modes j and k is reweighted by both their factors, which the pair efficiencies express.
+        trial = trial_half.efficiency(bool(config.pairs) or (name == "reweighted" and trial_half.has_pairs()))
+        yields = trial_half.yields() * np.append(np.resize(factors, modes), 1)
+        truth = yields[:-1] / yields.sum()
         fixed = {mode: (ratio, 0.0) for mode, ratio in zip(first.modes, truth, strict=True) if config.modes[mode].fixed}
         parameters = (*ratio_parameters(config, fixed, truth), Parameter("decays", yields.sum(), free=kind != "given"))
         solving, generating = (
@@ -66,17 +72,61 @@ def compare_halves(samples: Samples, first: Counts, second: Counts, distort: str
     return Closure(tuple(config.measured_modes), tuple(cases), passed, first.warnings)
 
 
-def _half(samples: Samples, own: Counts, other: Counts, variation: str) -> Tally:
-    parts = []
-    for recipe in samples.mc_recipes:
-        key = recipe.key_under(variation)
-        tally = own.tallies[key]
-        # The decays that a skim dropped are shared out evenly, and so do not fluctuate between the halves.
-        unseen = Totals(samples, own).given_generated(recipe, tally) - tally.sums[ALL] - other.tallies[key].sums[ALL]
-        parts.append(with_unseen(tally, tally.sums[ALL] + unseen / 2, fluctuating=False))
-    total = sum(parts[1:], parts[0])
-    require_mc(own.modes, total)
-    return total
+class _Half:
+    """The decays that a skim dropped are shared out evenly, and so do not fluctuate between the halves."""
+
+    def __init__(self, samples: Samples, own: Counts, other: Counts) -> None:
+        self._samples, self._config = samples, samples.config
+        self._own = Totals(samples, own)
+        # What was found outside the tree is whole in each half.
+        both = {key: _with_events_of(tally, other.tallies[key]) for key, tally in own.tallies.items()}
+        self._whole = Totals(samples, replace(own, tallies=both))
+
+    def _tally(self, variation: str) -> Tally:
+        parts = []
+        for recipe in self._samples.mc_recipes:
+            own, whole = (totals.counts.tallies[recipe.key_under(variation)] for totals in (self._own, self._whole))
+            unseen = self._whole.given_generated(recipe, whole) - whole.sums[ALL]
+            parts.append(with_unseen(own, own.sums[ALL] + unseen / 2, fluctuating=False))
+        return sum(parts[1:], parts[0])
+
+    def _pairs(self, variation: str) -> PairSums:
+        own, whole = pair_sums(self._own, variation).seen, pair_sums(self._whole, variation)
+        sums = own.sums.copy()
+        sums[ALL] += (whole.tally.sums[ALL] - whole.seen.sums[ALL]) / 2
+        return PairSums(replace(own, sums=sums), False, own)
+
+    def has_pairs(self) -> bool:
+        try:
+            return not any(dependent_decays(self._own.counts.modes, pair_sums(self._whole)))
+        except NoPairsError:
+            return False
+
+    def yields(self) -> Floats:
+        """Of each mode, and last of the other decays where the ratios are shares of those too."""
+        tally, config = self._tally(""), self._config
+        yields = np.append(tally.sums[ALL, :-1], 0)
+        if normalisation_of(config) != "unitarity" and counts_other_decays(config, tally):
+            yields[-1] = tally.sums[ALL, -1]
+        elif normalisation_of(config) == "given" and self.has_pairs():
+            by_partner = self._pairs("").tally.sums[ALL].reshape(len(yields), -1)[:-1].sum(axis=0)
+            yields[-1] = yields.sum() * by_partner[-1] / by_partner[:-1].sum()
+        return yields
+
+    def efficiency(self, with_pairs: bool, variation: str = "") -> Efficiency:
+        config, tally = self._config, self._tally(variation)
+        require_mc(self._own.counts.modes, tally)
+        columns = columns_of(config, self._tally(""))
+        kept = without_selected_strays(columns, config)
+        if not with_pairs:
+            return counted_efficiency(tally, columns, independent=False).scaled(kept)
+        partners = partners_of(config, pair_sums(self._whole).tally, columns)
+        return pair_efficiency(self._pairs(variation), columns, partners, independent=False).scaled(kept)
+
+
+def _with_events_of(tally: Tally, other: Tally) -> Tally:
+    pairs = tally.pairs and other.pairs and _with_events_of(tally.pairs, other.pairs)
+    return replace(tally + other, outside=tally.outside, pairs=pairs)
 
 
 def _compare(name: str, model: Model, data: Observed, truth: Floats) -> ClosureCase:

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from taubr.config.schema import Efficiency as Numbers
+from taubr.counts.pair_totals import PairSums
 from taubr.counts.tally import ALL, Tally
 from taubr.errors import TaubrError, listed
 from taubr.stats.counted import CountedCovariance
-from taubr.stats.covariance import ColumnCovariance, FullCovariance, MatrixCovariance
+from taubr.stats.covariance import ColumnCovariance, Floats, FullCovariance, MatrixCovariance
 from taubr.stats.efficiency import ConstantEfficiency, binomial_variances, multinomial_covariance
+from taubr.stats.pairs import PairEfficiency, Partners
+from taubr.stats.products import Products
 
 
 def require_mc(modes: Sequence[str], tally: Tally) -> None:
@@ -36,6 +39,26 @@ def counted_efficiency(tally: Tally, columns: int, independent: bool) -> Constan
         tally.products, by_count[..., None], (values * by_count)[..., None], totals[:columns, None], totals
     )
     return ConstantEfficiency(values, spread)
+
+
+def pair_efficiency(
+    sums: PairSums, columns: int, partners: Partners, independent: bool, like: PairEfficiency | None = None
+) -> PairEfficiency:
+    """A variation whose errors were not counted takes from the nominal one, `like`, which pairs have enough MC."""
+    tally, size = sums.tally, len(partners.receivers)
+    counts, squares, cross = (
+        cells.reshape(-1, size, size)[:, :columns] for cells in (tally.sums, tally.squares, tally.cross)
+    )
+    # Signed weights that nearly cancel leave less than one effective event.
+    has_mc = (counts[ALL] > 0) & (counts[ALL] ** 2 >= 0.5 * squares[ALL])
+    if sums.from_totals or (like and tally.products is None):
+        has_mc = (counts[ALL] > 0) & (sums.from_totals or (like is not None and like.has_mc))
+    spread: Products | Floats | None = tally.products
+    if independent or spread is None:
+        values = counts[:ALL] / np.where(has_mc, counts[ALL], np.inf)
+        spread = binomial_variances(values, np.ones(1), squares[:ALL], cross[:ALL], squares[ALL])
+        spread[-1] = 0
+    return PairEfficiency(counts[:ALL], counts[ALL], has_mc, partners, spread, sums.from_totals)
 
 
 def without_preselection(efficiency: ConstantEfficiency) -> ConstantEfficiency:

@@ -6,11 +6,14 @@ import numpy as np
 
 from taubr.config.schema import Config
 from taubr.counts.counts import TallyKey
+from taubr.counts.pair_totals import pair_sums
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.counts.totals import Totals
 from taubr.errors import TaubrError
 from taubr.stats.covariance import Floats
 from taubr.stats.model import Model, Observed
+from taubr.stats.pairs import PairEfficiency
+from taubr.stats.products import summed
 
 
 def expected_data(totals: Totals, model: Model) -> Observed:
@@ -26,7 +29,10 @@ def expected_data(totals: Totals, model: Model) -> Observed:
     if period.normalisation == "unitarity":
         values[model.measured] *= (1 - values[model.fixed].sum()) / values[model.measured].sum()
     predicted, ratios = model.expected(values)[0], values[: len(model.modes)]
-    covariance = _unweighted_covariance(config, mc, decays * ratios, predicted - period.background(values), independent)
+    yields, events = decays * np.append(period.shares(ratios), 0)[: len(ratios) + 1], mc
+    if isinstance(period.efficiency, PairEfficiency):
+        yields, events = np.outer(yields, period.efficiency.partners.at(ratios)[0]).ravel(), pair_sums(totals).tally
+    covariance = _unweighted_covariance(config, events, yields, predicted - period.background(values), independent)
     for name, background in period.backgrounds.items():
         scale = background.scale.at(values)
         counts = scale * background.unscaled.counts
@@ -52,8 +58,11 @@ def _unweighted_covariance(config: Config, tally: Tally, yields: Floats, counts:
     if independent:
         return _poisson_covariance(counts)
     rows = [*range(len(config.selections)), PRESELECTED if config.counts_events else ALL]
-    factors = np.sqrt(np.abs(yields) / np.maximum(tally.squares[ALL], 1e-300))
-    covariance: Floats = (factors @ (tally.covariance().reshape(tally.sums.shape * 2) @ factors))[np.ix_(rows, rows)]
+    factors = np.sqrt(np.abs(yields) / np.where(tally.squares[ALL] > 0, tally.squares[ALL], np.inf))
+    assert tally.products is not None
+    (left, right, products), size = tally.products.entries(tally.sums.size), len(factors)
+    products = products * factors[left % size] * factors[right % size]
+    covariance = summed(left // size, right // size, products, (len(tally.sums), len(tally.sums)))[np.ix_(rows, rows)]
     if len(config.selections) > len(config.measured_modes):
         return covariance  # rescaling single rows would hide that one selection is the union of others
     # Weights that depend on the selection leave a row's Poisson variance off its expected count.

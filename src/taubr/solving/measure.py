@@ -139,5 +139,6 @@ def _metadata(samples: Samples, counts: Counts) -> dict[str, Any]:
         "inputs": [input_record(file) for file in counts.inputs],
         "skipped_files": list(counts.skipped),
         "pdg_edition": samples.loaded.outside_ratios.pdg_edition,
+        "pairs": bool(samples.config.pairs),
         "expected": samples.config.data.expected is not None,
     }

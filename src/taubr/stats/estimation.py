@@ -61,8 +61,7 @@ def solve(model: Model, data: Observed, rows: list[int], start: Floats | None = 
         return _root(Equations(model, chosen), data, start)
 
     # The MC's part of the covariance depends on B, so the weights are iterated.
-    design, _ = _linearised(model, start, rows)
-    solution = _root(Equations(model, least_squares(design, np.eye(len(rows))).left_inverse @ chosen), data, start)
+    solution = _root(unweighted_equations(model, start, rows), data, start)
     for _ in range(_MAX_ITERATIONS):
         fit = _weigh(model, data, solution.values, rows)
         previous, solution = solution, _root(Equations(model, fit.left_inverse @ chosen), data, solution.values)
@@ -81,6 +80,11 @@ def solve(model: Model, data: Observed, rows: list[int], start: Floats | None = 
         )
     pulls = fit.whitening @ residuals
     return replace(solution, chi2=float(pulls @ pulls), ndf=len(pulls))
+
+
+def unweighted_equations(model: Model, values: Floats, rows: list[int]) -> Equations:
+    design, _ = _linearised(model, values, rows)
+    return Equations(model, least_squares(design, np.eye(len(rows))).left_inverse @ np.eye(model.rows)[rows])
 
 
 def first_guess(model: Model, data: Observed, rows: list[int], ratios: Floats | None = None) -> Floats:

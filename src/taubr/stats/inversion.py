@@ -33,7 +33,11 @@ def invert(model: Model, combination: Floats, values: Floats, counts: Floats, no
 
 
 def _decays_in_sample(preselected: Floats, passing: Floats, yields: Floats, offset: Floats) -> Floats:
-    """The root of preselected * sum(B) / N = sum(p B), a quadratic in 1 / N. At the other root, sum(B) is near 0."""
+    """N from the preselected count. `passing` is each column's preselection efficiency p."""
+    if passing.shape[1] > yields.shape[1]:  # preselected / N = sum(p B) + p_0 (1 - sum(B)), where 0 is no mode
+        above, of_no_mode = passing[:, :-1] - passing[:, -1:], passing[:, -1]
+        return np.asarray((preselected - (above * yields).sum(axis=1)) / (of_no_mode + (above * offset).sum(axis=1)))
+    # preselected / N = sum(p B) / sum(B) is a quadratic in 1 / N. At its other root, sum(B) is near 0.
     a = preselected * yields.sum(axis=1)
     b = preselected * offset.sum(axis=1) - (passing * yields).sum(axis=1)
     c = -(passing * offset).sum(axis=1)

@@ -10,12 +10,12 @@ inv(eps) / N, and the MC's V is N^2 cov(eps @ B). For one mode with eps = 0.5 +-
 and the response is 1 / 500. The data's 10 give 0.02, and the MC's 1000 * 0.01 * 0.2 = 2 give 0.004.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from taubr.stats.covariance import Floats, transformed
-from taubr.stats.equations import Equations
+from taubr.stats.equations import Equations, with_known_decays
 from taubr.stats.estimation import Solution
 from taubr.stats.model import Observed
 
@@ -99,13 +99,7 @@ def _if_independent(
         covariance = np.diag(np.diagonal(covariance))
         return transformed(to_ratios, covariance), transformed(to_fractions, covariance)
     # Under `sample` it is the fractions, which reach B as they would for a known N.
-    of_decays = {period.decays.parameters[0] for period in model.periods}
-    known = replace(
-        model,
-        parameters=tuple(replace(p, free=p.free and k not in of_decays) for k, p in enumerate(model.parameters)),
-        periods=tuple(replace(period, normalisation="given") for period in model.periods),
-    )
-    response, _ = responses(Equations(known, solution.equations.combination), solution.values)
+    response, _ = responses(with_known_decays(solution.equations), solution.values)
     decays = [period.decays.at(solution.values) for period in model.periods for _ in period.selections]
     of_fractions = np.diag(np.diagonal(transformed(to_fractions, covariance)))
     return transformed(response[: len(model.modes), list(model.selections)] * decays, of_fractions), of_fractions

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from taubr.stats.covariance import Floats, square_root
+from taubr.stats.equations import with_known_decays
 from taubr.stats.estimation import Solution
 from taubr.stats.model import Observed
 
@@ -23,6 +24,9 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
     scale_errors = errors.copy()
     scale_errors[model.fixed + of_decays] = 0
     counts_root = square_root(_counts_covariance(solution, data, scale_errors))
+    equations = solution.equations
+    if model.diagonal_fractions and all(period.normalisation == "sample" for period in model.periods):
+        equations = with_known_decays(equations)  # it is then the fractions that are drawn
     spreads = [period.efficiency.covariance(solution.ratios) for period in model.periods]
     systematics = np.array(list(shifts)).reshape(-1, len(model.modes))
     toys = np.empty((count, len(model.measured)))
@@ -34,7 +38,7 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
         values = np.tile(solution.values, (size, 1))
         for drawn in (model.fixed, of_decays):
             values[:, drawn] += rng.standard_normal((size, len(drawn))) * errors[drawn]
-        ratios = solution.equations.roots(values, counts, noise)[:, : len(model.modes)]
+        ratios = equations.roots(values, counts, noise)[:, : len(model.modes)]
         ratios += rng.standard_normal((size, len(systematics))) @ systematics
         toys[start : start + size] = ratios[:, model.measured]
     return toys

@@ -1,0 +1,127 @@
+"""Candidates and generated decays with their weights, and how they fill a tally."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from taubr.counting.codes import Classified, Items, items_of
+from taubr.counting.moments import Group
+from taubr.counting.plans import Decays, Side, Term
+from taubr.counts.tally import ALL, PRESELECTED, Tally
+from taubr.errors import TaubrError
+from taubr.expressions.columns import Array
+from taubr.expressions.evaluation import Evaluation
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Those of one side of a chunk's rows."""
+
+    found: Classified
+    plain: Array  # the weights: one a candidate, or one a row if `found.is_paired`
+    corrected: Array | None  # times the scale factor
+    events: Array | int  # each one's event, or the number that every event has
+
+    @classmethod
+    def weigh(cls, side: Side, found: Classified, evaluation: Evaluation, events: Array | int) -> "Candidates":
+        plain = _row_weights(side, found, evaluation)
+        if plain is None:
+            plain = _finite(side.weight, found, found.rows, evaluation)
+        factors = (
+            _finite(side.scale_factor, found, found.rows[:, :PRESELECTED], evaluation) if side.scale_factor else None
+        )
+        return cls(found, plain, None if factors is None else plain * factors, events)
+
+    @property
+    def parts(self) -> list[tuple[Array, Array]]:
+        """Each set of weights, with the rows that it fills for each code."""
+        if self.corrected is None:
+            return [(self.plain, self.found.rows)]
+        selected = self.found.rows.copy()
+        selected[:, PRESELECTED:] = False
+        return [(self.plain, self.found.rows & ~selected), (self.corrected, selected)]
+
+    def by_partner(self, partners: Array, size: int) -> "Candidates":
+        plain = self.plain if len(self.plain) == len(partners) else np.repeat(self.plain, 2)
+        return replace(self, found=self.found.by_partner(partners, size), plain=plain)
+
+    def fill(self, tally: Tally, with_errors: bool) -> list[Group]:
+        """Adds to the sums, and gives what the products are made from."""
+        found, groups = self.found, []
+        for weights, rows in self.parts:
+            _add(tally.sums, found, rows, found.histogram(weights))
+            if with_errors:
+                squares = found.histogram(weights * weights)
+                _add(tally.squares, found, rows, squares)
+                cross = squares if weights is self.plain else found.histogram(weights * self.plain)
+                _add(tally.cross, found, rows, cross)
+                groups.append(Group(found.codes, weights, squares, found.columns, rows, self.events))
+        return groups
+
+
+@dataclass(frozen=True)
+class Generated:
+    """The items that a `generated` expression counts."""
+
+    items: Items
+    kept: Array  # their positions among the items
+    counts: Array
+    weights: Array
+
+    @classmethod
+    def find(cls, decays: Decays, evaluation: Evaluation, kept_rows: Array | None) -> "Generated":
+        items = items_of([decays.count], evaluation)
+        counts = items.doubles(decays.count, evaluation)
+        exists = counts != 0
+        if decays.cut:
+            exists &= items.truth(decays.cut, evaluation)
+        if kept_rows is not None:
+            exists &= items.spread(kept_rows)
+        kept = np.flatnonzero(exists)
+        counts, weights = counts[kept], items.doubles(decays.weight, evaluation)[kept]
+        for term, values in ((decays.count, counts), (decays.weight, weights)):
+            if term and not np.isfinite(values).all():
+                raise _not_finite(term, items, int(kept[np.argmin(np.isfinite(values))]))
+        return cls(items, kept, counts, weights)
+
+
+def fill_generated(tally: Tally, columns: Array, counts: Array, weights: Array, events: Array) -> Group:
+    """Adds decays to the last row alone, and gives what the products are made from."""
+    size = tally.sums.shape[1]
+    tally.sums[ALL] += np.bincount(columns, counts * weights, size)
+    tally.squares[ALL] += np.bincount(columns, np.abs(counts) * weights**2, size)
+    present = np.flatnonzero(np.bincount(columns, minlength=1))
+    codes, rows = np.searchsorted(present, columns), np.eye(len(tally.sums), dtype=bool)[[ALL] * len(present)]
+    return Group(codes, counts * weights, np.bincount(codes, np.square(counts * weights)), present, rows, events)
+
+
+def _add(cells: Array, found: Classified, rows: Array, by_code: Array) -> None:
+    code, row = np.nonzero(rows)
+    cells += np.bincount(row * cells.shape[1] + found.columns[code], by_code[code], cells.size).reshape(cells.shape)
+
+
+def _row_weights(side: Side, found: Classified, evaluation: Evaluation) -> Array | None:
+    """One weight a row, in the usual case of two taus that share a finite one."""
+    if not found.is_paired or side.scale_factor or (side.weight and side.weight.of(evaluation).layout):
+        return None
+    weights = Items(evaluation.entries, None).doubles(side.weight, evaluation)
+    return weights if np.isfinite(weights).all() else None
+
+
+def _finite(term: Term | None, found: Classified, rows: Array, evaluation: Evaluation) -> Array:
+    """A weight for each candidate. It need be finite only for those that have a mode and enter one of `rows`."""
+    values = found.items.doubles(term, evaluation)
+    if term is None or np.isfinite(values).all():
+        return values
+    wrong = ~np.isfinite(values)
+    used = wrong & (rows.any(axis=1) & ~found.is_unmatched)[found.codes]
+    if used.any():
+        raise _not_finite(term, found.items, int(np.argmax(used)))
+    return np.where(wrong, 0.0, values)
+
+
+def _not_finite(term: Term, items: Items, item: int) -> TaubrError:
+    return TaubrError(
+        f"{term.key} is not finite (NaN, infinite or missing) in entry {items.entry_of(item)}. "
+        "Mend the expression, or remove such entries with `cut`."
+    )

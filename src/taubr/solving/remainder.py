@@ -1,0 +1,47 @@
+"""What becomes of the decays that the modes leave out, 1 - sum(B)."""
+
+import numpy as np
+
+from taubr.config.schema import Config
+from taubr.counts.tally import ALL, Tally
+from taubr.solving.parameters import normalisation_of
+from taubr.stats.covariance import Floats
+from taubr.stats.pairs import Partners
+
+
+def counts_other_decays(config: Config, mc: Tally) -> bool:
+    """Whether the MC's candidates of no mode are the other decays, in their right number beside each N_j."""
+    if mc.sums[ALL, -1] <= 0 or any(
+        mode.generated or (mode.files and not mode.truth) for mode in config.modes.values()
+    ):
+        return False
+    return not (config.mc.unmatched == "ignore" and config.backgrounds)  # which may be subtracting them
+
+
+def columns_of(config: Config, mc: Tally) -> int:
+    """Those of the efficiency matrix. The decays of no mode have one where the preselected count must predict them."""
+    return len(config.modes) + (normalisation_of(config) == "sample" and counts_other_decays(config, mc))
+
+
+def without_selected_strays(columns: int, config: Config) -> Floats:
+    """Factors on eps. A selected candidate of no mode is refused, or else left to a background."""
+    factors = np.ones((len(config.selections) + 1, columns))
+    factors[:-1, len(config.modes) :] = 0
+    return factors
+
+
+def partners_of(config: Config, pairs: Tally, columns: int) -> Partners:
+    """The other tau's remainder goes to the mode `rest`, else to no mode, else to the measured modes in proportion.
+
+    Fixed modes get no share, as a fixed tag mode must keep the value and the error that it was given.
+    """
+    modes, size = config.modes.values(), len(config.modes) + 1
+    rest = np.array([*(mode.takes_rest for mode in modes), False])
+    if rest.any():
+        return Partners(rest)
+    by_partner = pairs.sums[ALL].reshape(size, size)[:-1].sum(axis=0)
+    if by_partner[-1] > 0 and (normalisation_of(config) == "given" or columns == size):
+        return Partners(np.arange(size) == size - 1)
+    # The ratios do not then say how much is left for the decays of no mode, which keep their share in the MC.
+    measured = np.array([*(mode.fixed is None for mode in modes), False])
+    return Partners(measured, max(float(by_partner[-1] / by_partner.sum()), 0.0))

@@ -1,0 +1,124 @@
+"""Efficiencies that depend on how the other tau decayed, and so on the ratios.
+
+    eps[i, j](B) = sum_k B'[k] * n[i, j, k] / N[j, k]
+
+n and N count candidates of mode j whose partner is of mode k. The last k is for a partner of no mode. B' is the
+partner's ratios. If a selection takes half of the pions whose partner is an electron and no others, then
+eps = 0.5 * B(e): the MC's mean efficiency is right only if the MC has the true B(e).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from taubr.stats.counted import CountedCovariance
+from taubr.stats.covariance import ColumnCovariance, Floats, MatrixCovariance
+from taubr.stats.products import Products
+
+
+@dataclass(frozen=True)
+class Partners:
+    """B', which sums to 1 as the partner certainly decays. It is B, with the remainder given to `receivers`.
+
+    >>> Partners(np.array([False, True, False])).at(np.array([0.25, 0.5]))[0].tolist()
+    [0.25, 0.75, 0.0]
+    """
+
+    receivers: NDArray[np.bool_]  # (K,). Several share the remainder in proportion to their ratios
+    unlisted: float = 0.0  # the share of no mode, where B gives only the modes' shares of their own sum
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the ratios should sum to 1, as nothing else can take the remainder."""
+        return not self.receivers[-1] and not self.unlisted
+
+    def at(self, ratios: Floats) -> tuple[Floats, Floats]:
+        """B', of shape (..., K), and dB'/dB, of shape (..., K, modes)."""
+        size = len(self.receivers)
+        direct = (1 - self.unlisted) * np.eye(size, size - 1)
+        given = ratios @ direct.T + self.unlisted * np.eye(size)[-1]
+        remainder = 1 - given.sum(axis=-1, keepdims=True)
+        portions, growth = self.receivers + np.zeros_like(given), np.zeros_like(remainder)
+        if self.receivers.sum() > 1:
+            total = given[..., self.receivers].sum(axis=-1, keepdims=True)
+            portions, growth = given * self.receivers / total, remainder / total
+        own = direct * self.receivers[:, None]
+        slopes = direct - portions[..., None] * direct.sum(axis=0)
+        slopes = slopes + growth[..., None] * (own - portions[..., None] * own.sum(axis=0))
+        return given + remainder * portions, slopes
+
+
+@dataclass(frozen=True)
+class PairEfficiency:
+    """An Efficiency. Its rows i are the selections and the preselection."""
+
+    selected: Floats  # n, of shape (rows, J, K)
+    generated: Floats  # N, of shape (J, K)
+    has_mc: NDArray[np.bool_]  # (J, K). A pair without takes its mode's mean efficiency
+    partners: Partners
+    # The covariance of n and N; or, if all candidates are independent, the variance of each n - eps N.
+    spread: Products | Floats
+    from_totals: bool = False  # N[j, k] was not counted, and is N[j] N[k] / sum(N)
+    factors: Floats | float = 1.0  # (rows, J): on eps
+
+    @cached_property
+    def _mean(self) -> Floats:
+        return np.asarray(self.selected.sum(axis=2) / self.generated.sum(axis=1))
+
+    @cached_property
+    def _by_pair(self) -> Floats:
+        return np.where(self.has_mc, self.selected / np.where(self.has_mc, self.generated, 1), self._mean[..., None])
+
+    @property
+    def mean(self) -> Floats:
+        return self._mean * self.factors
+
+    def at(self, ratios: Floats, /) -> Floats:
+        return np.asarray(np.tensordot(self.partners.at(ratios)[0], self._by_pair, (-1, -1)) * self.factors)
+
+    def through_partner(self, ratios: Floats, shares: Floats, /) -> Floats:
+        by_partner = np.tensordot(shares, self._by_pair * np.asarray(self.factors)[..., None], (-1, 1))
+        return np.asarray(by_partner @ self.partners.at(ratios)[1])
+
+    def scaled(self, factors: Floats) -> "PairEfficiency":
+        return replace(self, factors=self.factors * factors)
+
+    def share_without_mc(self, ratios: Floats) -> Floats:
+        """For each mode, the share of its partners for which there is no MC."""
+        return np.asarray(~self.has_mc @ self.partners.at(ratios)[0])
+
+    def covariance(self, ratios: Floats, /) -> MatrixCovariance:
+        by_count, by_total = self._slopes(self.has_mc * self.partners.at(ratios)[0])
+        if isinstance(self.spread, Products):
+            return self._counted(by_count, by_total)
+        return ColumnCovariance.independent((by_count**2 * self.spread).sum(axis=2) * self.factors**2)
+
+    def covariance_of_change(self, ratios: Floats) -> MatrixCovariance:
+        """Of eps(B) - mean. Both come from the same events, so most of their errors cancel."""
+        at_ratios = self._slopes(self.has_mc * self.partners.at(ratios)[0])
+        of_mean = self._slopes(np.zeros_like(self.generated))
+        return self._counted(at_ratios[0] - of_mean[0], at_ratios[1] - of_mean[1])
+
+    def _slopes(self, weights: Floats) -> tuple[Floats, Floats]:
+        """d eps / d n and -d eps / d N, for eps = sum_k weights[j, k] n / N + (1 - sum_k weights[j, k]) * mean."""
+        totals, counted = self.generated.sum(axis=1), np.where(self.has_mc, self.generated, 1)
+        of_mean, terms = ((1 - weights.sum(axis=1)) / totals)[:, None], weights * self._by_pair
+        by_count = np.broadcast_to(weights / counted + of_mean, terms.shape)
+        if not self.from_totals:
+            return by_count, terms / counted + of_mean * self._mean[..., None]
+        # Here the last axis is that of the N[k]. Each term goes as sum(N) / (N[j] N[k]).
+        own, is_mode = terms.sum(axis=2, keepdims=True), np.eye(*weights.shape)
+        through_own = is_mode * (own / totals[:, None] + of_mean * self._mean[..., None])
+        return by_count, through_own + (terms @ is_mode.T / totals - own / totals.sum()) @ is_mode
+
+    def _counted(self, by_count: Floats, by_total: Floats) -> CountedCovariance:
+        assert isinstance(self.spread, Products)
+        modes, size = self.generated.shape
+        columns = np.arange(size**2)
+        totals = columns.reshape(size, size)[:modes]
+        if self.from_totals:
+            totals, columns = totals % size, columns // size
+        factors = np.asarray(self.factors)[..., None]
+        return CountedCovariance(self.spread, by_count * factors, by_total * factors, totals, columns)
