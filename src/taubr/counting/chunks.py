@@ -47,23 +47,27 @@ class Chunk:
         return tally
 
     def _tally(self, plan: Plan, is_nominal: bool) -> Tally:
-        tally, evaluation, events = self._recipe.empty_tally(), self._evaluation, self._events
-        with_errors = is_nominal or self._recipe.errors_of_variations
-        sides, groups, of_modes = [], [], []
+        with_errors, sides = is_nominal or self._recipe.errors_of_variations, []
         for side in plan.sides:
             found = self._classify(side.criteria, is_nominal)
-            sides.append(Candidates.weigh(side, found, evaluation, events.grouping(found.items)))
-            groups += sides[-1].fill(tally, with_errors)
-            of_modes += [replace(group, rows=found.rows & ~found.is_unmatched[:, None]) for group in groups[-1:]]
+            sides.append(Candidates.weigh(side, found, self._evaluation, self._events.grouping(found.items)))
+        pairs = self._pairs.tally(plan.pairs, sides, with_errors) if plan.pairs and self._with_pairs else None
+        if pairs and not any(rule.generated for rule in self._recipe.rules):
+            return pairs.over_partners()  # which saves a second pass over the candidates
+        return replace(self._by_mode(plan, sides, with_errors), pairs=pairs)
+
+    def _by_mode(self, plan: Plan, sides: list[Candidates], with_errors: bool) -> Tally:
+        tally, groups, of_modes = self._recipe.empty_tally(), [], []
+        for side in sides:
+            groups += side.fill(tally, with_errors)
+            of_modes += [
+                replace(last, rows=side.found.rows & ~side.found.is_unmatched[:, None]) for last in groups[-1:]
+            ]
         groups += [self._fill_generated(tally, decays) for decays in plan.decays]
         if with_errors and any(map(is_skimmed, self._recipe.rules)):
             sizes = candidates_per_event(of_modes)
             tally.multiplicity[:] = np.count_nonzero(sizes), sizes.sum(), np.square(sizes).sum()
-        return replace(
-            tally,
-            products=event_products(groups, tally.sums.shape[1]) if with_errors else None,
-            pairs=self._pairs.tally(plan.pairs, sides, with_errors) if plan.pairs and self._with_pairs else None,
-        )
+        return replace(tally, products=event_products(groups, tally.sums.shape[1]) if with_errors else None)
 
     def _fill_generated(self, tally: Tally, decays: Decays) -> Group:
         found = Generated.find(decays, self._evaluation, self._events.kept_rows)

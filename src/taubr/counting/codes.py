@@ -113,10 +113,10 @@ class Classified:
         return np.asarray(pairs.sum(axis=0) + pairs.sum(axis=1))
 
     def by_partner(self, partners: Array, size: int) -> "Classified":
-        """Split by each candidate's partner k into the columns j * size + k, without those whose k is -1."""
-        present, codes = _renumbered(self._indices * (size + 1) + partners + 1, len(self.columns) * (size + 1))
-        own, partner = present // (size + 1), present % (size + 1) - 1
-        columns, rows = self.columns[own] * size + np.maximum(partner, 0), self.rows[own] & (partner >= 0)[:, None]
+        """Split by each candidate's partner k, which is under `size`, into the columns j * size + k."""
+        present, codes = _renumbered(self._indices * size + partners, len(self.columns) * size)
+        own, partner = np.divmod(present, size)
+        columns, rows = self.columns[own] * size + partner, self.rows[own]
         return Classified(self.items, codes, columns, rows, self.is_absent[own], self.is_unmatched[own])
 
 

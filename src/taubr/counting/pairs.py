@@ -29,7 +29,7 @@ class PairCounter:
         """None if the events are not pairs of taus and the config does not need them to be."""
         empty = Tally.empty(len(self._recipe.selections), self._size**2)
         is_plain = self._codes_tell and not (plan.decays or self._recipe.other_names)
-        if is_plain and (found := two_slot_tally(empty, sides, with_errors)):
+        if is_plain and (found := two_slot_tally(empty, sides, with_errors, bool(self._recipe.cut))):
             return found
         try:
             return self._any_layout(empty, plan, sides, with_errors)
@@ -63,7 +63,7 @@ class PairCounter:
         return replace(tally, products=event_products(groups, self._size**2) if with_errors else None)
 
     def _partners(self, plan: PairPlan, sides: list[Candidates], decays: Taus | None) -> list[Array]:
-        """For each side, each candidate's partner; -1 for a candidate that is no tau."""
+        """For each side, each candidate's partner."""
         exists, modes = [~side.found.is_absent[side.found.codes] for side in sides], []
         for side, truths, matters in zip(sides, plan.truths, exists, strict=True):
             if self._codes_tell and not self._recipe.other_names:
@@ -76,7 +76,7 @@ class PairCounter:
             self._taus(side.found.items, np.flatnonzero(kept), of_side[kept], len(sides))
             for side, of_side, kept in zip(sides, modes, exists, strict=True)
         ]
-        taus, found = Taus.joined(parts), np.full(sum(map(len, modes)), -1)
+        taus, found = Taus.joined(parts), np.full(sum(map(len, modes)), self._no_mode)
         found[np.concatenate(exists)] = (
             among_candidates(taus, self._no_mode) if decays is None else among_generated(taus, decays, self._no_mode)
         )

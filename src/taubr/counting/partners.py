@@ -49,7 +49,7 @@ def modes_by(
 
 
 def among_candidates(taus: Taus, no_mode: int) -> Array:
-    """Each one's partner: the other of its group's two. Further candidates of no mode are fakes, and get -1."""
+    """Each one's partner: the other of its group's two. Further candidates of no mode are fakes, and have none."""
     is_tau = (taus.modes != no_mode) | (np.bincount(taus.groups)[taus.groups] <= 2)
     numbers = np.bincount(taus.groups, is_tau)[taus.groups]
     if (odd := (numbers != 2) & is_tau).any():
@@ -61,7 +61,7 @@ def among_candidates(taus: Taus, no_mode: int) -> Array:
             "`mc.cut`."
         )
     both = np.bincount(taus.groups, taus.modes * is_tau).astype(np.intp)
-    return np.where(is_tau, both[taus.groups] - taus.modes, -1)
+    return np.where(is_tau, both[taus.groups] - taus.modes, no_mode)
 
 
 def among_generated(taus: Taus, decays: Taus, no_mode: int, needs_both: bool = False) -> Array:
@@ -83,4 +83,4 @@ def among_generated(taus: Taus, decays: Taus, no_mode: int, needs_both: bool = F
             f"pairs: a candidate in entry {taus.entries[np.argmax(stray)]} is of a mode that the `generated` "
             "expressions do not find in its event. Make each mode's `truth` and `generated` agree."
         )
-    return np.where(is_generated, both - taus.modes, -1)
+    return np.where(is_generated, both - taus.modes, no_mode)

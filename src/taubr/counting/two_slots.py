@@ -40,7 +40,7 @@ def _slots(sides: list[Candidates]) -> list[_Slot]:
     return slots
 
 
-def two_slot_tally(tally: Tally, sides: list[Candidates], with_errors: bool) -> Tally | None:
+def two_slot_tally(tally: Tally, sides: list[Candidates], with_errors: bool, has_cut: bool) -> Tally | None:
     """Fills the empty pair tally; None if this path does not apply."""
     slots, rows, size = _slots(sides), len(tally.sums), math.isqrt(tally.sums.shape[1])
     if len(slots) != 2 or max(rows * size, *(len(slot.found.columns) for slot in slots)) > _MOST_CODES:
@@ -49,9 +49,8 @@ def two_slot_tally(tally: Tally, sides: list[Candidates], with_errors: bool) -> 
     shape = len(first.found.columns), len(second.found.columns)
     joint = np.multiply(first.codes, shape[1], dtype=np.intp)
     joint += second.codes
-    is_split = first.found.is_absent[:, None] != second.found.is_absent
-    if is_split.ravel().take(joint).any():
-        return None
+    if has_cut and (first.found.is_absent[:, None] != second.found.is_absent).ravel().take(joint).any():
+        return None  # the cut takes one candidate of two
     histograms: dict[tuple[int, ...], Array] = {}
 
     def by_codes(*weights: Array) -> Array:

@@ -63,7 +63,7 @@ def _generated_pairs(totals: Totals, recipe: Recipe, tally: Tally, pairs: Tally)
             f"pairs: {recipe.sample} is skimmed and does not give every mode, so its N_j do not tell how the other "
             f"taus were generated. To mend that, {remedy}."
         )
-    if seen[-1].any() or seen[:, -1].any():
+    if seen[-1, :-1].any() or seen[:-1, -1].any():
         raise NoPairsError(
             "pairs: the MC is skimmed and has taus of no mode, of which it is not known how many were generated. Add a "
             f"mode with `truth: rest` and its `generated`, or {remedy}."

@@ -1,5 +1,6 @@
 """The sums over one sample's events from which all values and errors follow."""
 
+import math
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -35,6 +36,16 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
         return Tally(*(None if a is None or b is None else a + b for a, b in pairs))  # type: ignore[arg-type]
+
+    def over_partners(self) -> "Tally":
+        """The tally whose `pairs` this is."""
+        size, products = math.isqrt(self.sums.shape[1]), self.products
+        if products is not None:
+            left, right, values = products.entries(self.sums.size)
+            products = Products.from_entries(left // size, right // size, values, self.sums.size // size)
+        arrays = (self.sums, self.squares, self.cross, self.outside)
+        sums, squares, cross, outside = (cells.reshape(len(cells), size, size).sum(axis=2) for cells in arrays)
+        return Tally(sums, squares, cross, outside, self.multiplicity, products, self)
 
     def widened(self) -> "Tally":
         """With one more column, which is empty."""

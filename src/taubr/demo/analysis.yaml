@@ -18,10 +18,10 @@ define:
   is_muon: Tau_eop < 0.25 and Tau_muHits >= 2
   single_hadron: Tau_nTrk == 1 and not (is_electron or is_muon)
   bare: single_hadron and Tau_nPi0 == 0 and Tau_mass < 0.55
-  like_leptons: is_electron and other(is_electron) or is_muon and other(is_muon)  # Bhabha and dimuon events
+  two_electrons: is_electron and other(is_electron)   # as in a Bhabha event
 
-preselection: Tau_p > 1.5 and abs(Tau_cosTheta) < 0.92 and not like_leptons
-pairs: true                     # that veto makes a lepton's efficiency depend on how the other tau decayed
+preselection: Tau_p > 1.5 and abs(Tau_cosTheta) < 0.92 and not two_electrons
+pairs: true                     # that veto makes an electron's efficiency depend on how the other tau decayed
 
 modes:                          # `reference` is only shown; here it is the truth behind the data
   e: {truth: Tau_trueMode == 1, reference: 0.178, label: '$e^-\bar{\nu}_e\nu_\tau$'}

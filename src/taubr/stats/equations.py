@@ -5,7 +5,7 @@ data - expected = 0                    in the preselection's row of each period 
 sum(B) - 1 = 0                         with `normalisation: unitarity`
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -76,14 +76,3 @@ class Equations:
                 break
         values[active] = np.nan
         return values
-
-
-def with_known_decays(equations: Equations) -> Equations:
-    """With each N held, in place of the preselected counts of `normalisation: sample`."""
-    model, of_decays = equations.model, {period.decays.parameters[0] for period in equations.model.periods}
-    known = replace(
-        model,
-        parameters=tuple(replace(p, free=p.free and k not in of_decays) for k, p in enumerate(model.parameters)),
-        periods=tuple(replace(period, normalisation="given") for period in model.periods),
-    )
-    return Equations(known, equations.combination)

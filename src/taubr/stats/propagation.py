@@ -10,12 +10,12 @@ inv(eps) / N, and the MC's V is N^2 cov(eps @ B). For one mode with eps = 0.5 +-
 and the response is 1 / 500. The data's 10 give 0.02, and the MC's 1000 * 0.01 * 0.2 = 2 give 0.004.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from taubr.stats.covariance import Floats, transformed
-from taubr.stats.equations import Equations, with_known_decays
+from taubr.stats.equations import Equations
 from taubr.stats.estimation import Solution
 from taubr.stats.model import Observed
 
@@ -70,16 +70,10 @@ def propagate(solution: Solution, data: Observed) -> Errors:
         moved = (slopes * errors)[:, held.get(f"background:{name}", [])]
         in_counts[f"background:{name}"] = covariance + moved @ moved.T
     if model.diagonal_fractions:
-        of_counts = {name: _if_independent(solution, to_ratios, to_fractions, part) for name, part in in_counts.items()}
-    else:
-        of_counts = {name: (transformed(to_ratios, V), transformed(to_fractions, V)) for name, V in in_counts.items()}
-
-    sources = {
-        "data_stat": of_counts["data_stat"][0],
-        "mc_stat": transformed(to_ratios, model.mc_covariance(values)),
-        **{name: of_ratios for name, (of_ratios, _) in of_counts.items()},
-    }
-    fractions_covariance: Floats = np.sum([of_fractions for _, of_fractions in of_counts.values()], axis=0)
+        in_counts = {name: as_if_independent(solution, data, covariance) for name, covariance in in_counts.items()}
+    sources = {"data_stat": data.covariance, "mc_stat": model.mc_covariance(values)} | in_counts
+    sources = {name: transformed(to_ratios, covariance) for name, covariance in sources.items()}
+    fractions_covariance = transformed(to_fractions, np.sum(list(in_counts.values()), axis=0))
     shifts = {name: moves[name][:modes, 0] for name in in_counts if name in moves and moves[name].any()}
     for source, move in moves.items():
         is_ratio = held[source][0] < modes
@@ -89,17 +83,22 @@ def propagate(solution: Solution, data: Observed) -> Errors:
     return Errors(sources, shifts, fractions_covariance, to_ratios)
 
 
-def _if_independent(
-    solution: Solution, to_ratios: Floats, to_fractions: Floats, covariance: Floats
-) -> tuple[Floats, Floats]:
-    """cov(B) and cov(f) from this covariance of the counts, under `correlations: none`."""
-    model = solution.model
+def as_if_independent(solution: Solution, data: Observed, covariance: Floats) -> Floats:
+    """What `correlations: none` puts in place of this covariance of the counts."""
+    model, values = solution.model, solution.values
     if any(period.normalisation != "sample" for period in model.periods):
         # Unitarity ties the fractions together, so there it is the counts that are taken as independent.
-        covariance = np.diag(np.diagonal(covariance))
-        return transformed(to_ratios, covariance), transformed(to_fractions, covariance)
-    # Under `sample` it is the fractions, which reach B as they would for a known N.
-    response, _ = responses(with_known_decays(solution.equations), solution.values)
-    decays = [period.decays.at(solution.values) for period in model.periods for _ in period.selections]
-    of_fractions = np.diag(np.diagonal(transformed(to_fractions, covariance)))
-    return transformed(response[: len(model.modes), list(model.selections)] * decays, of_fractions), of_fractions
+        return np.diag(np.diagonal(covariance))
+    # Under `sample` it is the fractions. Each moves the counts, the preselected one too, in the way that keeps N.
+    _, direct, by_parameter = fractions_of(solution, data)
+    of_fractions = transformed(direct + by_parameter @ responses(solution.equations, values)[0], covariance)
+    of_decays = {period.decays.parameters[0] for period in model.periods}
+    known = replace(
+        model,
+        parameters=tuple(replace(p, free=p.free and k not in of_decays) for k, p in enumerate(model.parameters)),
+        periods=tuple(replace(period, normalisation="given") for period in model.periods),
+    )
+    selections = list(model.selections)
+    moves = model.expected(values)[1] @ responses(Equations(known, solution.equations.combination), values)[0]
+    moves[selections] = np.eye(model.rows)[selections]
+    return transformed(moves[:, selections] / direct.sum(axis=1), np.diag(np.diagonal(of_fractions)))

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from taubr.stats.covariance import Floats, square_root
-from taubr.stats.equations import with_known_decays
 from taubr.stats.estimation import Solution
 from taubr.stats.model import Observed
+from taubr.stats.propagation import as_if_independent
 
 _ELEMENTS_PER_BATCH = 1_000_000
 
@@ -24,9 +24,6 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
     scale_errors = errors.copy()
     scale_errors[model.fixed + of_decays] = 0
     counts_root = square_root(_counts_covariance(solution, data, scale_errors))
-    equations = solution.equations
-    if model.diagonal_fractions and all(period.normalisation == "sample" for period in model.periods):
-        equations = with_known_decays(equations)  # it is then the fractions that are drawn
     spreads = [period.efficiency.covariance(solution.ratios) for period in model.periods]
     systematics = np.array(list(shifts)).reshape(-1, len(model.modes))
     toys = np.empty((count, len(model.measured)))
@@ -38,7 +35,7 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
         values = np.tile(solution.values, (size, 1))
         for drawn in (model.fixed, of_decays):
             values[:, drawn] += rng.standard_normal((size, len(drawn))) * errors[drawn]
-        ratios = equations.roots(values, counts, noise)[:, : len(model.modes)]
+        ratios = solution.equations.roots(values, counts, noise)[:, : len(model.modes)]
         ratios += rng.standard_normal((size, len(systematics))) @ systematics
         toys[start : start + size] = ratios[:, model.measured]
     return toys
@@ -48,11 +45,4 @@ def _counts_covariance(solution: Solution, data: Observed, scale_errors: Floats)
     model, values = solution.model, solution.values
     moved = model.expected(values)[1] * scale_errors
     covariance: Floats = data.covariance + sum(model.background_covariances(values).values()) + moved @ moved.T
-    if not model.diagonal_fractions:
-        return covariance
-    folding = np.eye(len(covariance))
-    for period, span in model.spans():
-        if period.normalisation == "sample":  # independent fractions: hold the total and vary the counts
-            signal = data.counts[span] - period.background(values)
-            folding[span, span.stop - 1] -= signal / signal[-1]
-    return np.diag(np.diagonal(folding @ covariance @ folding.T))
+    return as_if_independent(solution, data, covariance) if model.diagonal_fractions else covariance
