@@ -31,7 +31,6 @@ class _BranchReader:
         self._fast = BasketReader.for_branch(branch, storage) if storage and not members and not self._options else None
         # uproot gives an RNTuple's `char` as unsigned, where a TTree's is signed.
         self._is_char = storage is None and re.search(r"(^|<)char(>|,|$)", branch.typename) is not None
-        self.counter = getattr(branch.count_branch, "name", None) if self._fast else None
         self._held: list[tuple[int, Block]] = []
 
     def pieces(self, entries: range) -> list[tuple[Block, int, int]]:
@@ -76,6 +75,7 @@ class Tree:
             self._branches = TTreeBranches(tree) if self._is_ttree else RNTupleFields(tree)
             self.entries = int(tree.num_entries)
             self.width = len(tree.branches) if self._is_ttree else len(tree.fields)
+            self.weight = float(tree.member("fWeight")) if self._is_ttree else 1.0  # from TTree::SetWeight
             self.aliases: dict[str, str] = dict(tree.aliases) if self._is_ttree else {}
 
     def types(self) -> dict[str, str]:
@@ -116,17 +116,15 @@ class Tree:
     def columns(self, entries: range) -> Callable[[str], Column]:
         """Reads branches over the entries. Collections of equal lengths share one Layout."""
         layouts: list[Layout] = []
-        by_counter: dict[str | None, Layout] = {}
 
-        def layout_of(reader: _BranchReader, pieces: list[tuple[Block, int, int]], size: int) -> Layout:
-            if reader.counter and reader.counter in by_counter and by_counter[reader.counter].size == size:
-                return by_counter[reader.counter]
+        def layout_of(pieces: list[tuple[Block, int, int]], size: int) -> Layout:
+            # The lengths themselves are compared: a counter branch's name need not be unique, nor its link right.
             counts = np.concatenate([block.counts(start, stop) for block, start, stop in pieces])
-            layout = next((known for known in layouts if np.array_equal(known.counts, counts)), None) or Layout(counts)
+            layout = next((known for known in layouts if np.array_equal(known.counts, counts)), None)
+            if layout is None:
+                layouts.append(layout := Layout(counts))
             if layout.size != size:
                 raise ValueError("a basket's offsets do not fit its contents")
-            layouts.append(layout)
-            by_counter[reader.counter] = layout
             return layout
 
         def read(name: str) -> Column:
@@ -135,7 +133,7 @@ class Tree:
                 pieces = reader.pieces(entries)
                 values = [block.values(start, stop) for block, start, stop in pieces]
                 data = np.concatenate(values, dtype=np.result_type(*values).newbyteorder("="))
-                layout = None if pieces[0][0].offsets is None else layout_of(reader, pieces, len(data))
+                layout = None if pieces[0][0].offsets is None else layout_of(pieces, len(data))
             return Column(data, layout, None, name)
 
         return read
