@@ -6,9 +6,14 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from taubr.redaction import redacted
+
 
 class TaubrError(Exception):
     """Bad input. The message names the cause and the mend."""
+
+    def __init__(self, *message: object) -> None:
+        super().__init__(*(redacted(part) if isinstance(part, str) else part for part in message))
 
 
 class BadFileError(TaubrError):

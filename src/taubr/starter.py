@@ -13,6 +13,7 @@ from taubr.reading.histograms import read_histogram
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage import scheme_of
 from taubr.reading.trees import Tree
+from taubr.redaction import MARK, shown
 
 _NUMBERS = re.compile(r"(?:[\w:]+<)?(?:std::)?(?:u?int\d+_t|float|double|bool)(?:>|\[\d*\])?")
 _TRUTH = re.compile(r"true|truth|mcmode|genpartflav|decay|mode|pdg", re.IGNORECASE)
@@ -39,17 +40,22 @@ def _comment(text: str) -> str:
 
 def starter_config(location: str, folder: Path) -> str:
     """`folder` is where the config will be, as its paths are relative to that."""
-    path = _yaml(location if scheme_of(location) or Path(location).is_absolute() else os.path.relpath(location, folder))
+    path = _yaml(
+        shown(location) if scheme_of(location) or Path(location).is_absolute() else os.path.relpath(location, folder)
+    )
+    heading = _HEADING + f"# EDIT: in `files`, put the URL's password or query back in place of {MARK}.\n" * (
+        shown(location) != location
+    )
     with RootFile(location) as file:
         trees = {name: Tree(file, name) for name in file.trees()}
         if trees:
-            return _HEADING + _for_trees(path, trees)
+            return heading + _for_trees(path, trees)
         planes = [name for name, kind in file.classes.items() if kind.startswith("TH2")]
         if not planes:
             raise TaubrError(
-                f"{location} has no tree and no TH2 to start from. It holds {listed(file.classes) or 'nothing'}."
+                f"{file.location} has no tree and no TH2 to start from. It holds {listed(file.classes) or 'nothing'}."
             )
-        return _HEADING + _for_histograms(path, file, planes[0])
+        return heading + _for_histograms(path, file, planes[0])
 
 
 def _ranges(tree: Tree, branches: list[str]) -> dict[str, str]:

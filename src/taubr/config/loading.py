@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +20,7 @@ from taubr.config.rules import breaches
 from taubr.config.schema import Config
 from taubr.config.text import read_text
 from taubr.errors import TaubrError, located
+from taubr.redaction import redacted, shown
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 _MOST_ERRORS = 50
@@ -35,7 +37,7 @@ _EXPECTED = {
 class LoadedConfig:
     config: Config
     folder: Path  # what its paths are relative to
-    text: str  # for the record in the outputs
+    text: str  # for the record in the outputs, so without the secrets of its URLs
 
     @cached_property
     def outside_ratios(self) -> OutsideRatios:
@@ -46,12 +48,39 @@ class LoadedConfig:
 def load_config(source: ConfigSource) -> LoadedConfig:
     if isinstance(source, Mapping):
         content = _plain(source)
-        return LoadedConfig(_validate(Document(content), "config"), Path.cwd(), json.dumps(content))
+        return LoadedConfig(_validate(Document(content), "config"), Path.cwd(), json.dumps(_public(content)))
     path = Path(os.path.expanduser(source))  # noqa: PTH111  (Path.expanduser raises for an unknown user)
     text = read_text(path)
     with located(str(path)):
-        document = parse_document(text)
-    return LoadedConfig(_validate(document, str(path)), path.absolute().parent, text)
+        document = _parse(text)
+    return LoadedConfig(_validate(document, str(path)), path.absolute().parent, _public_text(text, document.content))
+
+
+def _parse(text: str) -> Document:
+    try:
+        return parse_document(text)
+    except TaubrError:
+        parse_document(redacted(text))  # the same error, with no secret in the line that it quotes and cuts short
+        raise
+
+
+def _public(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _public(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_public(item) for item in value]
+    return shown(value) if isinstance(value, str) and shown(value) != value.strip() else value
+
+
+def _public_text(text: str, content: Any) -> str:
+    """The text as written, or as JSON where escapes or folded lines hide a URL's secrets from a search."""
+    public, cleaned = _public(content), redacted(text)
+    if public == content and cleaned == text:
+        return text
+    with suppress(TaubrError):
+        if parse_document(cleaned).content == public:
+            return cleaned
+    return json.dumps(public, indent=2, ensure_ascii=False)
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
@@ -80,13 +109,11 @@ def _validate(document: Document, name: str) -> Config:
     sections = {key: content.get(key) for key in ("modes", "selections")}
     sections |= {key: content.get(key) or {} for key in ("backgrounds", "derived")}
     names = {key: list(map(str, section)) for key, section in sections.items() if isinstance(section, dict | list)}
-    try:
-        config = Config.model_validate(content, context=names)
-        found = list(breaches(config))
-    except ValidationError as error:
-        found = [(_as_written(problem, content), _describe(problem)) for problem in error.errors(include_url=False)]
-    if not found:
+    config, found = _checked(content, names)
+    if config is not None and not found:
         return config
+    if (public := _public(content)) != content:  # a value that is quoted and cut short may no longer look like a URL
+        found = _checked(public, names)[1] or found
     found = sorted(dict.fromkeys(found), key=lambda breach: document.line_of(breach[0]) or 0)
     lines = []
     for path, message in found[:_MOST_ERRORS]:
@@ -96,6 +123,16 @@ def _validate(document: Document, name: str) -> Config:
     if len(found) > _MOST_ERRORS:
         lines.append(f"and {len(found) - _MOST_ERRORS} more")
     raise TaubrError("\n".join([f"the config has {len(found)} errors:"] * (len(found) > 1) + lines))
+
+
+def _checked(content: Any, names: dict[str, list[str]]) -> tuple[Config | None, list[tuple[KeyPath, str]]]:
+    try:
+        config = Config.model_validate(content, context=names)
+        return config, list(breaches(config))
+    except ValidationError as error:
+        return None, [
+            (_as_written(problem, content), _describe(problem)) for problem in error.errors(include_url=False)
+        ]
 
 
 def _as_written(problem: Mapping[str, Any], content: Any) -> KeyPath:

@@ -7,6 +7,7 @@ from typing import Any
 from taubr.errors import BadFileError, TaubrError, listed, nearest
 from taubr.reading.locations import reading
 from taubr.reading.storage import open_storage
+from taubr.redaction import shown
 
 TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 
@@ -15,7 +16,7 @@ class RootFile:
     def __init__(self, location: str) -> None:
         import uproot
 
-        self.location = location
+        self.location = shown(location)  # for messages
         with reading(location):
             self.storage = open_storage(location)
             try:
