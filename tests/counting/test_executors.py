@@ -1,6 +1,8 @@
 """Real processes and a real Dask scheduler, really killed."""
 
+import multiprocessing
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -15,7 +17,7 @@ import pytest
 
 import taubr
 
-from support import CONFIG, assert_same, cli, config, needs, refusal, saved, write
+from support import CONFIG, assert_same, cli, config, needs, python, refusal, saved, write
 
 pytestmark = pytest.mark.usefixtures("small_tasks", "samples")
 # The command, with tasks made small and slow so that there is time to interfere.
@@ -55,6 +57,23 @@ def serial(content=CONFIG):
 def test_processes_give_the_same_bits():
     assert_same(taubr.run(CONFIG, jobs=3, cache=False), serial(), 0)
     assert "not finite" in refusal(config(mc__weight="1 / 0"), jobs=2)
+
+
+IN_A_POOL = """
+import functools, multiprocessing, taubr
+from taubr.running import runner
+runner.TASK_ENTRIES, runner.POOL_ENTRIES = 1000, 1
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    (result,) = pool.map(functools.partial(taubr.run, jobs=2, cache=False), ["analysis.json"])
+taubr.save(result, "results", report=False)
+"""
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="the small tasks need a fork")
+def test_a_run_inside_the_callers_pool():
+    saved(CONFIG)
+    python("-c", IN_A_POOL)
+    assert_same(taubr.load("results"), serial())
 
 
 def test_small_jobs_start_no_pool(monkeypatch):
@@ -110,7 +129,7 @@ files.FileCounter.count = lambda *arguments, count=files.FileCounter.count: time
 
 
 @contextmanager
-def cluster():
+def cluster(worker_environment=None):
     Path("slow.py").write_text(SLOW_WORKER)
     common = [
         "--host",
@@ -123,7 +142,10 @@ def cluster():
     ]
     worker = ["dask_worker", "--no-nanny", "--nthreads", "1", "--preload", "slow.py"]
     processes = [
-        subprocess.Popen([sys.executable, "-m", f"distributed.cli.{name}", *options, *common])
+        subprocess.Popen(
+            [sys.executable, "-m", f"distributed.cli.{name}", *options, *common],
+            env=worker_environment if options[0] != "--port" else None,
+        )
         for name, *options in (["dask_scheduler", "--port", "0"], worker, worker)
     ]
     try:
@@ -161,3 +183,46 @@ def test_no_scheduler_at_the_address(monkeypatch):
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         assert "no Dask scheduler answers" in refusal(CONFIG, scheduler=f"tcp://127.0.0.1:{unused.getsockname()[1]}")
+
+
+@needs(module="distributed")
+def test_a_worker_with_other_code_gives_and_caches_nothing():
+    shutil.copytree(Path(taubr.__file__).parent, "other/taubr")
+    with Path("other/taubr/counting/chunks.py").open("a") as file:
+        file.write("# edited\n")
+    with cluster(os.environ | {"PYTHONPATH": str(Path("other").absolute())}) as (client, _):
+        assert "has other taubr code" in refusal(CONFIG, scheduler=client)
+    assert entries() == []
+
+
+@needs(module="distributed")
+def test_a_cluster_as_the_scheduler():
+    from distributed import Client, LocalCluster
+
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+    ) as own:
+        for _ in range(2):  # it stays open
+            assert_same(taubr.run(CONFIG, scheduler=own, cache=False), serial(), 0)
+        with Client(own, set_as_default=False) as client:
+            pass
+    for closed in (own, client):
+        assert "is closed" in refusal(CONFIG, scheduler=closed)
+
+
+@needs(module="distributed")
+@pytest.mark.parametrize("odd", [8786, True, "", "threads", Path("scheduler.json"), ("127.0.0.1", 1), dict])
+def test_what_is_no_scheduler(odd):
+    assert "Give a Dask address" in refusal(CONFIG, scheduler=odd)
+
+
+@needs(module="distributed")
+@pytest.mark.parametrize("address", ["tcp://127.0.0.1:port", "nonsense://127.0.0.1:1", "tls://127.0.0.1:1"])
+def test_a_malformed_address(monkeypatch, address):
+    monkeypatch.setattr("taubr.running.cluster._CONNECT_SECONDS", 0.5)
+    assert "Check the address" in refusal(CONFIG, scheduler=address)

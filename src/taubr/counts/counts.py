@@ -27,6 +27,11 @@ class InputFile:
     size: int
     digest: str
     entries: int
+    whole_digest: str | None = None  # of every byte, where `digest` might not tell it from another file
+
+    def may_be(self, other: "InputFile") -> bool:
+        """For two files of one `digest`."""
+        return not (self.whole_digest and other.whole_digest) or self.whole_digest == other.whole_digest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,9 +87,11 @@ class Counts:
             raise TaubrError(
                 f"these counts come from different configs: they differ in {differing[0]}. Count again with one."
             )
-        seen = {(file.sample, file.digest): file for file in self.inputs}
+        seen: dict[tuple[str, str], list[InputFile]] = {}
+        for file in self.inputs:
+            seen.setdefault((file.sample, file.digest), []).append(file)
         for file in other.inputs:
-            if twin := seen.get((file.sample, file.digest)):
+            if twin := next(filter(file.may_be, seen.get((file.sample, file.digest), ())), None):
                 also = "" if twin.path == file.path else f", also as {twin.path}"
                 raise TaubrError(f"{file.path} would be counted twice in {file.sample}{also}. Leave one out.")
         if len({total for _, total in self.jobs + other.jobs}) > 1 or set(self.jobs) & set(other.jobs):

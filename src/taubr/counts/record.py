@@ -10,11 +10,26 @@ import numpy as np
 from taubr.counts.counts import Counts, InputFile, TallyKey
 from taubr.counts.tally import Tally
 from taubr.expressions.columns import Array
+from taubr.redaction import redacted, shown
 from taubr.stats.products import Products
 
 
 def input_record(file: InputFile) -> dict[str, Any]:
-    return {"sample": file.sample, "path": file.path, "size": file.size, "digest": file.digest, "entries": file.entries}
+    record = {
+        "sample": file.sample,
+        "path": file.path,
+        "size": file.size,
+        "digest": file.digest,
+        "entries": file.entries,
+    }
+    return record | ({"whole_digest": file.whole_digest} if file.whole_digest else {})
+
+
+def _input_file(record: dict[str, Any]) -> InputFile:
+    path = shown(record["path"])  # a file of format 1 may hold a URL's secrets
+    return InputFile(
+        record["sample"], path, record["size"], record["digest"], record["entries"], record.get("whole_digest")
+    )
 
 
 def _append(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
@@ -76,11 +91,8 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         tallies,
         recipes,
         description["generated"],
-        tuple(
-            InputFile(file["sample"], file["path"], file["size"], file["digest"], file["entries"])
-            for file in description["inputs"]
-        ),
-        tuple(description["skipped"]),
-        tuple(description["warnings"]),
+        tuple(map(_input_file, description["inputs"])),
+        tuple(map(shown, description["skipped"])),
+        tuple(map(redacted, description["warnings"])),
         tuple((job, total) for job, total in description["jobs"]),
     )

@@ -5,17 +5,29 @@ from pathlib import PurePath
 
 from taubr.counts.counts import Counts
 from taubr.errors import listed
+from taubr.redaction import MARK
 
 
 def skipped_file(sample: str, reason: str) -> Iterator[str]:
     yield f"a file of {sample} was skipped: {reason}"
 
 
+def near_copies(sample: str, path: str, other: str) -> Iterator[str]:
+    yield (
+        f"{path} and {other} in {sample} have one size and UUID, but differ in some bytes. Both are counted: if one is "
+        "a damaged or edited copy of the other, leave it out."
+    )
+
+
+def _name(path: str) -> str:
+    return PurePath(path).name.removesuffix(f"?{MARK}")
+
+
 def other_files(counts: Counts, named: Mapping[str, Sequence[str]]) -> Iterator[str]:
     """`named` holds the files that the config names now, for the samples where they are at hand."""
-    skipped = {PurePath(path).name for path in counts.skipped}
+    skipped = set(map(_name, counts.skipped))
     for sample, paths in named.items():
-        counted = {PurePath(file.path).name for file in counts.inputs if file.sample == sample}
+        counted = {_name(file.path) for file in counts.inputs if file.sample == sample}
         odd = sorted(({PurePath(path).name for path in paths} ^ counted) - skipped)
         if counted and odd:
             yield f"the counts of {sample} and the config's files differ in {listed(odd)}."

@@ -5,15 +5,22 @@ import os
 import re
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from email.utils import mktime_tz, parsedate_tz
 from pathlib import Path
 from typing import IO, Any
 
 from taubr.errors import TaubrError, import_extra
+from taubr.redaction import shown
 
 _ATTEMPTS = 4
 _CONNECTIONS = 8
+# Servers give times in whole seconds, so a file that is only just written can change again and keep its time.
+_SETTLED_SECONDS = 2
+_CLOCK_SKEW_SECONDS = 60  # allowed for where the server does not tell its own time
+
+Version = tuple[int | str, ...]
 
 
 def scheme_of(location: str) -> str | None:
@@ -29,19 +36,20 @@ def _timeout() -> float:
 
 
 def xrootd_filesystem(location: str) -> tuple[Any, str]:
-    import_extra("fsspec_xrootd", "xrootd", f"reading {location}")
-    import_extra("XRootD.client", "xrootd", f"reading {location}")
+    import_extra("fsspec_xrootd", "xrootd", f"reading {shown(location)}")
+    import_extra("XRootD.client", "xrootd", f"reading {shown(location)}")
     from fsspec.core import url_to_fs
 
-    filesystem, path = url_to_fs(location, timeout=max(1, round(_timeout())))
+    filesystem, path = url_to_fs(location, timeout=max(1, round(_timeout())), use_listings_cache=False)
     return filesystem, path
 
 
 class Storage(io.RawIOBase):
     """A read-only file, as uproot takes it, that also reads many ranges at once."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, version: Version | None = None) -> None:
         self.size = size
+        self.version = version  # changes whenever the file does; None if nothing is known that would
         self._position = 0
 
     def read_range(self, start: int, length: int) -> bytes:
@@ -70,8 +78,8 @@ class Storage(io.RawIOBase):
 
 class _OpenFile(Storage):
     # Plain reads cost little beside inflating, and a memory map would count against a batch job's memory.
-    def __init__(self, file: IO[bytes], size: int) -> None:
-        super().__init__(size)
+    def __init__(self, file: IO[bytes], size: int, version: Version | None = None) -> None:
+        super().__init__(size, version)
         self._file = file
 
     def read_range(self, start: int, length: int) -> bytes:
@@ -91,7 +99,8 @@ class _Http(Storage):
         self._url = url
         self._download: _OpenFile | None = None
         self._session = requests.Session()
-        self.read_range(0, 1)  # learns the size, and whether the server gives ranges
+        self._is_first = True
+        self.read_range(0, 1)  # learns the size, the version, and whether the server gives ranges
 
     def read_range(self, start: int, length: int) -> bytes:
         import requests
@@ -99,6 +108,8 @@ class _Http(Storage):
         for attempt in range(_ATTEMPTS):
             try:
                 return self._download.read_range(start, length) if self._download else self._request(start, length)
+            except requests.exceptions.InvalidURL:  # its message may quote a piece of a password
+                raise OSError("it is not a valid URL. In a password, write / as %2F, ? as %3F and # as %23") from None
             except requests.RequestException as error:
                 status = 500 if error.response is None else error.response.status_code
                 if status < 500 and status not in (408, 429):
@@ -113,6 +124,9 @@ class _Http(Storage):
         headers = {"Range": f"bytes={start}-{start + length - 1}", "Accept-Encoding": "identity"}
         with self._session.get(self._url, headers=headers, timeout=_timeout(), stream=True) as response:
             response.raise_for_status()
+            version = _http_version(response.headers)
+            self.version = version if self._is_first or version == self.version else None
+            self._is_first = False
             given = re.fullmatch(r"bytes (\d+)-\d+/(\d+)", response.headers.get("Content-Range", ""))
             if response.status_code != 206:  # the server ignores ranges and sends the whole file
                 self._download = _spool(response.iter_content(2**20))
@@ -136,6 +150,24 @@ class _Http(Storage):
         super().close()
 
 
+def _http_version(headers: Mapping[str, str]) -> Version | None:
+    tag, modified, now = headers.get("ETag", ""), *(_seconds(headers.get(key)) for key in ("Last-Modified", "Date"))
+    if modified is None:
+        return (tag,) if tag and not tag.startswith("W/") else None  # a weak tag does not vouch for the bytes
+    # Many servers make the tag from the time, so it is no better.
+    return (tag, modified) if _has_settled(modified, now) else None
+
+
+def _seconds(date: str | None) -> int | None:
+    parts = parsedate_tz(date)
+    # A time of zero stands for one that is not known.
+    return mktime_tz(parts) or None if parts and parts[0] <= 9999 else None
+
+
+def _has_settled(modified: float, now: float | None = None) -> bool:
+    return (time.time() - _CLOCK_SKEW_SECONDS if now is None else now) - modified >= _SETTLED_SECONDS
+
+
 def _spool(pieces: Any) -> _OpenFile:
     file = tempfile.TemporaryFile()  # noqa: SIM115
     try:
@@ -153,6 +185,8 @@ def open_storage(location: str) -> Storage:
     if scheme:
         filesystem, path = xrootd_filesystem(location)
         remote = filesystem.open(path, "rb", cache_type="none")
-        return _OpenFile(remote, remote.size)
+        modified = remote.details.get("mtime")
+        return _OpenFile(remote, remote.size, (modified,) if modified and _has_settled(modified) else None)
     file = Path(location).open("rb")  # noqa: SIM115
-    return _OpenFile(file, os.fstat(file.fileno()).st_size)
+    status = os.fstat(file.fileno())
+    return _OpenFile(file, status.st_size, (status.st_mtime_ns, status.st_ctime_ns))

@@ -5,7 +5,6 @@ import json
 import os
 import uuid
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +21,21 @@ def default_folder() -> Path:
     return Path(os.environ.get("TAUBR_CACHE_DIR") or Path(base) / "taubr").absolute()
 
 
-@cache
 def _code_digest() -> str:
     """Counts made by other code are not trusted, even under the same version number."""
     package = Path(__file__).parent.parent
     parts = ("expressions", "stats", "reading", "counts", "diagnostics", "counting", "running")
     files = sorted(file for part in parts for file in (package / part).glob("*.py"))
+    files += [package / name for name in ("errors.py", "limits.py", "redaction.py")]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
+# Taken at import: a process that outlives an upgrade still runs the code that it loaded.
+CODE_DIGEST = _code_digest()
+
+
 def entry_path(folder: Path, description: Any) -> Path:
-    name = hashlib.sha256(repr((_code_digest(), description)).encode()).hexdigest()
+    name = hashlib.sha256(repr((CODE_DIGEST, description)).encode()).hexdigest()
     return folder / name[:2] / f"{name[2:]}.counts"
 
 
@@ -40,8 +43,8 @@ def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def load(path: Path) -> tuple[Counts, int] | None:
-    """The counts and the number of entries behind them; None if the entry is absent or damaged."""
+def load(path: Path) -> tuple[Counts, int, str | None] | None:
+    """What `store` was given; None if the entry is absent or damaged."""
     try:
         stored = path.read_bytes()
     except OSError:
@@ -50,13 +53,13 @@ def load(path: Path) -> tuple[Counts, int] | None:
     if stored[:_CHECKSUM_BYTES] != _checksum(path, content):
         return None
     header, _, numbers = content.partition(b"\n")
-    description, entries = json.loads(header)
-    return from_record(description, np.frombuffer(numbers, "<f8")), entries
+    description, entries, whole_digest = json.loads(header)
+    return from_record(description, np.frombuffer(numbers, "<f8")), entries, whole_digest
 
 
-def store(path: Path, counts: Counts, entries: int) -> None:
+def store(path: Path, counts: Counts, entries: int, whole_digest: str | None) -> None:
     description, numbers = to_record(counts)
-    content = json.dumps([description, entries]).encode() + b"\n" + numbers.astype("<f8").tobytes()
+    content = json.dumps([description, entries, whole_digest]).encode() + b"\n" + numbers.astype("<f8").tobytes()
     draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -27,7 +27,8 @@ def usable_cores() -> int:
 def run_locally(tasks: Sequence[Task], workers: int, report: Report) -> Counts:
     # The matrices of one chunk are small; BLAS threads would only fight the other workers for the cores.
     with threadpool_limits(1):
-        if workers == 1:
+        # A daemon, such as a worker of the caller's own pool, may have no children.
+        if workers == 1 or multiprocessing.current_process().daemon:
             return _total(tasks, map(run_task, tasks), report)
         return _run_on_pool(tasks, workers, report)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 from taubr.counts.counts import Counts
@@ -10,6 +11,7 @@ from taubr.counts.samples import Samples, Source, blank_counts
 from taubr.errors import TaubrError
 from taubr.reading.locations import FileIdentity
 from taubr.running import cache
+from taubr.running.cluster import require_scheduler, run_on_cluster
 from taubr.running.local import run_locally, usable_cores
 from taubr.running.survey import Survey, Surveyed
 from taubr.running.tasks import Task
@@ -32,8 +34,10 @@ class Options:
 
 
 def count_sources(samples: Samples, sources: list[Source], options: Options) -> Counts:
-    if options.workers is not None and options.workers < 1:
-        raise TaubrError(f"the number of workers is {options.workers}. Give 1 or more.")
+    if options.workers is not None and not (isinstance(options.workers, Real) and options.workers >= 1):
+        raise TaubrError(f"the number of workers is {options.workers!r}. Give 1 or more.")
+    if options.scheduler is not None:
+        require_scheduler(options.scheduler)
     survey = Survey(sources, samples.loaded.folder, options.skip_bad_files)
     files = [(sample, file) for sample in survey.samples for file in sample.files]
     if options.job:
@@ -41,6 +45,7 @@ def count_sources(samples: Samples, sources: list[Source], options: Options) -> 
     tasks = [task for sample, file in files for task in _tasks(sample, file, options)]
     total = replace(blank_counts(samples.config, sources), jobs=(options.job,) if options.job else ())
     total = sum((skip for sample in survey.samples for skip in sample.skips), total)
+    total = replace(total, warnings=(*total.warnings, *(text for sample in survey.samples for text in sample.warnings)))
     if tasks:
         total += _run(tasks, options)
     read = {file.sample for file in total.inputs}
@@ -55,9 +60,10 @@ def _tasks(sample: Surveyed, file: FileIdentity, options: Options) -> Iterator[T
     entries = sample.entries_per_byte * file.size
     parts = max(1, round(entries / TASK_ENTRIES / max(1, sample.branches / _TASK_BRANCHES)))
     expected = math.ceil(max(entries, file.size / 64) / parts) + _OPENING_ENTRIES
+    is_cached = options.cache and file.version is not None  # or else nothing would show that the file has changed
     for part in range(parts):
-        description = (sample.source.recipe, file, part, parts, CHUNK_ENTRIES)
-        entry = cache.entry_path(cache.default_folder(), description) if options.cache else None
+        description = (sample.source.recipe, file.location, file, part, parts, CHUNK_ENTRIES)
+        entry = cache.entry_path(cache.default_folder(), description) if is_cached else None
         source = replace(sample.source, files=())  # a task need not carry the list of all files
         yield Task(source, file, part, parts, CHUNK_ENTRIES, expected, options.skip_bad_files, entry)
 
@@ -75,8 +81,6 @@ def _run(tasks: list[Task], options: Options) -> Counts:
     if options.progress and work:
         options.progress(0, 0)
     if options.scheduler is not None:
-        from taubr.running.cluster import run_on_cluster
-
         return run_on_cluster(tasks, options.scheduler, report)
     workers = min(options.workers or usable_cores(), len(uncached)) if work >= POOL_ENTRIES else 1
-    return run_locally(tasks, workers, report)
+    return run_locally(tasks, int(workers), report)

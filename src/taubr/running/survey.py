@@ -8,10 +8,12 @@ from pathlib import Path
 from taubr.counting.files import FileCounter
 from taubr.counts.counts import Counts
 from taubr.counts.samples import Source
+from taubr.diagnostics.files import near_copies
 from taubr.errors import BadFileError, TaubrError, located
 from taubr.reading.locations import FileIdentity, find_files, identify
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage import scheme_of
+from taubr.redaction import shown
 from taubr.running.tasks import excuse, skipped
 
 
@@ -30,6 +32,7 @@ class Surveyed:
     source: Source
     files: list[FileIdentity] = field(default_factory=list)
     skips: list[Counts] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # about its list of files
     entries_per_byte: float = 0.0  # in the first file that has any
     branches: int = 0
 
@@ -51,6 +54,7 @@ class Survey:
                 self._open(sample)
         if not self._errors:
             self._require_replacements_used()
+        self.warnings += [warning for sample in self.samples for warning in sample.warnings]
         if self._errors:
             # A branch that several files lack is one mistake.
             alike: dict[str, list[str]] = {}
@@ -71,7 +75,7 @@ class Survey:
         key = f"systematics.{source.recipe.key.variation}" if source.recipe.key.variation else source.recipe.sample
         with located(f"{key}.files"):
             locations = find_files(source.files, folder)
-        seen: dict[str, str] = {}
+        alike: dict[str, list[int]] = {}  # positions in the sample's files, by digest
         for location in locations:
             with self._collecting(), located(f"{key}.files"):
                 try:
@@ -79,15 +83,26 @@ class Survey:
                 except BadFileError as error:
                     sample.skips.append(skipped(source.recipe, location, excuse(source, error, self._skip)))
                     continue
-                if file.is_root and file.digest in seen:
-                    twin = (
-                        "is listed twice"
-                        if seen[file.digest] == location
-                        else f"is the same file as {seen[file.digest]}"
-                    )
-                    raise TaubrError(f"{location} {twin}, so its events would be counted twice. Leave one out.")
-                seen[file.digest] = location
+                if file.is_root and file.digest in alike:
+                    file = self._told_apart(sample, file, alike[file.digest])
+                alike.setdefault(file.digest, []).append(len(sample.files))
                 sample.files.append(file)
+
+    def _told_apart(self, sample: Surveyed, file: FileIdentity, positions: list[int]) -> FileIdentity:
+        """Files that agree in the sampled pieces are compared in full. A true copy is refused."""
+        name, twice = shown(file.location), "so its events would be counted twice. Leave one out."
+        if any(sample.files[position].location == file.location for position in positions):
+            raise TaubrError(f"{name} is listed twice, {twice}")
+        file = identify(file.location, whole=True)
+        for position in positions:
+            other = sample.files[position]
+            if other.whole_digest is None:
+                other = sample.files[position] = identify(other.location, whole=True)
+            if other.whole_digest == file.whole_digest:
+                raise TaubrError(f"{name} is the same file as {shown(other.location)}, {twice}")
+        if file.has_uuid:
+            sample.warnings += near_copies(str(sample.source.recipe.key), name, shown(other.location))
+        return file
 
     def _open(self, sample: Surveyed) -> None:
         """The first file with events, so that a slip in the config shows at once; if thorough, all files."""
@@ -108,7 +123,7 @@ class Survey:
                 self._replaced |= plans.replaced
                 self.warnings += plans.warnings
                 if self._thorough:  # one basket shows a branch's type and compression
-                    with located(identity.location):
+                    with located(file.location):
                         for name in plans.branches:
                             tree.columns(range(1))(name)
 

@@ -16,8 +16,10 @@ from taubr.counts.recipes import Recipe
 from taubr.counts.samples import Source
 from taubr.diagnostics.files import skipped_file
 from taubr.errors import BadFileError, TaubrError
-from taubr.reading.locations import FileIdentity, content_digest, reading
+from taubr.reading.locations import FileIdentity, content_digest, reading, whole_digest
 from taubr.reading.rootfile import RootFile
+from taubr.reading.storage import scheme_of
+from taubr.redaction import shown
 from taubr.running import cache
 
 _LARGE_BLOCK = 31 * 2**20
@@ -41,10 +43,16 @@ class Task:
 class Partial:
     counts: Counts
     entries: int
+    whole_digest: str | None = None
     failure: str | None = None
 
     def __add__(self, other: "Partial") -> "Partial":
-        return Partial(self.counts + other.counts, self.entries + other.entries, self.failure or other.failure)
+        return Partial(
+            self.counts + other.counts,
+            self.entries + other.entries,
+            self.whole_digest or other.whole_digest,
+            self.failure or other.failure,
+        )
 
 
 def no_counts(recipe: Recipe) -> Counts:
@@ -61,7 +69,7 @@ def excuse(source: Source, error: BadFileError, skip_if_bad: bool) -> str:
 
 
 def skipped(recipe: Recipe, location: str, reason: str) -> Counts:
-    return replace(no_counts(recipe), skipped=(location,), warnings=tuple(skipped_file(str(recipe.key), reason)))
+    return replace(no_counts(recipe), skipped=(shown(location),), warnings=tuple(skipped_file(str(recipe.key), reason)))
 
 
 def run_task(task: Task) -> Partial:
@@ -75,16 +83,23 @@ def run_task(task: Task) -> Partial:
             found = FileCounter(recipe, file).count(task.part, task.parts, task.chunk_entries)
             with reading(location):
                 if content_digest(file.storage) != task.file.digest:
-                    raise TaubrError(f"{location} changed while it was being counted. Run again when it is complete.")
+                    raise TaubrError(
+                        f"{file.location} changed while it was being counted. Run again when it is complete."
+                    )
+                whole = task.file.whole_digest
+                if task.part == 0 and not (whole or task.file.has_uuid):  # `merge` will have no files to compare
+                    whole = whole_digest(file.storage)
+            # Mirrors may differ in their validators, as may the nodes' copies of a local file, so this is no error.
+            is_as_surveyed = not scheme_of(location) or file.storage.version == task.file.version
     except BadFileError as error:
-        return Partial(no_counts(recipe), 0, excuse(task.source, error, task.skip_if_bad))
+        return Partial(no_counts(recipe), 0, failure=excuse(task.source, error, task.skip_if_bad))
     tallies = {TallyKey(recipe.sample, name): tally for name, tally in found.tallies.items()}
     counts = replace(
         no_counts(recipe), tallies=tallies, recipes=digests_of(recipe), warnings=tuple(dict.fromkeys(found.warnings))
     )
-    if task.cache_entry:
-        cache.store(task.cache_entry, counts, found.entries)
-    return Partial(counts, found.entries)
+    if task.cache_entry and is_as_surveyed:
+        cache.store(task.cache_entry, counts, found.entries, whole)
+    return Partial(counts, found.entries, whole)
 
 
 def _whole_file(task: Task, partial: Partial) -> Counts:
@@ -92,9 +107,10 @@ def _whole_file(task: Task, partial: Partial) -> Counts:
     file, recipe = task.file, task.source.recipe
     if partial.failure:
         return skipped(recipe, file.location, partial.failure)
-    return replace(
-        partial.counts, inputs=(InputFile(str(recipe.key), file.location, file.size, file.digest, partial.entries),)
+    read = InputFile(
+        str(recipe.key), shown(file.location), file.size, file.digest, partial.entries, partial.whole_digest
     )
+    return replace(partial.counts, inputs=(read,))
 
 
 def add_up(tasks: Sequence[Task], results: Iterator[Any], call: Callable[..., Any]) -> Any:
