@@ -58,7 +58,7 @@ def test_values_and_every_source_of_error(kind, taus, corrected):
     factor = "1 - 0.05 * x" if corrected else None
     backgrounds = {
         "fakes": {"files": "fakes.root", "weight": "w", "scale_factor": factor, "scale": {"value": 0.2, "error": 0.02}},
-        "numbers": {"counts": {"middle": {"value": 30, "error": 9}}, "total": {"value": 50, "error": 4}},
+        "numbers": {"counts": {"middle": {"value": 30, "error": 9}}, "total": {"value": 50, "error": 12}},
     }
     result = taubr.run(
         config(
@@ -73,7 +73,12 @@ def test_values_and_every_source_of_error(kind, taus, corrected):
     inputs = {name: rows.sum(axis=0) for name, rows in lists.items()}
     inputs |= {"scale": 0.2, "numbers": np.array([0, 30.0, 0, 50]), "fixed": 0.1, "decays": 6000.0}
     spreads = {name: rows.reshape(len(rows), -1).T @ rows.reshape(len(rows), -1) for name, rows in lists.items()}
-    spreads |= {"scale": [[0.02**2]], "numbers": np.diag([0, 81, 0, 16]), "fixed": [[0.004**2]], "decays": [[60**2]]}
+    spreads |= {
+        "scale": [[0.02**2]],
+        "numbers": np.diag([0, 0, 0, 144 - 81]) + np.outer([0, 9, 0, 9], [0, 9, 0, 9]),
+        "fixed": [[0.004**2]],
+        "decays": [[60**2]],
+    }
     parts = {}
     for name, value in inputs.items():
         step = 1e-5 * np.abs(value).max()

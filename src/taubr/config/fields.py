@@ -89,6 +89,10 @@ def to_switch(value: Any, forms: str = "true or false") -> bool:
     return word in ("true", "yes", "on")
 
 
+def _switch(value: Any) -> bool:
+    return to_switch(value)  # pydantic would fill a second argument
+
+
 def as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
@@ -130,6 +134,7 @@ Text = Annotated[str, BeforeValidator(_text), _SCALAR]
 Name = Annotated[str, BeforeValidator(_text), AfterValidator(_name)]
 Expression = Annotated[str, BeforeValidator(_text), AfterValidator(_expression), _SCALAR]
 Number = Annotated[float, BeforeValidator(to_number), WithJsonSchema({"type": "number"})]
+Switch = Annotated[bool, BeforeValidator(_switch)]
 Positive = Annotated[Number, Field(gt=0)]
 NumberArray = Annotated[Any, BeforeValidator(_array), WithJsonSchema({"type": "array"})]
 Files = Annotated[list[Name], Field(min_length=1), BeforeValidator(as_list, json_schema_input_type=str | list[str])]

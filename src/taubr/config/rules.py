@@ -14,6 +14,8 @@ from taubr.expressions.program import Program, Scope
 from taubr.stats.covariance import require_covariance
 
 Breaches = Iterator[tuple[KeyPath, str]]
+_WEIGHTS = {"weight", "scale_factor", "preselection_scale_factor"}
+_OF_EVENTS = {"tree", "cut", "tree_weight", "define", *_WEIGHTS}
 
 
 def breaches(config: Config) -> Breaches:
@@ -49,12 +51,11 @@ def _sizes(config: Config) -> Breaches:
 
 
 def _inputs(config: Config) -> Breaches:
-    of_events = {"tree", "cut", "weight", "scale_factor", "define"}
     for key, sample in (("mc", config.mc), ("data", config.data)):
         if sample.histograms:
-            yield from _without_effect(sample, (key,), of_events, "beside `histograms`")
+            yield from _without_effect(sample, (key,), _OF_EVENTS, "beside `histograms`")
     if config.data.expected:
-        yield from _without_effect(config.data, ("data",), {"files", "histograms", *of_events}, "beside `expected`")
+        yield from _without_effect(config.data, ("data",), {"files", "histograms", *_OF_EVENTS}, "beside `expected`")
     if config.efficiency:
         yield from _without_effect(config, (), {"mc", "preselection"}, "beside `efficiency`")
         if config.data.expected:
@@ -147,8 +148,7 @@ def _backgrounds(config: Config) -> Breaches:
         if background.counts is None:
             yield from _without_effect(background, path, {"total"}, "without `counts`")
             continue
-        of_events = {"files", "tree", "cut", "weight", "scale_factor", "define"}
-        yield from _without_effect(background, path, of_events, "beside `counts`")
+        yield from _without_effect(background, path, {"files", *_OF_EVENTS}, "beside `counts`")
         if config.normalisation == "sample" and background.total is None:
             yield path, "needs `total`, its preselected count, for `normalisation: sample`."
 
@@ -178,7 +178,7 @@ def _systematic(config: Config, path: KeyPath, systematic: Systematic) -> Breach
     for side, variation in systematic.sides.items():
         where = (*path, side)
         if "mc" not in set(with_events) & set(systematic.samples or ["mc"]):
-            unreachable = {"files"} if systematic.samples else {"files", "weight", "scale_factor", "replace"}
+            unreachable = {"files"} if systematic.samples else {"files", "replace", *_WEIGHTS}
             beside = "without MC events to vary; name a simulated background in `samples` to vary that alone"
             yield from _without_effect(variation, where, unreachable, beside)
         if not isinstance(config.normalisation, Normalisation):

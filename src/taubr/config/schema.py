@@ -18,6 +18,7 @@ from taubr.config.fields import (
     Positive,
     Section,
     SelectionName,
+    Switch,
     Text,
     as_list,
     is_number,
@@ -83,6 +84,8 @@ class Sample(Section):
     """What fails it does not exist, for N_j too. A `generated` number or histogram must already leave it out."""
     weight: Expression | None = None
     """The weight of an event or candidate, which may be negative. In MC it enters n_ij and N_j."""
+    tree_weight: Switch | None = None
+    """Whether to multiply the weights by the one that `TTree::SetWeight` stored. Needed if that is not 1."""
     define: Defines = {}
     """Names for this sample alone. They win over the top-level `define` and `candidates`."""
 
@@ -90,6 +93,8 @@ class Sample(Section):
 class Simulation(Sample):
     scale_factor: Expression | None = None
     """A correction to the efficiency. It enters the selected counts alone."""
+    preselection_scale_factor: Expression | None = None
+    """A correction to the preselection, as for a trigger. It enters the preselected and the selected counts."""
 
 
 class McHistograms(Section):
@@ -142,7 +147,7 @@ class Background(Simulation):
     counts: dict[SelectionName, AnyValue] | None = None
     """In place of files: the count in each selection, zero where none is given. Their errors are independent."""
     total: AnyValue | None = None
-    """With `counts`: the preselected count, which `normalisation: sample` needs."""
+    """With `counts`: the preselected count, which includes them and their errors. `normalisation: sample` needs it."""
 
 
 class Generated(Section):
@@ -218,6 +223,8 @@ class Variation(Section):
     """Takes the place of `weight`."""
     scale_factor: Expression | None = None
     """Takes the place of `scale_factor`."""
+    preselection_scale_factor: Expression | None = None
+    """Takes the place of `preselection_scale_factor`."""
     replace: Defines = {}
     """Branches or defines to shift, each with the expression that stands in for it everywhere."""
     files: Files | None = None
@@ -251,7 +258,7 @@ class Systematic(Section):
     modes: Annotated[list[ModeName], Field(min_length=1), _one_or_more(str)] | None = None
     """The columns that `relative` acts on; by default all."""
     samples: Annotated[list[_SampleName], Field(min_length=1), _one_or_more(str)] | None = None
-    """Where `weight`, `scale_factor` and `replace` apply: `mc` and names of backgrounds. By default everywhere."""
+    """Where weights, scale factors and `replace` apply: `mc` and names of backgrounds. By default all simulation."""
 
     @property
     def sides(self) -> dict[str, Variation]:

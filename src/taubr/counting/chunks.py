@@ -1,5 +1,6 @@
 """One chunk of rows -> a tally for each variation."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -79,8 +80,19 @@ class Chunk:
         found = self._classified.get(criteria) or classify(self._recipe, criteria, evaluation, self._events.kept_rows)
         if is_nominal:  # variations of the weights alone use these codes again
             self._classified[criteria] = found
-            for term in filter(None, (criteria.cut, criteria.preselection, *criteria.selections, *criteria.truths)):
-                self.warnings += doubts.number_as_condition(term.key, term.of(evaluation).data)
-            selected = items_of([*criteria.selections, criteria.preselection], evaluation)
-            self.warnings += doubts.selections_of_whole_events(self._recipe.sample, found.items.origin, selected.origin)
+            self.warnings += self._doubts(criteria, found)
         return found
+
+    def _doubts(self, criteria: Criteria, found: Classified) -> Iterator[str]:
+        evaluation, sample, items = self._evaluation, self._recipe.sample, found.items
+        for term in filter(None, (criteria.cut, criteria.preselection, *criteria.selections, *criteria.truths)):
+            yield from doubts.number_as_condition(term.key, term.of(evaluation).data)
+            if (in_root := evaluation.with_roots_nan(term.step)) is not None:
+                differs = items.truth(term, evaluation) != items.spread(in_root.truth(), in_root.layout)
+                # A candidate that has already failed an earlier step has no fate left to decide.
+                earlier = [criteria.cut, criteria.preselection if term in criteria.selections else None]
+                for step in earlier:
+                    differs &= items.truth(step, evaluation) if step and step != term else True
+                yield from doubts.nan_decides(term.key, sample, differs)
+        selected = items_of([*criteria.selections, criteria.preselection], evaluation)
+        yield from doubts.selections_of_whole_events(sample, items.origin, selected.origin)

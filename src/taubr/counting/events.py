@@ -1,11 +1,15 @@
 """Which rows of a chunk belong to one event."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from taubr.counting.codes import Items
 from taubr.counting.plans import Term
 from taubr.expressions.columns import Array, event_starts
 from taubr.expressions.evaluation import Evaluation
+
+_SAMPLED_EVENTS = 50_000
 
 
 def starts_of(event_id: list[Term], evaluation: Evaluation) -> Array:
@@ -40,9 +44,35 @@ class Events:
         return width if width and self._of_row is None else self.numbers(items)
 
 
+def has_scattered_rows(event_id: list[Term], evaluations: Iterable[Evaluation]) -> bool:
+    """Whether two runs of rows have the same identifiers. The evaluations hold whole runs.
+
+    Only the smallest hashes are kept. That is a random sample of the events, with all the runs of each.
+    """
+    smallest = np.zeros(0, np.uint64)
+    for evaluation in evaluations:
+        starts, rows = starts_of(event_id, evaluation), Items(evaluation.entries, None)
+        hashes = np.zeros(starts.sum(), np.uint64)
+        for term in event_id:
+            values = rows.spread(term.of(evaluation).data)[starts]
+            bits = values.astype(np.float64).view(np.uint64) if values.dtype.kind == "f" else values.astype(np.uint64)
+            hashes = _mixed(hashes + bits)
+        if len(smallest) == _SAMPLED_EVENTS:
+            hashes = hashes[hashes <= smallest[-1]]
+        smallest = np.sort(np.append(smallest, hashes))[:_SAMPLED_EVENTS]
+        if (smallest[1:] == smallest[:-1]).any():
+            return True
+    return False
+
+
 def _coin(entries: Array, seed: int) -> Array:
-    """0 or 1 for each entry number, with no pattern that the order of a file could share (the SplitMix64 mixer)."""
-    mixed = (entries.astype(np.uint64) + np.uint64(seed * 2**40 % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
+    """0 or 1 for each entry number, with no pattern that the order of a file could share."""
+    return _mixed(entries.astype(np.uint64) + np.uint64(seed * 2**40 % 2**64)) >> np.uint64(63)
+
+
+def _mixed(numbers: Array) -> Array:
+    """The SplitMix64 mixer."""
+    mixed = numbers * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
-    return mixed >> np.uint64(63)
+    return mixed

@@ -7,10 +7,11 @@ import numpy as np
 
 from taubr.counting.binned import cutflow_bin, data_tally, mc_tally
 from taubr.counting.chunks import Chunk
-from taubr.counting.events import starts_of
+from taubr.counting.events import has_scattered_rows, starts_of
 from taubr.counting.plans import Plans
 from taubr.counts.recipes import Recipe
 from taubr.counts.tally import Tally
+from taubr.diagnostics.events import scattered_rows
 from taubr.diagnostics.histograms import saturated
 from taubr.errors import located
 from taubr.expressions.evaluation import Evaluation
@@ -52,6 +53,12 @@ class FileCounter:
         for tree, plans in self.trees:
             found.warnings += plans.warnings
             with located(self._file.location):
+                if plans.event_id and part == 0:  # an event's rows may lie in different parts
+                    whole = _chunks(tree, plans, range(tree.entries), chunk_entries)
+                    evaluations = (Evaluation(plans.program, tree.columns(entries), entries) for entries in whole)
+                    found.warnings += scattered_rows(
+                        self._recipe.sample, has_scattered_rows(plans.event_id, evaluations)
+                    )
                 for entries in _chunks(tree, plans, tree.share(plans.branches, part, parts), chunk_entries):
                     evaluation = Evaluation(plans.program, tree.columns(entries), entries)
                     chunk = Chunk(self._recipe, plans, evaluation, any(tally.pairs for tally in found.tallies.values()))

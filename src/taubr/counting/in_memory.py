@@ -7,10 +7,12 @@ from typing import Any
 from taubr.config.schema import Config
 from taubr.counting.binned import data_tally, mc_tally
 from taubr.counting.chunks import Chunk
+from taubr.counting.events import has_scattered_rows
 from taubr.counting.plans import Plans
 from taubr.counts.counts import Counts, TallyKey
 from taubr.counts.exclusive import with_total
 from taubr.counts.samples import Samples, blank_counts
+from taubr.diagnostics.events import scattered_rows
 from taubr.errors import TaubrError, nearest
 from taubr.expressions.evaluation import Evaluation
 from taubr.reading.arrays import ArraysInMemory
@@ -31,7 +33,10 @@ def count_arrays(samples: Samples, arrays: Any, sample: str) -> Counts:
     if not events.entries:
         return counts
     plans = Plans(recipe, {}, events.lacks)
-    chunk = Chunk(recipe, plans, Evaluation(plans.program, events.read, range(events.entries)))
+    evaluation = Evaluation(plans.program, events.read, range(events.entries))
+    chunk = Chunk(recipe, plans, evaluation)
+    if plans.event_id:
+        chunk.warnings += scattered_rows(recipe.sample, has_scattered_rows(plans.event_id, [evaluation]))
     tallies = {TallyKey(recipe.sample, name): tally for name, tally in chunk.tallies().items()}
     return replace(counts, tallies=tallies, warnings=tuple(dict.fromkeys(plans.warnings + chunk.warnings)))
 

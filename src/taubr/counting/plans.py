@@ -13,6 +13,8 @@ from taubr.expressions.columns import Column
 from taubr.expressions.evaluation import Evaluation
 from taubr.expressions.program import Program, Scope
 
+_WEIGHTS = ("weight", "scale_factor", "preselection_scale_factor")
+
 
 @dataclass(frozen=True)
 class Term:
@@ -41,6 +43,7 @@ class Side:
     criteria: Criteria
     weight: Term | None
     scale_factor: Term | None
+    preselection_scale_factor: Term | None
 
 
 @dataclass(frozen=True)
@@ -185,7 +188,7 @@ class Plans:
         return others
 
     def _setting(self, key: str, name: str = "", change: Change | None = None) -> tuple[str | None, str]:
-        """The text of `cut`, `weight` or `scale_factor`, and the key that gives it."""
+        """The text of `cut`, `weight` or a scale factor, and the key that gives it."""
         if varied := getattr(change, key, None):
             return varied, f"systematics.{name}.{key}"
         return getattr(self._recipe, key), f"{'mc' if self._recipe.rules else self._recipe.sample}.{key}"
@@ -203,9 +206,7 @@ class Plans:
             tuple(selections),
             tuple(self._optional(scope, rule.truth, f"modes.{rule.name}") for rule in recipe.rules),
         )
-        return Side(
-            criteria, *(self._optional(scope, *self._setting(key, name, change)) for key in ("weight", "scale_factor"))
-        )
+        return Side(criteria, *(self._optional(scope, *self._setting(key, name, change)) for key in _WEIGHTS))
 
     def _decays(self, rules: Sequence[ModeRule], scopes: list[Scope], name: str, change: Change) -> tuple[Decays, ...]:
         # An expression that uses no side's defines counts the whole row's decays, and so is taken once.

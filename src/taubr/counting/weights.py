@@ -19,7 +19,8 @@ class Candidates:
 
     found: Classified
     plain: Array  # the weights: one a candidate, or one a row if `found.is_paired`
-    corrected: Array | None  # times the scale factor
+    preselected: Array  # times the preselection's scale factor; the same object as `plain` if there is none
+    selected: Array  # and likewise times the selections'
     events: Array | int  # each one's event, or the number that every event has
 
     @classmethod
@@ -27,29 +28,34 @@ class Candidates:
         plain = _row_weights(side, found, evaluation)
         if plain is None:
             plain = _finite(side.weight, found, found.rows, evaluation)
-        factors = (
-            _finite(side.scale_factor, found, found.rows[:, :PRESELECTED], evaluation) if side.scale_factor else None
-        )
-        return cls(found, plain, None if factors is None else plain * factors, events)
+        preselected = selected = plain
+        if factor := side.preselection_scale_factor:
+            preselected = selected = plain * _finite(factor, found, found.rows[:, :ALL], evaluation)
+        if factor := side.scale_factor:
+            selected = preselected * _finite(factor, found, found.rows[:, :PRESELECTED], evaluation)
+        return cls(found, plain, preselected, selected, events)
 
     @property
     def parts(self) -> list[tuple[Array, Array]]:
-        """Each set of weights, with the rows that it fills for each code."""
-        if self.corrected is None:
-            return [(self.plain, self.found.rows)]
-        selected = self.found.rows.copy()
-        selected[:, PRESELECTED:] = False
-        return [(self.plain, self.found.rows & ~selected), (self.corrected, selected)]
+        """Each set of weights, the plain ones first, with the rows that it fills for each code."""
+        by_row = [*[self.selected] * (self.found.rows.shape[1] - 2), self.preselected, self.plain]
+        distinct = {id(weights): weights for weights in reversed(by_row)}.values()
+        return [(weights, self.found.rows & np.array([row is weights for row in by_row])) for weights in distinct]
 
     def by_partner(self, partners: Array, size: int) -> "Candidates":
-        plain = self.plain if len(self.plain) == len(partners) else np.repeat(self.plain, 2)
-        return replace(self, found=self.found.by_partner(partners, size), plain=plain)
+        found = self.found.by_partner(partners, size)
+        if len(self.plain) == len(partners):
+            return replace(self, found=found)
+        weights = np.repeat(self.plain, 2)
+        return Candidates(found, weights, weights, weights, self.events)
 
     def fill(self, tally: Tally, with_errors: bool) -> list[Group]:
         """Adds to the sums, and gives what the products are made from."""
         found, groups = self.found, []
         for weights, rows in self.parts:
             _add(tally.sums, found, rows, found.histogram(weights))
+            if tally.magnitudes is not None:
+                _add(tally.magnitudes, found, rows, found.histogram(np.abs(weights)))
             if with_errors:
                 squares = found.histogram(weights * weights)
                 _add(tally.squares, found, rows, squares)
@@ -102,7 +108,8 @@ def _add(cells: Array, found: Classified, rows: Array, by_code: Array) -> None:
 
 def _row_weights(side: Side, found: Classified, evaluation: Evaluation) -> Array | None:
     """One weight a row, in the usual case of two taus that share a finite one."""
-    if not found.is_paired or side.scale_factor or (side.weight and side.weight.of(evaluation).layout):
+    is_corrected = side.scale_factor or side.preselection_scale_factor
+    if not found.is_paired or is_corrected or (side.weight and side.weight.of(evaluation).layout):
         return None
     weights = Items(evaluation.entries, None).doubles(side.weight, evaluation)
     return weights if np.isfinite(weights).all() else None

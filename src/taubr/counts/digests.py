@@ -27,6 +27,8 @@ def digests_of(recipe: Recipe) -> dict[TallyKey, str]:
         "preselection": recipe.preselection,
         "weight": recipe.weight,
         "scale_factor": recipe.scale_factor,
+        "preselection_scale_factor": recipe.preselection_scale_factor,
+        "tree_weight": recipe.tree_weight,
         "ignore_unmatched": recipe.ignore_unmatched,
         "other_names": recipe.other_names,
         "half": recipe.half,
@@ -48,7 +50,12 @@ def _stored_rule(rule: ModeRule) -> dict[str, Any]:
 
 
 def _stored_change(change: Change) -> dict[str, Any]:
-    return {"weight": change.weight, "scale_factor": change.scale_factor, "replacements": change.replacements}
+    return {
+        "weight": change.weight,
+        "scale_factor": change.scale_factor,
+        "preselection_scale_factor": change.preselection_scale_factor,
+        "replacements": change.replacements,
+    }
 
 
 def _digest(content: Any) -> str:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from taubr.counts.counts import TallyKey
 from taubr.counts.tally import Tally
 
@@ -23,6 +25,7 @@ class Change:
 
     weight: str | None = None
     scale_factor: str | None = None
+    preselection_scale_factor: str | None = None
     replacements: dict[str, str] = field(default_factory=dict)
 
 
@@ -42,6 +45,8 @@ class Recipe:
     preselection: str | None = None
     weight: str | None = None
     scale_factor: str | None = None
+    preselection_scale_factor: str | None = None
+    tree_weight: bool | None = None
     ignore_unmatched: bool = False
     half: tuple[int, int] | None = None  # for closure tests: which half of the events, and the seed of the split
     errors_of_variations: bool = False
@@ -59,7 +64,9 @@ class Recipe:
         return TallyKey(self.sample, variation if variation in self.changes else "")
 
     def empty_tally(self) -> Tally:
-        rows, columns = len(self.selections), len(self.modes) + 1 if self.rules else 1
+        rows, columns = len(self.selections), len(self.modes) + 1
+        if not self.rules:
+            return replace(Tally.empty(rows, 1), magnitudes=np.zeros((rows + 2, 1)))
         return replace(Tally.empty(rows, columns), pairs=Tally.empty(rows, columns**2) if self.pair_rules else None)
 
 

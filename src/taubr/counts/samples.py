@@ -86,6 +86,8 @@ def _recipe(config: Config, name: str, sample: Sample, changes: dict[str, Change
         preselection=config.preselection,
         weight=sample.weight,
         scale_factor=sample.scale_factor if isinstance(sample, Simulation) else None,
+        preselection_scale_factor=sample.preselection_scale_factor if isinstance(sample, Simulation) else None,
+        tree_weight=sample.tree_weight,
         other_names=dict(config.pairs.other) if isinstance(config.pairs, Pairs) else {},
         # A least-squares fit weighs the selections by their errors, which a variation also changes.
         errors_of_variations=bool(changes) and len(config.selections) > len(config.measured_modes),
@@ -94,10 +96,16 @@ def _recipe(config: Config, name: str, sample: Sample, changes: dict[str, Change
 
 def _variations(config: Config, sample: str) -> Iterator[tuple[str, Variation, Change]]:
     for name, systematic in config.systematics.items():
-        applies = systematic.samples is None or sample in systematic.samples
+        applies = sample in systematic.samples if systematic.samples else not _reads_the_data(config, sample)
         for side, variation in systematic.sides.items():
-            change = Change(variation.weight, variation.scale_factor, dict(variation.replace)) if applies else Change()
-            yield f"{name}.{side}", variation, change
+            weights = variation.weight, variation.scale_factor, variation.preselection_scale_factor
+            yield f"{name}.{side}", variation, Change(*weights, dict(variation.replace)) if applies else Change()
+
+
+def _reads_the_data(config: Config, background: str) -> bool:
+    """As a sideband does, which no variation of the simulation should move."""
+    files = config.backgrounds[background].files if background in config.backgrounds else None
+    return bool(set(files or ()) & set(config.data.files or ()) - set(config.mc.files or ()))
 
 
 def _changes(config: Config, sample: str) -> dict[str, Change]:

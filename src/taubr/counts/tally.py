@@ -27,6 +27,7 @@ class Tally:
     products: Products | None  # None for a variation whose errors are not needed
     # The same sums, split by the other tau's mode k into the columns j * K + k of K^2. None where that is not known.
     pairs: "Tally | None" = None
+    magnitudes: Array | None = None  # the sums of |weight|, for data and backgrounds that are counted from events
 
     @classmethod
     def empty(cls, selections: int, modes: int) -> "Tally":

@@ -5,6 +5,9 @@ from itertools import compress
 
 import numpy as np
 
+from taubr.counts.tally import ALL, PRESELECTED
+from taubr.counts.totals import Totals
+from taubr.diagnostics.evidence import NOTICEABLE, Evidence
 from taubr.errors import listed
 from taubr.stats.model import Model, Observed
 
@@ -26,3 +29,28 @@ def inconsistent_backgrounds(model: Model, data: Observed, rows: list[int]) -> I
                     f"the selection {odd} follows from earlier ones and is left out, but its count in "
                     f"backgrounds.{name} does not follow from theirs. Check those counts."
                 )
+
+
+def empty_backgrounds(totals: Totals) -> Iterator[str]:
+    for name, section in totals.config.backgrounds.items():
+        if section.counts is None:
+            sums = totals.background(name).sums[: ALL if totals.config.normalisation == "sample" else PRESELECTED]
+            if not sums.any():
+                yield (
+                    f"backgrounds.{name} is empty: none of its events is selected, so nothing is subtracted. Check its "
+                    "`files`, `cut` and `weight`, or remove it."
+                )
+
+
+def unaccounted_strays(evidence: Evidence) -> Iterator[str]:
+    """`unmatched: ignore` leaves the selected candidates of no mode to a background."""
+    config, mc = evidence.totals.config, evidence.totals.mc
+    if mc is None or config.backgrounds or config.data.expected or config.fractions:
+        return
+    ratios, decays = evidence.solution.ratios, evidence.period.decays.at(evidence.solution.values)
+    strays = np.append(mc.sums[:PRESELECTED, -1], 0) * decays * ratios.sum() / mc.sums[ALL, :-1].sum()
+    if (sigmas := evidence.in_sigmas(strays)) > NOTICEABLE:
+        yield (
+            f"MC candidates of no mode pass the selections, and no background accounts for them, which biases a ratio "
+            f"by about {sigmas:.1f} sigma. Add a mode with `truth: rest`, or a background."
+        )

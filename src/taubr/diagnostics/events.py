@@ -26,3 +26,30 @@ def background_left_unvaried(variation: str, sample: str, missing_branch: str) -
         f"systematics.{variation} leaves {sample} as it is, which has no {missing_branch!r}. "
         "Define that there, or say where the systematic applies with `samples`."
     )
+
+
+def nan_decides(key: str, sample: str, differs: Array) -> Iterator[str]:
+    """`differs` marks the candidates for which ROOT's rule on NaN gives the other answer."""
+    if differs.any():
+        yield (
+            f"{key} meets NaN in {sample}, and that decides some candidates' fate. Here NaN is false and fails `!=` "
+            "and `not in`, where in ROOT it passes. Say which is meant: `not (x == 1)` keeps NaN, and `x == 1` or "
+            "`x != 1 and not isnan(x)` drops it."
+        )
+
+
+def scattered_rows(sample: str, is_repeated: bool) -> Iterator[str]:
+    if is_repeated:
+        yield (
+            f"in {sample}, rows with the same `event_id` are not adjacent. They count as separate events, so the "
+            "errors are wrong if they are one. Sort the rows by event, or add to `event_id` what tells the events "
+            "apart, such as the run."
+        )
+
+
+def undeclared_tree_weight(sample: str, weight: float, declared: bool | None) -> Iterator[str]:
+    if weight != 1 and declared is None:
+        yield (
+            f"a tree of {sample} has a weight from TTree::SetWeight, which TTree::Draw applies and RDataFrame does "
+            "not. It is ignored here. Say which is meant, with `tree_weight: true` or `false` in that sample."
+        )

@@ -4,46 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from taubr.counts.counts import TallyKey
 from taubr.counts.tally import ALL, PRESELECTED
 from taubr.counts.totals import Totals
 from taubr.errors import TaubrError, listed
 from taubr.stats.covariance import Floats
 
 _ROUNDING = 1e-6  # histograms may be in single precision
-_FEW_EVENTS = 25
 
 
 def check_inputs(totals: Totals, efficiency: Floats) -> Iterator[str]:
     """Raises for what cannot be right, and warns of what may not be. `efficiency` ends with the preselection's row."""
-    yield from _skims(totals)
     yield from _efficiencies_above_one(totals, efficiency)
     yield from _expected_ratios(totals)
-    yield from _given_totals(totals)
     yield from _exclusive_mc(totals, efficiency)
     yield from _data_total(totals, efficiency)
-    yield from _few_events(totals)
-
-
-def _skims(totals: Totals) -> Iterator[str]:
-    for recipe in totals.samples.mc_recipes:
-        tally = totals.counts.tallies[TallyKey(recipe.sample)]
-        for column, total in enumerate(totals.given_generated(recipe, tally)[:-1]):
-            mode, seen, selected = recipe.modes[column], tally.sums[ALL, column], tally.sums[:PRESELECTED, column].max()
-            squares = tally.squares[ALL, column]
-            if total > 0 and seen > total * (1 + _ROUNDING):
-                message = (
-                    f"modes.{mode}.generated is {total:g}, but the files hold {seen:g} candidates of that mode. It "
-                    "must cover all the files together, and be a sum of weights if the MC is weighted."
-                )
-                if selected > total and not recipe.scale_factor:
-                    raise TaubrError(message)
-                yield message
-            elif total.is_integer() and not squares.is_integer() and not abs(seen) / 2 < squares < 2 * abs(seen):
-                yield (
-                    f"modes.{mode}.generated is the whole number {total:g}, though the weights are far from 1. "
-                    "It must be their sum before the skim, and not a count."
-                )
 
 
 def _efficiencies_above_one(totals: Totals, efficiency: Floats) -> Iterator[str]:
@@ -58,18 +32,10 @@ def _efficiencies_above_one(totals: Totals, efficiency: Floats) -> Iterator[str]
 def _expected_ratios(totals: Totals) -> Iterator[str]:
     if totals.config.data.expected and len(totals.samples.mc_recipes) > 1:
         yield "data.expected takes its ratios from the sizes of the modes' MC samples, which here are separate."
-
-
-def _given_totals(totals: Totals) -> Iterator[str]:
-    config = totals.config
-    bare = [name for name, mode in config.modes.items() if mode.generated is None]
-    if bare and len(bare) < len(config.modes):
-        yield f"{listed(bare)} has no `generated` though other modes have, so its N_j is only what its tree holds."
-    rigid = [name for name, mode in config.modes.items() if mode.generated and not mode.generated.expression]
-    if rigid and config.mc.cut:
+    elif totals.config.data.expected and totals.has_uncounted_decays and totals.config.normalisation != "unitarity":
         yield (
-            f"mc.cut cannot be applied to the given N_j of {listed(rigid)}, which must count only decays that pass it. "
-            "If it is part of the selection, make it the `preselection`."
+            "data.expected takes the modes to be all the decays there are, though the MC has candidates of no mode. "
+            "If those are other decays, add a mode with `truth: rest`; if not, remove them with `mc.cut`."
         )
 
 
@@ -120,19 +86,3 @@ def _data_total(totals: Totals, efficiency: Floats) -> Iterator[str]:
             "`normalisation: sample` needs the number of decays, but the data's histogram holds only the selected "
             "ones. Give data.histograms.total, or choose another normalisation, such as unitarity."
         )
-
-
-def _few_events(totals: Totals) -> Iterator[str]:
-    for sample, tally in (("data", totals.data), ("MC", totals.mc)):
-        if tally is not None:
-            modes = len(totals.config.modes)
-            sums, squares = (cells[:PRESELECTED, :modes].sum(axis=1) for cells in (tally.sums, tally.squares))
-            effective = sums**2 / np.where(squares > 0, squares, 1)
-            few = [
-                name for name, events in zip(totals.config.selections, effective, strict=True) if events < _FEW_EVENTS
-            ]
-            if few:
-                yield (
-                    f"the selection {listed(few)} has few events in the {sample} (under {_FEW_EVENTS} effective ones), "
-                    "so Gaussian errors may not cover."
-                )

@@ -1,26 +1,51 @@
-"""Warnings about the number of decays, which show in the sum of the ratios."""
+"""Warnings about the number of decays, most of which show in the sum of the ratios."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from taubr.counts.tally import ALL
-from taubr.counts.totals import Totals
-from taubr.stats.covariance import Floats
-from taubr.stats.estimation import Solution
+from taubr.counts.tally import ALL, PRESELECTED
+from taubr.diagnostics.evidence import Evidence
 from taubr.stats.pairs import PairEfficiency
 
 _SUM_SIGMAS = 3.5
 _LIKE_A_TAG = 0.5  # a skim that keeps less of every mode than this, of modes that are most of all decays
+_MOST_LINEAR_ERROR = 0.1  # of N
 
 
-def check_sum(totals: Totals, solution: Solution, covariance: Floats) -> Iterator[str]:
-    total, error = solution.ratios.sum(), np.sqrt(max(covariance.sum(), 0))
+def check_normalisation(evidence: Evidence, error_of_decays: float) -> Iterator[str]:
+    yield from list(_unknown_other_decays(evidence)) or _sum_of_ratios(evidence)
+    relative = error_of_decays / evidence.period.decays.at(evidence.solution.values)
+    if relative > _MOST_LINEAR_ERROR:
+        yield (
+            f"the number of decays is known only to {relative:.0%}, and the ratios go as its inverse, so their errors "
+            "are not symmetric. Quote the intervals of `taubr toys`."
+        )
+
+
+def _unknown_other_decays(evidence: Evidence) -> Iterator[str]:
+    totals = evidence.totals
+    if evidence.period.normalisation != "sample" or not totals.has_uncounted_decays or totals.config.data.expected:
+        return
+    assert totals.mc is not None
+    if totals.mc.sums[PRESELECTED, -1] or totals.config.preselection:
+        yield (
+            "`normalisation: sample` needs to know how many of the decays that the modes leave out are preselected. "
+            "The MC has candidates of no mode, but a skim or a background hides that, so the ratios may be shares of "
+            "these modes alone. If they are tau decays, give them a mode with `truth: rest` and no background; if not, "
+            "remove them with `mc.cut`."
+        )
+
+
+def _sum_of_ratios(evidence: Evidence) -> Iterator[str]:
+    total, error = evidence.solution.ratios.sum(), np.sqrt(max(evidence.covariance.sum(), 0))
     if abs(total - 1) <= _SUM_SIGMAS * error + 1e-6:
         return
-    config, period = totals.config, solution.model.periods[0]
+    config, period = evidence.totals.config, evidence.period
     finding = f"the ratios sum to {total:.4g} +- {error:.2g}"
     advice = "Check the normalisation, the backgrounds and any fixed ratios."
+    if config.mc.scale_factor and period.normalisation == "sample":
+        advice += " A factor that also corrects the preselection, as for a trigger, is a `preselection_scale_factor`."
     if config.counts_events and not config.pairs and period.normalisation == "given":
         advice += " If the selections need a tag or a veto on the other tau, set `pairs`."
     if total > 1:
@@ -29,14 +54,27 @@ def check_sum(totals: Totals, solution: Solution, covariance: Floats) -> Iterato
         yield f"{finding}, though with `truth: rest` the modes are all the decays there are. {advice}"
     elif isinstance(period.efficiency, PairEfficiency) and period.efficiency.partners.is_complete:
         yield f"{finding}, but `pairs` finds no other decays in the MC for the other tau. Add them as a mode. {advice}"
-    elif total > _LIKE_A_TAG and _looks_tagged(totals, solution):
+    elif _guesses_preselection(evidence):
+        yield (
+            f"{finding}, and `normalisation: sample` can only guess how often the other decays are preselected, as the "
+            f"MC has none. Add them as a mode, or give the number of decays. {advice}"
+        )
+    elif total > _LIKE_A_TAG and _looks_tagged(evidence):
         yield f"{finding}, though the MC holds no other decays. {advice}"
 
 
-def _looks_tagged(totals: Totals, solution: Solution) -> bool:
+def _guesses_preselection(evidence: Evidence) -> bool:
+    passing = evidence.period.efficiency.mean[-1]
+    is_preselected = bool(evidence.totals.config.preselection) or passing.min() < 1 - 1e-6
+    return (
+        evidence.period.normalisation == "sample" and len(passing) == len(evidence.solution.ratios) and is_preselected
+    )
+
+
+def _looks_tagged(evidence: Evidence) -> bool:
     """Whether this may be a tagged analysis on one-candidate rows, where the other tau cannot be looked at."""
-    config, mc, period = totals.config, totals.mc, solution.model.periods[0]
-    is_generic = config.counts_events and mc is not None and len(totals.samples.mc_recipes) == 1 and not config.mc.cut
+    config, mc, period = evidence.totals.config, evidence.totals.mc, evidence.period
+    is_generic = config.counts_events and len(evidence.totals.samples.mc_recipes) == 1 and not config.mc.cut
     if not is_generic or mc is None or mc.sums[ALL, -1] or len(config.modes) < 2 or period.normalisation != "given":
         return False
     return not config.pairs and bool(period.efficiency.mean[-1].max() < _LIKE_A_TAG)

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from taubr.counts.pair_totals import PairSums
 from taubr.counts.tally import ALL
+from taubr.diagnostics.evidence import NOTICEABLE
 from taubr.errors import listed
 from taubr.stats.covariance import Floats
 from taubr.stats.estimation import Solution
 
-_LEAST_SHIFT = 0.25  # of a ratio's error
 _CHANCE_OF_NOISE = 1e-3  # that the MC's noise alone gives such a shift, in any mode
 _EXCESS_SIGMAS = 5
 
@@ -27,7 +27,7 @@ def clear_of_noise(shifts: Floats, noise: Floats, errors: Floats) -> NDArray[np.
 def ignored_partner(modes: Sequence[str], shifts: Floats, errors: Floats) -> Iterator[str]:
     """`shifts` are what `pairs` would move the ratios by, where that is no noise."""
     sigmas = np.abs(shifts) / np.where(errors > 0, errors, np.inf)
-    if moved := listed(compress(modes, sigmas > _LEAST_SHIFT)):
+    if moved := listed(compress(modes, sigmas > NOTICEABLE)):
         yield (
             "the efficiencies depend on how the other tau decays, as under a tag, a trigger or a veto, and the MC's "
             f"ratios are not the measured ones. That biases {moved} by up to {sigmas.max():.1f} sigma. "

@@ -59,8 +59,8 @@ def _efficiencies_at_edges(result: Values, edge_variances: Floats) -> Iterator[s
 def _poor_fit(result: Values) -> Iterator[str]:
     if result.p_value is not None and result.p_value < LEAST_P_VALUE:
         yield (
-            f"the selections disagree with one another: chi2/ndf is {result.chi2:.1f}/{result.ndf}, with statistical "
-            "errors alone. Check the MC and the backgrounds."
+            f"the selections disagree with one another: chi2/ndf is {result.chi2:.1f}/{result.ndf}, with all "
+            "errors. Check the MC and the backgrounds."
         )
 
 

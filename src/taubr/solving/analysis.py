@@ -5,15 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from taubr.counts.totals import Totals
-from taubr.diagnostics.backgrounds import inconsistent_backgrounds
+from taubr.diagnostics.backgrounds import empty_backgrounds, inconsistent_backgrounds, unaccounted_strays
+from taubr.diagnostics.evidence import Evidence
+from taubr.diagnostics.few_events import check_events
+from taubr.diagnostics.generated import check_generated
 from taubr.diagnostics.inputs import check_inputs
-from taubr.diagnostics.normalisation import check_sum
+from taubr.diagnostics.normalisation import check_normalisation
 from taubr.diagnostics.pairs import second_solutions
-from taubr.diagnostics.systematics import weight_variations
+from taubr.diagnostics.variations import check_variations
 from taubr.solving.building import Builder
 from taubr.solving.other_tau import check_pairs
 from taubr.solving.systematics import Systematics, evaluate_systematics
-from taubr.stats.covariance import Floats, standard_deviations
+from taubr.stats.covariance import Floats
 from taubr.stats.estimation import Solution, informative_rows, solve
 from taubr.stats.model import Model, Observed
 from taubr.stats.pairs import PairEfficiency
@@ -37,7 +40,11 @@ def analyse(totals: Totals) -> Solved:
     is_independent = config.correlations == "none"
     full, independent = Builder(totals, independent=False), Builder(totals, independent=True)
     model = full.model(with_systematics=not is_independent)
-    warnings = [*check_inputs(totals, model.periods[0].efficiency.mean), *weight_variations(totals.samples)]
+    warnings = [
+        *check_generated(totals),
+        *check_inputs(totals, model.periods[0].efficiency.mean),
+        *empty_backgrounds(totals),
+    ]
 
     # Which selections are redundant shows only in the correlations, even where those are then ignored.
     data = full.data(model)
@@ -51,10 +58,19 @@ def analyse(totals: Totals) -> Solved:
     errors = propagate(solution, data)
     plain = errors if is_independent else propagate(solve(plain_model, plain_data, rows, solution.values), plain_data)
     systematics = evaluate_systematics(config, solution, data, rows, errors)
-    covariance = np.sum(list((errors.sources | systematics.sources).values()), axis=0)
-    warnings += second_solutions(solution, rivals)
-    warnings += check_pairs(totals, solution, data, rows, errors.response, standard_deviations(covariance))
-    warnings += check_sum(totals, solution, covariance)
+    covariance, (period,) = np.sum(list((errors.sources | systematics.sources).values()), axis=0), model.periods
+    evidence, by_parameter = (
+        Evidence(totals, solution, period, errors.response, covariance),
+        period.decays.gradient(solution.values),
+    )
+    warnings += [
+        *check_events(evidence),
+        *unaccounted_strays(evidence),
+        *check_variations(evidence),
+        *second_solutions(solution, rivals),
+        *check_pairs(totals, solution, data, rows, errors.response, evidence.errors),
+        *check_normalisation(evidence, abs(float(by_parameter @ errors.of_parameters @ by_parameter)) ** 0.5),
+    ]
     return Solved(solution, data, rows, errors, plain, systematics, warnings + systematics.warnings)
 
 

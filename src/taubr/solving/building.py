@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from taubr.config.schema import Variation
-from taubr.counts.counts import TallyKey
 from taubr.counts.pair_totals import pair_sums
 from taubr.counts.tally import ALL, PRESELECTED, Tally
-from taubr.counts.totals import Totals
+from taubr.counts.totals import Totals, counts_other_decays
 from taubr.errors import TaubrError, located
 from taubr.solving import observed
 from taubr.solving.efficiency import (
@@ -20,10 +19,12 @@ from taubr.solving.efficiency import (
 )
 from taubr.solving.expected import expected_data
 from taubr.solving.parameters import decays_parameter, normalisation_of, ratio_parameters, relative_factors
-from taubr.solving.remainder import columns_of, counts_other_decays, partners_of, without_selected_strays
+from taubr.solving.remainder import columns_of, partners_of, without_selected_strays
+from taubr.solving.scatter import scatter_of
 from taubr.stats.efficiency import Efficiency
 from taubr.stats.model import Background, Model, Observed, Parameter, Period, Scale
 from taubr.stats.pairs import PairEfficiency
+from taubr.stats.scatter import Scatter
 
 
 class Builder:
@@ -56,8 +57,9 @@ class Builder:
     def data(self, model: Model) -> Observed:
         if self._config.fractions:
             return observed.from_fractions(self._config.fractions)
-        if self._totals.data is None:
-            return expected_data(self._totals, model)
+        if self._config.data.expected:
+            return expected_data(model, self._config.data.expected)
+        assert self._totals.data is not None
         return observed.from_tally(self._totals.data, self._independent, self._totals.has_binned_data)
 
     def _period(self, efficiency: Efficiency, key: str = "", variation: Variation | None = None) -> Period:
@@ -67,17 +69,31 @@ class Builder:
             name: Background(self._background(name, key), Scale((position,), factors.get(name, 1.0)))
             for position, name in enumerate(config.backgrounds, decays + 1)
         }
+        scatter = self._scatter(key)
         scale = Scale((decays,), (variation and variation.normalisation_factor) or 1.0)
-        return Period(self._totals.counts.selections, efficiency, scale, normalisation_of(config), backgrounds)
+        return Period(self._totals.counts.selections, efficiency, scale, normalisation_of(config), backgrounds, scatter)
+
+    def _scatter(self, variation: str) -> Scatter | None:
+        """A variation whose errors were not counted is not weighed, and needs none."""
+        totals = self._totals
+        if self._independent or totals.mc is None:
+            return scatter_of(totals, None, variation, self._independent)
+        mc = pair_sums(totals, variation).tally if self._with_pairs else totals.mc_under(variation)
+        return scatter_of(totals, mc, variation, self._independent) if mc.products else None
 
     def _varied(self, efficiency: Efficiency, name: str, side: str) -> Period:
         systematic, key = self._config.systematics[name], f"{name}.{side}"
         if any(key in recipe.changes for recipe in self._totals.samples.mc_recipes):
             with located(f"systematics.{key}"):
                 efficiency = self._efficiency(key, efficiency)
-        if systematic.relative:
-            efficiency = efficiency.scaled(relative_factors(self._config, name, side, efficiency.mean.shape[1]))
-        return self._period(efficiency, key, systematic.sides[side])
+        period = self._period(efficiency, key, systematic.sides[side])
+        if not systematic.relative:
+            return period
+        factors, scatter = relative_factors(self._config, name, side, len(self._config.modes) + 1), period.scatter
+        if scatter and scatter.signal:
+            by_column = np.repeat(factors, len(scatter.signal.totals) // factors.shape[1], axis=1)
+            scatter = replace(scatter, signal=scatter.signal.scaled(by_column))
+        return replace(period, efficiency=efficiency.scaled(factors[:, : efficiency.mean.shape[1]]), scatter=scatter)
 
     def _efficiency(self, variation: str, nominal: Efficiency | None = None) -> Efficiency:
         config, modes = self._config, self._totals.counts.modes
@@ -88,6 +104,12 @@ class Builder:
         columns = columns_of(config, tally) if nominal is None else nominal.mean.shape[1]
         if columns > len(modes) and tally.sums[ALL, -1] <= 0:
             raise TaubrError("it has no candidates of no mode, though the MC has. Add a mode with `truth: rest`.")
+        if columns > len(modes) and tally.sums[PRESELECTED, -1] <= 0:
+            raise TaubrError(
+                "`normalisation: sample` cannot find the number of decays: the modes leave some decays out, and none "
+                "of those pass the preselection. Give a luminosity or {decays: N}; or unitarity, for shares of these "
+                "modes."
+            )
         kept = without_selected_strays(columns, config)
         if self._with_pairs:
             sums, like = pair_sums(self._totals, variation), nominal if isinstance(nominal, PairEfficiency) else None
@@ -105,11 +127,7 @@ class Builder:
         return not np.allclose(mc.sums[:PRESELECTED].sum(axis=0), mc.sums[PRESELECTED], rtol=1e-6)
 
     def _background(self, name: str, variation: str) -> Observed:
-        section, tallies = self._config.backgrounds[name], self._totals.counts.tallies
+        section = self._config.backgrounds[name]
         if section.counts is not None:
             return observed.from_numbers(self._config, section)
-        recipe = self._totals.samples.recipes[f"backgrounds.{name}"]
-        tally = tallies[recipe.key_under(variation)]
-        if tally.products is None:  # its errors were not counted, as they do not bear on B
-            tally = replace(tallies[TallyKey(recipe.sample)], sums=tally.sums)
-        return observed.from_tally(tally, self._independent)
+        return observed.from_tally(self._totals.background(name, variation), self._independent)

@@ -9,14 +9,14 @@ from taubr.counts.pair_totals import NoPairsError, PairSums, pair_sums
 from taubr.counts.samples import Samples, Source
 from taubr.counts.skims import with_unseen
 from taubr.counts.tally import ALL, Tally
-from taubr.counts.totals import Totals
+from taubr.counts.totals import Totals, counts_other_decays
 from taubr.diagnostics.pairs import dependent_decays
 from taubr.diagnostics.solution import LEAST_P_VALUE
 from taubr.errors import TaubrError, nearest
 from taubr.result.closure import Closure, ClosureCase
 from taubr.solving.efficiency import counted_efficiency, pair_efficiency, require_mc
 from taubr.solving.parameters import normalisation_of, ratio_parameters, relative_factors
-from taubr.solving.remainder import columns_of, counts_other_decays, partners_of, without_selected_strays
+from taubr.solving.remainder import columns_of, partners_of, without_selected_strays
 from taubr.stats.covariance import Floats, correlation, standard_deviations
 from taubr.stats.efficiency import Efficiency
 from taubr.stats.estimation import informative_rows, solve

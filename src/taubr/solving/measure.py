@@ -23,6 +23,7 @@ from taubr.stats.covariance import Floats, correlation, standard_deviations
 from taubr.stats.efficiency import edge_widths
 from taubr.stats.inverse import Inverse
 from taubr.stats.least_squares import p_value
+from taubr.stats.paper import RELIABLE_SIGNIFICANCE
 from taubr.stats.propagation import fractions_of
 from taubr.stats.toys import draw_ratios
 from taubr.version import __version__
@@ -42,7 +43,8 @@ def measure(samples: Samples, counts: Counts, toys: int | None, seed: int, earli
     derived = derive(config.derived, model.modes, solution.ratios, errors.sources | systematics.sources)
     inverse = Inverse.at(solution)
     determinant = inverse.determinant()
-    if toys is None and not determinant.reliable:
+    is_reliable = determinant.reliable or inverse.weakest_significance() >= RELIABLE_SIGNIFICANCE
+    if toys is None and not is_reliable:
         affordable = min(_AUTOMATIC_TOYS, _AUTOMATIC_TOY_ELEMENTS // inverse.efficiency.size)
         toys = affordable if affordable >= 1000 else None
     elements, decays = inverse.efficiency[:-1, : len(model.modes)], float(period.decays.at(solution.values))
@@ -70,7 +72,7 @@ def measure(samples: Samples, counts: Counts, toys: int | None, seed: int, earli
         fractions=fractions_of(solution, solved.data)[0],
         fractions_covariance=errors.fractions_covariance,
         determinant=determinant,
-        reliable=determinant.reliable,
+        reliable=is_reliable,
         chi2=solution.chi2,
         ndf=solution.ndf,
         p_value=p_value(solution.chi2, solution.ndf),

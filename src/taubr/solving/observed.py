@@ -30,4 +30,9 @@ def from_fractions(fractions: Fractions) -> Observed:
 def from_numbers(config: Config, section: BackgroundSection) -> Observed:
     numbers = [*map((section.counts or {}).get, config.selections), section.total]
     values, errors = np.array([(number.value, number.error) if number else (0, 0) for number in numbers], float).T
-    return Observed(values, np.diag(errors**2))
+    # The total holds the selected events, and so their errors. Selections that add up past it must overlap.
+    share = min(1.0, abs(values[-1]) / (np.abs(values[:-1]).sum() or 1))
+    covariance = np.diag(errors**2)
+    covariance[-1, :-1] = covariance[:-1, -1] = share * errors[:-1] ** 2
+    covariance[-1, -1] = max(errors[-1] ** 2, share**2 * (errors[:-1] ** 2).sum())
+    return Observed(values, covariance)

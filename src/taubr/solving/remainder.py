@@ -4,18 +4,10 @@ import numpy as np
 
 from taubr.config.schema import Config
 from taubr.counts.tally import ALL, Tally
+from taubr.counts.totals import counts_other_decays
 from taubr.solving.parameters import normalisation_of
 from taubr.stats.covariance import Floats
 from taubr.stats.pairs import Partners
-
-
-def counts_other_decays(config: Config, mc: Tally) -> bool:
-    """Whether the MC's candidates of no mode are the other decays, in their right number beside each N_j."""
-    if mc.sums[ALL, -1] <= 0 or any(
-        mode.generated or (mode.files and not mode.truth) for mode in config.modes.values()
-    ):
-        return False
-    return not (config.mc.unmatched == "ignore" and config.backgrounds)  # which may be subtracting them
 
 
 def columns_of(config: Config, mc: Tally) -> int:

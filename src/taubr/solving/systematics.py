@@ -31,7 +31,6 @@ def evaluate_systematics(
     config: Config, solution: Solution, data: Observed, rows: list[int], errors: Errors
 ) -> Systematics:
     found, model = Systematics(), solution.model
-    statistical = standard_deviations(errors.sources["data_stat"] + errors.sources["mc_stat"])
     for name, models in model.systematics.items():
         sides = found.sides[f"systematic:{name}"] = {}
         for side, varied in models.items():
@@ -44,8 +43,10 @@ def evaluate_systematics(
             if len(rows) < len(model.selections):
                 found.warnings += doubts.broken_redundancy(f"{name}.{side}", _rank(model, data), _rank(varied, data))
         found.shifts[f"systematic:{name}"] = (sides["up"] - sides["down"]) / 2 if "down" in sides else sides["up"]
-        if "down" in sides:
-            found.warnings += doubts.sides_moving_together(name, model.modes, sides["up"], sides["down"], statistical)
+    total = standard_deviations(np.sum(list((errors.sources | found.sources).values()), axis=0))
+    for name in model.systematics:
+        if "down" in (sides := found.sides[f"systematic:{name}"]):
+            found.warnings += doubts.sides_moving_together(name, model.modes, sides["up"], sides["down"], total)
     return found
 
 

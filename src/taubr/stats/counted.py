@@ -102,6 +102,9 @@ class CountedCovariance:
     def of_sandwich(self, left: Floats, right: Floats) -> Floats:
         return self._dense.of_sandwich(left, right)
 
+    def of_square(self, between: Floats) -> Floats:
+        return self._dense.of_square(between)
+
     def tensor(self) -> Floats:
         return self._dense.tensor()
 

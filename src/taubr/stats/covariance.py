@@ -42,6 +42,15 @@ def square_root(covariance: Floats) -> Floats:
     return root
 
 
+def null_projector(covariance: Floats) -> Floats:
+    """Onto the combinations that have no variance."""
+    sigma = standard_deviations(covariance)
+    sigma = np.where(sigma > 0, sigma, 1.0)
+    values, vectors = np.linalg.eigh(covariance / sigma / sigma[:, None])
+    null = vectors[:, values < 1e-10]
+    return np.asarray((null * sigma[:, None]) @ (null.T / sigma))
+
+
 def require_covariance(matrix: Floats) -> None:
     variances = np.diagonal(matrix)
     scale = np.sqrt(np.abs(np.outer(variances, variances)))
@@ -74,6 +83,9 @@ class MatrixCovariance(Protocol):
 
     def of_sandwich(self, left: Floats, right: Floats) -> Floats:
         """The variance of each element of left @ eps @ right."""
+
+    def of_square(self, between: Floats) -> Floats:
+        """The mean of d eps @ between @ d eps."""
 
     def tensor(self) -> Floats:
         """cov(eps_ij, eps_kl) as [i, j, k, l]."""
@@ -124,6 +136,10 @@ class ColumnCovariance:
         d, u, v = self._parts
         return np.asarray((left**2 @ d + 2 * (left @ u) * (left @ v)) @ right**2)
 
+    def of_square(self, between: Floats) -> Floats:
+        d, u, v = self._parts
+        return np.asarray(d * between.T + u * (v * between.T).sum(axis=0) + v * (u * between.T).sum(axis=0))
+
     def tensor(self) -> Floats:
         d, u, v = self._parts
         blocks = np.einsum("ij,ik->ijk", d, np.eye(len(d))) + u[:, :, None] * v.T + v[:, :, None] * u.T
@@ -171,6 +187,9 @@ class FullCovariance:
             rows = np.einsum("ak,akl->al", left, np.tensordot(left, self.values[:, j], axes=1))
             result += (rows @ right) * right[j]
         return result
+
+    def of_square(self, between: Floats) -> Floats:
+        return np.asarray(np.einsum("ijkl,jk->il", self.values, between))
 
     def tensor(self) -> Floats:
         return self.values

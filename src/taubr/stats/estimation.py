@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from taubr.errors import TaubrError
-from taubr.stats.covariance import Floats, transformed
+from taubr.stats.covariance import Floats, null_projector, transformed
 from taubr.stats.equations import Equations
 from taubr.stats.least_squares import LeastSquares, independent_rows, least_squares
 from taubr.stats.model import Model, Observed
@@ -60,10 +60,10 @@ def solve(model: Model, data: Observed, rows: list[int], start: Floats | None = 
     if len(rows) == _unknowns(model):
         return _root(Equations(model, chosen), data, start)
 
-    # The MC's part of the covariance depends on B, so the weights are iterated.
+    # The covariance depends on B, so the weights are iterated.
     solution = _root(unweighted_equations(model, start, rows), data, start)
     for _ in range(_MAX_ITERATIONS):
-        fit = _weigh(model, data, solution.values, rows)
+        fit = _weigh(model, data, solution.values, rows, with_constraints=False)
         previous, solution = solution, _root(Equations(model, fit.left_inverse @ chosen), data, solution.values)
         if np.abs(solution.ratios - previous.ratios).max() <= 1e-11 * np.abs(solution.ratios).max():
             break
@@ -72,6 +72,8 @@ def solve(model: Model, data: Observed, rows: list[int], start: Floats | None = 
             "the least-squares fit does not settle: the selections contradict one another, or the MC is too small "
             "to weigh them. Check the backgrounds, or keep one selection for each mode."
         )
+    # Whether the selections agree is judged with every error. The misfit does not depend on the weights that were used.
+    fit = _weigh(model, data, solution.values, rows, with_constraints=True)
     residuals = (data.counts - model.expected(solution.values)[0])[rows]
     if (np.abs(fit.exact @ residuals) > 1e-4 * np.abs(fit.exact) @ np.abs(data.counts[rows]) + 1e-9).any():
         raise TaubrError(
@@ -137,10 +139,23 @@ def _linearised(model: Model, values: Floats, rows: list[int]) -> tuple[Floats, 
     return slopes[np.ix_(rows, model.free)] @ directions, folding[rows]
 
 
-def _weigh(model: Model, data: Observed, values: Floats, rows: list[int]) -> LeastSquares:
-    """The fit whose weights are the statistical covariance of data, backgrounds and MC."""
+def _statistical_covariance(model: Model, data: Observed, values: Floats, folding: Floats) -> Floats:
+    """Of the folded residuals: from the data as the model predicts them, the backgrounds and the MC."""
+    predicted = data.covariance.copy()
+    for period, span in model.spans():
+        if period.scatter:
+            predicted[span, span] = period.data_covariance(values, len(model.modes))
+    of_counts = transformed(folding, predicted + sum(model.background_covariances(values).values()))
+    of_counts = np.diag(np.diagonal(of_counts)) if model.diagonal_fractions else of_counts
+    covariance = of_counts + transformed(folding, model.mc_covariance(values))
+    # Data may lie where the MC has no event at all. Only they can then give a variance.
+    unseen = null_projector(covariance)
+    return covariance + transformed(unseen @ folding, data.covariance) if unseen.any() else covariance
+
+
+def _weigh(model: Model, data: Observed, values: Floats, rows: list[int], with_constraints: bool) -> LeastSquares:
     design, folding = _linearised(model, values, rows)
-    observed = transformed(folding, data.covariance + sum(model.background_covariances(values).values()))
-    if model.diagonal_fractions:
-        observed = np.diag(np.diagonal(observed))
-    return least_squares(design, observed + transformed(folding, model.mc_covariance(values)))
+    covariance = _statistical_covariance(model, data, values, folding)
+    if with_constraints:
+        covariance = covariance + transformed(folding, model.constraint_covariance(values))
+    return least_squares(design, covariance)

@@ -47,3 +47,15 @@ class Inverse:
             sign, log_magnitude = np.linalg.slogdet(self.used)
             return determinant_from(sign, log_magnitude, relative_variance)
         return determinant_from(1, np.linalg.slogdet(self.used.T @ self.used)[1] / 2, relative_variance)
+
+    def weakest_significance(self) -> float:
+        """How many sigmas the matrix is from singular in the one direction in which it is nearest.
+
+        The true inverse is inv(1 + X) @ inv, with X = inv @ d eps. Linear errors drop X^2, so this is 1 / sqrt of the
+        largest eigenvalue of its mean. det/sigma adds up all directions: 20 separate modes, each known to 4%, give
+        det/sigma = 25 / sqrt(20) = 5.6, where this gives 25. Near a singular matrix the two agree.
+        """
+        left, right = self._padded()
+        square = left @ self.spread.of_square(np.pad(right, [(0, 0), (0, 1)]))[:, self.measured]
+        largest = np.abs(np.linalg.eigvals(square)).max()
+        return float(largest**-0.5) if largest else np.inf

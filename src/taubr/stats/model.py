@@ -15,6 +15,8 @@ import numpy as np
 
 from taubr.stats.covariance import Floats
 from taubr.stats.efficiency import Efficiency
+from taubr.stats.pairs import PairEfficiency
+from taubr.stats.scatter import Scatter, exclusive_covariance
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Period:
     # What fixes N: the preselected count, sum(B) = 1, or outside numbers.
     normalisation: Literal["sample", "unitarity", "given"]
     backgrounds: Mapping[str, Background] = field(default_factory=dict)
+    scatter: Scatter | None = None  # None where only the data can tell their covariance
 
     def shares(self, ratios: Floats) -> Floats:
         """The share of the decays in each column of eps: B, and 1 - sum(B) for the decays of no mode."""
@@ -98,6 +101,29 @@ class Period:
         """The backgrounds' counts together, of shape (..., rows)."""
         parts = (part.scale.at(values)[..., None] * part.unscaled.counts for part in self.backgrounds.values())
         return sum(parts, np.zeros((*values.shape[:-1], len(self.selections) + 1)))
+
+    def data_covariance(self, values: Floats, modes: int, exactly: bool = False) -> Floats:
+        """That which the data would have at these parameters, of shape (rows, rows)."""
+        scatter, ratios, decays = self.scatter or Scatter(), values[:modes], self.decays.at(values)
+        signal = decays * self.fractions(ratios)[0]
+        if scatter.recorded:
+            covariance = scatter.recorded.covariance(scatter.recorded.totals, signal + self.background(values), True)
+        else:
+            yields = decays * np.append(self.shares(ratios), 0)[: modes + 1]
+            if isinstance(self.efficiency, PairEfficiency):
+                yields = np.outer(yields, self.efficiency.partners.at(ratios)[0]).ravel()
+            covariance = (
+                scatter.signal.covariance(yields, signal, exactly) if scatter.signal else exclusive_covariance(signal)
+            )
+            for name, part in self.backgrounds.items():
+                scale, pattern = part.scale.at(values), scatter.backgrounds.get(name)
+                counts = scale * part.unscaled.counts
+                covariance += (
+                    pattern.covariance(scale * pattern.totals, counts, exactly)
+                    if pattern
+                    else exclusive_covariance(counts)
+                )
+        return np.asarray(covariance * np.sqrt(np.outer(scatter.weights, scatter.weights)))
 
     def background_slopes(self, values: Floats) -> Floats:
         """Their derivatives, of shape (..., rows, parameters)."""
@@ -181,6 +207,19 @@ class Model:
             counts.append(decays * fractions + background)
             slopes.append(slope)
         return np.concatenate(counts, axis=-1), np.concatenate(slopes, axis=-2)
+
+    def systematic_slopes(self, values: Floats) -> dict[str, Floats]:
+        """The change of the expected counts for +1 sigma of each systematic: up - nominal, or (up - down) / 2."""
+        return {
+            name: (sides["up"].expected(values)[0] - sides.get("down", self).expected(values)[0]) / len(sides)
+            for name, sides in self.systematics.items()
+        }
+
+    def constraint_covariance(self, values: Floats) -> Floats:
+        """Of the expected counts, from every constrained parameter and systematic."""
+        errors = np.array([parameter.error for parameter in self.parameters])
+        moves = np.column_stack([self.expected(values)[1] * errors, *self.systematic_slopes(values).values()])
+        return np.asarray(moves @ moves.T)
 
     def mc_covariance(self, values: Floats) -> Floats:
         """Of the expected counts, from the size of the MC: N^2 cov(eps @ B)."""

@@ -27,6 +27,7 @@ class Errors:
     sources: dict[str, Floats]  # (modes, modes)
     shifts: dict[str, Floats]  # (modes,), for +1 sigma of the sources that are one parameter
     fractions_covariance: Floats  # (selections, selections)
+    of_parameters: Floats  # the covariance of all parameters, from all these sources
     response: Floats  # dB / d(count), of shape (modes, rows)
 
 
@@ -72,6 +73,7 @@ def propagate(solution: Solution, data: Observed) -> Errors:
     if model.diagonal_fractions:
         in_counts = {name: as_if_independent(solution, data, covariance) for name, covariance in in_counts.items()}
     sources = {"data_stat": data.covariance, "mc_stat": model.mc_covariance(values)} | in_counts
+    of_parameters = transformed(response, np.sum(list(sources.values()), axis=0))
     sources = {name: transformed(to_ratios, covariance) for name, covariance in sources.items()}
     fractions_covariance = transformed(to_fractions, np.sum(list(in_counts.values()), axis=0))
     shifts = {name: moves[name][:modes, 0] for name in in_counts if name in moves and moves[name].any()}
@@ -79,8 +81,9 @@ def propagate(solution: Solution, data: Observed) -> Errors:
         is_ratio = held[source][0] < modes
         if source not in sources and (is_ratio or move.any()):
             sources[source], shifts[source] = move[:modes] @ move[:modes].T, move[:modes, 0]
+            of_parameters += move @ move.T
             fractions_covariance += 0 if is_ratio else (by_parameter @ move) @ (by_parameter @ move).T
-    return Errors(sources, shifts, fractions_covariance, to_ratios)
+    return Errors(sources, shifts, fractions_covariance, of_parameters, to_ratios)
 
 
 def as_if_independent(solution: Solution, data: Observed, covariance: Floats) -> Floats:

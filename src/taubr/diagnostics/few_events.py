@@ -1,0 +1,70 @@
+"""Warnings about counts that are too small for Gaussian errors, where a ratio rests on them."""
+
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+
+from taubr.counts.tally import ALL, PRESELECTED, Tally
+from taubr.diagnostics.evidence import Evidence
+from taubr.errors import listed
+from taubr.stats.covariance import Floats
+
+_FEW_EVENTS = 25
+_RESTS_ON = 0.25  # the share of a ratio's variance that comes from such counts
+_ONE_MORE_EVENT = 0.1  # the share that one more event of a background in each selection would add
+
+
+def check_events(evidence: Evidence) -> Iterator[str]:
+    totals, values = evidence.totals, evidence.solution.values
+    if totals.data is not None:
+        yield from _few(evidence, "data", totals.data, np.ones(1))
+    if totals.mc is not None:
+        ratios = evidence.solution.ratios
+        per_weight = evidence.period.decays.at(values) * ratios / totals.mc.sums[ALL, : len(ratios)]
+        yield from _few(evidence, "MC", totals.mc, per_weight)
+    for name, background in evidence.period.backgrounds.items():
+        if totals.config.backgrounds[name].counts is None:
+            yield from _sparse_background(evidence, name, totals.background(name), float(background.scale.at(values)))
+
+
+def _few(evidence: Evidence, sample: str, tally: Tally, scales: Floats) -> Iterator[str]:
+    """`scales` turn each column's weights into recorded events."""
+    # Weights that cancel, as in a sideband subtraction, make a sum small and no less Gaussian.
+    sizes, squares = (cells[:PRESELECTED, : len(scales)] for cells in (_sizes(tally), tally.squares))
+    variances = squares @ scales**2
+    is_few = sizes.sum(axis=1) ** 2 < _FEW_EVENTS * np.maximum(squares.sum(axis=1), 1e-300)
+    one_event = np.min(np.square(scales * _typical_weight(tally)[: len(scales)]))
+    shares = evidence.share_of_variance(np.append(np.maximum(variances, one_event) * is_few, 0))
+    resting = shares[shares.sum(axis=1) > _RESTS_ON]
+    if few := listed(compress(evidence.period.selections, (resting > 0.01).any(axis=0))):
+        yield (
+            f"the selection {few} has few events in the {sample} (under {_FEW_EVENTS} effective ones), "
+            "so Gaussian errors may not cover."
+        )
+
+
+def _sparse_background(evidence: Evidence, name: str, tally: Tally, scale: float) -> Iterator[str]:
+    """A selection with no event of the background has no error from it, though it may well hold one."""
+    sizes, squares = _sizes(tally)[:PRESELECTED, 0], tally.squares[:PRESELECTED, 0]
+    weights = scale * np.divide(squares, sizes, out=np.full(len(sizes), _typical_weight(tally)[0]), where=sizes > 0)
+    is_few = sizes**2 < _FEW_EVENTS * np.maximum(squares, 1e-300)
+    shares = evidence.share_of_variance(np.append(weights**2 * is_few, 0))
+    is_coarse = (shares[shares.sum(axis=1) > _ONE_MORE_EVENT] > 0.01).any(axis=0)[:-1]
+    if is_coarse.any():
+        yield (
+            f"backgrounds.{name} has few events in the selection "
+            f"{listed(compress(evidence.period.selections, is_coarse))}, where one stands for up to "
+            f"{np.abs(weights[is_coarse]).max():.3g} recorded ones, so its error is unreliable. Use a larger sample, "
+            "or give its `counts` with errors."
+        )
+
+
+def _sizes(tally: Tally) -> Floats:
+    return np.abs(tally.sums) if tally.magnitudes is None else tally.magnitudes
+
+
+def _typical_weight(tally: Tally) -> Floats:
+    """Of each column."""
+    sizes = _sizes(tally)[ALL]
+    return np.asarray(tally.squares[ALL] / np.where(sizes > 0, sizes, np.inf))
