@@ -29,7 +29,7 @@ def run(
     toys: int | None = None,
     seed: int = 0,
 ) -> Result:
-    """Count and solve. `config` is a path or a dict; `scheduler` is a Dask address or Client. Nothing is saved."""
+    """Count and solve, saving nothing. `config` is a path or a dict; `scheduler` a Dask address, Client or Cluster."""
     return run_all(load_samples(config), Options(jobs, scheduler, cache, skip_bad_files), toys, seed)
 
 

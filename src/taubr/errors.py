@@ -2,13 +2,30 @@
 
 import difflib
 import importlib
+import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+_LOGIN = re.compile(r"(?<=://)(?:[^\s/'\"]*|[^\s/:]*:(?!\d+/)[^\s'\"]*)@")
+# After a URL, or after the bare path by which requests names one. Closing punctuation is not part of it.
+_QUERY = re.compile(r"((?:://|url: /)[^\s?'\"]*)\?[^\s'\"]*?(?=[,.:\]})]*(?:[\s'\"]|$))")
+
+
+def without_secrets(text: str) -> str:
+    """With the logins and queries of its URLs hidden, as they hold passwords and tokens.
+
+    >>> without_secrets("{files: [https://me:word@host/a.root?authz=token], tree: t}")
+    '{files: [https://***@host/a.root?***], tree: t}'
+    """
+    return _QUERY.sub(r"\1?***", _LOGIN.sub("***@", text)) if "://" in text or "url: /" in text else text
+
 
 class TaubrError(Exception):
     """Bad input. The message names the cause and the mend."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(without_secrets(message))
 
 
 class BadFileError(TaubrError):
@@ -21,7 +38,7 @@ def located(where: str) -> Iterator[None]:
     try:
         yield
     except TaubrError as error:
-        if isinstance(error, BadFileError) and where in str(error):
+        if isinstance(error, BadFileError) and without_secrets(where) in str(error):
             raise
         raise type(error)(f"{where}: {error}") from None
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, listed, without_secrets
 from taubr.reading.histograms import read_histogram
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage import scheme_of
@@ -39,7 +39,11 @@ def _comment(text: str) -> str:
 
 def starter_config(location: str, folder: Path) -> str:
     """`folder` is where the config will be, as its paths are relative to that."""
-    path = _yaml(location if scheme_of(location) or Path(location).is_absolute() else os.path.relpath(location, folder))
+    path = _yaml(
+        without_secrets(location)
+        if scheme_of(location) or Path(location).is_absolute()
+        else os.path.relpath(location, folder)
+    )
     with RootFile(location) as file:
         trees = {name: Tree(file, name) for name in file.trees()}
         if trees:

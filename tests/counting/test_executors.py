@@ -15,7 +15,7 @@ import pytest
 
 import taubr
 
-from support import CONFIG, assert_same, cli, config, needs, refusal, saved, write
+from support import CONFIG, assert_same, cli, config, needs, python, refusal, saved, write
 
 pytestmark = pytest.mark.usefixtures("small_tasks", "samples")
 # The command, with tasks made small and slow so that there is time to interfere.
@@ -145,6 +145,11 @@ def test_dask_gives_the_same_bits_even_if_a_worker_dies(samples):
         assert_same(taubr.load("results"), serial(), 0)
         assert "mc.weight is not finite" in refusal(config(mc__weight="1 / 0"), scheduler=client, cache=False)
 
+        client.run(exec, "import taubr.running.cache as cache; cache.CODE_DIGEST += 'other'", {})
+        assert "other code" in refusal(CONFIG, scheduler=client)
+        assert not entries()
+        client.run(exec, "import taubr.running.cache as cache; cache.CODE_DIGEST = cache.CODE_DIGEST[:-5]", {})
+
         write("mc_2.root", samples["fakes"])
         content = config(mc__files="mc*.root")
         with ThreadPoolExecutor(1) as thread:
@@ -161,3 +166,30 @@ def test_no_scheduler_at_the_address(monkeypatch):
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         assert "no Dask scheduler answers" in refusal(CONFIG, scheduler=f"tcp://127.0.0.1:{unused.getsockname()[1]}")
+
+
+ELSEWHERE = """
+import multiprocessing, taubr
+from taubr.running import runner
+runner.TASK_ENTRIES, runner.POOL_ENTRIES = 1000, 1
+def run(name, **options):
+    taubr.save(taubr.run("analysis.json", jobs=2, cache=False, **options), name, report=False)
+"""
+
+
+def test_inside_a_pools_worker():
+    saved(CONFIG)
+    python("-c", ELSEWHERE + "with multiprocessing.get_context('fork').Pool(1) as pool: pool.apply(run, ['results'])")
+    assert_same(taubr.load("results"), serial())
+
+
+@needs(module="distributed")
+def test_a_cluster_in_place_of_a_client():
+    saved(CONFIG)
+    cluster = (
+        "distributed.LocalCluster(n_workers=1, processes=False, protocol='tcp', host='127.0.0.1', "
+        "dashboard_address='127.0.0.1:0')"
+    )
+    python("-c", ELSEWHERE + f"import distributed\nwith {cluster} as cluster: run('results', scheduler=cluster)")
+    assert_same(taubr.load("results"), serial())
+    assert "`scheduler` is a int" in refusal(CONFIG, scheduler=8786)

@@ -202,6 +202,12 @@ def test_counts_of_another_config_are_refused(changes, words):
         taubr.solve(config(**changes), taubr.count(CONFIG))
 
 
+def test_a_fit_of_format_1_says_where_counting_again_would_move_it():
+    folder = Path(__file__).with_name("released") / "format-1"
+    result = taubr.solve(json.loads(taubr.load(folder).metadata["config"]), taubr.load_counts(folder / "counts.root"))
+    assert any("format 1" in warning and "Count again" in warning for warning in result.warnings)
+
+
 def test_files_that_cannot_be_loaded():
     cli("count", saved(CONFIG))
     Path("future.json").write_text('{"format_version": 99}')

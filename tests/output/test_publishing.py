@@ -37,7 +37,7 @@ def many(size, names=(), labels=()):
             name: {"label": dict(enumerate(labels)).get(k), "reference": 1 / size} for k, name in enumerate(names)
         },
         "selections": names,
-        "efficiency": {"values": matrix.tolist(), "errors": (0.08 * matrix).tolist()},
+        "efficiency": {"values": matrix.tolist(), "errors": (0.12 * matrix).tolist()},
         "fractions": {"values": (matrix.sum(axis=1) / size).tolist(), "errors": [0.001] * size},
         "derived": {f"{names[1]} ratio": f"`{names[0]}` / `{names[1]}`"},
         "systematics": {names[0]: {"relative": 0.01}},

@@ -204,7 +204,8 @@ def test_modes_with_their_own_files():
 
 def test_generated_counts_that_do_not_fit(samples):
     assert has_warning(taubr.run(config(modes__d__generated=2000, mc__weight="w / 50")), "not a count")
-    partly = taubr.run(config(modes__d__generated=2000))
+    assert has_warning(taubr.run(config(modes__d__generated=2000)), "not a count", "average 0.")
+    partly = taubr.run(config(modes__d__generated=2013))
     assert not has_warning(partly, "not a count")
     assert has_warning(partly, "'a', 'b', 'c' has no `generated`")
     assert has_warning(taubr.run(config(modes__d__generated=2000, mc__cut="p > 0.1")), "mc.cut cannot be applied")

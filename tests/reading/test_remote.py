@@ -12,7 +12,9 @@ from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import numpy as np
 import pytest
+import uproot
 
 import taubr
 
@@ -28,7 +30,7 @@ def serving(behaviour="ranges"):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             seen.append(self.path)
-            path, is_faulty = Path(self.path.lstrip("/")), len(seen) % 23 == 2
+            path, is_faulty = Path(self.path.lstrip("/").split("?")[0]), len(seen) % 23 == 2
             if behaviour == "silent":
                 return time.sleep(0.5)
             if not path.is_file() or (behaviour == "busy" and is_faulty):
@@ -38,6 +40,10 @@ def serving(behaviour="ranges"):
             body = content if behaviour == "whole" else content[start : last + 1]
             self.send_response(200 if behaviour == "whole" else 206)
             self.send_header("Content-Range", f"bytes {start}-{start + len(body) - 1}/{len(content)}")
+            if behaviour == "ETag":
+                self.send_header("ETag", f'"{path.stat().st_mtime_ns}"')
+            if behaviour == "Last-Modified":
+                self.send_header("Last-Modified", self.date_time_string(path.stat().st_mtime))
             self.send_header("Content-Length", str(len(body)))
             self.end_headers()
             return self.wfile.write(body[:-1] if behaviour == "cut off" and is_faulty else body)
@@ -93,9 +99,55 @@ def test_the_remote_example_config():
         assert taubr.run("remote.yaml")["three_prong"].value == pytest.approx(0.135, abs=0.005)
 
 
+@pytest.mark.parametrize("behaviour", ["ETag", "Last-Modified", "ranges"])
+def test_a_remote_file_that_changes_between_the_sampled_pieces(behaviour):
+    write("mc.root", simulate(8, 20_000), compression=None)
+    with uproot.open("mc.root") as file:
+        basket = file["Events/w"].basket(3)
+        old, new = (np.asarray(values, ">f8").tobytes() for values in (basket.array(), 5 * basket.array()))
+    os.utime("mc.root", (1e9, 1e9))
+    with serving(behaviour) as (url, seen):
+        remote = config(mc__files=f"{url}/mc.root")
+        before, requests = taubr.run(remote), len(seen)
+        taubr.run(remote)
+        assert (len(seen) - requests < requests / 2) == (behaviour != "ranges")  # with no validator nothing is cached
+        Path("mc.root").write_bytes(Path("mc.root").read_bytes().replace(old, new))
+        after = taubr.run(remote)
+    assert after.metadata["inputs"][0]["digest"] == before.metadata["inputs"][0]["digest"]
+    assert_same(after, taubr.run(CONFIG), 0)
+
+
+def test_passwords_and_tokens_reach_no_output():
+    with serving("ETag") as (url, _):
+        good, absent = (
+            url.replace("//", "//me:SECRET@") + f"/{name}.root?a=1&authz=SECRET" for name in ("mc", "absent")
+        )
+        saved(config(mc__files=[good, absent]))
+        printed = [
+            cli("run", "analysis.json", "--skip-bad-files").output,
+            cli("count", "analysis.json", "--skip-bad-files").output,
+            cli("run", "analysis.json", status=2).output,
+            cli("init", good).output,
+            cli("check", saved(config(mc__files=[good, good])), status=2).output,
+            cli("check", saved(config(mc__files=good, mc__weight="absent", correlations=good)), status=2).output,
+        ]
+    printed.append(refusal(config(mc__files=good)))  # nothing listens there now
+    Path("analysis.json").unlink()
+    assert all("127.0.0.1" in text and "SECRET" not in text for text in printed)
+    assert [path for path in Path().rglob("*") if path.is_file() and b"SECRET" in path.read_bytes()] == []
+
+
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "fsspec_xrootd", None)
     assert "taubr[xrootd]" in refusal(config(mc__files="root://127.0.0.1//mc.root"))
+
+
+TWICE = """
+import shutil, sys, taubr
+taubr.save(taubr.run(sys.argv[1]), "results", report=False)
+shutil.copy("fakes.root", sys.argv[2] + "/more.root")
+assert len(taubr.run(sys.argv[1]).metadata["inputs"]) == 3, "the listing is stale"
+"""
 
 
 @needs(module="fsspec_xrootd")
@@ -119,13 +171,7 @@ def test_xrootd(samples):
                     with suppress(OSError), socket.create_connection(("127.0.0.1", port), 1):
                         break
                     time.sleep(0.1)
-                python(
-                    "-m",
-                    "taubr",
-                    "run",
-                    saved(config(mc__files=f"root://127.0.0.1:{port}/{folder}/m*.root")),
-                    "--no-report",
-                )
+                python("-c", TWICE, saved(config(mc__files=f"root://127.0.0.1:{port}/{folder}/m*.root")), folder)
             finally:
                 server.kill()
     assert_same(taubr.load("results"), taubr.run(CONFIG), 0)

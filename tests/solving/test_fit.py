@@ -1,10 +1,22 @@
+import hist
 import numpy as np
 import pytest
 from scipy import stats
 
 import taubr
 
-from support import NUMBERS, assert_covariance, assert_same, config, has_warning, refusal, simulate, write
+from support import (
+    NUMBERS,
+    assert_covariance,
+    assert_same,
+    assert_standard_normal,
+    config,
+    has_warning,
+    refusal,
+    simulate,
+    write,
+)
+from tagged import solved
 
 MATRIX = np.array([[0.7, 0.1], [0.1, 0.5], [0.15, 0.3]])
 THREE = config(
@@ -111,3 +123,76 @@ def test_expected_data_are_poisson_even_where_weights_follow_the_selections():
     write("mc.root", simulate(1, 5000, taus=1))
     result = taubr.run(config(data={"expected": 1e5}, normalisation={"decays": 1e5}, mc__weight="x < 0 ? 3 : 1"))
     np.testing.assert_allclose(np.diag(result.fractions_covariance), result.fractions / 1e5)
+
+
+@pytest.mark.parametrize("source", ["histogram", "events", "events and MC"])
+def test_bins_of_few_events_give_the_likelihoods_answer(source):
+    """For one mode in exclusive bins, that is sum(n) / (N sum(eps))."""
+    rng, bins = np.random.default_rng(1), 60
+    counts, selected = rng.poisson(5, bins), rng.multinomial(300_000, [0.5 / bins] * bins + [0.5])
+    content = {
+        "modes": ["a"],
+        "selections": {f"s{k}": f"x == {k}" for k in range(bins)},
+        "normalisation": {"decays": 3000},
+        "efficiency": {"selected": selected[:-1, None], "generated": [300_000]},
+    }
+    data = {"x": np.repeat(np.arange(bins), counts)}
+    if source == "histogram":
+        histogram = hist.Hist.new.Regular(bins, 0, bins).Double().fill(data["x"])
+        result = taubr.solve(content, taubr.from_histograms(content, data=histogram))
+    elif source == "events":
+        result = solved(content, {"data": data})
+    else:
+        mc = {"x": np.repeat(np.arange(bins + 1), selected)}
+        result = solved(config(content, efficiency=None, modes={"a": "x >= 0"}), {"mc": mc, "data": data})
+    assert result["a"].value == pytest.approx(counts.sum() / 3000 / (1 - selected[-1] / 300_000), rel=1e-8)
+    assert not has_warning(result, "disagree")
+
+
+@pytest.mark.parametrize(("mc", "data"), [([5000, 50, 4950], [200, 0]), ([5000, 0, 5000], [199, 1])])
+def test_a_selection_that_is_empty_in_the_data_or_the_mc(mc, data):
+    content = {
+        "modes": {"a": "x >= 0"},
+        "selections": {"main": "x == 0", "tail": "x == 1"},
+        "normalisation": {"decays": 2000},
+    }
+    result = solved(content, {"mc": {"x": np.repeat([0, 1, 9], mc)}, "data": {"x": np.repeat([0, 1], data)}})
+    assert result["a"].value == pytest.approx(200 / 2000 / (1 - mc[2] / 10_000), rel=0.006)
+    assert result["a"].error == pytest.approx(0.014, abs=0.0003)
+    assert result.warnings == ()
+
+
+def test_nested_selections_that_differ_by_two_events():
+    content = {
+        "modes": {"one": "mode == 0", "three": "mode == 1"},
+        "selections": {"one": "tracks == 1", "three": "tracks == 3", "several": "tracks >= 2"},
+        "normalisation": {"decays": 5000},
+    }
+
+    def events(rng, size):
+        mode, luck = rng.random(size) < 0.15, rng.random(size)
+        return {"mode": mode, "tracks": np.select([luck > 0.8, ~mode, luck < 0.0027], [0, 1, 2], 3)}
+
+    rngs = map(np.random.default_rng, range(200))
+    results = [solved(content, {"mc": events(rng, 100_000), "data": events(rng, rng.poisson(5000))}) for rng in rngs]
+    assert_standard_normal(np.array([(result.branching_ratios - [0.85, 0.15]) / result.errors for result in results]))
+    assert np.mean([bool(result.warnings) for result in results]) < 0.025
+
+
+@pytest.mark.parametrize("source", ["scale", "systematic"])
+def test_chi2_allows_for_scales_and_systematics(source):
+    matrix, chances = np.array([[0.4, 0], [0, 0.8], [0.4, 0]]), []
+    for rng in map(np.random.default_rng, range(150)):
+        mean, off = 1e5 * matrix @ [0.4, 0.6], rng.normal()
+        content = config(
+            THREE, fractions=None, efficiency={"values": matrix, "errors": 0 * matrix}, normalisation={"decays": 1e5}
+        )
+        if source == "scale":
+            content["backgrounds"] = {"b": {"counts": {"u": 8000}, "scale": {"value": 1, "error": 0.1}}}
+        else:
+            content["systematics"] = {"s": {"relative": 0.05, "selections": "u"}}
+        mean[2] += 8000 + 800 * off if source == "scale" else 0.05 * off * mean[2]
+        histogram = hist.Hist.new.Regular(3, 0, 3).Double()
+        histogram[...] = rng.poisson(mean)
+        chances.append(taubr.solve(content, taubr.from_histograms(content, data=histogram)).p_value)
+    assert stats.kstest(chances, "uniform").pvalue > 0.003

@@ -18,7 +18,7 @@ from taubr.config.outside_ratios import OutsideRatios, outside_ratios
 from taubr.config.rules import breaches
 from taubr.config.schema import Config
 from taubr.config.text import read_text
-from taubr.errors import TaubrError, located
+from taubr.errors import TaubrError, located, without_secrets
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 _MOST_ERRORS = 50
@@ -35,7 +35,7 @@ _EXPECTED = {
 class LoadedConfig:
     config: Config
     folder: Path  # what its paths are relative to
-    text: str  # for the record in the outputs
+    text: str  # for the record in the outputs, and so without passwords
 
     @cached_property
     def outside_ratios(self) -> OutsideRatios:
@@ -46,12 +46,12 @@ class LoadedConfig:
 def load_config(source: ConfigSource) -> LoadedConfig:
     if isinstance(source, Mapping):
         content = _plain(source)
-        return LoadedConfig(_validate(Document(content), "config"), Path.cwd(), json.dumps(content))
+        return LoadedConfig(_validate(Document(content), "config"), Path.cwd(), without_secrets(json.dumps(content)))
     path = Path(os.path.expanduser(source))  # noqa: PTH111  (Path.expanduser raises for an unknown user)
     text = read_text(path)
     with located(str(path)):
         document = parse_document(text)
-    return LoadedConfig(_validate(document, str(path)), path.absolute().parent, text)
+    return LoadedConfig(_validate(document, str(path)), path.absolute().parent, without_secrets(text))
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
@@ -123,4 +123,4 @@ def _describe(problem: Mapping[str, Any]) -> str:
         return "is empty. Give it a value."
     if kind in _EXPECTED:
         return f"must be {_EXPECTED[kind]}."
-    return f"{problem['msg'].replace('Input should', 'must')}, not {given!r:.60}."
+    return f"{problem['msg'].replace('Input should', 'must')}, not {without_secrets(repr(given)):.60}."

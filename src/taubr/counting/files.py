@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from taubr.counting.binned import cutflow_bin, data_tally, mc_tally
+from taubr.counting.binned import data_tally, mc_tally
+from taubr.counting.bins import Axis, cutflow_bin
 from taubr.counting.chunks import Chunk
 from taubr.counting.events import has_scattered_rows, starts_of
 from taubr.counting.plans import Plans
 from taubr.counts.recipes import Recipe
 from taubr.counts.tally import Tally
-from taubr.diagnostics.events import scattered_rows
+from taubr.diagnostics.events import scattered_rows, undeclared_tree_weight
 from taubr.diagnostics.histograms import saturated
 from taubr.errors import located
 from taubr.expressions.evaluation import Evaluation
@@ -36,11 +37,17 @@ class FileCounter:
     def __init__(self, recipe: Recipe, file: RootFile) -> None:
         self._recipe, self._file = recipe, file
         self.trees: list[tuple[Tree, Plans]] = []
+        self.warnings: list[str] = []
+        self.selection_axes: list[Axis] = []
+        self._weight = 1.0
         if not recipe.histograms:
             named = (rule.generated["tree"] for rule in recipe.rules if rule.generated and "tree" in rule.generated)
             others = tuple(dict.fromkeys(named))
             for other in (None, *others):
                 tree = Tree(file, file.find_tree(other or recipe.tree, besides=others))
+                if other is None:  # its weight is that of all that the file counts, so that N_j follows n_ij
+                    self.warnings += undeclared_tree_weight(recipe.sample, tree.weight, recipe.tree_weight)
+                    self._weight = tree.weight if recipe.tree_weight else 1.0
                 if tree.entries:  # an empty tree may have no branches
                     self.trees.append((tree, Plans(recipe, tree.aliases, tree.lacks, other)))
         self._binned = self._read_histograms() if recipe.histograms else self._read_cutflows()
@@ -49,7 +56,7 @@ class FileCounter:
         found = Found(dict.fromkeys(self._recipe.changes, self._recipe.empty_tally()))
         if part == 0:
             found.add(dict.fromkeys(found.tallies, self._binned[0]))
-            found.warnings += self._binned[1]
+            found.warnings += self.warnings + self._binned[1]
         for tree, plans in self.trees:
             found.warnings += plans.warnings
             with located(self._file.location):
@@ -65,6 +72,8 @@ class FileCounter:
                     found.add(chunk.tallies())
                     found.warnings += chunk.warnings
                     found.entries += 0 if plans.other_tree else len(entries)
+        if self._weight != 1:
+            found.tallies = {name: tally.scaled(self._weight) for name, tally in found.tallies.items()}
         return found
 
     def _read_cutflows(self) -> tuple[Tally, list[str]]:
@@ -85,6 +94,7 @@ class FileCounter:
         denominator = keys.get("generated") or keys.get("total")
         selected = read_histogram(self._file, keys["selected"])
         total = read_histogram(self._file, denominator) if isinstance(denominator, str) else None
+        self.selection_axes.append(Axis(selected, int(keys.get("truth_axis") == "x")))
         if not recipe.rules:
             return data_tally(selected, total, selections)
         return mc_tally(selected, total, keys["truth_axis"], recipe.modes, selections, recipe.ignore_unmatched)

@@ -6,6 +6,7 @@ from typing import Any
 
 from taubr.config.schema import Config
 from taubr.counting.binned import data_tally, mc_tally
+from taubr.counting.bins import Axis, require_one_order
 from taubr.counting.chunks import Chunk
 from taubr.counting.events import has_scattered_rows
 from taubr.counting.plans import Plans
@@ -45,12 +46,13 @@ def count_histograms(
     config: Config, selected: Any, generated: Any, truth_axis: str | None, data: Any, total: Any
 ) -> Counts:
     modes, selections = tuple(config.modes), tuple(config.selections)
-    tallies, warnings = {}, []
+    tallies, warnings, axes = {}, [], []
     if selected is not None:
         if str(truth_axis).lower() not in ("x", "y"):
             raise TaubrError("truth_axis must be 'x' or 'y': the axis of `selected` that holds the modes.")
+        axes.append(Axis(to_histogram(selected, "`selected`"), int(str(truth_axis).lower() == "x")))
         tallies[TallyKey("mc")], found = mc_tally(
-            to_histogram(selected, "`selected`"),
+            axes[-1].histogram,
             None if generated is None else to_histogram(generated, "`generated`"),
             str(truth_axis).lower(),
             modes,
@@ -60,7 +62,9 @@ def count_histograms(
         warnings += found
     if data is not None:
         denominator = None if total is None or isinstance(total, Real) else to_histogram(total, "`total`")
-        tally, found = data_tally(to_histogram(data, "`data`"), denominator, selections)
+        axes.append(Axis(to_histogram(data, "`data`"), 0))
+        tally, found = data_tally(axes[-1].histogram, denominator, selections)
         tallies[TallyKey("data")] = with_total(tally, float(total)) if isinstance(total, Real) else tally
         warnings += found
+    require_one_order(axes, selections)
     return Counts(modes, selections, tallies, dict.fromkeys(tallies, ""), warnings=tuple(warnings))

@@ -25,8 +25,12 @@ class InputFile:
     sample: str
     path: str
     size: int
-    digest: str
+    digest: str  # of parts of its content
     entries: int
+    sums: str = ""  # a digest of its counts, which tells apart files that differ elsewhere. Format 1 has none
+
+    def is_copy_of(self, other: "InputFile") -> bool:
+        return self.sums == other.sums or not (self.sums and other.sums)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +51,7 @@ class Counts:
     skipped: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     jobs: tuple[tuple[int, int], ...] = ()  # the (K, N) of each `--job K/N` that is included
+    has_format_1: bool = False  # some were read from a file of that format
 
     def __add__(self, other: "Counts") -> "Counts":
         if not isinstance(other, Counts):
@@ -65,6 +70,7 @@ class Counts:
             self.skipped + other.skipped,
             tuple(dict.fromkeys(self.warnings + other.warnings)),
             self.jobs + other.jobs,
+            self.has_format_1 or other.has_format_1,
         )
 
     def __radd__(self, other: int) -> "Counts":
@@ -82,9 +88,11 @@ class Counts:
             raise TaubrError(
                 f"these counts come from different configs: they differ in {differing[0]}. Count again with one."
             )
-        seen = {(file.sample, file.digest): file for file in self.inputs}
+        alike: dict[tuple[str, str], list[InputFile]] = {}
+        for file in self.inputs:
+            alike.setdefault((file.sample, file.digest), []).append(file)
         for file in other.inputs:
-            if twin := seen.get((file.sample, file.digest)):
+            if twin := next(filter(file.is_copy_of, alike.get((file.sample, file.digest), ())), None):
                 also = "" if twin.path == file.path else f", also as {twin.path}"
                 raise TaubrError(f"{file.path} would be counted twice in {file.sample}{also}. Leave one out.")
         if len({total for _, total in self.jobs + other.jobs}) > 1 or set(self.jobs) & set(other.jobs):

@@ -9,6 +9,7 @@ import numpy as np
 
 from taubr.counts.counts import Counts, InputFile, TallyKey
 from taubr.counts.tally import Tally
+from taubr.errors import without_secrets
 from taubr.expressions.columns import Array
 from taubr.stats.products import Products
 
@@ -22,7 +23,10 @@ def _append(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
     arrays += [tally.sums, tally.squares, tally.cross, tally.outside, tally.multiplicity]
     if tally.products is not None:
         arrays += [tally.products.keys, tally.products.values]
+    if tally.magnitudes is not None:
+        arrays.append(tally.magnitudes)
     return {
+        "magnitudes": tally.magnitudes is not None,
         "columns": tally.sums.shape[1],
         "products": None if tally.products is None else len(tally.products.keys),
         "pairs": tally.pairs and _append(tally.pairs, arrays),
@@ -40,10 +44,11 @@ def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
         "selections": counts.selections,
         "tallies": tallies,
         "generated": dict(counts.generated),
-        "inputs": [input_record(file) for file in counts.inputs],
+        "inputs": [input_record(file) | {"sums": file.sums} for file in counts.inputs],
         "skipped": counts.skipped,
         "warnings": counts.warnings,
         "jobs": counts.jobs,
+        "has_format_1": counts.has_format_1,
     }
     return description, np.concatenate([array.ravel() for array in arrays], dtype=np.float64)
 
@@ -61,8 +66,9 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         sums, squares, cross = take(3, len(description["selections"]) + 2, columns)
         outside, multiplicity = take(2, columns), take(3)
         sparse = None if products is None else Products(take(products).astype(np.int64), take(products))
+        magnitudes = take(*sums.shape) if shape.get("magnitudes") else None
         pairs = tally_of(shape["pairs"]) if shape.get("pairs") else None
-        return Tally(sums, squares, cross, outside, multiplicity, sparse, pairs)
+        return Tally(sums, squares, cross, outside, multiplicity, sparse, pairs, magnitudes)
 
     tallies, recipes = {}, {}
     for entry in description["tallies"]:
@@ -77,10 +83,18 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         recipes,
         description["generated"],
         tuple(
-            InputFile(file["sample"], file["path"], file["size"], file["digest"], file["entries"])
+            InputFile(
+                file["sample"],
+                without_secrets(file["path"]),
+                file["size"],
+                file["digest"],
+                file["entries"],
+                file.get("sums", ""),
+            )
             for file in description["inputs"]
         ),
-        tuple(description["skipped"]),
-        tuple(description["warnings"]),
+        tuple(map(without_secrets, description["skipped"])),
+        tuple(map(without_secrets, description["warnings"])),
         tuple((job, total) for job, total in description["jobs"]),
+        description.get("has_format_1", True),
     )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from taubr.counts.counts import Counts
+from taubr.counts.exclusive import IN_BULK
 from taubr.counts.tally import ALL, Tally
 from taubr.expressions.columns import Array
 from taubr.stats.products import Products
@@ -30,8 +31,7 @@ def with_unseen(tally: Tally, totals: Array, fluctuating: bool = True) -> Tally:
     # Where the source of N_j gives no squared weights, the unseen are taken to be weighted like the seen.
     typical = np.where(seen != 0, seen_squares / np.where(seen != 0, np.abs(seen), 1), 1)
     known = tally.outside[1, columns] - seen_squares
-    # A cutflow filled once a file with the sum of weights has the square of that sum, and so hardly any events.
-    is_per_event = totals[columns] ** 2 * seen_squares >= 0.1 * seen**2 * tally.outside[1, columns]
+    is_per_event = tally.outside[1, columns] <= IN_BULK * typical * np.abs(totals[columns])
     variances = np.where((known > 0) & is_per_event, known, np.abs(totals[columns] - seen) * typical) * fluctuating
     covariance = np.diag(variances)
     events, candidates, candidates_squared = tally.multiplicity

@@ -38,6 +38,19 @@ class Tally:
         pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
         return Tally(*(None if a is None or b is None else a + b for a, b in pairs))  # type: ignore[arg-type]
 
+    def scaled(self, factor: float) -> "Tally":
+        """With every weight multiplied by it."""
+        return Tally(
+            self.sums * factor,
+            self.squares * factor**2,
+            self.cross * factor**2,
+            self.outside * [[factor], [factor**2]],
+            self.multiplicity,
+            self.products and Products(self.products.keys, self.products.values * factor**2),
+            self.pairs and self.pairs.scaled(factor),
+            None if self.magnitudes is None else self.magnitudes * abs(factor),
+        )
+
     def over_partners(self) -> "Tally":
         """The tally whose `pairs` this is."""
         size, products = math.isqrt(self.sums.shape[1]), self.products

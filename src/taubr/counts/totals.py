@@ -7,7 +7,7 @@ import numpy as np
 
 from taubr.config.schema import Config
 from taubr.counts.counts import Counts, TallyKey
-from taubr.counts.exclusive import with_total
+from taubr.counts.exclusive import reconciled, with_total
 from taubr.counts.recipes import Recipe, is_skimmed
 from taubr.counts.samples import Samples, outside_number
 from taubr.counts.skims import outside_totals, with_unseen
@@ -39,7 +39,7 @@ class Totals:
         for recipe in self.samples.mc_recipes:
             tally = self.counts.tallies[recipe.key_under(variation)]
             parts.append(with_unseen(tally, self.given_generated(recipe, tally)))
-        return sum(parts[1:], parts[0])
+        return sum(parts[1:], parts[0]) if self.config.counts_events else reconciled(parts[0])
 
     @cached_property
     def mc(self) -> Tally | None:
@@ -58,7 +58,8 @@ class Totals:
         if "data" not in self.samples.recipes:
             return None
         tally, histograms = self.counts.tallies[TallyKey("data")], self.config.data.histograms
-        return with_total(tally, histograms.total) if histograms and isinstance(histograms.total, float) else tally
+        tally = with_total(tally, histograms.total) if histograms and isinstance(histograms.total, float) else tally
+        return reconciled(tally) if self.has_binned_data else tally
 
     @property
     def has_uncounted_decays(self) -> bool:

@@ -6,18 +6,25 @@ import numpy as np
 
 from taubr.counts.tally import ALL, PRESELECTED
 from taubr.counts.totals import Totals
+from taubr.diagnostics.histograms import unlike_weights
 from taubr.errors import TaubrError, listed
 from taubr.stats.covariance import Floats
 
 _ROUNDING = 1e-6  # histograms may be in single precision
+_ASYMMETRY = 0.02  # less does not show in an error's two digits
 
 
 def check_inputs(totals: Totals, efficiency: Floats) -> Iterator[str]:
     """Raises for what cannot be right, and warns of what may not be. `efficiency` ends with the preselection's row."""
     yield from _efficiencies_above_one(totals, efficiency)
     yield from _expected_ratios(totals)
+    yield from _averaged_errors(totals)
     yield from _exclusive_mc(totals, efficiency)
     yield from _data_total(totals, efficiency)
+    if totals.mc is not None and not totals.config.counts_events:
+        yield from unlike_weights("mc", totals.mc)
+    if totals.data is not None and totals.has_binned_data and totals.config.normalisation == "sample":
+        yield from unlike_weights("data", totals.data)
 
 
 def _efficiencies_above_one(totals: Totals, efficiency: Floats) -> Iterator[str]:
@@ -39,6 +46,15 @@ def _expected_ratios(totals: Totals) -> Iterator[str]:
         )
 
 
+def _averaged_errors(totals: Totals) -> Iterator[str]:
+    for mode, (up, down) in totals.samples.loaded.outside_ratios.asymmetric.items():
+        if abs(up - down) > _ASYMMETRY * (up + down) / 2:
+            yield (
+                f"modes.{mode}.fixed: the PDG's error is +{up:.2g} -{down:.2g}, and their mean is used. To choose "
+                "otherwise, or to accept that, give `value` and `error`."
+            )
+
+
 def _overlap(message: str, totals: Totals) -> str:
     if totals.config.correlations == "full":
         raise TaubrError(f"{message} If they do overlap, count from ntuples, or accept `correlations: none`.")
@@ -55,7 +71,7 @@ def _exclusive_mc(totals: Totals, efficiency: Floats) -> Iterator[str]:
         layout = "rows are selections and columns are modes" if config.efficiency else "check `truth_axis`"
         yield _overlap(
             f"the selected counts of the mode {mode!r} sum to {selected.max():.4g} times its N_j. Either the matrix is "
-            f"transposed ({layout}), or the selections overlap.",
+            f"transposed ({layout}), a scale factor exceeds 1, or the selections overlap.",
             totals,
         )
 

@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
+from taubr.result.measurement import in_units
 from taubr.result.result import Result
-from taubr.result.summary import error_budget, purities, statistical_and_other
+from taubr.result.summary import error_budget, purities, statistical_and_other, subject, units_of
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE
 
@@ -67,9 +68,15 @@ def _legend(figure: Figure, *panels: Any) -> None:
 
 
 def _ratios(result: Result) -> Figure:
-    figure, (overview, detail) = _rows(_mode_labels(result, result.modes), 3, 2)
-    rows, ratios, errors = np.arange(len(result.modes)), 100 * result.branching_ratios, 100 * result.errors
-    statistical = 100 * statistical_and_other(result)[0]
+    units = list(units_of(result).values())[: len(result.modes)]
+    figure, (overview, detail) = _rows(
+        [u.named(name, "[$10^{{{}}}$]") for u, name in zip(units, _mode_labels(result, result.modes), strict=True)],
+        3,
+        2,
+    )
+    factors, unit = np.array([u.factor for u in units]), in_units(units)
+    rows, ratios, errors = np.arange(len(result.modes)), factors * result.branching_ratios, factors * result.errors
+    statistical = factors * statistical_and_other(result)[0]
     # On the scale of the ratios the errors are too small to see, so the second panel has them on their own.
     for panel, centres in ((overview, ratios), (detail, np.zeros_like(ratios))):
         panel.barh(rows, 2 * errors, 0.55, centres - errors, color=_SKY, label="total error")
@@ -78,15 +85,15 @@ def _ratios(result: Result) -> Figure:
         )
     known = [row for row, mode in enumerate(result.modes) if mode in result.references]
     if known:
-        values, spreads = 100 * np.transpose(
+        values, spreads = factors[known] * np.transpose(
             [tuple(vars(result.references[result.modes[row]]).values()) for row in known]
         )
         for panel, centres in ((overview, values), (detail, values - ratios[known])):
             panel.errorbar(
                 centres, np.add(known, 0.25), xerr=spreads, fmt="D", color=_RED, markersize=4, label="reference"
             )
-    overview.set_xlabel("Branching ratio (%)")
-    detail.set_xlabel("Offset from measured (%)" if known else "Error (%)")
+    overview.set_xlabel(f"{subject(result)[:-1]} ({unit})")
+    detail.set_xlabel(("Offset from measured" if known else "Error") + (" (%)" if unit == "%" else ""))
     _legend(figure, overview)
     return figure
 
@@ -161,7 +168,11 @@ def _selections(result: Result) -> Figure:
     figure, (sizes, purity) = _rows(list(map(_plain, result.selections)), 1, 1)
     rows, has_counts = np.arange(len(result.selections)), result.data_counts is not None
     sizes.barh(rows, result.fractions if result.data_counts is None else result.data_counts, 0.7, color=_GREY)
-    sizes.set_xlabel("Candidates in data" if has_counts else "Fraction of decays")
+    sizes.set_xlabel(
+        ("Expected candidates" if result.metadata["expected"] else "Candidates in data")
+        if has_counts
+        else "Fraction of decays"
+    )
     sizes.set_xlim(left=0)
     sizes.locator_params(axis="x", nbins=4)
     _, main, background = purities(result)
@@ -181,14 +192,17 @@ def _determinant(result: Result) -> Figure:
     low, high = min(1, significance / 2), max(100, 3 * significance)
     panel.axvspan(low, RELIABLE_SIGNIFICANCE, color=_ORANGE, alpha=0.3, linewidth=0)
     panel.axvline(RELIABLE_SIGNIFICANCE, color=_RED)
-    for text, side in (("unreliable  ", "right"), ("  reliable", "left")):
+    for text, side in (
+        ("linear errors hold  " if result.reliable > result.determinant.reliable else "unreliable  ", "right"),
+        ("  reliable", "left"),
+    ):
         panel.text(RELIABLE_SIGNIFICANCE, 0.8, text, ha=side, va="center")
     panel.plot(significance, 0.35, "o", color="black", markersize=9)
-    direction = 1 if result.reliable else -1  # away from the threshold
+    direction = 1 if result.determinant.reliable else -1  # away from the threshold
     style: dict[str, Any] = {
         "textcoords": "offset points",
         "va": "center",
-        "ha": "left" if result.reliable else "right",
+        "ha": "left" if result.determinant.reliable else "right",
     }
     panel.annotate(f"{result.determinant.significance:.1f}", (significance, 0.35), (9 * direction, 0), **style)
     panel.set(xscale="log", xlim=(low, high), ylim=(0, 1), yticks=[], xlabel=r"det / $\sigma$(det)")

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from taubr.errors import TaubrError, import_extra
-from taubr.output.matrices import Matrix, matrices
+from taubr.output.matrices import Matrix, matrices, remark
 from taubr.output.tex_text import is_safe_label
 from taubr.result.result import Result
-from taubr.result.summary import error_budget
+from taubr.result.summary import error_budget, subject
 
 _DIGITS = 12  # a nearly singular covariance does not survive the usual rounding
 
@@ -46,6 +46,7 @@ def write_submission(result: Result, folder: Path) -> None:
     def add_table(name: str, description: str, *variables: Any) -> None:
         table = library.Table(name)
         table.description, table.keywords["observables"] = description, ["BR"]
+        table.location = f"Computed with taubr {result.metadata['taubr_version']}"
         for column in variables:
             table.add_variable(column)
         submission.add_table(table)
@@ -61,11 +62,13 @@ def write_submission(result: Result, folder: Path) -> None:
         )
 
     submission = library.Submission()
-    submission.comment = " ".join(_text(line) for line in (result.title or "Branching ratios.", *result.warnings))
+    submission.comment = " ".join(
+        _text(line) for line in ((result.title or "Branching ratios") + remark(result), *result.warnings)
+    )
     ratios = variable("branching ratio", result.branching_ratios, error_budget(result))
     add_table(
         "Branching ratios",
-        "Branching ratios, as fractions.",
+        f"{subject(result)}, as fractions.",
         variable("mode", names("mode", result.modes)),
         ratios,
     )
@@ -75,7 +78,15 @@ def write_submission(result: Result, folder: Path) -> None:
     if result.shifts:
         shifts = np.transpose(list(result.shifts.values()))
         add_matrix(
-            "shifts", Matrix("Signed shifts for +1 sigma", "mode", result.modes, "source", tuple(result.shifts), shifts)
+            "shifts",
+            Matrix(
+                "Signed shifts for +1 sigma" + remark(result),
+                "mode",
+                result.modes,
+                "source",
+                tuple(result.shifts),
+                shifts,
+            ),
         )
     finite = {
         name: quantity for name, quantity in result.derived.items() if np.isfinite(quantity.value + quantity.error)
@@ -84,7 +95,10 @@ def write_submission(result: Result, folder: Path) -> None:
         values, errors = np.transpose([(quantity.value, quantity.error) for quantity in finite.values()])
         quantities = variable("quantity", names("quantity", finite))
         add_table(
-            "Derived", "Functions of the branching ratios.", quantities, variable("value", values, {"total": errors})
+            "Derived",
+            f"Functions of the branching ratios{remark(result)}.",
+            quantities,
+            variable("value", values, {"total": errors}),
         )
     # The library validates an archive that it leaves in the working folder, where it would make the folder invalid.
     previous = Path.cwd()

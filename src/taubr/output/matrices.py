@@ -1,6 +1,6 @@
 """The result's tables of plain numbers, as the exports share them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,9 +20,14 @@ class Matrix:
     errors: Floats | None = None
 
 
+def remark(result: Result) -> str:
+    """For every table's description, as each may be used alone."""
+    return " (expected, from no data)" if result.metadata["expected"] else ""
+
+
 def matrices(result: Result) -> dict[str, Matrix]:
     modes, budget = result.modes, error_budget(result) | {"total": result.errors}
-    return {
+    found = {
         "budget": Matrix(
             "Absolute errors by source", "mode", modes, "source", tuple(budget), np.transpose(list(budget.values()))
         ),
@@ -38,3 +43,4 @@ def matrices(result: Result) -> dict[str, Matrix]:
         "correlation": Matrix("Correlations of the branching ratios", "mode", modes, "mode", modes, result.correlation),
         "covariance": Matrix("Covariance of the branching ratios", "mode", modes, "mode", modes, result.covariance),
     }
+    return {name: replace(matrix, description=matrix.description + remark(result)) for name, matrix in found.items()}

@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -17,26 +18,30 @@ def _as_text(name: str) -> str:
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
-def _table(header: Iterable[str], names: Sequence[str], values: Floats) -> str:
+def _table(header: Iterable[str], names: Sequence[str], values: Floats, is_expected: bool) -> str:
+    """Expected results say so in a last column, which leaves the others where they are."""
     text = io.StringIO()
     # Quoting all names also keeps a ; in one from splitting the cell where that is the separator.
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerow(map(_as_text, header))
-    writer.writerows([_as_text(name), *row] for name, row in zip(names, values.tolist(), strict=True))
+    writer.writerow([*map(_as_text, header), *["data"] * is_expected])
+    writer.writerows(
+        [_as_text(name), *row, *["expected"] * is_expected] for name, row in zip(names, values.tolist(), strict=True)
+    )
     return text.getvalue()
 
 
 def csv_files(result: Result) -> dict[str, str]:
+    table = partial(_table, is_expected=result.metadata["expected"])
     header = ["mode", "branching_ratio", "error", "stat", "syst", *(f"covariance:{mode}" for mode in result.modes)]
     numbers = np.column_stack(
         [result.branching_ratios, result.errors, *statistical_and_other(result), result.covariance]
     )
-    files = {"ratios.csv": _table(header, result.modes, numbers)}
+    files = {"ratios.csv": table(header, result.modes, numbers)}
     for name, matrix in matrices(result).items():
-        files[f"{name}.csv"] = _table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.values)
+        files[f"{name}.csv"] = table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.values)
         if matrix.errors is not None:
-            files[f"{name}_errors.csv"] = _table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.errors)
+            files[f"{name}_errors.csv"] = table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.errors)
     if result.derived:
         derived = np.array([(quantity.value, quantity.error) for quantity in result.derived.values()])
-        files["derived.csv"] = _table(["quantity", "value", "error"], list(result.derived), derived)
+        files["derived.csv"] = table(["quantity", "value", "error"], list(result.derived), derived)
     return files

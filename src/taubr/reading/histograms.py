@@ -21,6 +21,14 @@ class Histogram:
     labels: tuple[dict[int, str], ...]
     kind: str = ""  # ROOT's class, which says how the bins are stored
     total: "Histogram | None" = None  # if this is the passed part of a TEfficiency
+    is_weighted: bool = False  # it is known to have been filled with weights
+    filled: float = 0.0  # ROOT's own sum of the weights, in double precision; 0 if it kept none
+
+    @property
+    def lacks_squares(self) -> bool:
+        """Whether its contents are no counts of entries, and their squared weights are not stored."""
+        is_counts = not self.is_weighted and (self.values >= 0).all() and (self.values == np.round(self.values)).all()
+        return self.variances is None and not is_counts
 
     @property
     def squares(self) -> Array:
@@ -58,7 +66,18 @@ def to_histogram(source: Any, name: str) -> Histogram:
         raise TaubrError(f"{name} is a {kind}. Give a TH1, TH2, TEfficiency, or a hist or boost histogram of counts.")
     if not (np.isfinite(histogram.values).all() and np.isfinite(histogram.squares).all()):
         raise TaubrError(f"{name} has bins that are NaN or infinite. Fill it again with finite weights.")
-    return histogram
+    return replace(_without_false_squares(histogram), total=histogram.total and _without_false_squares(histogram.total))
+
+
+def _without_false_squares(histogram: Histogram) -> Histogram:
+    """SetBinContent leaves the stored squares at zero, and Fill(bin, count) makes them the content's square."""
+    is_filled = histogram.values != 0
+    if histogram.variances is None or not is_filled.any():
+        return histogram
+    values, squares = histogram.values[is_filled], histogram.variances[is_filled]
+    # Single entries with weights look the same, but those are not whole numbers of several sizes.
+    is_in_bulk = (squares == values**2).all() and (values == np.round(values)).all() and len(set(np.abs(values))) > 1
+    return replace(histogram, variances=None, is_weighted=False) if is_in_bulk or not squares.all() else histogram
 
 
 def _from_uproot(source: Any, name: str) -> Histogram:
@@ -77,7 +96,14 @@ def _from_uproot(source: Any, name: str) -> Histogram:
         bins = [int(label.member("@fUniqueID", none_if_missing=True) or 0) for label in stored]
         numbered = zip(bins if all(bins) else range(1, len(stored) + 1), map(str, stored), strict=True)
         labels.append({number: label for number, label in numbered if label})
-    return Histogram(name, values.astype(float), variances, tuple(labels), source.classname)
+    return Histogram(
+        name,
+        values.astype(float),
+        variances,
+        tuple(labels),
+        source.classname,
+        **_statistics(*(source.member(m) for m in ("fTsumw", "fTsumw2"))),
+    )
 
 
 def _from_pyroot(source: Any, name: str) -> Histogram:
@@ -94,7 +120,13 @@ def _from_pyroot(source: Any, name: str) -> Histogram:
         {number: label for number in range(1, axis.GetNbins() + 1) if (label := str(axis.GetBinLabel(number)))}
         for axis in axes
     )
-    return Histogram(name, values, variances, labels, source.ClassName())
+    statistics = np.zeros(13)
+    source.GetStats(statistics)
+    return Histogram(name, values, variances, labels, source.ClassName(), **_statistics(*statistics[:2]))
+
+
+def _statistics(weights: float, squares: float) -> dict[str, Any]:
+    return {"filled": float(weights), "is_weighted": bool(squares and not np.isclose(weights, squares, rtol=1e-6))}
 
 
 def _from_boost(source: Any, name: str) -> Histogram:
@@ -108,4 +140,5 @@ def _from_boost(source: Any, name: str) -> Histogram:
             {number: str(label) for number, label in enumerate(axis, 1)} if "Category" in type(axis).__name__ else {}
             for axis in source.axes
         ),
+        is_weighted=variances is None,
     )

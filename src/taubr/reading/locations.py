@@ -13,6 +13,7 @@ from taubr.errors import BadFileError, TaubrError
 from taubr.reading.storage import Storage, open_storage, scheme_of, xrootd_filesystem
 
 _SAMPLED_BYTES = 16_384
+_COMPARED_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class FileIdentity:
     location: str
     size: int
     digest: str  # the same for every copy of the file
-    changed: tuple[int, ...]  # a local file's timestamps
+    version: str | None  # its timestamps or its ETag; None if it could change unnoticed
     is_root: bool
 
 
@@ -54,9 +55,17 @@ def content_digest(storage: Storage) -> str:
 
 def identify(location: str) -> FileIdentity:
     with reading(location), open_storage(location) as storage:
-        status = None if scheme_of(location) else Path(location).stat()
-        changed = (status.st_mtime_ns, status.st_ctime_ns) if status else ()
-        return FileIdentity(location, storage.size, content_digest(storage), changed, storage.read(4) == b"root")
+        return FileIdentity(
+            location, storage.size, content_digest(storage), storage.version, storage.read(4) == b"root"
+        )
+
+
+def have_same_bytes(first: str, second: str) -> bool:
+    """For files whose digests agree, which cover only parts of them."""
+    with reading(second), open_storage(first) as one, open_storage(second) as other:
+        return all(
+            one.read(_COMPARED_BYTES) == other.read(_COMPARED_BYTES) for _ in range(0, one.size, _COMPARED_BYTES)
+        )
 
 
 def find_files(patterns: Sequence[str], folder: Path) -> list[str]:

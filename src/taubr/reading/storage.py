@@ -5,8 +5,9 @@ import os
 import re
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import IO, Any
 
@@ -33,7 +34,7 @@ def xrootd_filesystem(location: str) -> tuple[Any, str]:
     import_extra("XRootD.client", "xrootd", f"reading {location}")
     from fsspec.core import url_to_fs
 
-    filesystem, path = url_to_fs(location, timeout=max(1, round(_timeout())))
+    filesystem, path = url_to_fs(location, timeout=max(1, round(_timeout())), use_listings_cache=False)
     return filesystem, path
 
 
@@ -43,6 +44,7 @@ class Storage(io.RawIOBase):
     def __init__(self, size: int) -> None:
         self.size = size
         self._position = 0
+        self.version: str | None = None  # changes whenever the file is rewritten; None if nothing is known to
 
     def read_range(self, start: int, length: int) -> bytes:
         raise NotImplementedError
@@ -113,6 +115,7 @@ class _Http(Storage):
         headers = {"Range": f"bytes={start}-{start + length - 1}", "Accept-Encoding": "identity"}
         with self._session.get(self._url, headers=headers, timeout=_timeout(), stream=True) as response:
             response.raise_for_status()
+            self.version = _http_version(response.headers)
             given = re.fullmatch(r"bytes (\d+)-\d+/(\d+)", response.headers.get("Content-Range", ""))
             if response.status_code != 206:  # the server ignores ranges and sends the whole file
                 self._download = _spool(response.iter_content(2**20))
@@ -136,6 +139,21 @@ class _Http(Storage):
         super().close()
 
 
+def _http_version(headers: Mapping[str, str]) -> str | None:
+    tag, modified = headers.get("ETag", ""), headers.get("Last-Modified", "")
+    try:
+        changed, now = (parsedate_to_datetime(headers[name]).timestamp() for name in ("Last-Modified", "Date"))
+    except (KeyError, ValueError):
+        changed = now = 0
+    # A weak tag need not change with the bytes.
+    return f"{tag} {modified}" if tag.startswith('"') or _is_settled(changed, now) else None
+
+
+def _is_settled(changed: float, now: float) -> bool:
+    """A time in whole seconds would not show a second change within that second."""
+    return 0 < changed < now - 2
+
+
 def _spool(pieces: Any) -> _OpenFile:
     file = tempfile.TemporaryFile()  # noqa: SIM115
     try:
@@ -153,6 +171,11 @@ def open_storage(location: str) -> Storage:
     if scheme:
         filesystem, path = xrootd_filesystem(location)
         remote = filesystem.open(path, "rb", cache_type="none")
-        return _OpenFile(remote, remote.size)
+        storage, changed = _OpenFile(remote, remote.size), float(filesystem.info(path).get("mtime", 0))
+        storage.version = str(changed) if _is_settled(changed, time.time()) else None
+        return storage
     file = Path(location).open("rb")  # noqa: SIM115
-    return _OpenFile(file, os.fstat(file.fileno()).st_size)
+    status = os.fstat(file.fileno())
+    storage = _OpenFile(file, status.st_size)
+    storage.version = f"{status.st_mtime_ns} {status.st_ctime_ns}"
+    return storage

@@ -31,7 +31,9 @@ class _BranchReader:
         self._fast = BasketReader.for_branch(branch, storage) if storage and not members and not self._options else None
         # uproot gives an RNTuple's `char` as unsigned, where a TTree's is signed.
         self._is_char = storage is None and re.search(r"(^|<)char(>|,|$)", branch.typename) is not None
-        self.counter = getattr(branch.count_branch, "name", None) if self._fast else None
+        # Arrays with one and the same counter have equal lengths. Its name would not do, as objects' members repeat it.
+        counter = branch.count_leaf if self._fast and branch.classname == "TBranch" else None
+        self.counter = None if counter is None else id(counter)
         self._held: list[tuple[int, Block]] = []
 
     def pieces(self, entries: range) -> list[tuple[Block, int, int]]:
@@ -76,6 +78,7 @@ class Tree:
             self._branches = TTreeBranches(tree) if self._is_ttree else RNTupleFields(tree)
             self.entries = int(tree.num_entries)
             self.width = len(tree.branches) if self._is_ttree else len(tree.fields)
+            self.weight = float(tree.member("fWeight")) if self._is_ttree else 1.0  # from TTree::SetWeight
             self.aliases: dict[str, str] = dict(tree.aliases) if self._is_ttree else {}
 
     def types(self) -> dict[str, str]:
@@ -116,7 +119,7 @@ class Tree:
     def columns(self, entries: range) -> Callable[[str], Column]:
         """Reads branches over the entries. Collections of equal lengths share one Layout."""
         layouts: list[Layout] = []
-        by_counter: dict[str | None, Layout] = {}
+        by_counter: dict[int | None, Layout] = {}
 
         def layout_of(reader: _BranchReader, pieces: list[tuple[Block, int, int]], size: int) -> Layout:
             if reader.counter and reader.counter in by_counter and by_counter[reader.counter].size == size:

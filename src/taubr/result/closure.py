@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from taubr.result.measurement import rounded
+from taubr.result.measurement import Unit, in_units, rounded
 from taubr.result.table import Table
 from taubr.stats.covariance import Floats
 
@@ -29,12 +29,12 @@ class Closure:
     def __str__(self) -> str:
         parts = []
         for case in self.cases:
-            rows = []
-            for mode, truth, ratio, error, pull in zip(
-                self.modes, case.truth, case.branching_ratios, case.errors, case.pulls, strict=True
+            rows, units = [], list(map(Unit.of, case.truth, case.errors))
+            for mode, unit, truth, ratio, error, pull in zip(
+                self.modes, units, case.truth, case.branching_ratios, case.errors, case.pulls, strict=True
             ):
-                value, spread, true = rounded(100 * ratio, 100 * error, 100 * truth)
-                rows.append([mode, f"{value} +- {spread}", true, f"{pull:+.2f}"])
-            table = Table(f"Closure, ratios {case.name} (%)", ["mode", "solved", "true", "pull"], rows)
+                value, spread, true = rounded(*(unit.factor * number for number in (ratio, error, truth)))
+                rows.append([unit.named(mode), f"{value} +- {spread}", true, f"{pull:+.2f}"])
+            table = Table(f"Closure, ratios {case.name} ({in_units(units)})", ["mode", "solved", "true", "pull"], rows)
             parts.append(f"{table.text()}\nchi2/ndf = {case.chi2:.1f}/{case.ndf}, p = {case.p_value:.3g}")
         return "\n\n".join([*parts, f"The closure test {'passed' if self.passed else 'FAILED'}."])

@@ -5,7 +5,7 @@ from html import escape
 
 import numpy as np
 
-from taubr.result.measurement import rounded
+from taubr.result.measurement import Unit, in_units, power_of, rounded
 from taubr.result.table import Table
 from taubr.result.values import Values
 from taubr.stats.covariance import Floats, correlation, standard_deviations
@@ -22,36 +22,45 @@ def statistical_and_other(result: Values) -> tuple[Floats, Floats]:
     return standard_deviations(result.covariance_sources["data_stat"]), standard_deviations(np.sum(others, axis=0))
 
 
+def units_of(result: Values) -> dict[str, Unit]:
+    return {mode: Unit.of(result[mode].value, result[mode].error) for mode in result.modes + result.fixed_modes}
+
+
 def ratios_table(result: Values) -> Table:
-    rows = []
+    rows, units = [], units_of(result)
     columns = (result.branching_ratios, result.errors, *statistical_and_other(result), result.errors_independent)
-    for mode, numbers in zip(result.modes, 100 * np.transpose(columns), strict=True):
-        value, error, *parts = rounded(*numbers)
-        rows.append([mode, f"{value} +- {error}", *parts])
+    for mode, numbers in zip(result.modes, np.transpose(columns), strict=True):
+        value, error, *parts = rounded(*units[mode].factor * numbers)
+        rows.append([units[mode].named(mode), f"{value} +- {error}", *parts])
     rows += [
-        [f"{mode} (fixed)", _percent(ratio.value, ratio.error), "", "", ""] for mode, ratio in result.fixed.items()
+        [units[mode].named(f"{mode} (fixed)"), _percent(ratio.value, ratio.error, units[mode].factor), "", "", ""]
+        for mode, ratio in result.fixed.items()
     ]
     header = ["mode", "B +- total", "stat", "syst", "total if independent"]
     if result.references:
         header += ["reference", "pull"]
-        for row, mode in zip(rows, result.modes + result.fixed_modes, strict=True):
-            row += _beside_reference(result, mode)
-    return Table(f"{'Expected b' if result.metadata['expected'] else 'B'}ranching ratios (%)", header, rows)
+        for row, (mode, unit) in zip(rows, units.items(), strict=True):
+            row += _beside_reference(result, mode, unit.factor)
+    return Table(f"{subject(result)} ({in_units(units.values())})", header, rows)
 
 
-def _percent(value: float, error: float) -> str:
-    return " +- ".join(rounded(100 * value, 100 * error)[: 2 if error else 1])
+def subject(result: Values) -> str:
+    return "Expected branching ratios" if result.metadata["expected"] else "Branching ratios"
 
 
-def _beside_reference(result: Values, mode: str) -> list[str]:
+def _percent(value: float, error: float, factor: float = 100) -> str:
+    return " +- ".join(rounded(factor * value, factor * error)[: 2 if error else 1])
+
+
+def _beside_reference(result: Values, mode: str, factor: float) -> list[str]:
     reference = result.references.get(mode)
     if reference is None:
         return ["", ""]
     spread = np.hypot(result[mode].error, reference.error)
     pull = f"{(result[mode].value - reference.value) / spread:+.1f}" if spread and mode in result.modes else ""
     if reference.error:
-        return [_percent(reference.value, reference.error), pull]
-    return [rounded(100 * reference.value, 100 * result[mode].error)[0], pull]
+        return [_percent(reference.value, reference.error, factor), pull]
+    return [rounded(factor * reference.value, factor * result[mode].error)[0], pull]
 
 
 def _with_extra_digit(errors: Sequence[float]) -> list[str]:
@@ -59,25 +68,30 @@ def _with_extra_digit(errors: Sequence[float]) -> list[str]:
     return rounded(0, errors[-1] / 10, *errors)[2:]
 
 
-def budget_in_percent(result: Values) -> list[list[str]]:
-    """[mode][source, then total]."""
-    errors = 100 * np.transpose([*error_budget(result).values(), result.errors])
-    return list(map(_with_extra_digit, errors))
+def budget_cells(result: Values) -> list[list[str]]:
+    """[mode][source, then total], each mode in its unit."""
+    errors = np.transpose([*error_budget(result).values(), result.errors])
+    return [_with_extra_digit(unit.factor * row) for row, unit in zip(errors, units_of(result).values(), strict=False)]
 
 
 def budget_table(result: Values) -> Table:
     """The longer of the two lists runs down the page."""
-    budget, cells = [*result.covariance_sources, "total"], budget_in_percent(result)
-    title = "Error budget (absolute, in %)"
-    if len(result.modes) > max(len(budget), 10):
-        return Table(title, ["mode", *budget], [[mode, *row] for mode, row in zip(result.modes, cells, strict=True)])
-    return Table(title, ["source", *result.modes], [[name, *row] for name, *row in zip(budget, *cells, strict=True)])
+    budget, cells, units = [*error_budget(result), "total"], budget_cells(result), units_of(result)
+    modes = [units[mode].named(mode) for mode in result.modes]
+    title = f"Error budget (absolute, in {in_units(map(units.__getitem__, result.modes))})"
+    if len(modes) > max(len(budget), 10):
+        return Table(title, ["mode", *budget], [[mode, *row] for mode, row in zip(modes, cells, strict=True)])
+    return Table(title, ["source", *modes], [[name, *row] for name, *row in zip(budget, *cells, strict=True)])
 
 
 def derived_table(result: Values) -> Table:
-    budgets = [[*parts.values(), result.derived[name].error] for name, parts in result.derived_errors.items()]
+    names, budgets = [], []
+    for name, quantity in result.derived.items():
+        power = power_of(quantity.value, quantity.error)
+        names.append(Unit(power).named(name))
+        budgets.append([error / 10.0**power for error in (*result.derived_errors[name].values(), quantity.error)])
     rows = zip([*result.covariance_sources, "total"], *map(_with_extra_digit, budgets), strict=True)
-    return Table("Errors of the derived quantities", ["source", *result.derived], list(rows))
+    return Table("Errors of the derived quantities", ["source", *names], list(rows))
 
 
 def modes_table(result: Values) -> Table:
@@ -103,11 +117,12 @@ def purities(result: Values) -> tuple[list[str], Floats, Floats]:
 def selections_table(result: Values) -> Table:
     modes, main, background = purities(result)
     errors = standard_deviations(result.fractions_covariance)
+    units = list(map(Unit.of, result.fractions, errors))
     columns = {
-        "selection": result.selections,
+        "selection": [unit.named(name) for unit, name in zip(units, result.selections, strict=True)],
         "data": [] if result.data_counts is None else [f"{count:,.0f}" for count in result.data_counts],
         "background (%)": [f"{100 * share:.1f}" for share in background] if result.background_counts else [],
-        "fraction f (%)": list(map(_percent, result.fractions, errors)),
+        f"fraction f ({in_units(units)})": list(map(_percent, result.fractions, errors, (u.factor for u in units))),
         "main mode": modes,
         "purity (%)": [f"{100 * share:.1f}" for share in main],
     }
@@ -126,25 +141,29 @@ def inputs_table(result: Values) -> Table:
 def toys_table(result: Values) -> Table:
     toys = result.toys
     assert toys is not None
-    rows = []
+    rows, units = [], units_of(result)
     for index, mode in enumerate(result.modes):
         (low, high), wide, error = toys.interval_68[index], toys.interval_95[index], result.errors[index]
-        numbers = 100 * np.array([toys.median[index], (high - low) / 2, low, high, *wide])
+        numbers = units[mode].factor * np.array([toys.median[index], (high - low) / 2, low, high, *wide])
         median, _, *edges = rounded(*numbers)
         moments = [f"{toys.bias[index] / error:+.3f}", f"{toys.errors[index] / error:.3f}"] if error else ["", ""]
-        rows.append([mode, median, "[{}, {}]".format(*edges[:2]), "[{}, {}]".format(*edges[2:]), *moments])
+        rows.append(
+            [units[mode].named(mode), median, "[{}, {}]".format(*edges[:2]), "[{}, {}]".format(*edges[2:]), *moments]
+        )
     header = ["mode", "median", "68% interval", "95% interval", "bias / sigma", "toy sigma / sigma"]
-    return Table(f"{toys.count} toys, seed {toys.seed} (%)", header, rows)
+    return Table(f"{toys.count} toys, seed {toys.seed} ({in_units(units.values())})", header, rows)
 
 
 def facts(result: Values) -> list[str]:
     lines = [f"{name} = {quantity}" for name, quantity in result.derived.items()]
-    total = f"Sum of all ratios = {_percent(result.sum_of_ratios.value, result.sum_of_ratios.error)} %"
+    whole = result.sum_of_ratios
+    shown = str(whole) if power_of(whole.value, whole.error) else f"{_percent(whole.value, whole.error)} %"
+    total = f"Sum of all ratios = {shown}"
     lines.append(total + (f", of N = {result.decays:,.0f} decays" if result.decays else ""))
-    verdict = "reliable" if result.reliable else "UNRELIABLE"
-    lines.append(
-        f"det/sigma = {result.determinant.significance:.1f}: {verdict} (the threshold is {RELIABLE_SIGNIFICANCE:g})"
-    )
+    verdict = f"{'reliable' if result.reliable else 'UNRELIABLE'} (the threshold is {RELIABLE_SIGNIFICANCE:g})"
+    if result.reliable and not result.determinant.reliable:
+        verdict = f"under {RELIABLE_SIGNIFICANCE:g} only as there are many modes. The linear errors hold"
+    lines.append(f"det/sigma = {result.determinant.significance:.1f}: {verdict}")
     if result.metadata.get("pairs"):
         lines.append("The efficiencies follow the other tau's decay, and are those at the measured ratios")
     if result.ndf:

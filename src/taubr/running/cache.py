@@ -5,7 +5,6 @@ import json
 import os
 import uuid
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,6 @@ def default_folder() -> Path:
     return Path(os.environ.get("TAUBR_CACHE_DIR") or Path(base) / "taubr").absolute()
 
 
-@cache
 def _code_digest() -> str:
     """Counts made by other code are not trusted, even under the same version number."""
     package = Path(__file__).parent.parent
@@ -31,8 +29,11 @@ def _code_digest() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
+CODE_DIGEST = _code_digest()  # at import, so that it is of the code that runs even if the files change later
+
+
 def entry_path(folder: Path, description: Any) -> Path:
-    name = hashlib.sha256(repr((_code_digest(), description)).encode()).hexdigest()
+    name = hashlib.sha256(repr((CODE_DIGEST, description)).encode()).hexdigest()
     return folder / name[:2] / f"{name[2:]}.counts"
 
 

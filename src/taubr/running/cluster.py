@@ -17,13 +17,17 @@ _CONNECT_SECONDS = 10
 
 
 def run_on_cluster(tasks: Sequence[Task], scheduler: Any, report: Report) -> Counts:
-    """`scheduler` is an address or a Client."""
+    """`scheduler` is an address, a Client or a Cluster."""
     distributed = import_extra("distributed", "dask", "running on a Dask cluster")
-    if not isinstance(scheduler, str):
+    if isinstance(scheduler, distributed.Client):
+        if scheduler.status != "running":
+            raise TaubrError(f"the Dask client is {scheduler.status}. Give one that is running.")
         return _run(distributed, scheduler, tasks, report)
+    if not (isinstance(scheduler, str) or hasattr(scheduler, "scheduler_address")):
+        raise TaubrError(f"`scheduler` is a {type(scheduler).__name__}. Give a Dask address, Client or Cluster.")
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RuntimeError) as error:
         raise TaubrError(f"no Dask scheduler answers at {scheduler}: {error}. Check the address.") from None
     # Dask would log a traceback for a lost scheduler, which gets its own message.
     with distributed.utils.silence_logging_cmgr(logging.CRITICAL), client:

@@ -27,7 +27,7 @@ def usable_cores() -> int:
 def run_locally(tasks: Sequence[Task], workers: int, report: Report) -> Counts:
     # The matrices of one chunk are small; BLAS threads would only fight the other workers for the cores.
     with threadpool_limits(1):
-        if workers == 1:
+        if workers == 1 or multiprocessing.current_process().daemon:  # a pool's worker may start no processes
             return _total(tasks, map(run_task, tasks), report)
         return _run_on_pool(tasks, workers, report)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from taubr.counts.counts import Counts
 from taubr.counts.samples import Samples, Source, blank_counts
-from taubr.errors import TaubrError
+from taubr.errors import TaubrError, without_secrets
 from taubr.reading.locations import FileIdentity
 from taubr.running import cache
 from taubr.running.local import run_locally, usable_cores
@@ -56,10 +56,16 @@ def _tasks(sample: Surveyed, file: FileIdentity, options: Options) -> Iterator[T
     parts = max(1, round(entries / TASK_ENTRIES / max(1, sample.branches / _TASK_BRANCHES)))
     expected = math.ceil(max(entries, file.size / 64) / parts) + _OPENING_ENTRIES
     for part in range(parts):
-        description = (sample.source.recipe, file, part, parts, CHUNK_ENTRIES)
-        entry = cache.entry_path(cache.default_folder(), description) if options.cache else None
+        description = (
+            sample.source.recipe,
+            replace(file, location=without_secrets(file.location)),
+            part,
+            parts,
+            CHUNK_ENTRIES,
+        )
+        entry = cache.entry_path(cache.default_folder(), description) if options.cache and file.version else None
         source = replace(sample.source, files=())  # a task need not carry the list of all files
-        yield Task(source, file, part, parts, CHUNK_ENTRIES, expected, options.skip_bad_files, entry)
+        yield Task(source, file, part, parts, CHUNK_ENTRIES, expected, options.skip_bad_files, entry, cache.CODE_DIGEST)
 
 
 def _run(tasks: list[Task], options: Options) -> Counts:

@@ -5,11 +5,12 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from taubr.counting.bins import Axis, require_one_order
 from taubr.counting.files import FileCounter
 from taubr.counts.counts import Counts
 from taubr.counts.samples import Source
 from taubr.errors import BadFileError, TaubrError, located
-from taubr.reading.locations import FileIdentity, find_files, identify
+from taubr.reading.locations import FileIdentity, find_files, have_same_bytes, identify
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage import scheme_of
 from taubr.running.tasks import excuse, skipped
@@ -43,6 +44,7 @@ class Survey:
         self._skip, self._thorough = skip_bad_files, thorough
         self._errors: list[str] = []
         self._replaced: set[tuple[str, str]] = set()
+        self._axes: list[Axis] = []
         self.samples = [Surveyed(source) for source in sources]
         self.warnings: list[str] = []
         for sample in self.samples:
@@ -51,6 +53,9 @@ class Survey:
                 self._open(sample)
         if not self._errors:
             self._require_replacements_used()
+            if sources:
+                with self._collecting():
+                    require_one_order(self._axes, list(sources[0].recipe.selections))
         if self._errors:
             # A branch that several files lack is one mistake.
             alike: dict[str, list[str]] = {}
@@ -71,7 +76,7 @@ class Survey:
         key = f"systematics.{source.recipe.key.variation}" if source.recipe.key.variation else source.recipe.sample
         with located(f"{key}.files"):
             locations = find_files(source.files, folder)
-        seen: dict[str, str] = {}
+        seen: dict[str, list[str]] = {}
         for location in locations:
             with self._collecting(), located(f"{key}.files"):
                 try:
@@ -79,14 +84,11 @@ class Survey:
                 except BadFileError as error:
                     sample.skips.append(skipped(source.recipe, location, excuse(source, error, self._skip)))
                     continue
-                if file.is_root and file.digest in seen:
-                    twin = (
-                        "is listed twice"
-                        if seen[file.digest] == location
-                        else f"is the same file as {seen[file.digest]}"
-                    )
-                    raise TaubrError(f"{location} {twin}, so its events would be counted twice. Leave one out.")
-                seen[file.digest] = location
+                for other in seen.get(file.digest, ()) if file.is_root else ():
+                    if other == location or have_same_bytes(other, location):
+                        twin = "is listed twice" if other == location else f"is the same file as {other}"
+                        raise TaubrError(f"{location} {twin}, so its events would be counted twice. Leave one out.")
+                seen.setdefault(file.digest, []).append(location)
                 sample.files.append(file)
 
     def _open(self, sample: Surveyed) -> None:
@@ -102,7 +104,10 @@ class Survey:
 
     def _inspect(self, sample: Surveyed, identity: FileIdentity) -> None:
         with RootFile(identity.location) as file:
-            for tree, plans in FileCounter(sample.source.recipe, file).trees:
+            counter = FileCounter(sample.source.recipe, file)
+            self.warnings += counter.warnings
+            self._axes += counter.selection_axes
+            for tree, plans in counter.trees:
                 sample.entries_per_byte = sample.entries_per_byte or tree.entries / identity.size
                 sample.branches = sample.branches or tree.width
                 self._replaced |= plans.replaced

@@ -1,5 +1,6 @@
 """The unit of work, and the fixed order in which its results are added."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -15,7 +16,7 @@ from taubr.counts.digests import digests_of
 from taubr.counts.recipes import Recipe
 from taubr.counts.samples import Source
 from taubr.diagnostics.files import skipped_file
-from taubr.errors import BadFileError, TaubrError
+from taubr.errors import BadFileError, TaubrError, without_secrets
 from taubr.reading.locations import FileIdentity, content_digest, reading
 from taubr.reading.rootfile import RootFile
 from taubr.running import cache
@@ -35,6 +36,7 @@ class Task:
     expected_entries: int  # an estimate, for progress and for deciding on a pool
     skip_if_bad: bool
     cache_entry: Path | None
+    code: str  # the digest of the client's counting code
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,14 @@ def excuse(source: Source, error: BadFileError, skip_if_bad: bool) -> str:
 
 
 def skipped(recipe: Recipe, location: str, reason: str) -> Counts:
-    return replace(no_counts(recipe), skipped=(location,), warnings=tuple(skipped_file(str(recipe.key), reason)))
+    return replace(
+        no_counts(recipe), skipped=(without_secrets(location),), warnings=tuple(skipped_file(str(recipe.key), reason))
+    )
 
 
 def run_task(task: Task) -> Partial:
+    if task.code != cache.CODE_DIGEST:
+        raise TaubrError("a worker runs other code of taubr than the client. Install the same on both, and restart it.")
     if task.cache_entry and (cached := cache.load(task.cache_entry)):
         return Partial(*cached)
     # Freeing one large block makes glibc keep freed memory from then on, and not fault each chunk's pages in anew.
@@ -80,9 +86,12 @@ def run_task(task: Task) -> Partial:
         return Partial(no_counts(recipe), 0, excuse(task.source, error, task.skip_if_bad))
     tallies = {TallyKey(recipe.sample, name): tally for name, tally in found.tallies.items()}
     counts = replace(
-        no_counts(recipe), tallies=tallies, recipes=digests_of(recipe), warnings=tuple(dict.fromkeys(found.warnings))
+        no_counts(recipe),
+        tallies=tallies,
+        recipes=digests_of(recipe),
+        warnings=tuple(dict.fromkeys(map(without_secrets, found.warnings))),
     )
-    if task.cache_entry:
+    if task.cache_entry and file.storage.version == task.file.version:
         cache.store(task.cache_entry, counts, found.entries)
     return Partial(counts, found.entries)
 
@@ -92,9 +101,11 @@ def _whole_file(task: Task, partial: Partial) -> Counts:
     file, recipe = task.file, task.source.recipe
     if partial.failure:
         return skipped(recipe, file.location, partial.failure)
-    return replace(
-        partial.counts, inputs=(InputFile(str(recipe.key), file.location, file.size, file.digest, partial.entries),)
-    )
+    # Rounded, as the last bits depend on how the file was split.
+    mantissas, exponents = np.frexp(partial.counts.tallies[recipe.key].sums)
+    sums = hashlib.sha256(mantissas.astype(np.float32).tobytes() + exponents.tobytes()).hexdigest()[:16]
+    counted = InputFile(str(recipe.key), without_secrets(file.location), file.size, file.digest, partial.entries, sums)
+    return replace(partial.counts, inputs=(counted,))
 
 
 def add_up(tasks: Sequence[Task], results: Iterator[Any], call: Callable[..., Any]) -> Any:

@@ -1,6 +1,6 @@
 """Counts -> Model -> the solution with its errors and the warnings on the way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from taubr.counts.totals import Totals
 from taubr.diagnostics.backgrounds import empty_backgrounds, inconsistent_backgrounds, unaccounted_strays
 from taubr.diagnostics.evidence import Evidence
 from taubr.diagnostics.few_events import check_events
+from taubr.diagnostics.files import old_weights
 from taubr.diagnostics.generated import check_generated
 from taubr.diagnostics.inputs import check_inputs
 from taubr.diagnostics.normalisation import check_normalisation
@@ -71,6 +72,9 @@ def analyse(totals: Totals) -> Solved:
         *check_pairs(totals, solution, data, rows, errors.response, evidence.errors),
         *check_normalisation(evidence, abs(float(by_parameter @ errors.of_parameters @ by_parameter)) ** 0.5),
     ]
+    if totals.counts.has_format_1 and solution.ndf:
+        current = Builder(Totals(totals.samples, replace(totals.counts, has_format_1=False)), is_independent).model()
+        warnings += old_weights(solve(current, data, rows).ratios - solution.ratios, evidence.errors)
     return Solved(solution, data, rows, errors, plain, systematics, warnings + systematics.warnings)
 
 

@@ -76,6 +76,8 @@ class Builder:
     def _scatter(self, variation: str) -> Scatter | None:
         """A variation whose errors were not counted is not weighed, and needs none."""
         totals = self._totals
+        if totals.counts.has_format_1 and not self._config.data.expected:
+            return None  # published numbers can be made again: these are weighed as they were
         if self._independent or totals.mc is None:
             return scatter_of(totals, None, variation, self._independent)
         mc = pair_sums(totals, variation).tally if self._with_pairs else totals.mc_under(variation)
