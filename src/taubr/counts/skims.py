@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from taubr.counts.counts import Counts
+from taubr.counts.squares import is_lumped, typical_weight
 from taubr.counts.tally import ALL, Tally
 from taubr.expressions.columns import Array
 from taubr.stats.products import Products
@@ -28,10 +29,9 @@ def with_unseen(tally: Tally, totals: Array, fluctuating: bool = True) -> Tally:
         return tally
     seen, seen_squares = tally.sums[ALL, columns], tally.squares[ALL, columns]
     # Where the source of N_j gives no squared weights, the unseen are taken to be weighted like the seen.
-    typical = np.where(seen != 0, seen_squares / np.where(seen != 0, np.abs(seen), 1), 1)
+    typical = typical_weight(seen, seen_squares)
     known = tally.outside[1, columns] - seen_squares
-    # A cutflow filled once a file with the sum of weights has the square of that sum, and so hardly any events.
-    is_per_event = totals[columns] ** 2 * seen_squares >= 0.1 * seen**2 * tally.outside[1, columns]
+    is_per_event = ~is_lumped(totals[columns], tally.outside[1, columns], seen, seen_squares)
     variances = np.where((known > 0) & is_per_event, known, np.abs(totals[columns] - seen) * typical) * fluctuating
     covariance = np.diag(variances)
     events, candidates, candidates_squared = tally.multiplicity
