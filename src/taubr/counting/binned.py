@@ -1,29 +1,25 @@
 """Counts that are already histogrammed -> a tally."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from taubr.counting.binned_errors import holds_all, squares_of_selected, squares_of_total, with_denominator
+from taubr.counting.bins import named_bin, picker
 from taubr.counts.exclusive import with_exclusive_products
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.diagnostics import histograms as doubts
-from taubr.errors import TaubrError, closest, listed, nearest
+from taubr.errors import TaubrError, listed
 from taubr.expressions.columns import Array
 from taubr.reading.histograms import Histogram
 
 
 def cutflow_bin(histogram: Histogram, name: str) -> tuple[float, float]:
-    """A bin's content and its sum of squared weights, which is NaN where none is stored."""
+    """A bin's content and its sum of squared weights, which is NaN where it was not summed event by event."""
     _require_dimension(histogram, 1)
-    by_label = {label: number for number, label in histogram.labels[0].items()}
-    bins = len(histogram.values) - 2
-    number = by_label.get(name, int(name) if re.fullmatch(r"[0-9]{1,9}", name) else 0)
-    if not 1 <= number <= bins:
-        hint = nearest(name, by_label) if by_label and not name.isdigit() else f"Its bins are numbered 1 to {bins}."
-        raise TaubrError(f"{histogram.name} has no bin {name!r}. {hint}")
-    return histogram.values[number], np.nan if histogram.variances is None else histogram.variances[number]
+    number = named_bin(histogram, name)
+    return histogram.values[number], squares_of_total(histogram)[number]
 
 
 def mc_tally(
@@ -38,8 +34,8 @@ def mc_tally(
     _require_dimension(selected, 2)
     warnings = list(doubts.storage(selected, generated))
     mode_axis = "xy".index(truth_axis)
-    by_mode = _picker(selected, mode_axis, modes, "modes", warnings)
-    by_selection = _picker(selected, 1 - mode_axis, selections, "selections", warnings)
+    by_mode = picker(selected, mode_axis, modes, "modes", warnings)
+    by_selection = picker(selected, 1 - mode_axis, selections, "selections", warnings)
 
     def oriented(array: Array) -> Array:
         return array.T if mode_axis == 0 else array
@@ -58,26 +54,35 @@ def mc_tally(
         warnings += doubts.strays_in_flow_bins(selected, strays)
 
     tally = Tally.empty(len(selections), len(modes))
-    generated = (generated.total or generated) if generated else selected.total
-    for cells, part in ((tally.sums, "values"), (tally.squares, "squares")):
-        columns = oriented(getattr(selected, part)) @ by_mode.T
+    is_selected = oriented(np.outer(by_selection.any(axis=0), np.ones(by_mode.shape[1], bool)))
+    for cells, bins in ((tally.sums, selected.values), (tally.squares, squares_of_selected(selected, is_selected))):
+        columns = oriented(bins) @ by_mode.T
         cells[:PRESELECTED], cells[PRESELECTED:] = by_selection @ columns, columns.sum(axis=0)
-        if generated is not None and generated.values.ndim == 2 and generated.values.shape == selected.values.shape:
-            cells[ALL] = _constant(
-                by_selection @ oriented(getattr(generated, part)) @ by_mode.T, by_selection, generated
-            )
-        elif generated is not None:
-            _require_dimension(generated, 1)
-            cells[ALL] = _picker(generated, 0, modes, "modes", warnings, selected.labels[mode_axis]) @ getattr(
-                generated, part
-            )
+    is_apart = generated is not None  # a TEfficiency gives both its parts the same weight
+    generated = (generated.total or generated) if generated else selected.total
     if generated is None:
         unselected = (oriented(selected.values) @ by_mode.T)[~by_selection.any(axis=0)]
         warnings += doubts.nothing_unselected(selected, unselected)
-    if generated is not None and generated.variances is None and selected.variances is not None:
-        # With no squared weights of its own, N_j takes the typical weight of the selected.
-        typical = tally.squares[PRESELECTED] / np.where(tally.sums[PRESELECTED], tally.sums[PRESELECTED], 1)
-        tally.squares[ALL] = tally.squares[PRESELECTED] + np.abs((tally.sums[ALL] - tally.sums[PRESELECTED]) * typical)
+        return with_exclusive_products(with_denominator(tally, False)).widened(), warnings
+
+    if generated.values.ndim == 2 and generated.values.shape == selected.values.shape:
+        own_axis = mode_axis
+        if generated.labels[mode_axis] and generated.labels != selected.labels:
+            by_mode = picker(generated, mode_axis, modes, "modes", warnings)
+        if generated.labels[1 - mode_axis] and generated.labels != selected.labels:
+            by_selection = picker(generated, 1 - mode_axis, selections, "selections", warnings)
+        for cells, bins in ((tally.sums, generated.values), (tally.squares, squares_of_total(generated))):
+            cells[ALL] = _constant(_picked(by_mode, _picked(by_selection, oriented(bins)).T).T, by_selection, generated)
+    else:
+        _require_dimension(generated, 1)
+        own_axis, by_mode = 0, picker(generated, 0, modes, "modes", warnings, selected.labels[mode_axis])
+        tally.sums[ALL], tally.squares[ALL] = by_mode @ generated.values, _picked(by_mode, squares_of_total(generated))
+    if not holds_all(tally).all():
+        warnings += doubts.unlabelled_sibling((selected, mode_axis), (generated, own_axis), modes)
+    warnings += doubts.heavy_total(generated.name, tally.sums[ALL], tally.squares[ALL], tally, PRESELECTED)
+    tally = with_denominator(tally, is_apart)
+    if is_apart:
+        warnings += doubts.unlike_weights(selected, tally, ~holds_all(tally))
     return with_exclusive_products(tally).widened(), warnings
 
 
@@ -85,15 +90,27 @@ def data_tally(selected: Histogram, total: Histogram | None, selections: Sequenc
     """The preselected row is the histogram's sum with its flow bins, and so is the last row if there is no total."""
     _require_dimension(selected, 1)
     warnings = list(doubts.storage(selected, total))
-    picker = _picker(selected, 0, selections, "selections", warnings)
+    by_selection = picker(selected, 0, selections, "selections", warnings)
     tally = Tally.empty(len(selections), 1)
-    for cells, part in ((tally.sums, "values"), (tally.squares, "squares")):
-        cells[:PRESELECTED, 0], cells[PRESELECTED:] = picker @ getattr(selected, part), getattr(selected, part).sum()
-        if of_efficiency := (total.total if total else selected.total):
-            cells[ALL] = _constant(picker @ getattr(of_efficiency, part)[:, None], picker, of_efficiency)
-        elif total:
-            cells[ALL] = getattr(total, part).sum()
-    return with_exclusive_products(tally), warnings
+    squares = squares_of_selected(selected, by_selection.sum(axis=0) > 0)
+    for cells, bins in ((tally.sums, selected.values), (tally.squares, squares)):
+        cells[:PRESELECTED, 0], cells[PRESELECTED:] = by_selection @ bins, bins.sum()
+    if whole := (total.total if total else selected.total):
+        _require_dimension(whole, 1)
+        if total:
+            by_selection = picker(whole, 0, selections, "selections", warnings, selected.labels[0])
+        for cells, bins in ((tally.sums, whole.values), (tally.squares, squares_of_total(whole))):
+            cells[ALL] = _constant(_picked(by_selection, bins[:, None]), by_selection, whole)
+    elif total:
+        tally.sums[ALL], tally.squares[ALL] = total.values.sum(), squares_of_total(total).sum()
+        warnings += doubts.heavy_total(total.name, tally.sums[ALL], tally.squares[ALL], tally, PRESELECTED)
+        warnings += doubts.cutflow_as_total(total, selections)
+    return with_exclusive_products(with_denominator(tally, total is not None)), warnings
+
+
+def _picked(by_name: Array, bins: Array) -> Array:
+    """by_name @ bins, where a NaN spoils only the names that take its bin."""
+    return np.where(by_name @ np.isnan(bins) > 0, np.nan, by_name @ np.nan_to_num(bins))
 
 
 def _require_dimension(histogram: Histogram, dimension: int) -> None:
@@ -102,49 +119,12 @@ def _require_dimension(histogram: Histogram, dimension: int) -> None:
         raise TaubrError(f"{histogram.name} has {histogram.values.ndim} axes. Give a histogram of {needed} here.")
 
 
-def _constant(totals: Array, picker: Array, histogram: Histogram) -> Array:
+def _constant(totals: Array, by_selection: Array, histogram: Histogram) -> Array:
     """A TEfficiency's total repeats the denominator for every selection."""
-    totals = totals[picker.any(axis=1)]
-    if not np.allclose(totals, totals[0], rtol=1e-6, atol=0):
+    totals = totals[by_selection.any(axis=1)]
+    if not np.allclose(totals, totals[0], rtol=1e-6, atol=0, equal_nan=True):
         raise TaubrError(
             f"the total of {histogram.name} differs from one selection to the next, so it is no common denominator. "
             "Fill every selection's bin for every candidate, or name a TH1 as `generated` or `total`."
         )
     return np.asarray(totals[0])
-
-
-def _picker(
-    histogram: Histogram,
-    axis: int,
-    names: Sequence[str],
-    section: str,
-    warnings: list[str],
-    sibling_labels: dict[int, str] | None = None,
-) -> Array:
-    """The matrix that takes an axis's bins to the names: by label, or else in order.
-
-    An axis without labels borrows those of a sibling, since the two were filled alike.
-    """
-    size = histogram.values.shape[axis]
-    borrowed = sibling_labels if sibling_labels and len(sibling_labels) == size - 2 else {}
-    labels = {number: label.strip() for number, label in (histogram.labels[axis] or borrowed).items()}
-    where = f"the {'xy'[axis]} axis of {histogram.name}"
-    # An axis that grows as it is filled has spare bins, and lacks the labels that a small file never saw.
-    is_growing = 0 < len(labels) < size - 2 or not histogram.values.any()
-    if set(labels.values()) & set(names) or is_growing:
-        absent = [name for name in names if name not in labels.values()]
-        spare = [label for label in labels.values() if label not in names]
-        for name in absent:
-            if close := closest(name, spare):
-                raise TaubrError(
-                    f"{where} has no bin labelled {name!r}, which is in `{section}`. Did you mean {close!r}?"
-                )
-        warnings += doubts.absent_labels(histogram, where, absent)
-        return np.array([[labels.get(number) == name for number in range(size)] for name in names], float)
-    if size - 2 != len(names):
-        raise TaubrError(
-            f"{where} has {size - 2} bins for {len(names)} {section}, and no labels that match them. "
-            "Check `truth_axis`, or label the bins."
-        )
-    warnings += doubts.foreign_labels(where, list(labels.values()), section)
-    return np.eye(size)[1:-1]

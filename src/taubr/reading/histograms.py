@@ -21,6 +21,11 @@ class Histogram:
     labels: tuple[dict[int, str], ...]
     kind: str = ""  # ROOT's class, which says how the bins are stored
     total: "Histogram | None" = None  # if this is the passed part of a TEfficiency
+    # ROOT's own running sums, in double precision: the fills, and sum(w) and sum(w^2) without the flow bins.
+    entries: float = 0
+    sum_w: float = 0
+    sum_w2: float = 0
+    maybe_weighted: bool = False  # boost-histogram says that its variances are not its values
 
     @property
     def squares(self) -> Array:
@@ -77,7 +82,10 @@ def _from_uproot(source: Any, name: str) -> Histogram:
         bins = [int(label.member("@fUniqueID", none_if_missing=True) or 0) for label in stored]
         numbered = zip(bins if all(bins) else range(1, len(stored) + 1), map(str, stored), strict=True)
         labels.append({number: label for number, label in numbered if label})
-    return Histogram(name, values.astype(float), variances, tuple(labels), source.classname)
+    entries, sum_w, sum_w2 = (float(source.member(member)) for member in ("fEntries", "fTsumw", "fTsumw2"))
+    return _unrounded(
+        Histogram(name, values.astype(float), variances, tuple(labels), source.classname, None, entries, sum_w, sum_w2)
+    )
 
 
 def _from_pyroot(source: Any, name: str) -> Histogram:
@@ -94,18 +102,44 @@ def _from_pyroot(source: Any, name: str) -> Histogram:
         {number: label for number in range(1, axis.GetNbins() + 1) if (label := str(axis.GetBinLabel(number)))}
         for axis in axes
     )
-    return Histogram(name, values, variances, labels, source.ClassName())
+    sums = np.zeros(13)  # TH1::kNstat
+    source.GetStats(sums)
+    return _unrounded(
+        Histogram(name, values, variances, labels, source.ClassName(), None, source.GetEntries(), *sums[:2])
+    )
+
+
+def _unrounded(histogram: Histogram) -> Histogram:
+    """Restores bins that lost weight to their storage, if every fill had the same weight w.
+
+    The squares are always doubles, so a bin is then its squares / w. After 3e7 fills of 0.01, a TH1F's bin has
+    stalled at 262144, but its squares are 3000, which gives 300000.
+    """
+    squares = histogram.variances
+    if squares is None or histogram.kind[-1] == "D" or min(histogram.sum_w, histogram.sum_w2) <= 0:
+        return histogram
+    weight = histogram.sum_w2 / histogram.sum_w
+    fills = squares / weight**2
+    if abs(fills.sum() - histogram.entries) > 0.4 or np.abs(fills - np.round(fills)).max() > 0.1:
+        return histogram
+    restored = np.round(fills) * weight
+    # Bins of few fills cannot have drifted, unless they hold integers. If they differ, they were changed by hand.
+    if histogram.kind[-1] == "F" and (np.abs(histogram.values - restored) > restored * (fills + 4) * 2.0**-23).any():
+        return histogram
+    return replace(histogram, values=restored, kind=histogram.kind[:3] + "D")
 
 
 def _from_boost(source: Any, name: str) -> Histogram:
     padding = [(int(not axis.traits.underflow), int(not axis.traits.overflow)) for axis in source.axes]
     variances = source.variances(flow=True)
+    is_stored = source.storage_type.__name__ == "Weight"  # any other storage repeats its values, or gives None
     return Histogram(
         name,
         np.pad(np.asarray(source.values(flow=True), float), padding),
-        None if variances is None else np.pad(np.asarray(variances, float), padding),
+        np.pad(np.asarray(variances, float), padding) if is_stored else None,
         tuple(
             {number: str(label) for number, label in enumerate(axis, 1)} if "Category" in type(axis).__name__ else {}
             for axis in source.axes
         ),
+        maybe_weighted=variances is None,
     )
