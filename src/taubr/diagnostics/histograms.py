@@ -108,7 +108,7 @@ def heavy_total(name: str, totals: Array, squares: Array, tally: Tally, row: int
     """Beside candidates whose weights vary, lumps cannot be told from heavy events. `row` holds the candidates."""
     seen, seen_squares = tally.sums[row], tally.squares[row]
     candidates = effective(seen, seen_squares)
-    matters = effective(totals, squares) * 2 * _ERROR_CHANGE < candidates
+    matters = (totals != 0) & (effective(totals, squares) * 2 * _ERROR_CHANGE < candidates)
     if (is_heavy(totals, squares, seen, seen_squares) & ~is_whole(candidates) & matters).any():
         yield (
             f"the entries of {name} weigh far more than the candidates. They are either sums, one a job, or heavy "
