@@ -7,7 +7,7 @@ import uproot
 
 import taubr
 
-from support import assert_same, config, has_warning, needs, part, python, refusal, simulate
+from support import assert_same, config, has_warning, needs, part, python, refusal, simulate, write
 
 MODES, SELECTIONS, EDGES = ["a", "b", "c"], ["s", "t", "u"], [-0.4, 0.5, 1.5, 2.3]
 MC, DATA = simulate(1, 5000, (0.5, 0.3, 0.2), taus=1), simulate(2, 3000, (0.3, 0.3, 0.4), taus=1)
@@ -239,3 +239,12 @@ def test_what_root_itself_makes():
     ):
         assert_same(result, expected)
     assert has_warning(run("D", {"selected": "data", "total": "full"}), "TH1F", "2^24")
+
+
+def test_unlabelled_data_beside_mc_that_is_labelled_in_another_order():
+    for order, warns in ((SELECTIONS, False), (SELECTIONS[::-1], True)):
+        histograms = filled(selections=order) | {"data": filled()["data"]}
+        write("h.root", {"x": [0]}, others=histograms)
+        counts = taubr.from_histograms(NAMES, selected=histograms["in/matrix"], truth_axis="x", data=histograms["data"])
+        for result in (taubr.run(BINNED), taubr.solve(NAMES, counts)):
+            assert has_warning(result, "has no labels", "`selections`") == warns

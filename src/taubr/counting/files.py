@@ -5,18 +5,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from taubr.counting.binned import data_tally, mc_tally
-from taubr.counting.bins import Axis, cutflow_bin
+from taubr.counting.binned import cutflow_bin, data_tally, mc_tally
 from taubr.counting.chunks import Chunk
 from taubr.counting.events import has_scattered_rows, starts_of
 from taubr.counting.plans import Plans
 from taubr.counts.recipes import Recipe
 from taubr.counts.tally import Tally
 from taubr.diagnostics.events import scattered_rows, undeclared_tree_weight
-from taubr.diagnostics.histograms import saturated
+from taubr.diagnostics.histograms import label_or_number, saturated
 from taubr.errors import located
 from taubr.expressions.evaluation import Evaluation
-from taubr.reading.histograms import read_histogram
+from taubr.reading.histograms import Histogram, read_histogram
 from taubr.reading.rootfile import RootFile
 from taubr.reading.trees import Tree
 
@@ -38,7 +37,7 @@ class FileCounter:
         self._recipe, self._file = recipe, file
         self.trees: list[tuple[Tree, Plans]] = []
         self.warnings: list[str] = []
-        self.selection_axes: list[Axis] = []
+        self.selection_axes: list[tuple[Histogram, int]] = []
         self._weight = 1.0
         if not recipe.histograms:
             named = (rule.generated["tree"] for rule in recipe.rules if rule.generated and "tree" in rule.generated)
@@ -85,6 +84,7 @@ class FileCounter:
                     column = self._recipe.modes.index(rule.name)
                     tally.outside[:, column] = cutflow_bin(histogram.total or histogram, rule.generated["bin"])
                 warnings += saturated(histogram)
+                warnings += label_or_number(histogram.total or histogram, rule.generated["bin"])
         return tally, warnings
 
     def _read_histograms(self) -> tuple[Tally, list[str]]:
@@ -94,7 +94,7 @@ class FileCounter:
         denominator = keys.get("generated") or keys.get("total")
         selected = read_histogram(self._file, keys["selected"])
         total = read_histogram(self._file, denominator) if isinstance(denominator, str) else None
-        self.selection_axes.append(Axis(selected, int(keys.get("truth_axis") == "x")))
+        self.selection_axes.append((selected, int(keys.get("truth_axis") == "x")))
         if not recipe.rules:
             return data_tally(selected, total, selections)
         return mc_tally(selected, total, keys["truth_axis"], recipe.modes, selections, recipe.ignore_unmatched)

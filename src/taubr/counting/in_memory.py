@@ -6,7 +6,6 @@ from typing import Any
 
 from taubr.config.schema import Config
 from taubr.counting.binned import data_tally, mc_tally
-from taubr.counting.bins import Axis, require_one_order
 from taubr.counting.chunks import Chunk
 from taubr.counting.events import has_scattered_rows
 from taubr.counting.plans import Plans
@@ -14,6 +13,7 @@ from taubr.counts.counts import Counts, TallyKey
 from taubr.counts.exclusive import with_total
 from taubr.counts.samples import Samples, blank_counts
 from taubr.diagnostics.events import scattered_rows
+from taubr.diagnostics.histograms import unlabelled_sibling
 from taubr.errors import TaubrError, nearest
 from taubr.expressions.evaluation import Evaluation
 from taubr.reading.arrays import ArraysInMemory
@@ -50,9 +50,9 @@ def count_histograms(
     if selected is not None:
         if str(truth_axis).lower() not in ("x", "y"):
             raise TaubrError("truth_axis must be 'x' or 'y': the axis of `selected` that holds the modes.")
-        axes.append(Axis(to_histogram(selected, "`selected`"), int(str(truth_axis).lower() == "x")))
+        axes.append((to_histogram(selected, "`selected`"), int(str(truth_axis).lower() == "x")))
         tallies[TallyKey("mc")], found = mc_tally(
-            axes[-1].histogram,
+            axes[-1][0],
             None if generated is None else to_histogram(generated, "`generated`"),
             str(truth_axis).lower(),
             modes,
@@ -62,9 +62,9 @@ def count_histograms(
         warnings += found
     if data is not None:
         denominator = None if total is None or isinstance(total, Real) else to_histogram(total, "`total`")
-        axes.append(Axis(to_histogram(data, "`data`"), 0))
-        tally, found = data_tally(axes[-1].histogram, denominator, selections)
+        axes.append((to_histogram(data, "`data`"), 0))
+        tally, found = data_tally(axes[-1][0], denominator, selections)
         tallies[TallyKey("data")] = with_total(tally, float(total)) if isinstance(total, Real) else tally
         warnings += found
-    require_one_order(axes, selections)
+    warnings += unlabelled_sibling(axes, selections, "selections")
     return Counts(modes, selections, tallies, dict.fromkeys(tallies, ""), warnings=tuple(warnings))

@@ -8,6 +8,7 @@ from taubr.counts.counts import TallyKey
 from taubr.counts.recipes import Recipe
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.counts.totals import Totals
+from taubr.diagnostics.histograms import heavy_total
 from taubr.errors import TaubrError, listed
 
 _ROUNDING = 1e-6  # histograms may be in single precision
@@ -19,6 +20,7 @@ def check_generated(totals: Totals) -> Iterator[str]:
     yield from _unevenly_given(totals)
     for recipe in totals.samples.mc_recipes:
         tally = totals.counts.tallies[TallyKey(recipe.sample)]
+        yield from heavy_total("`generated`", tally.outside[0], tally.outside[1], tally, ALL)
         for column, total in enumerate(totals.given_generated(recipe, tally)):
             if total > 0:
                 beyond = list(_more_than_generated(recipe, tally, column, total))

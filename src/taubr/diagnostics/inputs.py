@@ -6,7 +6,6 @@ import numpy as np
 
 from taubr.counts.tally import ALL, PRESELECTED
 from taubr.counts.totals import Totals
-from taubr.diagnostics.histograms import unlike_weights
 from taubr.errors import TaubrError, listed
 from taubr.stats.covariance import Floats
 
@@ -21,10 +20,6 @@ def check_inputs(totals: Totals, efficiency: Floats) -> Iterator[str]:
     yield from _averaged_errors(totals)
     yield from _exclusive_mc(totals, efficiency)
     yield from _data_total(totals, efficiency)
-    if totals.mc is not None and not totals.config.counts_events:
-        yield from unlike_weights("mc", totals.mc)
-    if totals.data is not None and totals.has_binned_data and totals.config.normalisation == "sample":
-        yield from unlike_weights("data", totals.data)
 
 
 def _efficiencies_above_one(totals: Totals, efficiency: Floats) -> Iterator[str]:

@@ -1,15 +1,16 @@
 """Finding a config's files and checking them, before any event is read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from taubr.counting.bins import Axis, require_one_order
 from taubr.counting.files import FileCounter
 from taubr.counts.counts import Counts
 from taubr.counts.samples import Source
-from taubr.errors import BadFileError, TaubrError, located
+from taubr.diagnostics.histograms import unlabelled_sibling
+from taubr.errors import BadFileError, TaubrError, located, without_secrets
+from taubr.reading.histograms import Histogram
 from taubr.reading.locations import FileIdentity, find_files, have_same_bytes, identify
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage import scheme_of
@@ -44,7 +45,7 @@ class Survey:
         self._skip, self._thorough = skip_bad_files, thorough
         self._errors: list[str] = []
         self._replaced: set[tuple[str, str]] = set()
-        self._axes: list[Axis] = []
+        self._axes: dict[str, tuple[Histogram, int]] = {}  # by sample, the selections' axis in its first file
         self.samples = [Surveyed(source) for source in sources]
         self.warnings: list[str] = []
         for sample in self.samples:
@@ -53,9 +54,6 @@ class Survey:
                 self._open(sample)
         if not self._errors:
             self._require_replacements_used()
-            if sources:
-                with self._collecting():
-                    require_one_order(self._axes, list(sources[0].recipe.selections))
         if self._errors:
             # A branch that several files lack is one mistake.
             alike: dict[str, list[str]] = {}
@@ -63,6 +61,10 @@ class Survey:
                 alike.setdefault(line.split(" in the tree ")[0], []).append(line)
             lines = [first + f" So too in {len(rest)} more file(s)." * bool(rest) for first, *rest in alike.values()]
             raise TaubrError("\n".join(lines[:50] + [f"and {len(lines) - 50} more"] * (len(lines) > 50)))
+
+    def unlike_samples(self, selections: Sequence[str]) -> Iterator[str]:
+        """Warnings that no single file's counting can give."""
+        return map(without_secrets, unlabelled_sibling(list(self._axes.values()), selections, "selections"))
 
     @contextmanager
     def _collecting(self) -> Iterator[None]:
@@ -106,7 +108,8 @@ class Survey:
         with RootFile(identity.location) as file:
             counter = FileCounter(sample.source.recipe, file)
             self.warnings += counter.warnings
-            self._axes += counter.selection_axes
+            for axis in counter.selection_axes:
+                self._axes.setdefault(sample.source.recipe.sample, axis)
             for tree, plans in counter.trees:
                 sample.entries_per_byte = sample.entries_per_byte or tree.entries / identity.size
                 sample.branches = sample.branches or tree.width
