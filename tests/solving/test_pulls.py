@@ -24,3 +24,9 @@ def test_the_studies_would_see_a_missing_systematic(kind, monkeypatch):
             studies, "simulate", lambda *a, **k: simulate(*a, **({} if a[2] is studies.SIMULATED else k))
         )
     assert studies.pulls(f"systematic: {kind}", 60).std(axis=0).max() > 1.19
+
+
+@pytest.mark.parametrize("name", studies.STUDIES)
+def test_the_studies_would_see_missing_correlations(name):
+    with pytest.raises(AssertionError):
+        assert_standard_normal(studies.pulls(name, 200, correlations="none"))

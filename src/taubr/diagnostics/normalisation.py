@@ -15,6 +15,7 @@ _MOST_LINEAR_ERROR = 0.1  # of N
 
 def check_normalisation(evidence: Evidence, error_of_decays: float) -> Iterator[str]:
     yield from list(_unknown_other_decays(evidence)) or _sum_of_ratios(evidence)
+    yield from _untestable_scale_factor(evidence)
     relative = error_of_decays / evidence.period.decays.at(evidence.solution.values)
     if relative > _MOST_LINEAR_ERROR:
         yield (
@@ -34,6 +35,22 @@ def _unknown_other_decays(evidence: Evidence) -> Iterator[str]:
             "The MC has candidates of no mode, but a skim or a background hides that, so the ratios may be shares of "
             "these modes alone. If they are tau decays, give them a mode with `truth: rest` and no background; if not, "
             "remove them with `mc.cut`."
+        )
+
+
+def _untestable_scale_factor(evidence: Evidence) -> Iterator[str]:
+    """Where the modes leave decays out, their sum cannot show that one flat factor belongs to the preselection too."""
+    config, mc = evidence.totals.config, evidence.totals.mc
+    has_other_decays = evidence.period.efficiency.mean.shape[1] > len(config.modes)
+    if mc is None or not has_other_decays or not config.preselection or config.mc.preselection_scale_factor:
+        return
+    squares, cross = (cells[:PRESELECTED, :-1].sum(axis=1) for cells in (mc.squares, mc.cross))
+    factors = squares[cross != 0] / cross[cross != 0]
+    if len(factors) and np.ptp(factors) < 1e-6 < abs(factors[0] - 1):
+        yield (
+            f"mc.scale_factor is {factors[0]:.4g} in every selection, and so scales every ratio under `normalisation: "
+            "sample`. If it also corrects the preselection, as for a trigger, make it the `preselection_scale_factor`. "
+            "If not, set that to 1."
         )
 
 

@@ -1,0 +1,82 @@
+"""The truth behind the trials: tau pairs through a detector, generated event by event. It knows nothing of taubr."""
+
+from dataclasses import dataclass
+
+import awkward as ak
+import numpy as np
+
+NOTHING = 9  # what a tau is seen as when it is not identified
+
+
+@dataclass(frozen=True)
+class Detector:
+    """A tau of mode j is identified as i with the chance confusion[j, i], times a factor that may depend on it."""
+
+    confusion: np.ndarray
+    acceptance: np.ndarray  # for each mode, the scale of its momentum
+    trigger: float = 0.85
+    identification: object = None  # a function of (seen, p), for where the data differ from the MC
+
+    @classmethod
+    def draw(cls, rng, modes, isolated):
+        """With `isolated`, the last mode is never taken for another."""
+        confusion = np.diag(rng.uniform(0.55, 0.75, modes)) + rng.uniform(0, 0.12 / modes, (modes, modes))
+        confusion[-1, :-1] *= not isolated
+        return cls(confusion, rng.uniform(3, 9, modes))
+
+    def record(self, rng, events, ratios, first=None):
+        """Arrays of shape (events, 2) for the taus, and (events,) for the event. `first` forces one tau's mode."""
+        mode = rng.choice(len(ratios), (events, 2), p=ratios)
+        if first is not None:
+            mode[np.arange(events), rng.integers(0, 2, events)] = first
+        p, luck = rng.exponential(self.acceptance[mode]), rng.random((events, 2))
+        seen = (luck[..., None] >= self.confusion.cumsum(axis=1)[mode]).sum(axis=-1)
+        is_lost = seen == len(ratios)
+        if self.identification:
+            is_lost |= rng.random((events, 2)) > self.identification(seen, p)
+        return {
+            "mode": mode,
+            "seen": np.where(is_lost, NOTHING, seen),
+            "p": p,
+            "fired": rng.random(events) < self.trigger,
+        }
+
+    def fakes(self, rng, events):
+        """Background events, which look like the first two modes and often have a low momentum."""
+        seen = rng.choice([0, 1, NOTHING], (events, 2), p=[0.45, 0.3, 0.25])
+        return {
+            "mode": seen * 0 - 1,
+            "seen": seen,
+            "p": rng.exponential(1.5, (events, 2)),
+            "fired": np.ones(events, bool),
+        }
+
+
+def generator_weights(rng, events, kind):
+    signed = rng.normal(1, 0.25, events) * rng.choice([1, -1], events, p=[0.94, 0.06])
+    return {"none": np.ones(events), "signed": signed, "large": 312.7 * signed, "small": rng.gamma(9, 0.003, events)}[
+        kind
+    ]
+
+
+def joined(*samples):
+    return {name: np.concatenate([sample[name] for sample in samples]) for name in samples[0]}
+
+
+def kept(sample, mask):
+    return {name: values[mask] for name, values in sample.items()}
+
+
+def laid_out(sample, layout):
+    """The branches of a tree."""
+    of_taus = {name: values for name, values in sample.items() if values.ndim == 2}
+    of_events = {name: values for name, values in sample.items() if values.ndim == 1}
+    if layout == "sides":
+        return of_events | {f"{name}{side}": values[:, side] for name, values in of_taus.items() for side in (0, 1)}
+    if layout == "lists":
+        return of_events | {name: ak.from_regular(values) for name, values in of_taus.items()}
+    rows = {name: np.repeat(values, 2) for name, values in (of_events | {"event": np.arange(len(sample["p"]))}).items()}
+    rows |= {name: values.ravel() for name, values in of_taus.items()}
+    if layout == "one candidate":
+        rows |= {f"tag_{name}": values[:, ::-1].ravel() for name, values in of_taus.items()}
+    return rows

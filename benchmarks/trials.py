@@ -1,0 +1,92 @@
+"""Trials against generated truth: python benchmarks/trials.py [TRIALS] [FIRST_SEED]
+
+Each trial draws a whole analysis at random, perhaps with one of users' usual slips, generates its events, and compares
+the result with the true ratios. A result with no warning must be right, slip or not, and a sound one should have none.
+"""
+
+import sys
+import tempfile
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import awkward as ak
+import numpy as np
+import uproot
+
+import taubr
+
+from analyses import Analysis, Choices
+
+
+class Outcome(NamedTuple):
+    choices: Choices
+    pulls: np.ndarray
+    remarks: tuple  # the warnings, or the refusal
+
+
+def solve(analysis, changes):
+    config = analysis.config | changes
+    if not analysis.generated:
+        return taubr.solve(config, sum(taubr.fill(config, events, name) for name, events in analysis.samples.items()))
+    with tempfile.TemporaryDirectory() as folder:
+        for number, (name, events) in enumerate(analysis.samples.items()):
+            section = config
+            for key in name.split("."):
+                section = section.setdefault(key, {})
+            section |= {"files": str(Path(folder, f"{number}.root")), "tree": "events"}
+            with uproot.recreate(section["files"], compression=None) as file:
+                for tree, branches in {"events": events, "generated": analysis.generated.get(name)}.items():
+                    if branches:
+                        file.mktree(
+                            tree, {key: ak.Array(values).type.content for key, values in branches.items()}
+                        ).extend(branches)
+        return taubr.run(config, jobs=1, cache=False)
+
+
+def trial(seed, **changes):
+    rng = np.random.default_rng(seed)
+    analysis = Analysis(rng, Choices.draw(rng))
+    try:
+        result = solve(analysis, changes)
+    except taubr.TaubrError as error:
+        return Outcome(analysis.choices, np.zeros(0), (str(error),))
+    pulls = (result.branching_ratios - analysis.true[: len(result.modes)]) / result.errors
+    return Outcome(analysis.choices, pulls, result.warnings)
+
+
+def unwarned_pulls(outcomes):
+    return np.concatenate([np.zeros(0), *(outcome.pulls for outcome in outcomes if not outcome.remarks)])
+
+
+def table_row(name, outcomes):
+    pulls, warned = unwarned_pulls(outcomes), np.mean([bool(outcome.remarks) for outcome in outcomes])
+    cells = [f"{pulls.mean():+.3f}", f"{pulls.std():.3f}", f"{np.abs(pulls).max():.1f}"] if len(pulls) else [""] * 3
+    return f"| {name} | {len(outcomes)} | {100 * warned:.1f} | {len(pulls)} | {' | '.join(cells)} |"
+
+
+def report(outcomes):
+    sound = [outcome for outcome in outcomes if not outcome.choices.slip]
+    print(
+        "| analyses | trials | warned or refused (%) | unwarned pulls | mean | width | largest |\n" + "|---" * 7 + "|"
+    )
+    print(table_row("all", outcomes), table_row("sound", sound), sep="\n")
+    for slip in sorted({outcome.choices.slip for outcome in outcomes} - {None}):
+        print(table_row(slip, [outcome for outcome in outcomes if outcome.choices.slip == slip]))
+    print("\nThe sound ones by feature:\n")
+    for key in vars(sound[0].choices):
+        options = {getattr(outcome.choices, key) for outcome in sound}
+        for option in sorted(options) if 1 < len(options) < 9 else ():
+            print(
+                table_row(f"{key}: {option}", [outcome for outcome in sound if getattr(outcome.choices, key) == option])
+            )
+    print("\nTheir warnings, by how they end:\n")
+    for ending, number in Counter(remark[-70:] for outcome in sound for remark in outcome.remarks).most_common():
+        print(number, ending)
+
+
+if __name__ == "__main__":
+    count, first = [*map(int, sys.argv[1:]), 0][:2] if sys.argv[1:] else (2000, 0)
+    with ProcessPoolExecutor() as pool:
+        report(list(pool.map(trial, range(first, first + count), chunksize=10)))

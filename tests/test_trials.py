@@ -1,0 +1,27 @@
+"""A short run of the trials against generated truth. docs/validation.md has the long one."""
+
+import numpy as np
+import pytest
+
+import trials
+
+TRIALS = 400
+
+
+def assert_right(outcomes):
+    # The pulls of one trial are correlated, so each trial counts as two at most.
+    pulls, allowed = trials.unwarned_pulls(outcomes), 3.3 / np.sqrt(2 * len(outcomes))
+    assert abs(pulls.mean()) < allowed
+    assert abs(pulls.std() - 1) < allowed / np.sqrt(2)
+    assert np.abs(pulls).max() < 5
+
+
+def test_results_without_a_warning_are_right_and_sound_ones_have_none():
+    outcomes = [trials.trial(seed) for seed in range(TRIALS)]
+    assert_right(outcomes)
+    assert np.mean([bool(outcome.remarks) for outcome in outcomes if not outcome.choices.slip]) < 0.05
+
+
+def test_the_trials_would_see_missing_correlations():
+    with pytest.raises(AssertionError):
+        assert_right([trials.trial(seed, correlations="none") for seed in range(TRIALS)])
