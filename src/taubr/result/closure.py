@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from taubr.result.measurement import rounded
+from taubr.result.measurement import PERCENT, percent_beside, with_error
 from taubr.result.table import Table
 from taubr.stats.covariance import Floats
 
@@ -33,8 +33,8 @@ class Closure:
             for mode, truth, ratio, error, pull in zip(
                 self.modes, case.truth, case.branching_ratios, case.errors, case.pulls, strict=True
             ):
-                value, spread, true = rounded(100 * ratio, 100 * error, 100 * truth)
-                rows.append([mode, f"{value} +- {spread}", true, f"{pull:+.2f}"])
+                solved = with_error(100 * ratio, 100 * error, PERCENT)
+                rows.append([mode, solved, percent_beside(truth, error), f"{pull:+.2f}"])
             table = Table(f"Closure, ratios {case.name} (%)", ["mode", "solved", "true", "pull"], rows)
             parts.append(f"{table.text()}\nchi2/ndf = {case.chi2:.1f}/{case.ndf}, p = {case.p_value:.3g}")
         return "\n\n".join([*parts, f"The closure test {'passed' if self.passed else 'FAILED'}."])

@@ -1,15 +1,30 @@
 """The tables and lines in which a result is shown, in a terminal, a notebook or the report."""
 
-from collections.abc import Sequence
 from html import escape
 
 import numpy as np
 
-from taubr.result.measurement import rounded
+from taubr.result.measurement import (
+    PERCENT,
+    never_zero,
+    percent_beside,
+    power_of_ten,
+    rounded,
+    rounded_budget,
+    significant,
+    with_error,
+)
 from taubr.result.table import Table
 from taubr.result.values import Values
 from taubr.stats.covariance import Floats, correlation, standard_deviations
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE
+
+EXPECTED = "Expected data, not a measurement"
+
+
+def is_expected(result: Values) -> bool:
+    """Whether predicted counts stand in for data."""
+    return bool(result.metadata["expected"])
 
 
 def error_budget(result: Values) -> dict[str, Floats]:
@@ -26,8 +41,7 @@ def ratios_table(result: Values) -> Table:
     rows = []
     columns = (result.branching_ratios, result.errors, *statistical_and_other(result), result.errors_independent)
     for mode, numbers in zip(result.modes, 100 * np.transpose(columns), strict=True):
-        value, error, *parts = rounded(*numbers)
-        rows.append([mode, f"{value} +- {error}", *parts])
+        rows.append([mode, with_error(numbers[0], numbers[1], PERCENT), *rounded(*numbers, unit=PERCENT)[2:]])
     rows += [
         [f"{mode} (fixed)", _percent(ratio.value, ratio.error), "", "", ""] for mode, ratio in result.fixed.items()
     ]
@@ -36,11 +50,19 @@ def ratios_table(result: Values) -> Table:
         header += ["reference", "pull"]
         for row, mode in zip(rows, result.modes + result.fixed_modes, strict=True):
             row += _beside_reference(result, mode)
-    return Table(f"{'Expected b' if result.metadata['expected'] else 'B'}ranching ratios (%)", header, rows)
+    return Table(f"{'Expected b' if is_expected(result) else 'B'}ranching ratios (%)", header, rows)
 
 
 def _percent(value: float, error: float) -> str:
-    return " +- ".join(rounded(100 * value, 100 * error)[: 2 if error else 1])
+    return with_error(100 * value, 100 * error, PERCENT) if error else significant(100 * value, 6, PERCENT)
+
+
+def _count(count: float) -> str:
+    return never_zero(count, f"{count:,.0f}")
+
+
+def _share(share: float) -> str:
+    return never_zero(100 * share, f"{100 * share:.1f}", PERCENT)
 
 
 def _beside_reference(result: Values, mode: str) -> list[str]:
@@ -51,18 +73,15 @@ def _beside_reference(result: Values, mode: str) -> list[str]:
     pull = f"{(result[mode].value - reference.value) / spread:+.1f}" if spread and mode in result.modes else ""
     if reference.error:
         return [_percent(reference.value, reference.error), pull]
-    return [rounded(100 * reference.value, 100 * result[mode].error)[0], pull]
-
-
-def _with_extra_digit(errors: Sequence[float]) -> list[str]:
-    """One digit more than the last, the total, has; so that small sources show."""
-    return rounded(0, errors[-1] / 10, *errors)[2:]
+    return [percent_beside(reference.value, result[mode].error), pull]
 
 
 def budget_in_percent(result: Values) -> list[list[str]]:
     """[mode][source, then total]."""
     errors = 100 * np.transpose([*error_budget(result).values(), result.errors])
-    return list(map(_with_extra_digit, errors))
+    return [
+        rounded_budget(100 * ratio, row, PERCENT) for ratio, row in zip(result.branching_ratios, errors, strict=True)
+    ]
 
 
 def budget_table(result: Values) -> Table:
@@ -75,8 +94,11 @@ def budget_table(result: Values) -> Table:
 
 
 def derived_table(result: Values) -> Table:
-    budgets = [[*parts.values(), result.derived[name].error] for name, parts in result.derived_errors.items()]
-    rows = zip([*result.covariance_sources, "total"], *map(_with_extra_digit, budgets), strict=True)
+    budgets = [
+        rounded_budget(result.derived[name].value, [*parts.values(), result.derived[name].error])
+        for name, parts in result.derived_errors.items()
+    ]
+    rows = zip([*result.covariance_sources, "total"], *budgets, strict=True)
     return Table("Errors of the derived quantities", ["source", *result.derived], list(rows))
 
 
@@ -103,13 +125,14 @@ def purities(result: Values) -> tuple[list[str], Floats, Floats]:
 def selections_table(result: Values) -> Table:
     modes, main, background = purities(result)
     errors = standard_deviations(result.fractions_covariance)
+    counts = [] if result.data_counts is None else result.data_counts.tolist()
     columns = {
         "selection": result.selections,
-        "data": [] if result.data_counts is None else [f"{count:,.0f}" for count in result.data_counts],
-        "background (%)": [f"{100 * share:.1f}" for share in background] if result.background_counts else [],
+        "expected" if is_expected(result) else "data": list(map(_count, counts)),
+        "background (%)": list(map(_share, background)) if result.background_counts else [],
         "fraction f (%)": list(map(_percent, result.fractions, errors)),
         "main mode": modes,
-        "purity (%)": [f"{100 * share:.1f}" for share in main],
+        "purity (%)": list(map(_share, main)),
     }
     filled = {name: cells for name, cells in columns.items() if cells}
     return Table("Counts and purities", list(filled), list(zip(*filled.values(), strict=True)))
@@ -130,21 +153,37 @@ def toys_table(result: Values) -> Table:
     for index, mode in enumerate(result.modes):
         (low, high), wide, error = toys.interval_68[index], toys.interval_95[index], result.errors[index]
         numbers = 100 * np.array([toys.median[index], (high - low) / 2, low, high, *wide])
-        median, _, *edges = rounded(*numbers)
+        median, _, *edges = rounded(*numbers, unit=PERCENT)
         moments = [f"{toys.bias[index] / error:+.3f}", f"{toys.errors[index] / error:.3f}"] if error else ["", ""]
         rows.append([mode, median, "[{}, {}]".format(*edges[:2]), "[{}, {}]".format(*edges[2:]), *moments])
     header = ["mode", "median", "68% interval", "95% interval", "bias / sigma", "toy sigma / sigma"]
     return Table(f"{toys.count} toys, seed {toys.seed} (%)", header, rows)
 
 
+def significance(result: Values) -> str:
+    value = result.determinant.significance
+    if not result.determinant.reliable and round(value, 1) >= RELIABLE_SIGNIFICANCE:
+        return f"{np.floor(100 * value) / 100:.2f}"  # rounding up would contradict the verdict
+    return significant(value, 3) if power_of_ten(value) else never_zero(value, f"{value:.1f}")
+
+
+def verdict(result: Values) -> str:
+    """The paper's test of the determinant, and whether the linear errors hold. The two can disagree."""
+    start, threshold = f"det/sigma = {significance(result)}", f"{RELIABLE_SIGNIFICANCE:g}"
+    if result.reliable == result.determinant.reliable:
+        return f"{start}: {'reliable' if result.reliable else 'UNRELIABLE'} (the threshold is {threshold})"
+    if result.reliable:
+        return f"{start}: under the paper's {threshold}, but the linear errors hold"
+    return f"{start}: not under the paper's {threshold}, but the linear errors are UNRELIABLE"
+
+
 def facts(result: Values) -> list[str]:
     lines = [f"{name} = {quantity}" for name, quantity in result.derived.items()]
-    total = f"Sum of all ratios = {_percent(result.sum_of_ratios.value, result.sum_of_ratios.error)} %"
-    lines.append(total + (f", of N = {result.decays:,.0f} decays" if result.decays else ""))
-    verdict = "reliable" if result.reliable else "UNRELIABLE"
+    total = _percent(result.sum_of_ratios.value, result.sum_of_ratios.error).removesuffix(PERCENT)
     lines.append(
-        f"det/sigma = {result.determinant.significance:.1f}: {verdict} (the threshold is {RELIABLE_SIGNIFICANCE:g})"
+        f"Sum of all ratios = {total} %" + (f", of N = {_count(result.decays)} decays" if result.decays else "")
     )
+    lines.append(verdict(result))
     if result.metadata.get("pairs"):
         lines.append("The efficiencies follow the other tau's decay, and are those at the measured ratios")
     if result.ndf:
