@@ -1,19 +1,24 @@
 import csv
 import html
 import io
+import re
 import subprocess
+from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 from ruamel.yaml import YAML
 
 import taubr
 from taubr.output import tex_text
+from taubr.output.exports import text_files
+from taubr.output.figures import draw_figures
 from taubr.result.measurement import Measurement
 
-from support import NUMBERS, cli, config, needs, python, saved
+from support import CONFIG, NUMBERS, cli, config, needs, python, saved
 
 NAMES = ["<script>alert(1)</script>", "=1+1", r"[50%] $a_b^ & #{ \input{x} ~", "π⁻ν é 中", "1-2", "@x;-y"]
 LABELS = [
@@ -45,6 +50,9 @@ def many(size, names=(), labels=()):
 
 
 AWKWARD = many(6, NAMES, LABELS)
+TINY = config(NUMBERS, fractions={"values": [2.7e-21, 3.6e-21], "errors": [3e-23, 4e-23]}, derived={"big": "1 / a"})
+EXPECTED = config(data={"expected": 40_000}, derived={"ratio": "a / b"})
+NOTE = "Expected data, not a measurement"
 
 
 class Page(HTMLParser):
@@ -95,7 +103,7 @@ def test_a_report_never_stands_beside_other_numbers():
 
 
 @needs(program="pdflatex")
-@pytest.mark.parametrize("content", [AWKWARD, many(50)], ids=["awkward", "50"])
+@pytest.mark.parametrize("content", [AWKWARD, many(50), TINY], ids=["awkward", "50", "tiny"])
 def test_latex_compiles(content):
     cli("run", saved(content), "--no-report")
     cli("export", "results", "--format", "latex", "-o", "tex")
@@ -164,6 +172,55 @@ def test_hepdata_passes_its_validator():
     )
     assert values[0]["errors"][-1]["label"] == html.escape(f"systematic:{NAMES[0]}")
     assert not Path("submission.tar.gz").exists()
+    assert not re.search("Example|xpected", Path("results/hepdata/submission.yaml").read_text())
+
+
+@needs(module="hepdata_lib")
+def test_hepdata_keeps_tiny_errors_and_marks_expected_data():
+    result = taubr.run(TINY)
+    taubr.save(replace(result, metadata=result.metadata | {"expected": True}), "results", report=False)
+    python("-m", "taubr", "export", "results", "--format", "hepdata")
+    head, *tables = YAML(typ="safe").load_all(Path("results/hepdata/submission.yaml"))
+    assert all(text.startswith(NOTE) for text in (head["comment"], *(table["description"] for table in tables)))
+    (column,) = YAML(typ="safe").load(Path("results/hepdata/branching_ratios.yaml"))["dependent_variables"]
+    assert column["qualifiers"] == [{"name": "data", "value": "expected"}]
+    errors = [np.linalg.norm([error["symerror"] for error in entry["errors"]]) for entry in column["values"]]
+    np.testing.assert_allclose(errors, result.errors)
+
+
+def words_of(figure):
+    return " ".join(text.get_text() for text in figure.findobj(Text))
+
+
+@pytest.mark.usefixtures("samples")
+def test_expected_data_say_so_and_real_data_do_not():
+    shapes = []
+    for content in (EXPECTED, CONFIG):
+        result, is_expected = taubr.run(content, toys=100), content is EXPECTED
+        assert {NOTE in text for text in text_files(result, "latex").values()} == {is_expected}
+        assert {NOTE in words_of(figure) for _, figure in draw_figures(result)} == {is_expected}
+        taubr.export(result, "csv", "tables")
+        assert Path("tables/EXPECTED.txt").exists() == is_expected
+        header, *rows = csv.reader(Path("tables/ratios.csv").read_text().splitlines())
+        shapes.append((header, [(row[0], len(row)) for row in rows]))
+    assert shapes[0] == shapes[1]
+
+
+@pytest.mark.parametrize(
+    ("significance", "reliable", "line"),
+    [
+        (56.23, True, "det/sigma = 56.2: reliable (the threshold is 10)"),
+        (0.03, False, "det/sigma = 0.03: UNRELIABLE (the threshold is 10)"),
+        (9.999, True, "det/sigma = 9.99: under the paper's 10, but the linear errors hold"),
+        (12, False, "det/sigma = 12.0: not under the paper's 10, but the linear errors are UNRELIABLE"),
+    ],
+)
+def test_unreliable_is_said_only_of_errors_that_fail(significance, reliable, line):
+    result = taubr.run(NUMBERS)
+    result = replace(result, reliable=reliable, determinant=replace(result.determinant, significance=significance))
+    for text in (repr(result), words_of(dict(draw_figures(result))["determinant"])):
+        assert line in text
+        assert ("unreliable" in text.lower()) != reliable
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,16 @@ from pathlib import Path
 
 from taubr.errors import TaubrError, nearest
 from taubr.output.latex import latex_files
-from taubr.output.spreadsheet import csv_files
+from taubr.output.spreadsheet import EXPECTED_FILE, csv_files
 from taubr.output.staging import staged
 from taubr.result.result import Result
 
 _TEXT_FORMATS = {"latex": latex_files, "csv": csv_files}
-_OPTIONAL = {"latex": ["derived.tex"], "csv": ["derived.csv"], "hepdata": ["derived.yaml", "shifts.yaml"]}
+_OPTIONAL = {
+    "latex": ["derived.tex"],
+    "csv": ["derived.csv", EXPECTED_FILE],
+    "hepdata": ["derived.yaml", "shifts.yaml"],
+}
 
 
 def text_files(result: Result, kind: str) -> dict[str, str]:

@@ -8,8 +8,17 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
+from taubr.result.measurement import power_of_ten, significant
 from taubr.result.result import Result
-from taubr.result.summary import error_budget, purities, statistical_and_other
+from taubr.result.summary import (
+    EXPECTED,
+    error_budget,
+    is_expected,
+    purities,
+    significance,
+    statistical_and_other,
+    verdict,
+)
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE
 
@@ -18,6 +27,7 @@ _BLUE, _ORANGE, _SKY, _RED, _GREY = "#0072B2", "#E69F00", "#56B4E9", "#D55E00", 
 _MOST_LABELS = 80
 _MOST_ANNOTATED = 60
 _WIDTH = 9.0
+_WIDEST_LINEAR_RANGE = 1e4
 
 
 def _plain(text: str) -> str:
@@ -66,27 +76,45 @@ def _legend(figure: Figure, *panels: Any) -> None:
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries))
 
 
+def _span_decades(panel: Any, sizes: Floats, lowest: float) -> None:
+    """A logarithmic x axis, with a linear stretch around zero if the `lowest` point to draw needs it."""
+    if lowest > 0:
+        panel.set_xscale("log")
+    else:
+        decades = np.log10(sizes[sizes > 0])
+        panel.set_xscale("symlog", linthresh=10 ** np.floor(decades.min()), linscale=max(1, np.ptp(decades) / 4))
+    panel.xaxis.get_major_locator().set_params(numticks=7)
+
+
+def _origin(result: Result) -> str:
+    return "expected" if is_expected(result) else "measured"
+
+
 def _ratios(result: Result) -> Figure:
     figure, (overview, detail) = _rows(_mode_labels(result, result.modes), 3, 2)
     rows, ratios, errors = np.arange(len(result.modes)), 100 * result.branching_ratios, 100 * result.errors
-    statistical = 100 * statistical_and_other(result)[0]
-    # On the scale of the ratios the errors are too small to see, so the second panel has them on their own.
-    for panel, centres in ((overview, ratios), (detail, np.zeros_like(ratios))):
-        panel.barh(rows, 2 * errors, 0.55, centres - errors, color=_SKY, label="total error")
-        panel.errorbar(
-            centres, rows, xerr=statistical, fmt="o", color="black", markersize=4, label="measured, stat. error"
-        )
+    statistical, origin = 100 * statistical_and_other(result)[0], _origin(result)
     known = [row for row, mode in enumerate(result.modes) if mode in result.references]
-    if known:
-        values, spreads = 100 * np.transpose(
-            [tuple(vars(result.references[result.modes[row]]).values()) for row in known]
-        )
-        for panel, centres in ((overview, values), (detail, values - ratios[known])):
+    references = [result.references[result.modes[row]] for row in known]
+    values, spreads = 100 * np.reshape([(given.value, given.error) for given in references], (-1, 2)).T
+    has_rare = any(map(power_of_ten, ratios, errors))  # no one linear scale shows such a mode beside the others
+    ones = np.ones_like(ratios)
+    detail_unit = np.where(errors > 0, errors, np.inf) if has_rare else ones
+    # On the scale of the ratios the errors are too small to see, so the second panel has them on their own.
+    for panel, zero, unit in ((overview, 0 * ones, ones), (detail, ratios, detail_unit)):
+        centres = (ratios - zero) / unit
+        panel.barh(rows, 2 * errors / unit, 0.55, centres - errors / unit, color=_SKY, label="total error")
+        style: dict[str, Any] = {"fmt": "o", "color": "black", "markersize": 4, "label": f"{origin}, stat. error"}
+        panel.errorbar(centres, rows, xerr=statistical / unit, **style)
+        if known:
+            style |= {"fmt": "D", "color": _RED, "label": "reference"}
             panel.errorbar(
-                centres, np.add(known, 0.25), xerr=spreads, fmt="D", color=_RED, markersize=4, label="reference"
+                (values - zero[known]) / unit[known], np.add(known, 0.25), xerr=spreads / unit[known], **style
             )
+    if has_rare:
+        _span_decades(overview, np.maximum(np.abs(ratios), errors), min([*(ratios - errors), *(values - spreads)]))
     overview.set_xlabel("Branching ratio (%)")
-    detail.set_xlabel("Offset from measured (%)" if known else "Error (%)")
+    detail.set_xlabel((f"Offset from {origin}" if known else "Error") + (" / total error" if has_rare else " (%)"))
     _legend(figure, overview)
     return figure
 
@@ -133,7 +161,15 @@ def _efficiency(result: Result) -> Figure:
         f"{name} (fixed)" for name in _mode_labels(result, result.fixed_modes)
     ]
     values, rows = 100 * result.efficiency, list(map(_plain, result.selections))
-    figure = _heatmap(values, columns, rows, "Efficiency (%)", _percent(max(values.shape)), cmap="Blues", vmin=0)
+    size = max(values.shape)
+
+    def text(value: float) -> str:
+        """A tiny leak from a common mode can outweigh a rare one, so only zero is blank."""
+        if not value:
+            return ""
+        return _percent(size)(value) or (significant(value, 2, "%") if size <= 8 else "·")
+
+    figure = _heatmap(values, columns, rows, "Efficiency (%)", text, cmap="Blues", vmin=0)
     figure.axes[0].set(xlabel="True mode", ylabel="Selection")
     return figure
 
@@ -160,10 +196,17 @@ def _budget(result: Result) -> Figure:
 def _selections(result: Result) -> Figure:
     figure, (sizes, purity) = _rows(list(map(_plain, result.selections)), 1, 1)
     rows, has_counts = np.arange(len(result.selections)), result.data_counts is not None
-    sizes.barh(rows, result.fractions if result.data_counts is None else result.data_counts, 0.7, color=_GREY)
-    sizes.set_xlabel("Candidates in data" if has_counts else "Fraction of decays")
-    sizes.set_xlim(left=0)
-    sizes.locator_params(axis="x", nbins=4)
+    amounts = result.fractions if result.data_counts is None else result.data_counts
+    sizes.barh(rows, amounts, 0.7, color=_GREY)
+    counted = "Expected candidates" if is_expected(result) else "Candidates in data"
+    sizes.set_xlabel(counted if has_counts else "Fraction of decays")
+    filled = amounts[amounts > 0]
+    if filled.size and filled.max() > _WIDEST_LINEAR_RANGE * filled.min():
+        _span_decades(sizes, filled, filled.min())
+        sizes.set_xlim(filled.min() / 10, 2 * filled.max())
+    else:
+        sizes.set_xlim(left=0)
+        sizes.locator_params(axis="x", nbins=4)
     _, main, background = purities(result)
     purity.barh(rows, 100 * main, 0.7, color=_BLUE, label="main mode")
     purity.barh(rows, 100 * (1 - main - background), 0.7, 100 * main, color=_SKY, label="other modes")
@@ -175,22 +218,19 @@ def _selections(result: Result) -> Figure:
 
 
 def _determinant(result: Result) -> Figure:
-    figure = Figure((_WIDTH, 1.5), layout="constrained")
+    figure = Figure((_WIDTH, 1.8), layout="constrained")
     panel = figure.subplots()
-    significance = min(max(result.determinant.significance, 1e-3), 1e6)
-    low, high = min(1, significance / 2), max(100, 3 * significance)
+    position = min(max(result.determinant.significance, 1e-3), 1e6)
+    low, high = min(1, position / 4), max(100, 6 * position)
     panel.axvspan(low, RELIABLE_SIGNIFICANCE, color=_ORANGE, alpha=0.3, linewidth=0)
     panel.axvline(RELIABLE_SIGNIFICANCE, color=_RED)
-    for text, side in (("unreliable  ", "right"), ("  reliable", "left")):
-        panel.text(RELIABLE_SIGNIFICANCE, 0.8, text, ha=side, va="center")
-    panel.plot(significance, 0.35, "o", color="black", markersize=9)
-    direction = 1 if result.reliable else -1  # away from the threshold
-    style: dict[str, Any] = {
-        "textcoords": "offset points",
-        "va": "center",
-        "ha": "left" if result.reliable else "right",
-    }
-    panel.annotate(f"{result.determinant.significance:.1f}", (significance, 0.35), (9 * direction, 0), **style)
+    panel.text(RELIABLE_SIGNIFICANCE, 0.8, "  the paper's threshold", va="center")
+    panel.plot(position, 0.35, "o", color="black", markersize=9)
+    offset, side = (9, "left") if result.determinant.reliable else (-9, "right")  # away from the threshold
+    panel.annotate(
+        significance(result), (position, 0.35), (offset, 0), textcoords="offset points", va="center", ha=side
+    )
+    panel.set_title(verdict(result), size=13)
     panel.set(xscale="log", xlim=(low, high), ylim=(0, 1), yticks=[], xlabel=r"det / $\sigma$(det)")
     return figure
 
@@ -205,17 +245,23 @@ def _toys(result: Result) -> Figure:
         panel.barh(rows, high - low, 0.6, low, color=colour, label=name)
     for edge in (-1.96, -1, 1, 1.96):
         panel.axvline(edge, color="black", linestyle="--", linewidth=1, label="linear errors")
-    panel.set_xlabel("(toy − measured) / linear error")
+    panel.set_xlabel(f"(toy − {_origin(result)}) / linear error")
     _legend(figure, panel)
     return figure
 
 
 def draw_figures(result: Result) -> Iterator[tuple[str, Figure]]:
-    yield "branching_ratios", _ratios(result)
-    yield "efficiency", _efficiency(result)
-    yield "correlation", _correlation(result)
-    yield "error_budget", _budget(result)
-    yield "selections", _selections(result)
-    yield "determinant", _determinant(result)
-    if result.toys:
-        yield "toys", _toys(result)
+    drawings = {
+        "branching_ratios": _ratios,
+        "efficiency": _efficiency,
+        "correlation": _correlation,
+        "error_budget": _budget,
+        "selections": _selections,
+        "determinant": _determinant,
+    }
+    for name, draw in (drawings | ({"toys": _toys} if result.toys else {})).items():
+        figure = draw(result)
+        if is_expected(result):  # on each, as a figure travels without its report
+            figure.set_figheight(figure.get_figheight() + 0.3)
+            figure.supxlabel(EXPECTED, color=_RED, size=13, weight="bold")
+        yield name, figure

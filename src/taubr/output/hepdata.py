@@ -13,7 +13,7 @@ from taubr.errors import TaubrError, import_extra
 from taubr.output.matrices import Matrix, matrices
 from taubr.output.tex_text import is_safe_label
 from taubr.result.result import Result
-from taubr.result.summary import error_budget
+from taubr.result.summary import EXPECTED, error_budget, is_expected
 
 _DIGITS = 12  # a nearly singular covariance does not survive the usual rounding
 
@@ -27,6 +27,7 @@ def _text(name: str) -> str:
 def write_submission(result: Result, folder: Path) -> None:
     with warnings.catch_warnings(record=True):  # it imports ROOT where that is installed, and changes the filters
         library = import_extra("hepdata_lib", "hepdata", "exporting to HEPData")
+    note = f"{EXPECTED}. " if is_expected(result) else ""
 
     def names(kind: str, listed: Any) -> Any:
         labels = {mode: label for mode, label in result.labels.items() if kind == "mode" and is_safe_label(label)}
@@ -37,6 +38,8 @@ def write_submission(result: Result, folder: Path) -> None:
         is_independent = errors is None
         made = library.Variable(name, is_independent=is_independent, is_binned=False, zero_uncertainties_warning=False)
         made.digits, made.values = _DIGITS, list(values) if is_independent else np.ravel(values).tolist()
+        if note and not is_independent:  # a qualifier stays with the numbers when a table is downloaded
+            made.add_qualifier("data", "expected")
         for source, sizes in (errors or {}).items():
             uncertainty = library.Uncertainty(_text(source), is_symmetric=True)
             uncertainty.values = np.ravel(sizes).tolist()
@@ -45,7 +48,8 @@ def write_submission(result: Result, folder: Path) -> None:
 
     def add_table(name: str, description: str, *variables: Any) -> None:
         table = library.Table(name)
-        table.description, table.keywords["observables"] = description, ["BR"]
+        table.description, table.keywords["observables"] = note + description, ["EFF" if name == "Efficiency" else "BR"]
+        table.location = _text(f"Made with taubr {result.metadata['taubr_version']}")  # its place in a paper is unknown
         for column in variables:
             table.add_variable(column)
         submission.add_table(table)
@@ -61,7 +65,9 @@ def write_submission(result: Result, folder: Path) -> None:
         )
 
     submission = library.Submission()
-    submission.comment = " ".join(_text(line) for line in (result.title or "Branching ratios.", *result.warnings))
+    submission.comment = note + " ".join(
+        _text(line) for line in (result.title or "Branching ratios.", *result.warnings)
+    )
     ratios = variable("branching ratio", result.branching_ratios, error_budget(result))
     add_table(
         "Branching ratios",

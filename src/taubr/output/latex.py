@@ -1,14 +1,15 @@
 """LaTeX tables, in percent and with PDG rounding. They need no package."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from taubr.output.matrices import Matrix, matrices
 from taubr.output.tex_text import escape, label
-from taubr.result.measurement import rounded
+from taubr.result.measurement import PERCENT, rounded, significant, with_error
 from taubr.result.result import Result
-from taubr.result.summary import budget_in_percent, statistical_and_other
+from taubr.result.summary import EXPECTED, budget_in_percent, is_expected, statistical_and_other
 
 _ROWS_A_TABLE = 40
 _OPENING = r"""\documentclass{article}
@@ -39,12 +40,19 @@ def _tables(caption: str, header: Sequence[str], rows: Sequence[Sequence[str]], 
     return "\n".join(parts)
 
 
-def _with_error(value: float, error: float) -> str:
-    return "${} \\pm {}$".format(*rounded(value, error)) if error > 1e-9 else f"${value:.4g}$"
+def _mathematics(number: str) -> str:
+    """A number as the terminal has it, with its error, power of ten and unit."""
+    number = re.sub(r"e([+-]?\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", number)
+    return "${}$".format(number.replace("+-", r"\pm").replace(PERCENT, r"\,\%"))
+
+
+def _with_error(value: float, error: float, unit: str = "") -> str:
+    return _mathematics(with_error(value, error, unit) if error else significant(value, 4, unit))
 
 
 def latex_files(result: Result) -> dict[str, str]:
     """A document with all the tables, then each table alone."""
+    note = f"{EXPECTED}. " if is_expected(result) else ""  # in every caption, as each table can be used alone
 
     def names(kind: str, listed: Sequence[str]) -> list[str]:
         return [
@@ -54,23 +62,28 @@ def latex_files(result: Result) -> dict[str, str]:
     def table(matrix: Matrix, cells: Sequence[Sequence[str]], unit: str, columns: int) -> str:
         rows = [[name, *row] for name, row in zip(names(matrix.row_kind, matrix.rows), cells, strict=True)]
         return _tables(
-            matrix.description + unit, [matrix.row_kind, *names(matrix.column_kind, matrix.columns)], rows, columns
+            note + matrix.description + unit,
+            [matrix.row_kind, *names(matrix.column_kind, matrix.columns)],
+            rows,
+            columns,
         )
 
     numbers = 100 * np.transpose([result.branching_ratios, result.errors, *statistical_and_other(result)])
     ratios = [
-        [name, *(f"${cell}$" for cell in rounded(*row))]
+        [name, *map(_mathematics, rounded(*row, unit=PERCENT))]
         for name, row in zip(names("mode", result.modes), numbers, strict=True)
     ]
-    caption = r"Branching ratios, in \%" + (f": {escape(result.title.rstrip('. '))}" if result.title else "")
+    caption = note + r"Branching ratios, in \%" + (f": {escape(result.title.rstrip('. '))}" if result.title else "")
     found = matrices(result)
     efficiency = [
-        map(_with_error, *pair) for pair in zip(100 * result.efficiency, 100 * result.efficiency_errors, strict=True)
+        [_with_error(value, error, PERCENT) for value, error in row]
+        for row in 100 * np.stack([result.efficiency, result.efficiency_errors], axis=-1)
     ]
+    budget = [[_mathematics(cell) if "e" in cell else cell for cell in row] for row in budget_in_percent(result)]
     files = {
         "ratios.tex": _tables(caption, ["mode", "$B$", "total error", "stat.", "syst."], ratios, 4),
-        "budget.tex": table(found["budget"], budget_in_percent(result), r", in \%", 5),
-        "efficiency.tex": table(found["efficiency"], [list(row) for row in efficiency], r", in \%", 4),
+        "budget.tex": table(found["budget"], budget, r", in \%", 5),
+        "efficiency.tex": table(found["efficiency"], efficiency, r", in \%", 4),
         "correlation.tex": table(
             found["correlation"], [[f"${x:.2f}$" for x in row] for row in result.correlation], "", 8
         ),
@@ -79,6 +92,6 @@ def latex_files(result: Result) -> dict[str, str]:
         derived = [
             [escape(name), _with_error(quantity.value, quantity.error)] for name, quantity in result.derived.items()
         ]
-        files["derived.tex"] = _tables("Derived quantities", ["quantity", "value"], derived, 1)
+        files["derived.tex"] = _tables(note + "Derived quantities", ["quantity", "value"], derived, 1)
     warnings = "".join(f"\\noindent\\textbf{{Warning:}} {escape(warning)}\n\n" for warning in result.warnings)
     return {"tables.tex": _OPENING + warnings + "\n".join(files.values()) + "\n\\end{document}\n", **files}

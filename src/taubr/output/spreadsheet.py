@@ -8,8 +8,10 @@ import numpy as np
 
 from taubr.output.matrices import matrices
 from taubr.result.result import Result
-from taubr.result.summary import statistical_and_other
+from taubr.result.summary import EXPECTED, is_expected, statistical_and_other
 from taubr.stats.covariance import Floats
+
+EXPECTED_FILE = "EXPECTED.txt"
 
 
 def _as_text(name: str) -> str:
@@ -39,4 +41,6 @@ def csv_files(result: Result) -> dict[str, str]:
     if result.derived:
         derived = np.array([(quantity.value, quantity.error) for quantity in result.derived.values()])
         files["derived.csv"] = _table(["quantity", "value", "error"], list(result.derived), derived)
+    if is_expected(result):  # a further row, column or comment would break the programs that read the tables
+        files[EXPECTED_FILE] = f"{EXPECTED}: the tables in this folder are predicted from `data.expected`.\n"
     return files
