@@ -218,8 +218,11 @@ def export(results: Path, kind: str, output: Path | None) -> None:
     """
     from taubr.output.exports import text_files, write_export
     from taubr.output.results_files import read_result
+    from taubr.result.summary import EXPECTED, is_expected
 
     result = read_result(results)
+    if is_expected(result):  # printed CSV has no place for it
+        click.echo(f"{EXPECTED}.", err=True)
     if output is None and kind != "hepdata":
         click.echo(next(iter(text_files(result, kind).values())), nl=False)
         return

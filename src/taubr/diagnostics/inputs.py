@@ -6,18 +6,18 @@ import numpy as np
 
 from taubr.counts.tally import ALL, PRESELECTED
 from taubr.counts.totals import Totals
+from taubr.diagnostics.outside import averaged_errors
 from taubr.errors import TaubrError, listed
 from taubr.stats.covariance import Floats
 
 _ROUNDING = 1e-6  # histograms may be in single precision
-_ASYMMETRY = 0.02  # less does not show in an error's two digits
 
 
 def check_inputs(totals: Totals, efficiency: Floats) -> Iterator[str]:
     """Raises for what cannot be right, and warns of what may not be. `efficiency` ends with the preselection's row."""
     yield from _efficiencies_above_one(totals, efficiency)
     yield from _expected_ratios(totals)
-    yield from _averaged_errors(totals)
+    yield from averaged_errors(totals.samples.loaded.outside_ratios)
     yield from _exclusive_mc(totals, efficiency)
     yield from _data_total(totals, efficiency)
 
@@ -39,15 +39,6 @@ def _expected_ratios(totals: Totals) -> Iterator[str]:
             "data.expected takes the modes to be all the decays there are, though the MC has candidates of no mode. "
             "If those are other decays, add a mode with `truth: rest`; if not, remove them with `mc.cut`."
         )
-
-
-def _averaged_errors(totals: Totals) -> Iterator[str]:
-    for mode, (up, down) in totals.samples.loaded.outside_ratios.asymmetric.items():
-        if abs(up - down) > _ASYMMETRY * (up + down) / 2:
-            yield (
-                f"modes.{mode}.fixed: the PDG's error is +{up:.2g} -{down:.2g}, and their mean is used. To choose "
-                "otherwise, or to accept that, give `value` and `error`."
-            )
 
 
 def _overlap(message: str, totals: Totals) -> str:
@@ -82,8 +73,8 @@ def _data_total(totals: Totals, efficiency: Floats) -> Iterator[str]:
     is_mixed = is_binned == config.counts_events
     if is_mixed and config.normalisation == "sample" and not config.preselection and passing.min() < 1 - _ROUNDING:
         yield (
-            f"the MC holds as little as {passing.min():.1%} of a mode's N_j, and `normalisation: sample` takes the "
-            "data's total to be skimmed alike. If that counts every decay, give it as `normalisation: {decays: N}`."
+            f"the MC holds as little as {100 * passing.min():.3g}% of a mode's N_j, and `normalisation: sample` takes "
+            "the data's total to be skimmed alike. If that counts every decay, give it as `normalisation: {decays: N}`."
         )
     loses_some = not np.allclose(efficiency[:-1].sum(axis=0), passing, rtol=_ROUNDING)
     if is_binned and selected > total * (1 + _ROUNDING):

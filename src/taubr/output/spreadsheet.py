@@ -3,14 +3,15 @@
 import csv
 import io
 from collections.abc import Iterable, Sequence
-from functools import partial
 
 import numpy as np
 
 from taubr.output.matrices import matrices
 from taubr.result.result import Result
-from taubr.result.summary import statistical_and_other
+from taubr.result.summary import EXPECTED, is_expected, statistical_and_other
 from taubr.stats.covariance import Floats
+
+EXPECTED_FILE = "EXPECTED.txt"
 
 
 def _as_text(name: str) -> str:
@@ -18,30 +19,28 @@ def _as_text(name: str) -> str:
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
-def _table(header: Iterable[str], names: Sequence[str], values: Floats, is_expected: bool) -> str:
-    """Expected results say so in a last column, which leaves the others where they are."""
+def _table(header: Iterable[str], names: Sequence[str], values: Floats) -> str:
     text = io.StringIO()
     # Quoting all names also keeps a ; in one from splitting the cell where that is the separator.
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerow([*map(_as_text, header), *["data"] * is_expected])
-    writer.writerows(
-        [_as_text(name), *row, *["expected"] * is_expected] for name, row in zip(names, values.tolist(), strict=True)
-    )
+    writer.writerow(map(_as_text, header))
+    writer.writerows([_as_text(name), *row] for name, row in zip(names, values.tolist(), strict=True))
     return text.getvalue()
 
 
 def csv_files(result: Result) -> dict[str, str]:
-    table = partial(_table, is_expected=result.metadata["expected"])
     header = ["mode", "branching_ratio", "error", "stat", "syst", *(f"covariance:{mode}" for mode in result.modes)]
     numbers = np.column_stack(
         [result.branching_ratios, result.errors, *statistical_and_other(result), result.covariance]
     )
-    files = {"ratios.csv": table(header, result.modes, numbers)}
+    files = {"ratios.csv": _table(header, result.modes, numbers)}
     for name, matrix in matrices(result).items():
-        files[f"{name}.csv"] = table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.values)
+        files[f"{name}.csv"] = _table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.values)
         if matrix.errors is not None:
-            files[f"{name}_errors.csv"] = table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.errors)
+            files[f"{name}_errors.csv"] = _table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.errors)
     if result.derived:
         derived = np.array([(quantity.value, quantity.error) for quantity in result.derived.values()])
-        files["derived.csv"] = table(["quantity", "value", "error"], list(result.derived), derived)
+        files["derived.csv"] = _table(["quantity", "value", "error"], list(result.derived), derived)
+    if is_expected(result):  # a further row, column or comment would break the programs that read the tables
+        files[EXPECTED_FILE] = f"{EXPECTED}: the tables in this folder are predicted from `data.expected`.\n"
     return files

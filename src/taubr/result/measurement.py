@@ -1,10 +1,13 @@
-"""A value with its error, rounded as the PDG rounds."""
+"""A value with its error, rounded as the PDG rounds, and with a power of ten where it is very small or large."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 
-_RARE = 1e-4  # below this, a ratio is shown with a power of ten
+PERCENT = " %"
+_SMALLEST_PLAIN, _LARGEST_PLAIN = 1e-3, 1e6
+_SMALLEST_PLAIN_BUDGET = 1e-6
 
 
 def decimals_for(error: float) -> int:
@@ -13,49 +16,67 @@ def decimals_for(error: float) -> int:
     return (1 if float(digits) < 3.55 else 0) - int(exponent)
 
 
-def rounded(value: float, *errors: float) -> list[str]:
-    """The value and its errors to one decimal place, which the first error sets."""
-    numbers, error = (value, *errors), errors[0]
-    if not math.isfinite(sum(numbers)) or error <= 1e-13 * abs(value) or error < 1e-30:
+def _exponent(number: float) -> int:
+    return int(f"{number:.2e}".split("e")[1]) if math.isfinite(number) else 0
+
+
+def power_of_ten(value: float, error: float = 0) -> int:
+    """The power that a value and its error share, which is 0 at ordinary sizes."""
+    size = max(abs(value), error)
+    return 0 if _SMALLEST_PLAIN <= size < _LARGEST_PLAIN else _exponent(size)
+
+
+def _digits(value: float, errors: Sequence[float], power: int) -> list[str]:
+    """In units of 10^power, to one decimal place, which the first error sets."""
+    value, error, *others = numbers = [float(Decimal(float(number)).scaleb(-power)) for number in (value, *errors)]
+    if not math.isfinite(sum(numbers)) or error <= 1e-13 * abs(value):  # no digit of the value is in doubt
         return [f"{number:.6g}" for number in numbers]
     decimals = decimals_for(error)
     if 9.5 <= float(f"{error:.2e}"[:4]):  # noqa: SIM300
-        numbers = (value, 10.0 ** (1 - decimals), *errors[1:])
+        numbers = [value, 10.0 ** (1 - decimals), *others]
     return [f"{round(number, decimals) + 0.0:.{max(decimals, 0)}f}" for number in numbers]
 
 
-def power_of(value: float, error: float) -> int:
-    """The power of ten in which to show a small or a huge number; 0 for the others."""
-    size = max(abs(value), error)
-    return math.floor(math.log10(size)) if 0 < size < _RARE or 1e9 <= size < math.inf else 0
+def _suffix(power: int, unit: str) -> str:
+    """Readers take a bare power of ten for a fraction, whatever the table's title says, so it repeats the unit."""
+    return f"e{power}{unit}" if power else ""
 
 
-@dataclass(frozen=True)
-class Unit:
-    """What a ratio is shown in: percent, or for a rare mode a power of ten, which then stands beside its name.
-
-    >>> unit = Unit.of(2.6e-8, 3e-9)
-    >>> unit.named("mumumu"), rounded(unit.factor * 2.6e-8, unit.factor * 3e-9)
-    ('mumumu [1e-8]', ['2.60', '0.30'])
-    """
-
-    power: int  # 0 for percent
-
-    @classmethod
-    def of(cls, value: float, error: float) -> "Unit":
-        return cls(power_of(value, error))
-
-    @property
-    def factor(self) -> float:
-        return 10.0**-self.power if self.power else 100.0
-
-    def named(self, name: str, form: str = "[1e{}]") -> str:
-        return f"{name} {form.format(self.power)}" if self.power else name
+def rounded(value: float, *errors: float, unit: str = "") -> list[str]:
+    """The value and its errors, each whole on its own. The first error sets the decimal place."""
+    power = power_of_ten(value, errors[0])
+    return [digits + _suffix(power, unit) for digits in _digits(value, errors, power)]
 
 
-def in_units(units: Iterable[Unit], percent: str = "%") -> str:
-    """For a title."""
-    return f"{percent}, or the unit in brackets" if any(unit.power for unit in units) else percent
+def with_error(value: float, error: float, unit: str = "") -> str:
+    power = power_of_ten(value, error)
+    text = " +- ".join(_digits(value, [error], power))
+    return f"({text}){_suffix(power, unit)}" if power else text
+
+
+def rounded_budget(value: float, errors: Sequence[float], unit: str = "") -> list[str]:
+    """A value's errors with one digit more than the last, the total, has; so that small sources show."""
+    total = errors[-1]
+    power = _exponent(total) if power_of_ten(value, total) or total < _SMALLEST_PLAIN_BUDGET else 0
+    return [digits + _suffix(power, unit) for digits in _digits(0, [total / 10, *errors], power)[2:]]
+
+
+def significant(number: float, digits: int, unit: str = "") -> str:
+    """A number that has no error."""
+    if not power_of_ten(number):
+        return f"{number:.{digits}g}"
+    mantissa, exponent = f"{number:.{digits - 1}e}".split("e")
+    return f"{float(mantissa):.{digits}g}{_suffix(int(exponent), unit)}"
+
+
+def never_zero(number: float, text: str, unit: str = "") -> str:
+    """`text`, the usual form of a number that has no error, unless that has rounded it away."""
+    return text if not number or text.split("e")[0].strip("-0.") else significant(number, 2, unit)
+
+
+def percent_beside(exact: float, error: float) -> str:
+    """A known fraction in percent, to the decimal place of the error of its measurement."""
+    return never_zero(100 * exact, rounded(100 * exact, 100 * error, unit=PERCENT)[0], PERCENT)
 
 
 @dataclass(frozen=True)
@@ -71,6 +92,4 @@ class Measurement:
     error: float
 
     def __str__(self) -> str:
-        power = power_of(self.value, self.error)
-        text = " +- ".join(rounded(self.value / 10.0**power, self.error / 10.0**power))
-        return f"({text})e{power}" if power else text
+        return with_error(self.value, self.error)

@@ -24,7 +24,8 @@ class Derived:
 def derive(texts: Mapping[str, str], modes: tuple[str, ...], ratios: Floats, sources: Mapping[str, Floats]) -> Derived:
     """The sources are over all modes, so a fixed mode's correlation with the measured ones is kept."""
     covariance: Floats = np.sum(list(sources.values()), axis=0)
-    steps = 1e-5 * np.maximum(np.abs(ratios), standard_deviations(covariance)) + 1e-15
+    steps = 1e-5 * np.maximum(np.abs(ratios), standard_deviations(covariance))
+    steps[steps == 0] = 1e-15
     program = Program()
     scope = Scope(program, texts)
 
