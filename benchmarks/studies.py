@@ -6,6 +6,7 @@ weights and other ratios than the data. Where there is a systematic, the data's 
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,8 +14,8 @@ import taubr
 
 MODES = ("a", "b", "c")
 SIMULATED, TRUE = np.array([0.5, 0.3, 0.2]), np.array([0.25, 0.35, 0.4])
-OVERLAPPING = {"low": "x < 1.0", "middle": "x < 1.7", "high": "x > 0.9"}
-NESTED = {"low": "x < 0.5", "middle": "x < 1.5", "high": "x >= 1.5"}
+OVERLAPPING = {"low": "x < 0.7", "middle": "0.3 < x < 1.7", "high": "x > 1.4"}
+EXCLUSIVE = {"low": "x < 0.5", "middle": "0.5 <= x < 1.5", "high": "x >= 1.5"}
 FIVE = {**OVERLAPPING, "lowest": "x < 0", "highest": "x > 2.1"}
 VARIATIONS = {
     "weight": {"up": {"weight": "w * (found ? 1.03 : 0.73)"}, "down": {"weight": "w * (found ? 0.97 : 1.27)"}},
@@ -29,12 +30,12 @@ STUDIES = {
     "over-determined, unitarity, a fixed mode": {"selections": FIVE, "normalisation": "unitarity", "fixed": True},
     "a fixed mode and backgrounds": {"fixed": True, "backgrounds": True},
     "skimmed MC with `generated`": {"normalisation": "decays", "skimmed": True, "mc_events": 2000},
-    **{f"systematic: {kind}": {"systematic": kind, "selections": NESTED} for kind in VARIATIONS},
+    **{f"systematic: {kind}": {"systematic": kind, "selections": EXCLUSIVE} for kind in VARIATIONS},
 }
 STUDIES["systematic: files"]["mc_events"] = 100_000  # so that the shift stands clear of its noise
 FAILING = {
     "`correlations: none`": {"normalisation": "decays", "correlations": "none"},
-    "systematic: files, the shift within its noise": {"systematic": "files", "selections": NESTED},
+    "systematic: files, the shift within its noise": {"systematic": "files", "selections": EXCLUSIVE},
     "near-singular": {"mc_events": 150, "data_events": 20_000, "resolution": 1.6},
     "few events (4 in data)": {"data_events": 4},
 }
@@ -69,7 +70,7 @@ def experiment(
     data_events=4000,
     resolution=0.4,
 ):
-    """The measured modes' pulls."""
+    """The measured modes' pulls, and their correlation matrix."""
     rng = np.random.default_rng(seed)
     config = {
         "mc": {"weight": "w"},
@@ -116,18 +117,23 @@ def experiment(
         samples["mc"] = {name: values[mc["central"]] for name, values in mc.items()}
     result = taubr.solve(config, sum(taubr.fill(config, events, name) for name, events in samples.items()))
     with np.errstate(divide="ignore"):
-        return (result.branching_ratios - TRUE[: len(result.modes)]) / result.errors
+        return (result.branching_ratios - TRUE[: len(result.modes)]) / result.errors, result.correlation
 
 
-def pulls(name, experiments, **changes):
-    """One row an experiment, without those that are refused. Each study has its own random numbers."""
+def outcomes(name, experiments, **changes):
+    """The pulls and their correlations, one of each an experiment, without those that are refused."""
     found = []
     for seed in range(experiments):
-        try:
+        with suppress(taubr.TaubrError):  # each study has its own random numbers
             found.append(experiment([seed, *name.encode()], **(STUDIES | FAILING)[name] | changes))
-        except taubr.TaubrError:
-            continue
-    return np.array(found)
+    return tuple(map(np.array, zip(*found, strict=True)))
+
+
+def decorrelated(pulls, correlation):
+    """Along the axes of their correlation matrix, where they are standard normal only if all of it is right."""
+    variances, axes = np.linalg.eigh(correlation)
+    varying = variances > 1e-3  # unitarity leaves the sum none
+    return pulls @ axes[:, varying] / np.sqrt(variances[varying])
 
 
 def summary_cells(found):
@@ -140,7 +146,7 @@ def summary_cells(found):
 
 
 def table_row(name, experiments):
-    found = pulls(name, experiments)
+    found, _ = outcomes(name, experiments)
     return f"| {name} | {len(found)} | {' | '.join(summary_cells(found))} |"
 
 

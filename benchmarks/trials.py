@@ -18,11 +18,13 @@ import uproot
 import taubr
 
 from analyses import Analysis, Choices
+from studies import decorrelated
 
 
 class Outcome(NamedTuple):
     choices: Choices
     pulls: np.ndarray
+    decorrelated: np.ndarray  # the pulls along the axes of their correlation matrix
     remarks: tuple  # the warnings, or the refusal
 
 
@@ -51,25 +53,28 @@ def trial(seed, **changes):
     try:
         result = solve(analysis, changes)
     except taubr.TaubrError as error:
-        return Outcome(analysis.choices, np.zeros(0), (str(error),))
+        return Outcome(analysis.choices, np.zeros(0), np.zeros(0), (str(error),))
     pulls = (result.branching_ratios - analysis.true[: len(result.modes)]) / result.errors
-    return Outcome(analysis.choices, pulls, result.warnings)
+    return Outcome(analysis.choices, pulls, decorrelated(pulls, result.correlation), result.warnings)
 
 
-def unwarned_pulls(outcomes):
-    return np.concatenate([np.zeros(0), *(outcome.pulls for outcome in outcomes if not outcome.remarks)])
+def unwarned_pulls(outcomes, kind="pulls"):
+    return np.concatenate([np.zeros(0), *(getattr(outcome, kind) for outcome in outcomes if not outcome.remarks)])
 
 
 def table_row(name, outcomes):
     pulls, warned = unwarned_pulls(outcomes), np.mean([bool(outcome.remarks) for outcome in outcomes])
     cells = [f"{pulls.mean():+.3f}", f"{pulls.std():.3f}", f"{np.abs(pulls).max():.1f}"] if len(pulls) else [""] * 3
+    cells.append(f"{unwarned_pulls(outcomes, 'decorrelated').std():.3f}" if len(pulls) else "")
     return f"| {name} | {len(outcomes)} | {100 * warned:.1f} | {len(pulls)} | {' | '.join(cells)} |"
 
 
 def report(outcomes):
     sound = [outcome for outcome in outcomes if not outcome.choices.slip]
     print(
-        "| analyses | trials | warned or refused (%) | unwarned pulls | mean | width | largest |\n" + "|---" * 7 + "|"
+        "| analyses | trials | warned or refused (%) | unwarned pulls | mean | width | largest | decorrelated width |\n"
+        + "|---" * 8
+        + "|"
     )
     print(table_row("all", outcomes), table_row("sound", sound), sep="\n")
     for slip in sorted({outcome.choices.slip for outcome in outcomes} - {None}):

@@ -14,6 +14,7 @@ def assert_right(outcomes):
     assert abs(pulls.mean()) < allowed
     assert abs(pulls.std() - 1) < allowed / np.sqrt(2)
     assert np.abs(pulls).max() < 5
+    assert abs(trials.unwarned_pulls(outcomes, "decorrelated").std() - 1) < allowed / np.sqrt(2)
 
 
 def test_results_without_a_warning_are_right_and_sound_ones_have_none():
@@ -24,4 +25,4 @@ def test_results_without_a_warning_are_right_and_sound_ones_have_none():
 
 def test_the_trials_would_see_missing_correlations():
     with pytest.raises(AssertionError):
-        assert_right([trials.trial(seed, correlations="none") for seed in range(TRIALS)])
+        assert_right([trials.trial(seed, correlations="none") for seed in range(TRIALS // 2)])

@@ -7,6 +7,7 @@ from typing import Any
 from taubr.config.loading import ConfigSource, load_config
 from taubr.counting.in_memory import count_arrays, count_histograms
 from taubr.counts.counts import Counts
+from taubr.errors import TaubrError
 from taubr.output.counts_file import read_counts, write_counts
 from taubr.output.exports import write_export
 from taubr.output.folder import write_folder
@@ -48,7 +49,8 @@ def count(
 def fill(config: ConfigSource, events: Any, sample: str) -> Counts:
     """Count whole events that are in memory, as an awkward record array or a dict of arrays.
 
-    `sample` is "mc", "data", "backgrounds.NAME", or "modes.NAME" for a mode with its own files.
+    `sample` is "mc", "data", "backgrounds.NAME", "productions.NAME", or "modes.NAME" for a mode with its own files.
+    With periods it starts with "PERIOD/".
     """
     return count_arrays(load_samples(config), events, sample)
 
@@ -63,7 +65,10 @@ def from_histograms(
     total: Any = None,
 ) -> Counts:
     """Counts from hist, boost-histogram, uproot or PyROOT objects, named as under `histograms` in a config."""
-    return count_histograms(load_config(config).config, selected, generated, truth_axis, data, total)
+    loaded = load_config(config)
+    if loaded.periods:
+        raise TaubrError("histograms in memory cannot be given to periods. Write them to files, and name those.")
+    return count_histograms(loaded.config, selected, generated, truth_axis, data, total)
 
 
 def solve(config: ConfigSource, counts: Counts, *, toys: int | None = None, seed: int = 0) -> Result:

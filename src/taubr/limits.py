@@ -10,3 +10,5 @@ EXPRESSION_DEPTH = 100
 COUNTED_MODES = 80
 COUNTED_SELECTIONS = 80
 TOY_VALUES = 10**8
+REPLICAS = 2_000
+TABLE_CELLS = 2**24  # the product of the numbers of distinct edges on a correction table's axes

@@ -2,9 +2,12 @@
 
 from taubr.config.loading import ConfigSource, load_config
 from taubr.counts.counts import Counts
-from taubr.counts.samples import Samples, Source
+from taubr.counts.samples import Samples
+from taubr.counts.sharing import shared_events
+from taubr.counts.sources import Source
 from taubr.diagnostics.files import other_files
 from taubr.errors import TaubrError
+from taubr.reading.locations import FileIdentity
 from taubr.result.closure import Closure
 from taubr.result.result import Result
 from taubr.running.runner import Options, count_sources
@@ -18,7 +21,10 @@ def load_samples(config: ConfigSource) -> Samples:
 
 
 def _with_files(sources: list[Source]) -> list[Source]:
-    instead = {"mc": ", or give `efficiency` as numbers", "data": ", or give `data.expected` or `fractions`"}
+    instead = {
+        "mc": ", or give `efficiency` as numbers",
+        "data": ", or give `data.counts`, `data.expected` or `fractions`",
+    }
     samples = [source.recipe.sample for source in sources if not source.files]
     if samples:
         raise TaubrError("\n".join(f"{name}: needs `files`{instead.get(name, ' or `counts`')}." for name in samples))
@@ -26,31 +32,50 @@ def _with_files(sources: list[Source]) -> list[Source]:
 
 
 def count_files(samples: Samples, options: Options) -> Counts:
-    return count_sources(samples, [source for source in samples.sources if source.files], options)
+    return samples.gathered(
+        lambda part: count_sources(part, [source for source in part.sources if source.files], options)
+    )
 
 
 def solve_counts(samples: Samples, counts: Counts, toys: int | None, seed: int) -> Result:
     """For counts that were made earlier, and so perhaps from other files than the config names now."""
-    named = local_files(samples.sources, samples.loaded.folder) if counts.inputs else {}
+    named = {
+        f"{part.period}/" * bool(part.period) + sample: files
+        for part in samples.parts
+        for sample, files in (local_files(part.sources, part.loaded.folder) if counts.inputs else {}).items()
+    }
     return measure(samples, counts, toys, seed, other_files(counts, named))
 
 
 def run_all(samples: Samples, options: Options, toys: int | None = None, seed: int = 0) -> Result:
-    _with_files(samples.sources)
+    for part in samples.parts:
+        with part.within():
+            _with_files(part.sources)
     _ = samples.loaded.outside_ratios  # a wrong PDG identifier should not wait for the counting
     return measure(samples, count_files(samples, options), toys, seed)
 
 
 def run_closure(samples: Samples, options: Options, seed: int, distort: str | None) -> Closure:
-    halves = [_with_files(half_sources(samples, half, seed, distort)) for half in (0, 1)]
-    first, second = (count_sources(samples, sources, options) for sources in halves)
-    return compare_halves(samples, first, second, distort)
+    """Each period is tested by itself."""
+    outcomes = {}
+    for part in [part for part in samples.parts if distort in part.config.systematics] or samples.parts:
+        with part.within():
+            halves = [_with_files(half_sources(part, half, seed, distort)) for half in (0, 1)]
+            first, second = (count_sources(part, sources, options) for sources in halves)
+            outcomes[part.period] = compare_halves(part, first, second, distort)
+    return Closure.of_periods(outcomes) if samples.periods else outcomes[""]
 
 
 def check(samples: Samples) -> tuple[int, list[str]]:
     """The number of files, and any warnings. An analysis with no events to read is solved as well."""
-    survey = Survey(_with_files(samples.sources), samples.loaded.folder, thorough=True)
+    files, warnings = dict[tuple[str, str], list[FileIdentity]](), []
+    for part in samples.parts:
+        with part.within():
+            survey = Survey(_with_files(part.sources), part.loaded.folder, thorough=True)
+        files |= {(part.period, str(found.source.recipe.key)): found.files for found in survey.samples}
+        warnings += survey.warnings
     _ = samples.loaded.outside_ratios
-    has_events = any(not source.recipe.histograms for source in samples.sources)
-    warnings = survey.warnings if has_events else run_all(samples, Options(workers=1, cache=False)).warnings
-    return sum(len(sample.files) for sample in survey.samples), list(dict.fromkeys(warnings))
+    shared_events(samples.parts, lambda part, sample: {file.digest for file in files[part.period, sample]})
+    if all(source.recipe.histograms for part in samples.parts for source in part.sources):
+        warnings = list(run_all(samples, Options(workers=1, cache=False)).warnings)
+    return sum(map(len, files.values())), list(dict.fromkeys(warnings))

@@ -117,7 +117,7 @@ def test_the_models_derivatives(last, kind):
         BASE, normalisation=NORMALISATIONS[kind], mc__unmatched="ignore", backgrounds=None, **LAST_MODE[last]
     )
     counts = taubr.fill(content, MC, "mc") + taubr.fill(content, DATA, "data")
-    model = Builder(Totals(load_samples(content), counts), independent=False).model()
+    model = Builder([Totals(load_samples(content), counts)], independent=False).model()
     values = model.nominal * np.linspace(0.8, 1.3, len(model.nominal))
     steps = np.diag(1e-6 * values)
     numeric = (model.expected(values + steps)[0] - model.expected(values - steps)[0]).T / (2e-6 * values)
@@ -137,8 +137,8 @@ def test_a_skims_errors_are_those_of_its_generated_events(layout):
     else:
         content, rows = content | {"pairs": {"other": {"mode": "tag_mode"}}, "event_id": "event"}, tagged_rows(mc)
     totals = Totals(load_samples(content), taubr.fill(content, rows, "mc"))
-    assert pair_sums(totals).from_totals
-    found = Builder(totals, independent=False).model().periods[0].efficiency.covariance(TRUE)
+    assert pair_sums(totals).by_total.any()
+    found = Builder([totals], independent=False).model().periods[0].efficiency.covariance(TRUE)
 
     kinds, repeats = np.unique([mc[name] for name in ("mode0", "mode1", "seen0", "seen1")], axis=1, return_counts=True)
     listed = np.zeros((len(repeats), 5, 4, 4))

@@ -78,6 +78,13 @@ def _expression(text: str) -> str:
     return text
 
 
+def _template(text: str) -> str:
+    if "{}" not in text:
+        raise ValueError("needs {} for the replica's number, as in 'Weight_{}', and the quotes around it.")
+    _expression(text.replace("{}", "0"))
+    return text
+
+
 def keyword(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -133,6 +140,7 @@ _SCALAR = WithJsonSchema({"type": ["string", "number"]})
 Text = Annotated[str, BeforeValidator(_text), _SCALAR]
 Name = Annotated[str, BeforeValidator(_text), AfterValidator(_name)]
 Expression = Annotated[str, BeforeValidator(_text), AfterValidator(_expression), _SCALAR]
+Template = Annotated[str, AfterValidator(_template)]
 Number = Annotated[float, BeforeValidator(to_number), WithJsonSchema({"type": "number"})]
 Switch = Annotated[bool, BeforeValidator(_switch)]
 Positive = Annotated[Number, Field(gt=0)]

@@ -3,10 +3,10 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from pydantic import ValidationError
@@ -15,10 +15,11 @@ from taubr import limits
 from taubr.config.document import Document, KeyPath, parse_document
 from taubr.config.fields import UnknownKey
 from taubr.config.outside_ratios import OutsideRatios, outside_ratios
+from taubr.config.periods import laid_over, malformed, period_rules, sets
 from taubr.config.rules import breaches
 from taubr.config.schema import Config
 from taubr.config.text import read_text
-from taubr.errors import TaubrError, located, without_secrets
+from taubr.errors import TaubrError, listed, located, without_secrets
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 _MOST_ERRORS = 50
@@ -36,6 +37,9 @@ class LoadedConfig:
     config: Config
     folder: Path  # what its paths are relative to
     text: str  # for the record in the outputs, and so without passwords
+    # With periods, each has a whole config of its own. `config` is then the first's, for what all share.
+    periods: Mapping[str, "LoadedConfig"] = field(default_factory=dict)
+    own_keys: Any = None  # of a period: what it sets itself
 
     @cached_property
     def outside_ratios(self) -> OutsideRatios:
@@ -46,12 +50,12 @@ class LoadedConfig:
 def load_config(source: ConfigSource) -> LoadedConfig:
     if isinstance(source, Mapping):
         content = _plain(source)
-        return LoadedConfig(_validate(Document(content), "config"), Path.cwd(), without_secrets(json.dumps(content)))
+        return _load(Document(content), "config", Path.cwd(), without_secrets(json.dumps(content)))
     path = Path(os.path.expanduser(source))  # noqa: PTH111  (Path.expanduser raises for an unknown user)
     text = read_text(path)
     with located(str(path)):
         document = parse_document(text)
-    return LoadedConfig(_validate(document, str(path)), path.absolute().parent, without_secrets(text))
+    return _load(document, str(path), path.absolute().parent, without_secrets(text))
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
@@ -71,22 +75,53 @@ def _plain(value: Any, depth: int = 0) -> Any:
     raise TaubrError(f"config: it holds a {type(value).__name__}. Use text, numbers, arrays, paths, lists and dicts.")
 
 
-def _validate(document: Document, name: str) -> Config:
+def _load(document: Document, name: str, folder: Path, text: str) -> LoadedConfig:
     content = document.content
     if not isinstance(content, dict):
         raise TaubrError(
             f"{name}: a config is keys with values, at least `modes` and `selections`. `taubr demo` writes one."
         )
+    own = content.get("periods")
+    if not own:
+        config, found = _validate(content, is_period=False)
+        if config is None or found:
+            _refuse(document, name, found)
+        return LoadedConfig(config, folder, text)
+    if found := list(malformed(own)):
+        _refuse(document, name, found)
+    configs: dict[str, Config] = {}
+    base = {key: value for key, value in content.items() if key != "periods"}
+    where: dict[tuple[KeyPath, str], list[str]] = {}
+    for period, keys in own.items():
+        config, of_period = _validate(laid_over(base, keys), is_period=True)
+        configs |= {period: config} if config else {}
+        for path, message in of_period:
+            where.setdefault((("periods", period, *path) if path and sets(keys, path) else path, message), []).append(
+                period
+            )
+    for (path, message), periods in where.items():
+        is_plain = len(periods) == len(own) or path[:1] == ("periods",)
+        found.append((path, message if is_plain else f"in the period {listed(periods)}: {message}"))
+    if found := found or list(period_rules(configs, own)):
+        _refuse(document, name, found)
+    loaded = {period: LoadedConfig(config, folder, text, own_keys=own[period]) for period, config in configs.items()}
+    return LoadedConfig(next(iter(configs.values())), folder, text, loaded)
+
+
+def _validate(content: dict[str, Any], is_period: bool) -> tuple[Config | None, list[tuple[KeyPath, str]]]:
     sections = {key: content.get(key) for key in ("modes", "selections")}
-    sections |= {key: content.get(key) or {} for key in ("backgrounds", "derived")}
+    sections |= {key: content.get(key) or {} for key in ("backgrounds", "derived", "parameters")}
     names = {key: list(map(str, section)) for key, section in sections.items() if isinstance(section, dict | list)}
     try:
         config = Config.model_validate(content, context=names)
-        found = list(breaches(config))
     except ValidationError as error:
-        found = [(_as_written(problem, content), _describe(problem)) for problem in error.errors(include_url=False)]
-    if not found:
-        return config
+        return None, [
+            (_as_written(problem, content), _describe(problem)) for problem in error.errors(include_url=False)
+        ]
+    return config, list(breaches(config, is_period))
+
+
+def _refuse(document: Document, name: str, found: list[tuple[KeyPath, str]]) -> NoReturn:
     found = sorted(dict.fromkeys(found), key=lambda breach: document.line_of(breach[0]) or 0)
     lines = []
     for path, message in found[:_MOST_ERRORS]:

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from taubr.config import schema as sections
+from taubr.config import corrections, samples, values
+from taubr.config import schema as top
 from taubr.config.schema import Config
 
 _INTRODUCTION = """# Config reference
@@ -20,6 +21,8 @@ def json_schema() -> dict[str, Any]:
     for section in (schema, *schema["$defs"].values()):
         keys = section["properties"]
         keys |= {key.replace("normalisation", "normalization"): keys[key] for key in keys}
+    # The periods may each give their own selections.
+    schema |= {"required": ["modes"], "anyOf": [{"required": ["selections"]}, {"required": ["periods"]}]}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
 
 
@@ -29,18 +32,24 @@ def _form(schema: dict[str, Any]) -> str:
         return f"[{name}](#{name.lower()})"
     if "anyOf" in schema:
         return " or ".join(dict.fromkeys(filter(None, map(_form, schema["anyOf"]))))
+    if "const" in schema:
+        return f"`{schema['const']}`"
     if "enum" in schema:
         return " or ".join(f"`{value}`" for value in schema["enum"])
     if schema["type"] == "object":
-        return f"names, each with {_form(schema['additionalProperties'])}"
+        return (
+            f"names, each with {_form(schema['additionalProperties'])}" if "additionalProperties" in schema else "keys"
+        )
     if schema["type"] == "array":
         return "list"
-    return {"number": "number", "boolean": "`true` or `false`", "null": ""}.get(str(schema["type"]), "text")
+    return {"number": "number", "integer": "number", "boolean": "`true` or `false`", "null": ""}.get(
+        str(schema["type"]), "text"
+    )
 
 
 def reference_page() -> str:
     schema = Config.model_json_schema()
-    lines = [_INTRODUCTION]
+    lines, classes = [_INTRODUCTION], vars(values) | vars(samples) | vars(corrections) | vars(top)
     for name, section in {"Top level": schema, **schema["$defs"]}.items():
         lines += [
             f"## {name}\n",
@@ -57,7 +66,7 @@ def reference_page() -> str:
                 if default in (None, "", [], {})
                 else f"`{str(default).lower()}`"
             )
-            meaning = getattr(sections, section["title"]).model_fields[key].description
+            meaning = classes[section["title"]].model_fields[key].description
             lines.append(f"| `{key}` | {_form(field)} | {shown} | {meaning} |")
         lines.append("")
     return "\n".join(lines)

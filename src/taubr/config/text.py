@@ -1,4 +1,4 @@
-"""A config file's bytes -> text, however an editor saved it."""
+"""A config's or a table's bytes -> text, however an editor saved it."""
 
 import codecs
 import re
@@ -18,21 +18,22 @@ _MARKS = (
 # Windows-1252 decodes almost anything. Dense high bytes mean another code page, and these pairs mean damaged UTF-8.
 _NOT_WESTERN = re.compile(rb"(?:[\x80-\x9f\xa1-\xff].?){6}|[\xa1-\xff]{4}|[\xc2\xc3\xce\xcf][\x80-\xbf]")
 _ODD_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
+_FOR_ROOT_FILES = {"config": "`taubr init {}` writes a config for it.", "table": "Name its `histogram`."}
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060]")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, kind: str = "config") -> str:
     try:
         with path.open("rb") as file:
             raw = file.read(limits.CONFIG_BYTES + 1)
     except (OSError, ValueError) as error:
         raise TaubrError(
-            f"{path}: cannot read the config: {getattr(error, 'strerror', error)}. Check the path."
+            f"{path}: cannot read the {kind}: {getattr(error, 'strerror', error)}. Check the path."
         ) from None
     if raw.startswith(b"root\0"):
-        raise TaubrError(f"{path} is a ROOT file, not a config. `taubr init {path}` writes a config for it.")
+        raise TaubrError(f"{path} is a ROOT file, not a {kind}. {_FOR_ROOT_FILES[kind].format(path)}")
     if len(raw) > limits.CONFIG_BYTES:
-        raise TaubrError(f"{path}: a config may have at most {limits.CONFIG_BYTES >> 20} MB. Is this the right file?")
+        raise TaubrError(f"{path}: a {kind} may have at most {limits.CONFIG_BYTES >> 20} MB. Is this the right file?")
     for encoding in _encodings(raw):
         try:
             text = raw.decode(encoding)
@@ -40,7 +41,7 @@ def read_text(path: Path) -> str:
             continue
         text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")  # DOS ends a file with that
         return text if text.isascii() else unicodedata.normalize("NFC", _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text)))
-    raise TaubrError(f"{path}: the config is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+    raise TaubrError(f"{path}: the {kind} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
 
 
 def _encodings(raw: bytes) -> tuple[str, ...]:

@@ -10,8 +10,10 @@ from taubr.counting.events import Events
 from taubr.counting.moments import Group, candidates_per_event, event_products
 from taubr.counting.pairs import PairCounter
 from taubr.counting.plans import Criteria, Decays, Plan, Plans
+from taubr.counting.slopes import slopes_of
 from taubr.counting.weights import Candidates, Generated, fill_generated
 from taubr.counts.recipes import Recipe, is_skimmed
+from taubr.counts.slopes import Slopes
 from taubr.counts.tally import Tally
 from taubr.diagnostics import events as doubts
 from taubr.expressions.evaluation import Evaluation
@@ -31,7 +33,11 @@ class Chunk:
         found: dict[str, Tally] = {}
         for name, plan in self._plans.by_variation.items():
             with np.errstate(over="ignore", invalid="ignore"):  # solving refuses sums that overflowed
-                found[name] = self._outside(plan) if self._plans.other_tree else self._tally(plan, not found)
+                found[name] = (
+                    self._outside(plan)
+                    if self._plans.other_tree
+                    else self._tally(plan, not found, self._recipe.changes[name].is_replica)
+                )
             self._evaluation.forget(self._plans.finished_after[name])
         return found
 
@@ -41,21 +47,35 @@ class Chunk:
         for decays in plan.decays:
             found = Generated.find(decays, self._evaluation, None)
             # A number of decays may be a sum of weights, whose squares are then unknown.
-            squares = np.square(found.weights).sum() if (found.counts == 1).all() else np.nan
+            are_decays = np.isin(found.counts, (1, 2) if self._recipe.forced else 1).all()
+            squares = found.counts @ np.square(found.weights) if are_decays else np.nan
             tally.outside[:, decays.column] += (found.counts * found.weights).sum(), squares
         if tally.pairs is not None:
             tally.pairs.outside[:] = self._pairs.generated_outside(plan.pairs)
         return tally
 
-    def _tally(self, plan: Plan, is_nominal: bool) -> Tally:
-        with_errors, sides = is_nominal or self._recipe.errors_of_variations, []
+    def _tally(self, plan: Plan, is_nominal: bool, is_replica: bool) -> Tally:
+        with_errors, sides = is_nominal or (self._recipe.errors_of_variations and not is_replica), []
         for side in plan.sides:
             found = self._classify(side.criteria, is_nominal)
             sides.append(Candidates.weigh(side, found, self._evaluation, self._events.grouping(found.items)))
         pairs = self._pairs.tally(plan.pairs, sides, with_errors) if plan.pairs and self._with_pairs else None
         if pairs and not any(rule.generated for rule in self._recipe.rules):
-            return pairs.over_partners()  # which saves a second pass over the candidates
-        return replace(self._by_mode(plan, sides, with_errors), pairs=pairs)
+            tally = pairs.over_partners()  # which saves a second pass over the candidates
+        else:
+            tally = replace(self._by_mode(plan, sides, with_errors), pairs=pairs)
+        return self._with_slopes(tally, plan, sides) if is_nominal and self._recipe.corrections else tally
+
+    def _with_slopes(self, tally: Tally, plan: Plan, sides: list[Candidates]) -> Tally:
+        def of(found: list[Classified], target: Tally) -> Slopes:
+            return slopes_of(
+                list(zip(plan.sides, found, strict=True)), target.sums.shape[1], self._evaluation, self._events
+            )
+
+        if not (tally.pairs and plan.pairs and self._recipe.splits_by_partner):
+            return replace(tally, slopes=of([side.found for side in sides], tally))
+        slopes = of(self._pairs.by_partner(plan.pairs, sides), tally.pairs)
+        return replace(tally, slopes=slopes.merged(tally.sums.shape[1]), pairs=replace(tally.pairs, slopes=slopes))
 
     def _by_mode(self, plan: Plan, sides: list[Candidates], with_errors: bool) -> Tally:
         tally, groups, of_modes = self._recipe.empty_tally(), [], []
@@ -64,7 +84,10 @@ class Chunk:
             of_modes += [
                 replace(last, rows=side.found.rows & ~side.found.is_unmatched[:, None]) for last in groups[-1:]
             ]
-        groups += [self._fill_generated(tally, decays) for decays in plan.decays]
+        if self._recipe.rules:
+            groups += [self._fill_generated(tally, decays) for decays in plan.decays]
+        else:  # a background's `generated` only sets its scale
+            tally.outside[:] = self._outside(plan).outside
         if with_errors and any(map(is_skimmed, self._recipe.rules)):
             sizes = candidates_per_event(of_modes)
             tally.multiplicity[:] = np.count_nonzero(sizes), sizes.sum(), np.square(sizes).sum()

@@ -40,7 +40,7 @@ class FileCounter:
         self.selection_axes: list[tuple[Histogram, int]] = []
         self._weight = 1.0
         if not recipe.histograms:
-            named = (rule.generated["tree"] for rule in recipe.rules if rule.generated and "tree" in rule.generated)
+            named = (generated["tree"] for *_, generated in recipe.totals() if "tree" in generated)
             others = tuple(dict.fromkeys(named))
             for other in (None, *others):
                 tree = Tree(file, file.find_tree(other or recipe.tree, besides=others))
@@ -77,14 +77,13 @@ class FileCounter:
 
     def _read_cutflows(self) -> tuple[Tally, list[str]]:
         tally, warnings = self._recipe.empty_tally(), list[str]()
-        for rule in self._recipe.rules:
-            if rule.generated and "histogram" in rule.generated:
-                with located(f"modes.{rule.name}.generated"):
-                    histogram = read_histogram(self._file, rule.generated["histogram"])
-                    column = self._recipe.modes.index(rule.name)
-                    tally.outside[:, column] = cutflow_bin(histogram.total or histogram, rule.generated["bin"])
+        for column, key, generated in self._recipe.totals():
+            if "histogram" in generated:
+                with located(key):
+                    histogram = read_histogram(self._file, generated["histogram"])
+                    tally.outside[:, column] = cutflow_bin(histogram.total or histogram, generated["bin"])
                 warnings += saturated(histogram)
-                warnings += label_or_number(histogram.total or histogram, rule.generated["bin"])
+                warnings += label_or_number(histogram.total or histogram, generated["bin"])
         return tally, warnings
 
     def _read_histograms(self) -> tuple[Tally, list[str]]:

@@ -21,15 +21,25 @@ from taubr.reading.histograms import to_histogram
 
 
 def count_arrays(samples: Samples, arrays: Any, sample: str) -> Counts:
+    """With periods, `sample` is PERIOD/SAMPLE."""
+    period, _, name = sample.partition("/") if samples.periods else ("", "", sample)
+    if samples.periods and (period not in samples.periods or not name):
+        known = [f"{part.period}/{source.recipe.key}" for part in samples.parts for source in part.sources]
+        raise TaubrError(f"the config has periods, and no sample {sample!r}. {nearest(sample, known)}")
+    name = name.replace("mc.productions.", "productions.")
+    return samples.gathered(lambda part: _count(part, arrays, name) if part.period == period else None)
+
+
+def _count(samples: Samples, arrays: Any, sample: str) -> Counts:
     config, sources = samples.config, {str(source.recipe.key): source for source in samples.sources}
     if sample not in sources:
         raise TaubrError(f"the config has no sample {sample!r}. {nearest(sample, sources)}")
     recipe, counts = sources[sample].recipe, blank_counts(config, [sources[sample]])
     if recipe.histograms or (recipe.rules and not config.counts_events):
         raise TaubrError(f"{sample} cannot be filled from events: the config has histograms or modes without `truth`.")
-    for rule in recipe.rules:
-        if rule.generated and {"histogram", "tree"} & set(rule.generated):
-            raise TaubrError(f"modes.{rule.name}.generated is in the file, not in the arrays. Give it as a number.")
+    for _, key, generated in recipe.totals():
+        if {"histogram", "tree"} & set(generated):
+            raise TaubrError(f"{key} is in the file, not in the arrays. Give it as a number.")
     events = ArraysInMemory(arrays)
     if not events.entries:
         return counts

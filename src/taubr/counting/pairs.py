@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from taubr.counting.codes import Items
+from taubr.counting.codes import Classified, Items
 from taubr.counting.events import Events
 from taubr.counting.moments import event_products
 from taubr.counting.partners import Taus, among_candidates, among_generated, modes_by
@@ -37,6 +37,12 @@ class PairCounter:
             if self._recipe.needs_pairs:
                 raise
             return None
+
+    def by_partner(self, plan: PairPlan, sides: list[Candidates]) -> list[Classified]:
+        """Each side's codes, as they point into the pair tally."""
+        generated = self._generated(plan) if plan.decays else None
+        partners = self._partners(plan, sides, generated[0] if generated else None)
+        return [side.found.by_partner(own, self._size) for side, own in zip(sides, partners, strict=True)]
 
     def generated_outside(self, plan: PairPlan | None) -> Array | float:
         """N_jk and its squared weights in a tree of generated decays; NaN if that does not give them."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 
+from taubr.config.breaches import WEIGHTS
 from taubr.counting.scopes import scopes_of
 from taubr.counts.recipes import Change, ModeRule, Recipe
 from taubr.diagnostics.events import background_left_unvaried
@@ -12,8 +13,7 @@ from taubr.errors import TaubrError, listed, located
 from taubr.expressions.columns import Column
 from taubr.expressions.evaluation import Evaluation
 from taubr.expressions.program import Program, Scope
-
-_WEIGHTS = ("weight", "scale_factor", "preselection_scale_factor")
+from taubr.expressions.syntax import parse
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,10 @@ class Side:
     scale_factor: Term | None
     preselection_scale_factor: Term | None
 
+    @property
+    def weights(self) -> tuple[Term | None, ...]:
+        return self.weight, self.preselection_scale_factor, self.scale_factor
+
 
 @dataclass(frozen=True)
 class Decays:
@@ -54,6 +58,7 @@ class Decays:
     count: Term
     cut: Term | None
     weight: Term | None
+    must_be_sums: bool = False  # the tree lacks what `cut` or `weight` need, as one of runs does
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,9 @@ class Plans:
         self.replaced: set[tuple[str, str]] = set()  # the (variation, name) pairs that had an effect
         self.by_variation: dict[str, Plan] = {}
         self._recipe, self._lacks, self.other_tree = recipe, lacks, other_tree
+        self._section = {"modes": "mc", "productions": f"mc.{recipe.sample}"}.get(
+            recipe.sample.split(".")[0], recipe.sample
+        )
         self._terms: list[Term] = []
         self._last_use: dict[int, str] = {}
         self._branches: dict[str, None] = {}
@@ -103,8 +111,10 @@ class Plans:
                 self.warnings += background_left_unvaried(name, recipe.sample, next(iter(missing)))
             elif missing:
                 raise TaubrError("\n".join(missing.values()))
-            if recipe.pair_rules and (recipe.needs_pairs or not self.by_variation):
+            if recipe.splits_by_partner or (recipe.pair_rules and not self.by_variation):
                 plan = replace(plan, pairs=self._pair_plan(scopes[: len(plan.sides) or None], name, change))
+            if recipe.corrections:
+                self._keep_for_slopes(plan)
             self.replaced |= {(name, replaced) for scope in scopes for replaced in scope.replaced}
             self.by_variation[name] = plan
 
@@ -149,6 +159,25 @@ class Plans:
             sides = sides[:1]  # its own defines have made this sample one candidate a row
         return Plan(sides, self._decays(self._recipe.rules, scopes, name, change))
 
+    def _keep_for_slopes(self, plan: Plan) -> None:
+        """Corrections belong in the candidates' weights, which are then worked out again with each one nudged."""
+        steps, criteria = self.program.steps, [side.criteria for side in plan.sides]
+        others = [term for c in criteria for term in (c.cut, c.preselection, *c.selections, *c.truths)]
+        for term in filter(
+            None, others + [term for part in plan.decays for term in (part.count, part.cut, part.weight)]
+        ):
+            for step in self.program.needed_for([term.step]):
+                if steps[step].operation == "correction":
+                    raise TaubrError(
+                        f"{term.key}: the correction {steps[step].value[0]!r} can be used only in the candidates' "
+                        "weights and scale factors. A `generated` expression needs a `weight` of its own without it."
+                    )
+        needed = self.program.needed_for(term.step for side in plan.sides for term in side.weights if term)
+        for start in (step for step in needed if steps[step].operation == "correction"):
+            for step in self.program.following(start, needed):
+                for kept in (step, *steps[step].inputs):
+                    self.program.uses[kept] += 1
+
     def _pair_plan(self, scopes: list[Scope], name: str, change: Change) -> PairPlan | None:
         """None where the tree lacks what is needed, if pairs were not asked for or N_j can stand in."""
         rules, names = self._recipe.pair_rules, self._recipe.other_names
@@ -191,7 +220,7 @@ class Plans:
         """The text of `cut`, `weight` or a scale factor, and the key that gives it."""
         if varied := getattr(change, key, None):
             return varied, f"systematics.{name}.{key}"
-        return getattr(self._recipe, key), f"{'mc' if self._recipe.rules else self._recipe.sample}.{key}"
+        return getattr(self._recipe, key), f"{self._section}.{key}"
 
     def _side(self, scope: Scope, name: str, change: Change) -> Side:
         recipe = self._recipe
@@ -206,25 +235,32 @@ class Plans:
             tuple(selections),
             tuple(self._optional(scope, rule.truth, f"modes.{rule.name}") for rule in recipe.rules),
         )
-        return Side(criteria, *(self._optional(scope, *self._setting(key, name, change)) for key in _WEIGHTS))
+        return Side(criteria, *(self._optional(scope, *self._setting(key, name, change)) for key in WEIGHTS))
 
     def _decays(self, rules: Sequence[ModeRule], scopes: list[Scope], name: str, change: Change) -> tuple[Decays, ...]:
         # An expression that uses no side's defines counts the whole row's decays, and so is taken once.
         found: dict[tuple[int, Term], Decays] = {}
-        for scope, rule in product(scopes, rules):
-            generated, key = rule.generated or {}, f"modes.{rule.name}.generated"
+        for scope, (column, key, generated) in product(scopes, self._recipe.totals(rules)):
             if "expression" not in generated or generated.get("tree") != self.other_tree:
                 continue
-            terms = []
+            terms, must_be_sums = [], False
             for setting in ("cut", "weight"):
                 text, origin = self._setting(setting, name, change)
                 origin = f"{key}.{setting}" + ("" if setting in generated else f" (by default {origin})")
-                terms.append(self._optional(scope, generated.get(setting, text), origin))
+                is_lacking = setting not in generated and self._is_sum_without(generated["expression"], scope, text)
+                terms.append(self._optional(scope, None if is_lacking else generated.get(setting, text), origin))
+                must_be_sums |= is_lacking
             count = self._term(scope, generated["expression"], f"{key}.expression")
-            part = Decays(self._recipe.modes.index(rule.name), count, *terms)
+            part = Decays(column, count, terms[0], terms[1], must_be_sums)
             if found.setdefault((part.column, count), part) != part:
                 raise TaubrError(
                     f"{count.key}: this counts a whole row, but the cut or the weight differs between its sides. "
                     "Write it with the sides' names, or give `generated` its own `cut` and `weight`."
                 )
         return tuple(found.values())
+
+    def _is_sum_without(self, expression: str, scope: Scope, setting: str | None) -> bool:
+        """Whether this is a plain branch of another tree, which lacks the branches of the events' `cut` or `weight`."""
+        if not (self.other_tree and setting and parse(expression).kind == "name"):
+            return False
+        return any(map(self._lacks, self.program.branches(scope.compile(setting))))

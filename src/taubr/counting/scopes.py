@@ -12,7 +12,7 @@ def scopes_of(
     program: Program, recipe: Recipe, aliases: Mapping[str, str], replacements: Mapping[str, str]
 ) -> list[Scope]:
     """One for each side."""
-    scopes = [Scope(program, defines, aliases, replacements) for defines in recipe.defines]
+    scopes = [Scope(program, defines, aliases, replacements, recipe.corrections) for defines in recipe.defines]
     for sides in (scopes, [scope.unreplaced for scope in scopes]):
         for scope in sides:
             scope.other = partial(_other, program, recipe, sides, scope)

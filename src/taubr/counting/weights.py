@@ -11,6 +11,7 @@ from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError
 from taubr.expressions.columns import Array
 from taubr.expressions.evaluation import Evaluation
+from taubr.expressions.tables import OUTSIDE
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,11 @@ class Generated:
         items = items_of([decays.count], evaluation)
         counts = items.doubles(decays.count, evaluation)
         exists = counts != 0
+        if decays.must_be_sums and len(counts) > 2 and np.isin(counts, (0, 1, 2)).all() and exists.any():
+            raise TaubrError(
+                f"{decays.count.key} counts single decays, in a tree that lacks the branches of the sample's `cut` or "
+                "`weight`. Give `generated` its own `cut` and `weight`, 1 for none."
+            )
         if decays.cut:
             exists &= items.truth(decays.cut, evaluation)
         if kept_rows is not None:
@@ -123,8 +129,27 @@ def _finite(term: Term | None, found: Classified, rows: Array, evaluation: Evalu
     wrong = ~np.isfinite(values)
     used = wrong & (rows.any(axis=1) & ~found.is_unmatched)[found.codes]
     if used.any():
+        _require_in_tables(term, found.items, int(np.argmax(used)), evaluation)
         raise _not_finite(term, found.items, int(np.argmax(used)))
     return np.where(wrong, 0.0, values)
+
+
+def _require_in_tables(term: Term, items: Items, item: int, evaluation: Evaluation) -> None:
+    """For a weight that is not finite because a candidate of this row is in no bin of a correction."""
+    steps, row = evaluation.program.steps, int(items.rows[item])
+    for step in (steps[position] for position in evaluation.program.needed_for([term.step])):
+        if step.operation == "correction":
+            (name, table), bins = step.value, evaluation[step.inputs[0]]
+            looked_up = Items(items.entries, bins.layout)
+            # With rows that `event_id` ties, the other candidate is in a neighbouring one.
+            distance = np.where(looked_up.spread(bins.data, bins.layout) == OUTSIDE, np.abs(looked_up.rows - row), 9)
+            if distance.min(initial=9) <= 1:
+                place, axes = int(np.argmin(distance)), [evaluation[axis] for axis in steps[step.inputs[0]].inputs[1:]]
+                point = ", ".join(f"{looked_up.spread(axis.doubles(), axis.layout)[place]:.6g}" for axis in axes)
+                raise TaubrError(
+                    f"corrections.{name}: a candidate in entry {looked_up.entry_of(place)}, at ({point}), is in no row "
+                    f"of {table.file} that has a value. Narrow `where`, or set `outside: nearest` or `outside: one`."
+                )
 
 
 def _not_finite(term: Term, items: Items, item: int) -> TaubrError:

@@ -1,20 +1,20 @@
 """Counts: all that the pass over the files leaves. They add with +, and pickle."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from taubr.counts.tally import Tally
-from taubr.errors import TaubrError
+from taubr.errors import TaubrError, located
 
 
 class TallyKey(NamedTuple):
-    sample: str  # mc, data, backgrounds.NAME or modes.NAME
+    sample: str  # mc, data, backgrounds.NAME, productions.NAME or modes.NAME
     variation: str = ""  # SYSTEMATIC.up or SYSTEMATIC.down
 
     @property
     def is_mc(self) -> bool:
-        return self.sample == "mc" or self.sample.startswith("modes.")
+        return self.sample == "mc" or self.sample.startswith(("modes.", "productions."))
 
     def __str__(self) -> str:
         return f"systematics.{self.variation} of {self.sample}" if self.variation else self.sample
@@ -52,11 +52,34 @@ class Counts:
     warnings: tuple[str, ...] = ()
     jobs: tuple[tuple[int, int], ...] = ()  # the (K, N) of each `--job K/N` that is included
     has_format_1: bool = False  # some were read from a file of that format
+    # With periods, these hold the tallies. The inputs, skips, warnings and jobs above are then those of them all.
+    periods: Mapping[str, "Counts"] = field(default_factory=dict)
+
+    @classmethod
+    def of_periods(
+        cls, modes: tuple[str, ...], selections: tuple[str, ...], periods: Mapping[str, "Counts"]
+    ) -> "Counts":
+        parts = periods.items()
+        return cls(
+            modes,
+            selections,
+            inputs=tuple(replace(file, sample=f"{name}/{file.sample}") for name, part in parts for file in part.inputs),
+            skipped=tuple(dict.fromkeys(path for _, part in parts for path in part.skipped)),
+            warnings=tuple(f"periods.{name}: {warning}" for name, part in parts for warning in part.warnings),
+            jobs=tuple(dict.fromkeys(job for _, part in parts for job in part.jobs)),
+            periods=periods,
+        )
 
     def __add__(self, other: "Counts") -> "Counts":
         if not isinstance(other, Counts):
             return NotImplemented
         self._require_addable(other)
+        if self.periods or other.periods:
+            periods = dict(self.periods)
+            for name, part in other.periods.items():
+                with located(f"periods.{name}"):
+                    periods[name] = periods[name] + part if name in periods else part
+            return Counts.of_periods(self.modes, self.selections, periods)
         tallies = dict(self.tallies)
         for key, tally in other.tallies.items():
             tallies[key] = tallies[key] + tally if key in tallies else tally
@@ -101,5 +124,5 @@ class Counts:
             )
 
     def __repr__(self) -> str:
-        samples = ", ".join(dict.fromkeys(key.sample for key in self.tallies))
+        samples = ", ".join(dict.fromkeys([*(key.sample for key in self.tallies), *self.periods]))
         return f"<Counts of {len(self.modes)} modes and {len(self.selections)} selections in {samples or 'no sample'}>"

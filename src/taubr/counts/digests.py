@@ -31,6 +31,11 @@ def digests_of(recipe: Recipe) -> dict[TallyKey, str]:
         "tree_weight": recipe.tree_weight,
         "ignore_unmatched": recipe.ignore_unmatched,
         "other_names": recipe.other_names,
+        "forced": recipe.forced,
+        "generated": recipe.generated,
+        "corrections": {
+            name: [c.table.digest, list(c.axes.values()), c.where] for name, c in recipe.corrections.items()
+        },
         "half": recipe.half,
     }
     return {

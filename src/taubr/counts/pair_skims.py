@@ -25,7 +25,7 @@ def with_unseen_pairs(pairs: Tally, generated: Array, counted: Array, both_taus:
     unseen = np.where(known > 0, known - seen_squares, (generated - seen) * typical).clip(0) * counted[:, None]
     sums, squares = pairs.sums.copy(), pairs.squares.copy()
     sums[ALL], squares[ALL] = generated.ravel(), (seen_squares + unseen).ravel()
-    completed = replace(pairs, sums=sums, squares=squares)
+    completed = replace(pairs, sums=sums, squares=squares).with_given_totals(np.arange(size**2))
     if pairs.products is None:
         return completed
     if both_taus and lone_rows:

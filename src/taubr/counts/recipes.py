@@ -1,5 +1,6 @@
 """A recipe: all that affects one sample's counts, and nothing else."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from taubr.counts.counts import TallyKey
 from taubr.counts.tally import Tally
+from taubr.expressions.tables import Lookup
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class ModeRule:
     takes_rest: bool = False
     # The keys of `generated` but `value`, which is not needed until solving; None if N_j counts the candidates.
     generated: dict[str, str] | None = None
+    key: str = ""  # where the config has that, if not under the mode
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Change:
     scale_factor: str | None = None
     preselection_scale_factor: str | None = None
     replacements: dict[str, str] = field(default_factory=dict)
+    is_replica: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,11 +57,29 @@ class Recipe:
     # All modes, to tell the other tau's; none where they cannot be told. Not all need be `counted`.
     pair_rules: tuple[ModeRule, ...] = ()
     needs_pairs: bool = False  # if not, pairs are tallied only for the nominal sample, and only where the events allow
+    forced: str | None = None  # the mode of one tau of every event
+    generated: dict[str, str] | None = None  # of a background, as in a ModeRule
+    corrections: dict[str, Lookup] = field(default_factory=dict)  # those that its weights use
     other_names: dict[str, str] = field(default_factory=dict)  # `pairs.other`
 
     @property
     def key(self) -> TallyKey:
         return TallyKey(self.sample, next(iter(self.changes)))
+
+    @property
+    def splits_by_partner(self) -> bool:
+        """Whether every sum is needed by pair of modes, those of variations and corrections too."""
+        return bool(self.pair_rules and (self.needs_pairs or self.forced))
+
+    def totals(self, rules: Sequence[ModeRule] | None = None) -> list[tuple[int, str, dict[str, str]]]:
+        """Each `generated` that the sample has, with its column and its key in the config."""
+        if not self.rules:
+            return [(0, f"{self.sample}.generated", self.generated)] if self.generated else []
+        chosen = (rule for rule in rules or self.rules if rule.generated)
+        return [
+            (self.modes.index(rule.name), rule.key or f"modes.{rule.name}.generated", rule.generated or {})
+            for rule in chosen
+        ]
 
     def key_under(self, variation: str) -> TallyKey:
         """A variation that does not touch this sample has its nominal tally."""

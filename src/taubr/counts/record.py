@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from taubr.counts.counts import Counts, InputFile, TallyKey
+from taubr.counts.slopes import Slopes
 from taubr.counts.tally import Tally
 from taubr.errors import without_secrets
 from taubr.expressions.columns import Array
@@ -25,7 +26,9 @@ def _append(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
         arrays += [tally.products.keys, tally.products.values]
     if tally.magnitudes is not None:
         arrays.append(tally.magnitudes)
+    arrays += [array for part in tally.slopes.by_name.values() for array in (part.keys, part.values)]
     return {
+        "slopes": {name: len(part.keys) for name, part in tally.slopes.by_name.items()},
         "magnitudes": tally.magnitudes is not None,
         "columns": tally.sums.shape[1],
         "products": None if tally.products is None else len(tally.products.keys),
@@ -39,7 +42,10 @@ def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
     for key, tally in counts.tallies.items():
         shape = _append(tally, arrays)
         tallies.append({"sample": key.sample, "variation": key.variation, "recipe": counts.recipes[key], **shape})
+    periods = {name: to_record(part) for name, part in counts.periods.items()}
+    arrays += [numbers for _, numbers in periods.values()]
     description = {
+        "periods": {name: part | {"numbers": len(numbers)} for name, (part, numbers) in periods.items()},
         "modes": counts.modes,
         "selections": counts.selections,
         "tallies": tallies,
@@ -61,14 +67,18 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         start, position = position, position + int(np.prod(shape))
         return numbers[start:position].astype(np.float64).reshape(shape)
 
+    def take_sparse(size: int) -> Products:
+        return Products(take(size).astype(np.int64), take(size))
+
     def tally_of(shape: dict[str, Any]) -> Tally:
         columns, products = shape["columns"], shape["products"]
         sums, squares, cross = take(3, len(description["selections"]) + 2, columns)
         outside, multiplicity = take(2, columns), take(3)
-        sparse = None if products is None else Products(take(products).astype(np.int64), take(products))
+        sparse = None if products is None else take_sparse(products)
         magnitudes = take(*sums.shape) if shape.get("magnitudes") else None
+        slopes = Slopes({name: take_sparse(size) for name, size in shape.get("slopes", {}).items()})
         pairs = tally_of(shape["pairs"]) if shape.get("pairs") else None
-        return Tally(sums, squares, cross, outside, multiplicity, sparse, pairs, magnitudes)
+        return Tally(sums, squares, cross, outside, multiplicity, sparse, pairs, magnitudes, slopes)
 
     tallies, recipes = {}, {}
     for entry in description["tallies"]:
@@ -97,4 +107,5 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         tuple(map(without_secrets, description["warnings"])),
         tuple((job, total) for job, total in description["jobs"]),
         description.get("has_format_1", True),
+        {name: from_record(part, take(part["numbers"])) for name, part in description.get("periods", {}).items()},
     )

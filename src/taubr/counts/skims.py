@@ -44,13 +44,14 @@ def with_unseen(tally: Tally, totals: Array, fluctuating: bool = True) -> Tally:
     cells = sums.size - sums.shape[1] + columns
     left, right = np.triu_indices(len(cells))
     unseen = Products(cells[left] * sums.size + cells[right], covariance[left, right])
-    return replace(tally, sums=sums, squares=squares, products=tally.products and tally.products + unseen)
+    completed = replace(tally, sums=sums, squares=squares, products=tally.products and tally.products + unseen)
+    return completed.with_given_totals(columns)
 
 
 def nominal_mc(counts: Counts) -> Tally | None:
     """All the MC's selected and generated sums, as far as counts alone can tell, for display."""
     parts = [tally for key, tally in counts.tallies.items() if key.is_mc and not key.variation]
-    if not parts:
+    if not parts or any(key.sample.startswith("productions.") for key in counts.tallies):  # their scales are not known
         return None
     total = sum(parts[1:], parts[0])
     return with_unseen(total, outside_totals(total, counts.modes, counts.generated))

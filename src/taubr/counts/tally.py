@@ -1,10 +1,11 @@
 """The sums over one sample's events from which all values and errors follow."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
+from taubr.counts.slopes import Slopes
 from taubr.expressions.columns import Array
 from taubr.stats.products import Products
 
@@ -28,6 +29,7 @@ class Tally:
     # The same sums, split by the other tau's mode k into the columns j * K + k of K^2. None where that is not known.
     pairs: "Tally | None" = None
     magnitudes: Array | None = None  # the sums of |weight|, for data and backgrounds that are counted from events
+    slopes: Slopes = field(default_factory=Slopes)
 
     @classmethod
     def empty(cls, selections: int, modes: int) -> "Tally":
@@ -35,21 +37,31 @@ class Tally:
         return cls(sums, squares, cross, np.zeros((2, modes)), np.zeros(3), Products.none())
 
     def __add__(self, other: "Tally") -> "Tally":
-        pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
+        pairs = ((getattr(self, part.name), getattr(other, part.name)) for part in fields(self))
         return Tally(*(None if a is None or b is None else a + b for a, b in pairs))  # type: ignore[arg-type]
 
-    def scaled(self, factor: float) -> "Tally":
-        """With every weight multiplied by it."""
+    def scaled(self, factors: Array | float) -> "Tally":
+        """With every weight multiplied by one factor, or by that of its column. The latter leaves no `pairs`."""
+        is_common, of_cells = np.ndim(factors) == 0, np.broadcast_to(factors, self.sums.shape).ravel()
+        if is_common and factors == 1:
+            return self
         return Tally(
-            self.sums * factor,
-            self.squares * factor**2,
-            self.cross * factor**2,
-            self.outside * [[factor], [factor**2]],
+            self.sums * factors,
+            self.squares * factors**2,
+            self.cross * factors**2,
+            np.array([self.outside[0] * factors, self.outside[1] * factors**2]),
             self.multiplicity,
-            self.products and Products(self.products.keys, self.products.values * factor**2),
-            self.pairs and self.pairs.scaled(factor),
-            None if self.magnitudes is None else self.magnitudes * abs(factor),
+            self.products and self.products.scaled(of_cells),
+            self.pairs.scaled(factors) if self.pairs and is_common else None,
+            None if self.magnitudes is None else self.magnitudes * np.abs(factors),
+            self.slopes.scaled(of_cells),
         )
+
+    def with_given_totals(self, columns: Array) -> "Tally":
+        """For N that comes from outside in these columns, and so follows no correction."""
+        factors = np.ones_like(self.sums)
+        factors[ALL, columns] = 0
+        return replace(self, slopes=self.slopes.scaled(factors.ravel()))
 
     def over_partners(self) -> "Tally":
         """The tally whose `pairs` this is."""
@@ -59,7 +71,7 @@ class Tally:
             products = Products.from_entries(left // size, right // size, values, self.sums.size // size)
         arrays = (self.sums, self.squares, self.cross, self.outside)
         sums, squares, cross, outside = (cells.reshape(len(cells), size, size).sum(axis=2) for cells in arrays)
-        return Tally(sums, squares, cross, outside, self.multiplicity, products, self)
+        return Tally(sums, squares, cross, outside, self.multiplicity, products, self, slopes=self.slopes.merged(size))
 
     def widened(self) -> "Tally":
         """With one more column, which is empty."""

@@ -48,7 +48,7 @@ def unaccounted_strays(evidence: Evidence) -> Iterator[str]:
     if mc is None or config.backgrounds or config.data.expected or config.fractions:
         return
     ratios, decays = evidence.solution.ratios, evidence.period.decays.at(evidence.solution.values)
-    strays = np.append(mc.sums[:PRESELECTED, -1], 0) * decays * ratios.sum() / mc.sums[ALL, :-1].sum()
+    strays = np.append(mc.sums[:PRESELECTED, -1], 0) * decays * ratios.sum() / evidence.totals.composition[:-1].sum()
     if (sigmas := evidence.in_sigmas(strays)) > NOTICEABLE:
         yield (
             f"MC candidates of no mode pass the selections, and no background accounts for them, which biases a ratio "

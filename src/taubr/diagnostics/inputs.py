@@ -6,11 +6,13 @@ import numpy as np
 
 from taubr.counts.tally import ALL, PRESELECTED
 from taubr.counts.totals import Totals
+from taubr.diagnostics.evidence import Evidence
 from taubr.diagnostics.outside import averaged_errors
 from taubr.errors import TaubrError, listed
-from taubr.stats.covariance import Floats
+from taubr.stats.covariance import Floats, transformed
 
 _ROUNDING = 1e-6  # histograms may be in single precision
+_ERROR_OFF = 0.1
 
 
 def check_inputs(totals: Totals, efficiency: Floats) -> Iterator[str]:
@@ -32,7 +34,11 @@ def _efficiencies_above_one(totals: Totals, efficiency: Floats) -> Iterator[str]
 
 
 def _expected_ratios(totals: Totals) -> Iterator[str]:
-    if totals.config.data.expected and len(totals.samples.mc_recipes) > 1:
+    if (
+        totals.config.data.expected
+        and len(totals.samples.mc_recipes) > 1
+        and any(mode.files for mode in totals.config.modes.values())
+    ):
         yield "data.expected takes its ratios from the sizes of the modes' MC samples, which here are separate."
     elif totals.config.data.expected and totals.has_uncounted_decays and totals.config.normalisation != "unitarity":
         yield (
@@ -87,4 +93,16 @@ def _data_total(totals: Totals, efficiency: Floats) -> Iterator[str]:
         raise TaubrError(
             "`normalisation: sample` needs the number of decays, but the data's histogram holds only the selected "
             "ones. Give data.histograms.total, or choose another normalisation, such as unitarity."
+        )
+
+
+def correlated_counts(evidence: Evidence, missing: Floats) -> Iterator[str]:
+    """`missing` is what the MC's events show that the covariance of Poisson and exclusive counts lacks."""
+    variances = np.maximum(evidence.errors**2, 1e-300)
+    change = np.sqrt(np.maximum(1 + np.diagonal(transformed(evidence.response, missing)) / variances, 0)) - 1
+    if np.abs(change).max() > _ERROR_OFF:
+        yield (
+            "the data's counts are taken to be Poisson and exclusive, but in the MC the selections overlap or share "
+            f"events. That would change an error by {change[np.argmax(np.abs(change))]:+.0%}. Count the data from "
+            "ntuples."
         )

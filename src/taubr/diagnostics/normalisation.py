@@ -56,7 +56,8 @@ def _untestable_scale_factor(evidence: Evidence) -> Iterator[str]:
 
 def _sum_of_ratios(evidence: Evidence) -> Iterator[str]:
     total, error = evidence.solution.ratios.sum(), np.sqrt(max(evidence.covariance.sum(), 0))
-    if abs(total - 1) <= _SUM_SIGMAS * error + 1e-6:
+    is_relative = all(period.normalisation == "free" for period in evidence.solution.model.periods)
+    if is_relative or abs(total - 1) <= _SUM_SIGMAS * error + 1e-6:
         return
     config, period = evidence.totals.config, evidence.period
     finding = f"the ratios sum to {total:.4g} +- {error:.2g}"
@@ -91,7 +92,7 @@ def _guesses_preselection(evidence: Evidence) -> bool:
 def _looks_tagged(evidence: Evidence) -> bool:
     """Whether this may be a tagged analysis on one-candidate rows, where the other tau cannot be looked at."""
     config, mc, period = evidence.totals.config, evidence.totals.mc, evidence.period
-    is_generic = config.counts_events and len(evidence.totals.samples.mc_recipes) == 1 and not config.mc.cut
+    is_generic = config.counts_events and not config.mc.cut and not any(mode.files for mode in config.modes.values())
     if not is_generic or mc is None or mc.sums[ALL, -1] or len(config.modes) < 2 or period.normalisation != "given":
         return False
     return not config.pairs and bool(period.efficiency.mean[-1].max() < _LIKE_A_TAG)

@@ -59,10 +59,10 @@ def pairs_without_mc(solution: Solution, shares: Floats, errors: Floats) -> Iter
 
 
 def dependent_decays(modes: Sequence[str], sums: PairSums) -> Iterator[str]:
-    """Where N_jk is taken as N_j N_k / sum(N), the tree cannot hold more than that."""
+    """Where N_jk is estimated as for independent decays, the tree cannot hold more than that."""
     excess = sums.seen.sums[ALL] - sums.tally.sums[ALL]
     is_beyond = excess > _EXCESS_SIGMAS * np.sqrt(2 * sums.seen.squares[ALL])
-    if sums.from_totals and is_beyond.any():
+    if sums.by_total.size and is_beyond.any():
         first, second = divmod(int(np.argmax(is_beyond)), len(modes) + 1)
         yield (
             f"pairs: the MC holds more events with {modes[first]!r} and {modes[second]!r} than its `generated` numbers "

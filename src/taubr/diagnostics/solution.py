@@ -22,7 +22,8 @@ def check_result(result: Values, edge_variances: Floats) -> Iterator[str]:
     yield from _failed_toys(result)
     yield from _unphysical(result)
     yield from _efficiencies_at_edges(result, edge_variances)
-    yield from _poor_fit(result)
+    yield from list(_unlike_periods(result)) or _poor_fit(result)
+    yield from _negative_scales(result)
 
 
 def _nearly_singular(result: Values) -> Iterator[str]:
@@ -41,7 +42,12 @@ def _failed_toys(result: Values) -> Iterator[str]:
 
 def _unphysical(result: Values) -> Iterator[str]:
     ratios = result.branching_ratios
-    if outside := listed(compress(result.modes, np.maximum(-ratios, ratios - 1) > 2 * result.errors + 1e-12)):
+    if outside := listed(
+        compress(
+            result.modes,
+            np.maximum(-ratios, ratios - (np.inf if result.metadata["relative"] else 1)) > 2 * result.errors + 1e-12,
+        )
+    ):
         yield (
             f"the ratio of {outside} is more than 2 sigma outside [0, 1]. Check the normalisation and the backgrounds."
         )
@@ -54,6 +60,20 @@ def _efficiencies_at_edges(result: Values, edge_variances: Floats) -> Iterator[s
             "efficiencies at exactly 0 or 1 have no binomial error, but their Clopper-Pearson intervals could raise "
             f"the error of {raised} by 10% or more. Use more MC."
         )
+
+
+def _unlike_periods(result: Values) -> Iterator[str]:
+    test = result.compatibility
+    if test and test["ndf"] and test["p_value"] < LEAST_P_VALUE:
+        yield (
+            f"the periods disagree with one another: chi2/ndf is {test['chi2']:.1f}/{test['ndf']}. Compare their own "
+            "results, and check each one's MC and normalisation."
+        )
+
+
+def _negative_scales(result: Values) -> Iterator[str]:
+    if negative := listed(name for name, scale in result.nuisances.items() if scale.value < -3 * scale.error):
+        yield f"the fitted scale of {negative} is over 3 sigma below 0. Check its sample and its control region."
 
 
 def _poor_fit(result: Values) -> Iterator[str]:

@@ -10,6 +10,7 @@ from taubr.stats.covariance import Floats
 
 _CLEAR_OF_NOISE = 3  # sigmas
 _UNDERSTATED = 0.1  # of a variance
+_OFF_CENTRE = 0.5  # of a ratio's error
 
 
 def shift_within_noise(variation: str, shift: Floats, noise: Floats) -> Iterator[str]:
@@ -35,4 +36,16 @@ def sides_moving_together(name: str, modes: Sequence[str], up: Floats, down: Flo
         yield (
             f"systematics.{name}: up and down move {together} the same way, so half their difference "
             "understates the effect. Check the variations, or keep the larger one alone."
+        )
+
+
+def replicas_off_centre(name: str, shifts: Floats, errors: Floats) -> Iterator[str]:
+    """`shifts` has the shape (replicas, modes). Their spread leaves out any shift that they share."""
+    noise = shifts.std(axis=0, ddof=1) / np.sqrt(len(shifts))
+    # The spread of a few replicas is itself uncertain.
+    allowed = np.maximum(_OFF_CENTRE * errors, (4 + 20 / (len(shifts) - 1)) * noise) + 1e-12
+    if (np.abs(shifts.mean(axis=0)) > allowed).any():
+        yield (
+            f"systematics.{name}: the replicas do not scatter about the nominal result. Each takes the place of the "
+            "nominal weight or scale factor, so it must have all of that one's other factors."
         )

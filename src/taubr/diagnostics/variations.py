@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from taubr.counts.counts import TallyKey
-from taubr.counts.recipes import Recipe
+from taubr.counts.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.diagnostics.evidence import NOTICEABLE, Evidence
 from taubr.errors import listed
@@ -23,6 +23,8 @@ _EVERY, _SELECTED = slice(ALL, None), slice(PRESELECTED)
 def check_variations(evidence: Evidence) -> Iterator[str]:
     for name, systematic in evidence.totals.config.systematics.items():
         keys = [f"{name}.{side}" for side, variation in systematic.sides.items() if not variation.files]
+        if systematic.replicas:  # their spread does not depend on what they share, and their mean has its own check
+            continue
         for recipe in evidence.totals.samples.recipes.values():
             if varied := [key for key in keys if key in recipe.changes]:
                 checks = (_rigid_totals, _dropped_scale_factor) if recipe.rules else (_rescaled_background,)
@@ -42,6 +44,8 @@ def _rigid_totals(evidence: Evidence, name: str, recipe: Recipe, keys: list[str]
     tallies = evidence.totals.counts.tallies
     nominal = tallies[TallyKey(recipe.sample)]
     given = [rule for rule in recipe.rules if rule.generated and ({"source", "weight"} & set(rule.generated))]
+    if not given and all(np.array_equal(tallies[recipe.key_under(key)].outside[0], nominal.outside[0]) for key in keys):
+        given = [rule for rule in recipe.rules if is_skimmed(rule)]  # as with sums over a tree of runs
     # The last row holds the candidates, unless a `generated` expression over the same tree has filled it.
     rows = _EVERY if all("weight" not in (rule.generated or {}) for rule in given) else slice(PRESELECTED, ALL)
     changes = [recipe.changes[key] for key in keys]
@@ -85,7 +89,9 @@ def _rescaled_background(evidence: Evidence, name: str, recipe: Recipe, keys: li
         if totals.mc is not None:
             mc = [totals.mc_under(key) for key in keys]
             in_mc = float(np.mean([_factor(totals.mc, t, rows) / _factor(totals.mc, t, _EVERY) for t in mc]))
-    factor = float(np.mean([_factor(nominal, tally, rows) for tally in varied]))
+    # Where `generated` sums the same weights, the scale takes back what they gain.
+    follows = [nominal.outside[0, 0] / tally.outside[0, 0] if tally.outside[0, 0] else 1 for tally in varied]
+    factor = float(np.mean([_factor(nominal, tally, rows) * back for tally, back in zip(varied, follows, strict=True)]))
     part = evidence.period.backgrounds[background]
     is_noticeable = (
         evidence.in_sigmas((factor - 1) * part.scale.at(evidence.solution.values) * part.unscaled.counts) > NOTICEABLE

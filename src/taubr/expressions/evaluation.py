@@ -1,12 +1,12 @@
 """Running a program on one chunk of rows."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from taubr.expressions.collections import ACROSS_ELEMENTS
 from taubr.expressions.columns import Column, shared_collection
-from taubr.expressions.elementwise import ELEMENTWISE
+from taubr.expressions.elementwise import ELEMENTWISE, Outcome
 from taubr.expressions.program import Program, Step
 
 # The operations in which ROOT takes NaN as true, each with the number of its leading inputs that are conditions.
@@ -32,6 +32,17 @@ class Evaluation:
         if not (_has_nan(self[target]) or (self._met_nan and self._met_nan & set(self._program.needed_for([target])))):
             return None
         return _nan_as_true(_AsRoot(self._program, self._read, self.entries)[target])
+
+    @property
+    def program(self) -> Program:
+        return self._program
+
+    def with_value(self, following: Sequence[int], column: Column) -> "Evaluation":
+        """A copy in which the first of these steps has this value, and the others follow from it."""
+        changed = Evaluation(self._program, self._read, self.entries)
+        changed._values = {step: known for step, known in self._values.items() if step not in following}
+        changed._values[following[0]] = column
+        return changed
 
     def forget(self, steps: Iterable[int]) -> None:
         """Free values that will not be asked for again."""
@@ -65,7 +76,7 @@ class Evaluation:
         if step.operation in ACROSS_ELEMENTS:
             return ACROSS_ELEMENTS[step.operation](*inputs)
         layout, origin = shared_collection(*inputs)
-        data, present = ELEMENTWISE[step.operation](*(column.onto(layout) for column in inputs))
+        data, present = _elementwise(step)(*(column.onto(layout) for column in inputs))
         data = np.asarray(data)
         return Column(data, layout, None if present is None else np.broadcast_to(present, data.shape), origin)
 
@@ -80,6 +91,13 @@ class _AsRoot(Evaluation):
             return super()._apply(Step("or"), [unequal, super()._apply(Step("or"), nan)])
         conditions = _ON_CONDITIONS.get(step.operation, 0)
         return super()._apply(step, [*map(_nan_as_true, inputs[:conditions]), *inputs[conditions:]])
+
+
+def _elementwise(step: Step) -> Callable[..., Outcome]:
+    if step.operation in ("bin", "correction"):
+        operation: Callable[..., Outcome] = step.value.find if step.operation == "bin" else step.value[1].factor
+        return operation
+    return ELEMENTWISE[step.operation]
 
 
 def _has_nan(column: Column) -> bool:

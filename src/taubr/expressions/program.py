@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from taubr import limits
 from taubr.errors import TaubrError
 from taubr.expressions.syntax import Node, parse
+from taubr.expressions.tables import Lookup
 
 Compiler = Callable[["Scope"], int]  # gives one expression's step in any scope
 
@@ -45,13 +46,20 @@ class Program:
                 pending += self.steps[position].inputs
         return sorted(needed)
 
+    def following(self, start: int, among: Iterable[int]) -> list[int]:
+        """That step, and those of `among`, in order, that depend on it."""
+        found = [start]
+        for position in among:
+            found += [position] if set(self.steps[position].inputs) & set(found) else []
+        return found
+
     def branches(self, *targets: int) -> list[str]:
         steps = (self.steps[position] for position in self.needed_for(targets))
         return [step.value for step in steps if step.operation == "branch"]
 
 
 class Scope:
-    """What names mean: a replacement, else a define, else an alias stored in the tree, else a branch.
+    """What names mean: a replacement, else a correction or define, else the tree's alias, else a branch.
 
     Inside its own define a name means the branch, so `pt: 1.01 * pt` works. Replacements see the unreplaced names.
     """
@@ -62,12 +70,14 @@ class Scope:
         defines: Mapping[str, str],
         aliases: Mapping[str, str] | None = None,
         replacements: Mapping[str, str] | None = None,
+        lookups: Mapping[str, Lookup] | None = None,
     ) -> None:
         self._program = program
         self._defines = defines
         self._aliases = aliases or {}
         self._replacements = replacements or {}
-        self._unreplaced = Scope(program, defines, aliases) if replacements else self
+        self._lookups = lookups or {}
+        self._unreplaced = Scope(program, defines, aliases, None, lookups) if replacements else self
         self._compiled: dict[tuple[Node, tuple[str, bool] | None], int] = {}
         self._open: list[tuple[str, bool]] = []  # the names being expanded, and whether each is an alias
         self.replaced: set[str] = set()
@@ -77,7 +87,7 @@ class Scope:
 
     def renaming(self, names: Mapping[str, str]) -> "Scope":
         """This scope, in which each of `names` stands for what its expression means here."""
-        scope = Scope(self._program, self._defines, self._aliases, self._replacements)
+        scope = Scope(self._program, self._defines, self._aliases, self._replacements, self._lookups)
         scope.replaced = self.replaced
         scope._renamed = {name: partial(self.compile, text) for name, text in names.items()}
         scope._unreplaced = scope if self._unreplaced is self else self._unreplaced.renaming(names)
@@ -118,6 +128,8 @@ class Scope:
             self.replaced.add(name)
             return self._unreplaced.compile(self._replacements[name])
         inside, inside_alias = self._open[-1] if self._open else (None, False)
+        if name in self._lookups and name != inside:
+            return self._look_up(name, depth)
         if name in self._defines and name != inside and not inside_alias:
             entry, text = (name, False), self._defines[name]
         elif name in self._aliases:
@@ -132,3 +144,15 @@ class Scope:
             return self._compile(parse(text), depth)
         finally:
             self._open.pop()
+
+    def _look_up(self, name: str, depth: int) -> int:
+        lookup = self._lookups[name]
+        self._open.append((name, False))
+        try:
+            inputs = tuple(
+                self._compile(parse(text), depth) for text in (lookup.where or "true", *lookup.axes.values())
+            )
+        finally:
+            self._open.pop()
+        bins = self._program.add(Step("bin", inputs, lookup.table))
+        return self._program.add(Step("correction", (bins,), (name, lookup.table)))

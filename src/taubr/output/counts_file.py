@@ -25,8 +25,7 @@ def _checksum(numbers: Any) -> str:
     return hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()
 
 
-def counts_content(counts: Counts) -> tuple[dict[str, Binned], dict[str, Any]]:
-    """The histograms and the metadata."""
+def _to_look_at(counts: Counts) -> dict[str, Binned]:
     modes, selections = ("mode", counts.modes), ("selection", counts.selections)
     forms = {}
     if mc := nominal_mc(counts):
@@ -35,10 +34,20 @@ def counts_content(counts: Counts) -> tuple[dict[str, Binned], dict[str, Any]]:
         for name, row in (("preselected", PRESELECTED), ("generated", ALL)):
             forms[f"mc/{name}"] = Binned((modes,), sums[row], errors[row])
     for key, tally in counts.tallies.items():
-        if not (key.is_mc or key.variation):
+        if key.sample.startswith("productions.") and not key.variation:
+            sums, squares = (cells[:PRESELECTED, :-1].T for cells in (tally.sums, tally.squares))
+            forms[key.sample.replace(".", "/", 1)] = Binned((modes, selections), sums, np.sqrt(squares))
+        elif not (key.is_mc or key.variation):
             name = "data/selected" if key.sample == "data" else key.sample.replace(".", "/", 1)
             forms[name] = Binned((selections,), tally.sums[:PRESELECTED, 0], np.sqrt(tally.squares[:PRESELECTED, 0]))
-    description, numbers = to_record(counts)
+    for period, part in counts.periods.items():
+        forms |= {f"periods/{period}/{name}": form for name, form in _to_look_at(part).items()}
+    return forms
+
+
+def counts_content(counts: Counts) -> tuple[dict[str, Binned], dict[str, Any]]:
+    """The histograms and the metadata."""
+    forms, (description, numbers) = _to_look_at(counts), to_record(counts)
     forms["tallies"] = Binned((("position", ()),), np.append(numbers, 0))  # a histogram needs at least one bin
     metadata = {"format_version": FORMAT_VERSION, "taubr_version": __version__}
     return forms, metadata | {"counts": description, "counts_checksum": _checksum(numbers)}

@@ -10,9 +10,9 @@ from taubr.result.result import Result
 
 _TEXT_FORMATS = {"latex": latex_files, "csv": csv_files}
 _OPTIONAL = {
-    "latex": ["derived.tex"],
-    "csv": ["derived.csv", EXPECTED_FILE],
-    "hepdata": ["derived.yaml", "shifts.yaml"],
+    "latex": ["derived.tex", "periods.tex"],
+    "csv": ["derived.csv", "shifts.csv", "periods.csv", "periods_errors.csv", EXPECTED_FILE],
+    "hepdata": ["derived.yaml", "shifts.yaml", "periods.yaml"],
 }
 
 

@@ -2,23 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
+from taubr.result.budget import shown_budget, statistical_and_other
 from taubr.result.measurement import power_of_ten, significant
 from taubr.result.result import Result
-from taubr.result.summary import (
-    EXPECTED,
-    error_budget,
-    is_expected,
-    purities,
-    significance,
-    statistical_and_other,
-    verdict,
-)
+from taubr.result.summary import EXPECTED, is_expected, purities, significance, verdict
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE
 
@@ -73,7 +67,7 @@ def _legend(figure: Figure, *panels: Any) -> None:
     entries = {
         label: handle for panel in panels for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries))
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(len(entries), 6))
 
 
 def _span_decades(panel: Any, sizes: Floats, lowest: float) -> None:
@@ -186,7 +180,7 @@ def _correlation(result: Result) -> Figure:
 
 
 def _budget(result: Result) -> Figure:
-    budget = error_budget(result)
+    budget = shown_budget(result)
     shares = 100 * np.square(list(budget.values())) / np.where(result.errors > 0, result.errors, np.inf) ** 2
     labels, sources = _mode_labels(result, result.modes), list(map(_plain, budget))
     text = _percent(max(shares.shape))
@@ -235,6 +229,24 @@ def _determinant(result: Result) -> Figure:
     return figure
 
 
+def _periods(result: Result) -> Figure:
+    figure, (panel,) = _rows(_mode_labels(result, result.modes), 1)
+    rows, unit = np.arange(len(result.modes)), np.where(result.errors > 0, result.errors, np.inf)
+    panel.axvspan(-1, 1, color=_SKY, alpha=0.35, linewidth=0, label="together")
+    offsets, styles = (
+        np.linspace(-0.4, 0.4, len(result.periods) + 2)[1:-1],
+        cycle(zip("osD^v", (_BLUE, _RED, "black", _ORANGE, _GREY), strict=True)),
+    )
+    for (name, part), offset, (marker, colour) in zip(result.periods.items(), offsets, styles, strict=False):
+        pulls, errors = (part["branching_ratios"] - result.branching_ratios) / unit, part["errors"] / unit
+        panel.errorbar(
+            pulls, rows + offset, xerr=errors, fmt=marker, color=colour, markersize=4, label=" " + _plain(name)
+        )
+    panel.set_xlabel("(period alone − together) / error of the result")
+    _legend(figure, panel)
+    return figure
+
+
 def _toys(result: Result) -> Figure:
     toys = result.toys
     assert toys is not None
@@ -259,7 +271,8 @@ def draw_figures(result: Result) -> Iterator[tuple[str, Figure]]:
         "selections": _selections,
         "determinant": _determinant,
     }
-    for name, draw in (drawings | ({"toys": _toys} if result.toys else {})).items():
+    drawings |= {name: draw for name, draw in (("periods", _periods), ("toys", _toys)) if getattr(result, name)}
+    for name, draw in drawings.items():
         figure = draw(result)
         if is_expected(result):  # on each, as a figure travels without its report
             figure.set_figheight(figure.get_figheight() + 0.3)

@@ -1,18 +1,20 @@
 """The output folder as a whole."""
 
 import hashlib
+from collections.abc import Iterable
 from pathlib import Path
 
 from taubr.output.results_files import results_json, write_results_root
 from taubr.output.staging import staged
 from taubr.result.result import Result
 
-_FIGURES = ("branching_ratios", "efficiency", "correlation", "error_budget", "selections", "determinant", "toys")
+_FIGURES = ("branching_ratios", "efficiency", "correlation", "error_budget", "selections", "determinant")
+_OPTIONAL = ("toys", "periods")  # each is drawn if the result has that
 _STAMP = "<!-- taubr result "  # followed by the digest of the results.json that a report shows
 
 
-def _report_files(folder: Path, with_toys: bool) -> set[Path]:
-    figures = [name for name in _FIGURES if with_toys or name != "toys"]
+def _report_files(folder: Path, optional: Iterable[str]) -> set[Path]:
+    figures = [*_FIGURES, *optional]
     return {
         folder / "report.html",
         *(folder / "plots" / f"{name}.{kind}" for name in figures for kind in ("pdf", "png")),
@@ -22,7 +24,7 @@ def _report_files(folder: Path, with_toys: bool) -> set[Path]:
 def write_folder(result: Result, folder: Path, report: bool) -> None:
     content, page = results_json(result), folder / "report.html"
     stamp = f"{_STAMP}{hashlib.sha256(content).hexdigest()} -->"
-    wanted = _report_files(folder, result.toys is not None) if report else set()
+    wanted = _report_files(folder, (name for name in _OPTIONAL if getattr(result, name))) if report else set()
     with staged(folder) as scratch:
         earlier = page.read_text(encoding="utf-8", errors="replace") if page.is_file() else ""
         (scratch / "results.json").write_bytes(content)
@@ -32,5 +34,5 @@ def write_folder(result: Result, folder: Path, report: bool) -> None:
 
             write_report(result, scratch, stamp)
     if _STAMP in earlier and stamp not in earlier:  # a report or a figure of other numbers must not stay beside these
-        for path in _report_files(folder, with_toys=True) - wanted:
+        for path in _report_files(folder, _OPTIONAL) - wanted:
             path.unlink(missing_ok=True)

@@ -12,8 +12,9 @@ import numpy as np
 from taubr.errors import TaubrError, import_extra
 from taubr.output.matrices import Matrix, matrices
 from taubr.output.tex_text import is_safe_label
+from taubr.result.budget import error_budget
 from taubr.result.result import Result
-from taubr.result.summary import EXPECTED, error_budget, is_expected
+from taubr.result.summary import EXPECTED, is_expected
 
 _DIGITS = 12  # a nearly singular covariance does not survive the usual rounding
 
@@ -61,7 +62,11 @@ def write_submission(result: Result, folder: Path) -> None:
             f"{matrix.description}.",
             variable(matrix.row_kind, [row for row in rows for _ in columns]),
             variable(f"{'other ' * (matrix.row_kind == matrix.column_kind)}{matrix.column_kind}", columns * len(rows)),
-            variable(name, matrix.values, {} if matrix.errors is None else {"mc_stat": matrix.errors}),
+            variable(
+                name,
+                matrix.values,
+                {} if matrix.errors is None else {"total" if name == "periods" else "mc_stat": matrix.errors},
+            ),
         )
 
     submission = library.Submission()
@@ -76,13 +81,8 @@ def write_submission(result: Result, folder: Path) -> None:
         ratios,
     )
     for name, matrix in matrices(result).items():
-        if name != "budget":  # the ratios carry it as their errors
+        if name != "budget" and np.isfinite(matrix.values).all():  # the ratios carry the budget as their errors
             add_matrix(name, matrix)
-    if result.shifts:
-        shifts = np.transpose(list(result.shifts.values()))
-        add_matrix(
-            "shifts", Matrix("Signed shifts for +1 sigma", "mode", result.modes, "source", tuple(result.shifts), shifts)
-        )
     finite = {
         name: quantity for name, quantity in result.derived.items() if np.isfinite(quantity.value + quantity.error)
     }

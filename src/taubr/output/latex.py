@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from taubr.output.matrices import Matrix, matrices
 from taubr.output.tex_text import escape, label
+from taubr.result.budget import budget_in_percent, shown_budget, statistical_and_other
 from taubr.result.measurement import PERCENT, rounded, significant, with_error
 from taubr.result.result import Result
-from taubr.result.summary import EXPECTED, budget_in_percent, is_expected, statistical_and_other
+from taubr.result.summary import EXPECTED, is_expected
 
 _ROWS_A_TABLE = 40
 _OPENING = r"""\documentclass{article}
@@ -82,12 +84,21 @@ def latex_files(result: Result) -> dict[str, str]:
     budget = [[_mathematics(cell) if "e" in cell else cell for cell in row] for row in budget_in_percent(result)]
     files = {
         "ratios.tex": _tables(caption, ["mode", "$B$", "total error", "stat.", "syst."], ratios, 4),
-        "budget.tex": table(found["budget"], budget, r", in \%", 5),
+        "budget.tex": table(replace(found["budget"], columns=(*shown_budget(result), "total")), budget, r", in \%", 5),
         "efficiency.tex": table(found["efficiency"], efficiency, r", in \%", 4),
         "correlation.tex": table(
             found["correlation"], [[f"${x:.2f}$" for x in row] for row in result.correlation], "", 8
         ),
     }
+    if result.periods:
+        alone = [
+            [
+                _with_error(100 * value, 100 * error, PERCENT) if np.isfinite(value) else ""
+                for value, error in zip(part["branching_ratios"], part["errors"], strict=True)
+            ]
+            for part in result.periods.values()
+        ]
+        files["periods.tex"] = table(found["periods"], list(zip(*alone, strict=True)), r", in \%", 4)
     if result.derived:
         derived = [
             [escape(name), _with_error(quantity.value, quantity.error)] for name, quantity in result.derived.items()

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from taubr.result.budget import error_budget
 from taubr.result.result import Result
-from taubr.result.summary import error_budget
-from taubr.stats.covariance import Floats
+from taubr.stats.covariance import Floats, correlation
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,8 @@ class Matrix:
 
 def matrices(result: Result) -> dict[str, Matrix]:
     modes, budget = result.modes, error_budget(result) | {"total": result.errors}
-    return {
+    statistical = correlation(result.covariance_sources["data_stat"])
+    found = {
         "budget": Matrix(
             "Absolute errors by source", "mode", modes, "source", tuple(budget), np.transpose(list(budget.values()))
         ),
@@ -38,3 +39,15 @@ def matrices(result: Result) -> dict[str, Matrix]:
         "correlation": Matrix("Correlations of the branching ratios", "mode", modes, "mode", modes, result.correlation),
         "covariance": Matrix("Covariance of the branching ratios", "mode", modes, "mode", modes, result.covariance),
     }
+    found["correlation_stat"] = Matrix(
+        "Correlations from the data's statistics alone", "mode", modes, "mode", modes, statistical
+    )
+    if result.shifts:
+        shifts = np.transpose(list(result.shifts.values()))
+        found["shifts"] = Matrix("Signed shifts for +1 sigma", "mode", modes, "source", tuple(result.shifts), shifts)
+    if result.periods:
+        values, errors = (
+            np.transpose([part[key] for part in result.periods.values()]) for key in ("branching_ratios", "errors")
+        )
+        found["periods"] = Matrix("Each period alone", "mode", modes, "period", tuple(result.periods), values, errors)
+    return found

@@ -109,7 +109,7 @@ def _result(content: dict[str, Any], counts: Counts | None) -> Result:
     for key, value in content.items():
         if key in ("modes", "fixed_modes", "selections", "warnings", "redundant_selections"):
             values[key] = tuple(value)
-        elif key in ("fixed", "references", "derived"):
+        elif key in ("fixed", "references", "derived", "nuisances"):
             values[key] = {name: Measurement(**_finite_or(math.nan, item)) for name, item in value.items()}
         elif key == "derived_errors":
             values[key] = {name: _finite_or(math.nan, item) for name, item in value.items()}

@@ -28,7 +28,14 @@ def require_known_format(content: Any, path: Path, kind: str) -> None:
 def key_for(name: str) -> str:
     """ROOT reads / in a key as a folder and ; as a cycle, so in the user's part of a name they are escaped."""
     folder, slash, leaf = name.partition("/")
-    return folder + slash + leaf.replace("%", "%25").replace("/", "%2F").replace(";", "%3B")
+    if folder == "periods":  # whose names have no /
+        period, _, inner = leaf.partition("/")
+        return f"{folder}/{_escaped(period)}/{key_for(inner)}"
+    return folder + slash + _escaped(leaf)
+
+
+def _escaped(name: str) -> str:
+    return name.replace("%", "%25").replace("/", "%2F").replace(";", "%3B")
 
 
 def write_root(path: Path, forms: Mapping[str, Binned], texts: Mapping[str, str]) -> None:

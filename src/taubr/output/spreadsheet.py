@@ -7,8 +7,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from taubr.output.matrices import matrices
+from taubr.result.budget import statistical_and_other
 from taubr.result.result import Result
-from taubr.result.summary import EXPECTED, is_expected, statistical_and_other
+from taubr.result.summary import EXPECTED, is_expected
 from taubr.stats.covariance import Floats
 
 EXPECTED_FILE = "EXPECTED.txt"

@@ -39,9 +39,13 @@ def read_histogram(file: RootFile, name: str) -> Histogram:
         whole = read_histogram(file, parent)
         return whole.total if part == "total" and whole.total else replace(whole, total=None)
     if path not in file.classes:
-        known = [known for known, kind in file.classes.items() if kind.startswith(("TH", "TEfficiency"))]
+        known = [known for known, kind in file.classes.items() if kind.startswith(("TH", "TEfficiency", "TParameter"))]
         raise BadFileError(f"{file.location} has no histogram {name!r}. {nearest(name, known)}")
     with reading(file.location):
+        if file.classes[path].startswith("TParameter<"):  # a number, which serves as a histogram of one bin
+            return Histogram(
+                f"{name!r} in {file.location}", np.array([0, file.get(path).member("fVal"), 0.0]), None, ({},)
+            )
         return to_histogram(file.get(path), f"{name!r} in {file.location}")
 
 

@@ -1,6 +1,7 @@
 """The outcome of a closure test."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 from taubr.result.measurement import PERCENT, percent_beside, with_error
 from taubr.result.table import Table
@@ -25,6 +26,16 @@ class Closure:
     cases: tuple[ClosureCase, ...]
     passed: bool
     warnings: tuple[str, ...]
+
+    @classmethod
+    def of_periods(cls, periods: Mapping[str, "Closure"]) -> "Closure":
+        parts = periods.items()
+        return cls(
+            next(iter(periods.values())).modes,
+            tuple(replace(case, name=f"{case.name}, in {name}") for name, part in parts for case in part.cases),
+            all(part.passed for _, part in parts),
+            tuple(f"periods.{name}: {warning}" for name, part in parts for warning in part.warnings),
+        )
 
     def __str__(self) -> str:
         parts = []

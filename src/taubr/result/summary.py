@@ -4,13 +4,13 @@ from html import escape
 
 import numpy as np
 
+from taubr.result.budget import budget_table, derived_table, statistical_and_other
 from taubr.result.measurement import (
     PERCENT,
     never_zero,
     percent_beside,
     power_of_ten,
     rounded,
-    rounded_budget,
     significant,
     with_error,
 )
@@ -25,16 +25,6 @@ EXPECTED = "Expected data, not a measurement"
 def is_expected(result: Values) -> bool:
     """Whether predicted counts stand in for data."""
     return bool(result.metadata["expected"])
-
-
-def error_budget(result: Values) -> dict[str, Floats]:
-    return {name: standard_deviations(source) for name, source in result.covariance_sources.items()}
-
-
-def statistical_and_other(result: Values) -> tuple[Floats, Floats]:
-    """The data's statistical error, and all the others together, the MC's size included."""
-    others = [source for name, source in result.covariance_sources.items() if name != "data_stat"]
-    return standard_deviations(result.covariance_sources["data_stat"]), standard_deviations(np.sum(others, axis=0))
 
 
 def ratios_table(result: Values) -> Table:
@@ -76,30 +66,21 @@ def _beside_reference(result: Values, mode: str) -> list[str]:
     return [percent_beside(reference.value, result[mode].error), pull]
 
 
-def budget_in_percent(result: Values) -> list[list[str]]:
-    """[mode][source, then total]."""
-    errors = 100 * np.transpose([*error_budget(result).values(), result.errors])
-    return [
-        rounded_budget(100 * ratio, row, PERCENT) for ratio, row in zip(result.branching_ratios, errors, strict=True)
+def periods_table(result: Values) -> Table:
+    columns = [
+        [
+            _percent(value, error) if np.isfinite(value) else ""
+            for value, error in zip(part["branching_ratios"], part["errors"], strict=True)
+        ]
+        for part in result.periods.values()
     ]
-
-
-def budget_table(result: Values) -> Table:
-    """The longer of the two lists runs down the page."""
-    budget, cells = [*result.covariance_sources, "total"], budget_in_percent(result)
-    title = "Error budget (absolute, in %)"
-    if len(result.modes) > max(len(budget), 10):
-        return Table(title, ["mode", *budget], [[mode, *row] for mode, row in zip(result.modes, cells, strict=True)])
-    return Table(title, ["source", *result.modes], [[name, *row] for name, *row in zip(budget, *cells, strict=True)])
-
-
-def derived_table(result: Values) -> Table:
-    budgets = [
-        rounded_budget(result.derived[name].value, [*parts.values(), result.derived[name].error])
-        for name, parts in result.derived_errors.items()
-    ]
-    rows = zip([*result.covariance_sources, "total"], *budgets, strict=True)
-    return Table("Errors of the derived quantities", ["source", *result.derived], list(rows))
+    if len(result.periods) > len(result.modes):
+        return Table(
+            "Each period alone (%)",
+            ["period", *result.modes],
+            [[name, *column] for name, column in zip(result.periods, columns, strict=True)],
+        )
+    return Table("Each period alone (%)", ["mode", *result.periods], list(zip(result.modes, *columns, strict=True)))
 
 
 def modes_table(result: Values) -> Table:
@@ -114,7 +95,11 @@ def modes_table(result: Values) -> Table:
 def purities(result: Values) -> tuple[list[str], Floats, Floats]:
     """For each selection: its main mode, and the predicted shares of that mode and of the backgrounds."""
     ratios = np.array([result[mode].value for mode in result.modes + result.fixed_modes])
-    signal = (result.decays or 1) * result.efficiency * ratios
+    decays = [
+        result.periods[name.partition("/")[0]]["decays"] if result.periods else result.decays or 1
+        for name in result.selections
+    ]
+    signal = np.array(decays)[:, None] * result.efficiency * ratios
     background = np.zeros(len(signal)) + sum(result.background_counts.values())
     total = signal.sum(axis=1) + background
     total = np.where(total != 0, total, np.inf)
@@ -188,6 +173,11 @@ def facts(result: Values) -> list[str]:
         lines.append("The efficiencies follow the other tau's decay, and are those at the measured ratios")
     if result.ndf:
         lines.append(f"chi2/ndf = {result.chi2:.1f}/{result.ndf}, p = {result.p_value:.3g}")
+    if (test := result.compatibility) and test["ndf"]:
+        lines.append(f"Between the periods, chi2/ndf = {test['chi2']:.1f}/{test['ndf']}, p = {test['p_value']:.3g}")
+    lines += [f"Fitted {name} = {value}" for name, value in result.nuisances.items()]
+    if result.metadata.get("relative"):
+        lines.append(f"N was fitted, so the ratios are relative to the fixed {', '.join(result.fixed_modes)}")
     if result.redundant_selections:
         lines.append(f"Left out, as they follow from earlier selections: {', '.join(result.redundant_selections)}")
     if result.toys and result.reliable:
@@ -199,7 +189,7 @@ def facts(result: Values) -> list[str]:
 
 
 def _tables(result: Values) -> list[Table]:
-    optional = ((derived_table, result.derived), (toys_table, result.toys))
+    optional = ((periods_table, result.periods), (derived_table, result.derived), (toys_table, result.toys))
     return [ratios_table(result), budget_table(result), *(table(result) for table, content in optional if content)]
 
 

@@ -1,6 +1,6 @@
 """The numbers of a result. `Result` adds the ways to show them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from taubr.counts.counts import Counts
@@ -52,6 +52,10 @@ class Values:
     redundant_selections: tuple[str, ...]
     toys: Toys | None
     metadata: dict[str, Any]
+    groups: dict[str, str] = field(default_factory=dict)
+    nuisances: dict[str, Measurement] = field(default_factory=dict)
+    periods: dict[str, dict[str, Any]] = field(default_factory=dict)
+    compatibility: dict[str, Any] | None = None
     counts: Counts | None  # None when loaded from results.json, which does not hold them
 
     def __getitem__(self, name: str) -> Measurement:

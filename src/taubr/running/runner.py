@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from taubr.counts.counts import Counts
-from taubr.counts.samples import Samples, Source, blank_counts
+from taubr.counts.samples import Samples, blank_counts
+from taubr.counts.sources import Source
 from taubr.errors import TaubrError, without_secrets
 from taubr.reading.locations import FileIdentity
 from taubr.running import cache

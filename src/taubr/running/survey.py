@@ -7,7 +7,7 @@ from pathlib import Path
 
 from taubr.counting.files import FileCounter
 from taubr.counts.counts import Counts
-from taubr.counts.samples import Source
+from taubr.counts.sources import Source
 from taubr.diagnostics.histograms import unlabelled_sibling
 from taubr.errors import BadFileError, TaubrError, located, without_secrets
 from taubr.reading.histograms import Histogram
@@ -76,6 +76,7 @@ class Survey:
     def _find(self, sample: Surveyed, folder: Path) -> None:
         source = sample.source
         key = f"systematics.{source.recipe.key.variation}" if source.recipe.key.variation else source.recipe.sample
+        key = f"mc.{key}" if key.startswith("productions.") else key
         with located(f"{key}.files"):
             locations = find_files(source.files, folder)
         seen: dict[str, list[str]] = {}

@@ -14,7 +14,7 @@ from taubr.counting.files import FileCounter
 from taubr.counts.counts import Counts, InputFile, TallyKey
 from taubr.counts.digests import digests_of
 from taubr.counts.recipes import Recipe
-from taubr.counts.samples import Source
+from taubr.counts.sources import Source
 from taubr.diagnostics.files import skipped_file
 from taubr.errors import BadFileError, TaubrError, without_secrets
 from taubr.reading.locations import FileIdentity, content_digest, reading

@@ -6,10 +6,11 @@ import numpy as np
 
 from taubr.counts.counts import Counts
 from taubr.counts.pair_totals import NoPairsError, PairSums, pair_sums
-from taubr.counts.samples import Samples, Source
+from taubr.counts.samples import Samples
 from taubr.counts.skims import with_unseen
+from taubr.counts.sources import Source
 from taubr.counts.tally import ALL, Tally
-from taubr.counts.totals import Totals, counts_other_decays
+from taubr.counts.totals import Totals
 from taubr.diagnostics.pairs import dependent_decays
 from taubr.diagnostics.solution import LEAST_P_VALUE
 from taubr.errors import TaubrError, nearest
@@ -83,18 +84,15 @@ class _Half:
         self._whole = Totals(samples, replace(own, tallies=both))
 
     def _tally(self, variation: str) -> Tally:
-        parts = []
-        for recipe in self._samples.mc_recipes:
-            own, whole = (totals.counts.tallies[recipe.key_under(variation)] for totals in (self._own, self._whole))
-            unseen = self._whole.given_generated(recipe, whole) - whole.sums[ALL]
-            parts.append(with_unseen(own, own.sums[ALL] + unseen / 2, fluctuating=False))
-        return sum(parts[1:], parts[0])
+        own, seen = (totals.mc_under(variation, completed=False) for totals in (self._own, self._whole))
+        unseen = self._whole.mc_under(variation).sums[ALL] - seen.sums[ALL]
+        return with_unseen(own, np.where(unseen != 0, own.sums[ALL] + unseen / 2, np.nan), fluctuating=False)
 
     def _pairs(self, variation: str) -> PairSums:
         own, whole = pair_sums(self._own, variation).seen, pair_sums(self._whole, variation)
         sums = own.sums.copy()
         sums[ALL] += (whole.tally.sums[ALL] - whole.seen.sums[ALL]) / 2
-        return PairSums(replace(own, sums=sums), False, own)
+        return PairSums(replace(own, sums=sums), own, own.products, whole.by_total[..., :0])
 
     def has_pairs(self) -> bool:
         try:
@@ -104,10 +102,12 @@ class _Half:
 
     def yields(self) -> Floats:
         """Of each mode, and last of the other decays where the ratios are shares of those too."""
-        tally, config = self._tally(""), self._config
-        yields = np.append(tally.sums[ALL, :-1], 0)
-        if normalisation_of(config) != "unitarity" and counts_other_decays(config, tally):
-            yields[-1] = tally.sums[ALL, -1]
+        sizes, config = self._tally("").sums[ALL], self._config
+        if any(recipe.forced for recipe in self._samples.mc_recipes):  # signal MC says nothing of the ratios
+            sizes = np.maximum(self._whole.composition / 2, 1e-3 * sizes)
+        yields = np.append(sizes[:-1], 0)
+        if normalisation_of(config) != "unitarity" and self._whole.counts_other_decays:
+            yields[-1] = sizes[-1]
         elif normalisation_of(config) == "given" and self.has_pairs():
             by_partner = self._pairs("").tally.sums[ALL].reshape(len(yields), -1)[:-1].sum(axis=0)
             yields[-1] = yields.sum() * by_partner[-1] / by_partner[:-1].sum()
@@ -116,7 +116,7 @@ class _Half:
     def efficiency(self, with_pairs: bool, variation: str = "") -> Efficiency:
         config, tally = self._config, self._tally(variation)
         require_mc(self._own.counts.modes, tally)
-        columns = columns_of(config, self._tally(""))
+        columns = columns_of(self._whole)
         kept = without_selected_strays(columns, config)
         if not with_pairs:
             return counted_efficiency(tally, columns, independent=False).scaled(kept)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from taubr.config.schema import Config
 from taubr.diagnostics.solution import doubtful_quantity
 from taubr.errors import located
 from taubr.expressions.columns import Column
@@ -21,8 +22,15 @@ class Derived:
     warnings: list[str] = field(default_factory=list)
 
 
-def derive(texts: Mapping[str, str], modes: tuple[str, ...], ratios: Floats, sources: Mapping[str, Floats]) -> Derived:
+def derive(config: Config, ratios: Floats, sources: Mapping[str, Floats]) -> Derived:
     """The sources are over all modes, so a fixed mode's correlation with the measured ones is kept."""
+    if not config.derived:
+        return Derived()
+    texts, modes, outside = config.derived, (*config.modes, *config.parameters), config.parameters
+    ratios = np.append(ratios, [parameter.value for parameter in outside.values()])
+    sources = {name: np.pad(part, (0, len(outside))) for name, part in sources.items()}
+    for name, parameter in outside.items():
+        sources |= {f"parameter:{name}": np.diag([(mode == name) * parameter.error**2 for mode in modes])}
     covariance: Floats = np.sum(list(sources.values()), axis=0)
     steps = 1e-5 * np.maximum(np.abs(ratios), standard_deviations(covariance))
     steps[steps == 0] = 1e-15

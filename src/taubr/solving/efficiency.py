@@ -34,9 +34,9 @@ def counted_efficiency(tally: Tally, columns: int, independent: bool) -> Constan
         variances = binomial_variances(values, sums[ALL], squares[:ALL], cross[:ALL], squares[ALL])
         variances[-1] = 0  # the preselection's error is inside each element's, and is no further independent one
         return ConstantEfficiency(values, ColumnCovariance.independent(variances))
-    by_count, totals = np.ones_like(values) / sums[ALL], np.arange(tally.sums.shape[1])
+    by_count, totals = np.ones_like(values) / sums[ALL], np.arange(columns)[:, None]
     spread = CountedCovariance(
-        tally.products, by_count[..., None], (values * by_count)[..., None], totals[:columns, None], totals
+        tally.products, by_count[..., None], (values * by_count)[..., None], totals, tally.sums.shape[1]
     )
     return ConstantEfficiency(values, spread)
 
@@ -50,15 +50,14 @@ def pair_efficiency(
         cells.reshape(-1, size, size)[:, :columns] for cells in (tally.sums, tally.squares, tally.cross)
     )
     # Signed weights that nearly cancel leave less than one effective event.
-    has_mc = (counts[ALL] > 0) & (counts[ALL] ** 2 >= 0.5 * squares[ALL])
-    if sums.from_totals or (like and tally.products is None):
-        has_mc = (counts[ALL] > 0) & (sums.from_totals or (like is not None and like.has_mc))
-    spread: Products | Floats | None = tally.products
+    is_enough = like.has_mc if like and tally.products is None else counts[ALL] ** 2 >= 0.5 * squares[ALL]
+    has_mc = (counts[ALL] > 0) & (is_enough | sums.by_total[:columns].any(axis=2))
+    spread: Products | Floats | None = sums.spread
     if independent or spread is None:
         values = counts[:ALL] / np.where(has_mc, counts[ALL], np.inf)
         spread = binomial_variances(values, np.ones(1), squares[:ALL], cross[:ALL], squares[ALL])
         spread[-1] = 0
-    return PairEfficiency(counts[:ALL], counts[ALL], has_mc, partners, spread, sums.from_totals)
+    return PairEfficiency(counts[:ALL], counts[ALL], has_mc, partners, spread, sums.by_total[:columns])
 
 
 def without_preselection(efficiency: ConstantEfficiency) -> ConstantEfficiency:

@@ -2,17 +2,24 @@
 
 import math
 
+from taubr.counts.totals import Totals
 from taubr.errors import TaubrError
+from taubr.stats.covariance import Floats
 from taubr.stats.model import Model, Observed
 
 
-def expected_data(model: Model, decays: float) -> Observed:
-    """Exactly the predicted counts, with the errors that real data of that size would have."""
-    (period,), values = model.periods, model.nominal
+def expected_data(model: Model, totals: Totals, simulated: Floats) -> Observed:
+    """Exactly the predicted counts, with the errors that real data would have. The model has one period."""
+    (period,), values, decays = model.periods, model.nominal, totals.config.data.expected
+    assert decays is not None
     if period.normalisation != "given":
         values[period.decays.parameters[0]] = decays
     elif not math.isclose(given := period.decays.at(values), decays, rel_tol=1e-6):
         raise TaubrError(f"data.expected is {decays:g} decays but `normalisation` gives {given:g}. Make them agree.")
     if period.normalisation == "unitarity":
         values[model.measured] *= (1 - values[model.fixed].sum()) / values[model.measured].sum()
+    if period.normalisation == "free":  # the ratios are relative to the fixed ones
+        unit = values[model.fixed].sum() / simulated[model.fixed].sum()
+        values[model.measured] *= unit
+        values[period.decays.parameters[0]] /= unit
     return Observed(model.expected(values)[0], period.data_covariance(values, len(model.modes), exactly=True))

@@ -3,10 +3,26 @@
 from taubr.counts.counts import Counts
 from taubr.counts.digests import digests_of
 from taubr.counts.samples import Samples
+from taubr.counts.totals import Totals
 from taubr.errors import TaubrError, listed
 
 
-def require_match(samples: Samples, counts: Counts) -> None:
+def matched(samples: Samples, counts: Counts) -> list[Totals]:
+    """Each period with its counts."""
+    if extra := [name for name in counts.periods if name not in samples.periods]:
+        raise TaubrError(f"the counts have the period {listed(extra)}, and the config has not. Count again.")
+    if samples.periods and not counts.periods:
+        raise TaubrError("the config has periods, and the counts have none. Count again.")
+    periods = []
+    for part in samples.parts:
+        nothing = Counts(counts.modes, tuple(part.config.selections))
+        periods.append(Totals(part, counts.periods.get(part.period, nothing) if samples.periods else counts))
+        with part.within():
+            _require_match(part, periods[-1].counts)
+    return periods
+
+
+def _require_match(samples: Samples, counts: Counts) -> None:
     config = samples.config
     for section, names in (("modes", counts.modes), ("selections", counts.selections)):
         if names != tuple(getattr(config, section)):
@@ -20,7 +36,7 @@ def require_match(samples: Samples, counts: Counts) -> None:
             from_objects = counts.recipes[key] == "" and not (key.is_mc and config.counts_events)
             if counts.recipes[key] != digest and not from_objects:
                 raise TaubrError(
-                    f"the counts of {key} were made with other expressions or settings than the config has. "
+                    f"the counts of {key} were made with other expressions, tables or settings than the config has. "
                     "Count again."
                 )
     if counts.jobs:

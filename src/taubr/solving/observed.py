@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from taubr.config.schema import Background as BackgroundSection
+from taubr.config.samples import Background as BackgroundSection
 from taubr.config.schema import Config, Fractions
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError
@@ -20,6 +20,14 @@ def from_tally(tally: Tally, independent: bool, is_binned: bool = False) -> Obse
     if not np.isfinite(covariance).all():
         raise TaubrError("the sums of the weights in the data or a background overflow. Check their `weight`.")
     return Observed(tally.sums[rows, 0], covariance)
+
+
+def of_known_total(counted: Observed, tally: Tally, generated: float) -> Observed:
+    """A sample of `generated` events varies less than one of a Poisson number: V - b b^T sum(w^2) / sum(w) / N."""
+    counts, weight = counted.counts, abs(tally.squares[ALL, 0] / (tally.sums[ALL, 0] or np.inf))
+    # Where all events pass, the weights' noise could take away more than there is.
+    most = 1 / max(float(counts @ np.linalg.pinv(counted.covariance, hermitian=True) @ counts), 1e-300)
+    return Observed(counts, counted.covariance - min(weight / generated, most) * np.outer(counts, counts))
 
 
 def from_fractions(fractions: Fractions) -> Observed:

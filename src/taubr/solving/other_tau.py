@@ -1,51 +1,47 @@
 """Testing on every run what is assumed about the other tau: without `pairs`, that its decay does not matter."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from taubr.counts.pair_totals import NoPairsError, pair_sums
 from taubr.counts.totals import Totals
 from taubr.diagnostics import pairs as doubts
+from taubr.diagnostics.evidence import Evidence
 from taubr.errors import TaubrError
 from taubr.solving.building import Builder
-from taubr.stats.covariance import Floats, standard_deviations, transformed
-from taubr.stats.estimation import Solution, solve
+from taubr.stats.covariance import standard_deviations, transformed
+from taubr.stats.estimation import solve_like
 from taubr.stats.model import Observed
 from taubr.stats.pairs import PairEfficiency
 
 
-def check_pairs(
-    totals: Totals, solution: Solution, data: Observed, rows: list[int], response: Floats, errors: Floats
-) -> Iterator[str]:
-    """`response` is dB / d(count), and `errors` are the total errors of all modes."""
-    efficiency = solution.model.periods[0].efficiency
+def check_pairs(evidence: Evidence, periods: Sequence[Totals], data: Observed) -> Iterator[str]:
+    efficiency, solution = evidence.period.efficiency, evidence.solution
     if isinstance(efficiency, PairEfficiency):
-        yield from doubts.pairs_without_mc(solution, efficiency.share_without_mc(solution.ratios), errors)
-        yield from doubts.dependent_decays(solution.model.modes, pair_sums(totals))
-    elif totals.config.counts_events:
-        yield from _ignored_partner(totals, solution, data, rows, response, errors)
+        yield from doubts.pairs_without_mc(solution, efficiency.share_without_mc(solution.ratios), evidence.errors)
+        yield from doubts.dependent_decays(solution.model.modes, pair_sums(evidence.totals))
+    elif evidence.totals.config.counts_events:
+        yield from _ignored_partner(evidence, periods, data)
 
 
-def _ignored_partner(
-    totals: Totals, solution: Solution, data: Observed, rows: list[int], response: Floats, errors: Floats
-) -> Iterator[str]:
+def _ignored_partner(evidence: Evidence, periods: Sequence[Totals], data: Observed) -> Iterator[str]:
+    solution, values, ratios = evidence.solution, evidence.solution.values, evidence.solution.ratios
     try:
-        model = Builder(totals, independent=False, with_pairs=True).model(with_systematics=False)
-        if any(doubts.dependent_decays(model.modes, pair_sums(totals))):
+        if any(doubts.dependent_decays(solution.model.modes, pair_sums(evidence.totals))):
             return
     except NoPairsError:
         return
-    (period,), values, ratios = model.periods, solution.values, solution.ratios
+    model = Builder(periods, independent=False, with_pairs=evidence.totals).model(with_systematics=False)
+    period, span = list(model.spans())[periods.index(evidence.totals)]
     assert isinstance(period.efficiency, PairEfficiency)
     # To first order, the shift and its noise are those of the change in the expected counts.
-    linear = response @ (solution.model.expected(values)[0] - model.expected(values)[0])
-    scales = period.row_scales(values, len(ratios))
+    linear = evidence.response @ (solution.model.expected(values)[0] - model.expected(values)[0])[span]
     change = period.efficiency.covariance_of_change(ratios).of_product(period.shares(ratios))
-    noise = standard_deviations(transformed(response * scales, change))
-    if (is_real := doubts.clear_of_noise(linear, noise, errors)).any():
+    noise = standard_deviations(transformed(evidence.response * period.row_scales(values, len(ratios)), change))
+    if (is_real := doubts.clear_of_noise(linear, noise, evidence.errors)).any():
         try:
-            shift = solve(model, data, rows, values).ratios - ratios
+            shift = solve_like(solution, model, data).ratios - ratios
         except TaubrError:
             shift = linear
-        yield from doubts.ignored_partner(model.modes, np.where(is_real, shift, 0), errors)
+        yield from doubts.ignored_partner(model.modes, np.where(is_real, shift, 0), evidence.errors)

@@ -4,15 +4,15 @@ import numpy as np
 
 from taubr.config.schema import Config
 from taubr.counts.tally import ALL, Tally
-from taubr.counts.totals import counts_other_decays
+from taubr.counts.totals import Totals
 from taubr.solving.parameters import normalisation_of
 from taubr.stats.covariance import Floats
 from taubr.stats.pairs import Partners
 
 
-def columns_of(config: Config, mc: Tally) -> int:
+def columns_of(totals: Totals) -> int:
     """Those of the efficiency matrix. The decays of no mode have one where the preselected count must predict them."""
-    return len(config.modes) + (normalisation_of(config) == "sample" and counts_other_decays(config, mc))
+    return len(totals.config.modes) + (normalisation_of(totals.config) == "sample" and totals.counts_other_decays)
 
 
 def without_selected_strays(columns: int, config: Config) -> Floats:
@@ -29,11 +29,12 @@ def partners_of(config: Config, pairs: Tally, columns: int) -> Partners:
     """
     modes, size = config.modes.values(), len(config.modes) + 1
     rest = np.array([*(mode.takes_rest for mode in modes), False])
-    if rest.any():
+    is_relative = normalisation_of(config) == "free"  # the ratios are then known only up to a common factor
+    if rest.any() and not is_relative:
         return Partners(rest)
     by_partner = pairs.sums[ALL].reshape(size, size)[:-1].sum(axis=0)
     if by_partner[-1] > 0 and (normalisation_of(config) == "given" or columns == size):
         return Partners(np.arange(size) == size - 1)
     # The ratios do not then say how much is left for the decays of no mode, which keep their share in the MC.
-    measured = np.array([*(mode.fixed is None for mode in modes), False])
+    measured = np.array([*(mode.fixed is None or is_relative for mode in modes), False])
     return Partners(measured, max(float(by_partner[-1] / by_partner.sum()), 0.0))

@@ -17,15 +17,15 @@ def scatter_of(totals: Totals, mc: Tally | None, variation: str, independent: bo
     if independent:
         return Scatter(weights=weights)
     if data is not None and not (config.counts_events or totals.has_binned_data):
-        return Scatter(recorded=_pattern(data), weights=weights)
+        return Scatter(recorded=pattern_of(data), weights=weights)
     if mc is None or not config.counts_events or totals.has_binned_data:
         return Scatter(weights=weights)
     samples = (name for name, section in config.backgrounds.items() if section.counts is None)
-    backgrounds = {name: _pattern(totals.background(name, variation)) for name in samples}
-    return Scatter(_pattern(mc), backgrounds, weights=weights)
+    backgrounds = {name: pattern_of(totals.background(name, variation)) for name in samples}
+    return Scatter(pattern_of(mc), backgrounds, weights=weights)
 
 
-def _pattern(tally: Tally) -> Pattern:
+def pattern_of(tally: Tally) -> Pattern:
     assert tally.products is not None
     columns = tally.sums.shape[1]
     # `cross` pairs a row's weight with the plain one. The total's weight also has the preselection's scale factor.

@@ -1,16 +1,17 @@
 """Each systematic's shift: the analysis is solved again under each of its variations."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from taubr.config.schema import Config
+from taubr.config.schema import Systematic
 from taubr.diagnostics import systematics as doubts
 from taubr.errors import located
 from taubr.stats.covariance import Floats, standard_deviations
-from taubr.stats.estimation import Solution, solve
+from taubr.stats.estimation import Solution, solve, solve_like
 from taubr.stats.least_squares import independent_rows
-from taubr.stats.model import Model, Observed
+from taubr.stats.model import Model, Observed, one_sigma
 from taubr.stats.propagation import Errors, propagate
 
 
@@ -18,35 +19,47 @@ from taubr.stats.propagation import Errors, propagate
 class Systematics:
     """Over all modes, by the name of the source."""
 
-    shifts: dict[str, Floats] = field(default_factory=dict)
-    sides: dict[str, dict[str, Floats]] = field(default_factory=dict)
+    moves: dict[str, Floats] = field(default_factory=dict)  # rows whose outer products sum to its covariance
+    of_parameters: dict[str, Floats] = field(default_factory=dict)  # the same over all parameters
+    sides: dict[str, dict[str, Floats]] = field(default_factory=dict)  # not of replicas
     warnings: list[str] = field(default_factory=list)
 
     @property
+    def shifts(self) -> dict[str, Floats]:
+        return {name: self.moves[name][0] for name in self.sides}
+
+    @property
     def sources(self) -> dict[str, Floats]:
-        return {name: np.outer(shift, shift) for name, shift in self.shifts.items()}
+        return {name: moves.T @ moves for name, moves in self.moves.items()}
 
 
 def evaluate_systematics(
-    config: Config, solution: Solution, data: Observed, rows: list[int], errors: Errors
+    keys: Mapping[str, Systematic], solution: Solution, data: Observed, rows: list[int], errors: Errors
 ) -> Systematics:
-    found, model = Systematics(), solution.model
+    found, model, changes = Systematics(), solution.model, dict[str, dict[str, Floats]]()
     for name, models in model.systematics.items():
-        sides = found.sides[f"systematic:{name}"] = {}
+        sides, whole = changes.setdefault(name, {}), {}
+        # The periods' weights already allow for the systematic, and replicas have no errors of their own to weigh by.
+        holds_weights = len(model.periods) > 1 or keys[name].replicas
         for side, varied in models.items():
             with located(f"systematics.{name}.{side}"):
-                moved = solve(varied, data, rows, solution.values)
-            sides[side] = moved.ratios - solution.ratios
-            if config.systematics[name].sides[side].files:
+                moved = (
+                    solve_like(solution, varied, data) if holds_weights else solve(varied, data, rows, solution.values)
+                )
+            sides[side], whole[side] = moved.ratios - solution.ratios, moved.values - solution.values
+            if keys[name].sides[side].files:
                 noise = standard_deviations(errors.sources["mc_stat"] + propagate(moved, data).sources["mc_stat"])
                 found.warnings += doubts.shift_within_noise(f"{name}.{side}", sides[side], noise)
-            if len(rows) < len(model.selections):
+            if len(rows) < len(model.selections) and not keys[name].replicas:
                 found.warnings += doubts.broken_redundancy(f"{name}.{side}", _rank(model, data), _rank(varied, data))
-        found.shifts[f"systematic:{name}"] = (sides["up"] - sides["down"]) / 2 if "down" in sides else sides["up"]
+        found.moves[f"systematic:{name}"], found.of_parameters[name] = one_sigma(sides), one_sigma(whole)
+        found.sides |= {} if keys[name].replicas else {f"systematic:{name}": sides}
     total = standard_deviations(np.sum(list((errors.sources | found.sources).values()), axis=0))
-    for name in model.systematics:
-        if "down" in (sides := found.sides[f"systematic:{name}"]):
+    for name, sides in changes.items():
+        if "down" in sides:
             found.warnings += doubts.sides_moving_together(name, model.modes, sides["up"], sides["down"], total)
+        elif keys[name].replicas:
+            found.warnings += doubts.replicas_off_centre(name, np.array(list(sides.values())), total)
     return found
 
 

@@ -42,6 +42,12 @@ def square_root(covariance: Floats) -> Floats:
     return root
 
 
+def symmetric_root(covariance: Floats) -> Floats:
+    """The L with L @ L.T = covariance that changes little when the covariance does."""
+    values, vectors = np.linalg.eigh(correlation(covariance))
+    return np.asarray(standard_deviations(covariance)[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T)
+
+
 def null_projector(covariance: Floats) -> Floats:
     """Onto the combinations that have no variance."""
     sigma = standard_deviations(covariance)

@@ -50,7 +50,7 @@ class Equations:
         """Whether the paper's inversion solves them."""
         period, *others = self.model.periods
         is_plain = isinstance(period.efficiency, ConstantEfficiency) and not others
-        return is_plain and len(self.combination) == len(self.model.measured)
+        return is_plain and period.normalisation != "free" and len(self.combination) == len(self.model.measured)
 
     def roots(self, starts: Floats, counts: Floats, noise: list[Floats] | None = None) -> Floats:
         """For each row of `starts`, the parameters with the free ones solved for; NaN where no root is found."""

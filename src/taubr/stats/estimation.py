@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from taubr.errors import TaubrError
-from taubr.stats.covariance import Floats, null_projector, transformed
+from taubr.errors import TaubrError, listed
+from taubr.stats.covariance import Floats, null_projector, standard_deviations, transformed
 from taubr.stats.equations import Equations
 from taubr.stats.least_squares import LeastSquares, independent_rows, least_squares
 from taubr.stats.model import Model, Observed
@@ -57,13 +57,16 @@ def solve(model: Model, data: Observed, rows: list[int], start: Floats | None = 
     require_full_rank(efficiency[list(model.selections)], list(model.selections.values()), names)
     chosen = np.eye(model.rows)[rows]
     start = first_guess(model, data, rows) if start is None else start
+    if _unknowns(model) > len(model.measured) or len(rows) < _unknowns(model):
+        _require_determined(model, start, rows)
     if len(rows) == _unknowns(model):
         return _root(Equations(model, chosen), data, start)
 
-    # The covariance depends on B, so the weights are iterated.
+    # The covariance depends on B, so the weights are iterated. Between periods they have every error, so that one
+    # with a large error of its own leaves the result to the others.
     solution = _root(unweighted_equations(model, start, rows), data, start)
     for _ in range(_MAX_ITERATIONS):
-        fit = _weigh(model, data, solution.values, rows, with_constraints=False)
+        fit = _weigh(model, data, solution.values, rows, with_constraints=len(model.periods) > 1)
         previous, solution = solution, _root(Equations(model, fit.left_inverse @ chosen), data, solution.values)
         if np.abs(solution.ratios - previous.ratios).max() <= 1e-11 * np.abs(solution.ratios).max():
             break
@@ -82,6 +85,41 @@ def solve(model: Model, data: Observed, rows: list[int], start: Floats | None = 
         )
     pulls = fit.whitening @ residuals
     return replace(solution, chi2=float(pulls @ pulls), ndf=len(pulls))
+
+
+def solve_like(solution: Solution, varied: Model, data: Observed) -> Solution:
+    """Another model, solved with this solution's weights."""
+    return _root(Equations(varied, solution.equations.combination), data, solution.values)
+
+
+def between_periods(solution: Solution, data: Observed, rows: list[int]) -> tuple[float, int]:
+    """The part of chi2, and of its degrees of freedom, that goes away when each period has ratios of its own."""
+    model, values = solution.model, solution.values
+    design, folding = _linearised(model, values, rows)
+    covariance = _statistical_covariance(model, data, values, folding)
+    covariance += transformed(folding, model.constraint_covariance(values))
+    units = np.where(np.diagonal(covariance) > 0, standard_deviations(covariance), 1)[:, None]
+    separate = (
+        np.hstack([design * np.isin(rows, range(span.start, span.stop))[:, None] for _, span in model.spans()]) / units
+    )
+    directions, sizes, _ = np.linalg.svd(
+        separate / np.maximum(np.linalg.norm(separate, axis=0), 1e-300), full_matrices=False
+    )
+    residuals = (data.counts - model.expected(values)[0])[rows]
+    pulls = least_squares(directions[:, sizes > 1e-9] * units, covariance).whitening @ residuals
+    return max(solution.chi2 - float(pulls @ pulls), 0.0), solution.ndf - len(pulls)
+
+
+def _require_determined(model: Model, values: Floats, rows: list[int]) -> None:
+    design, _ = _linearised(model, values, rows)
+    design = design / np.maximum(np.abs(design).max(axis=1, keepdims=True), 1e-300)
+    sizes = np.linalg.svd(design, compute_uv=False)
+    if len(sizes) < design.shape[1] or sizes[-1] < 1e-11 * sizes[0]:
+        others = (model.parameters[position] for position in model.free if position not in model.measured)
+        raise TaubrError(
+            f"the selections cannot tell {listed(dict.fromkeys(part.source for part in others))} from the ratios. Each "
+            "free scale or N needs a selection that shows it, such as a control region, or one of a fixed mode."
+        )
 
 
 def unweighted_equations(model: Model, values: Floats, rows: list[int]) -> Equations:
@@ -129,8 +167,10 @@ def _linearised(model: Model, values: Floats, rows: list[int]) -> tuple[Floats, 
     """
     slopes = model.expected(values)[1]
     _, held = Equations(model, np.zeros((0, model.rows))).misfit(values, np.zeros(model.rows))
-    units = np.maximum(np.abs(values[model.free]), 1)  # N is far larger than a ratio
-    directions = np.linalg.svd(held[:, model.free] * units)[2][len(held) :].T * units[:, None]
+    sizes = np.linalg.norm(slopes[:, model.free], axis=0)
+    units = 1 / np.where(sizes > 0, sizes, 1)  # which give N, the scales and the ratios like effects
+    held = held[:, model.free] * units
+    directions = np.linalg.svd(held / np.linalg.norm(held, axis=1, keepdims=True))[2][len(held) :].T * units[:, None]
     folding = np.eye(model.rows)
     for period, span in model.spans():
         if period.normalisation == "sample":

@@ -6,14 +6,15 @@ A period has a row i for each selection and a last row for the preselection; the
 one after the other. `values` holds a number for each parameter, and may have batch axes in front.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from typing import Literal
 
 import numpy as np
 
-from taubr.stats.covariance import Floats
+from taubr.stats.covariance import Floats, symmetric_root
 from taubr.stats.efficiency import Efficiency
 from taubr.stats.pairs import PairEfficiency
 from taubr.stats.scatter import Scatter, exclusive_covariance
@@ -27,6 +28,7 @@ class Parameter:
     value: float  # of a free one, a first guess
     error: float = 0.0
     free: bool = False
+    name: str = ""  # what tells it from others of its source
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,15 @@ class Observed:
 class Background:
     unscaled: Observed
     scale: Scale
+    sample: str = ""  # periods whose backgrounds name the same one share its events
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The errors of a table of factors, which are many parameters that move the counts linearly."""
+
+    table: str  # periods that name the same one share those parameters
+    moves: Callable[[Floats], Floats]  # from all values, the change of the counts for +1 sigma of each: (rows, many)
 
 
 @dataclass(frozen=True)
@@ -65,10 +76,12 @@ class Period:
     selections: tuple[str, ...]
     efficiency: Efficiency
     decays: Scale
-    # What fixes N: the preselected count, sum(B) = 1, or outside numbers.
-    normalisation: Literal["sample", "unitarity", "given"]
+    # What fixes N: the preselected count, sum(B) = 1, outside numbers, or the selections through a fixed mode.
+    normalisation: Literal["sample", "unitarity", "given", "free"]
     backgrounds: Mapping[str, Background] = field(default_factory=dict)
     scatter: Scatter | None = None  # None where only the data can tell their covariance
+    corrections: Mapping[str, Correction] = field(default_factory=dict)
+    mc: str = ""  # periods that name the same MC share its events
 
     def shares(self, ratios: Floats) -> Floats:
         """The share of the decays in each column of eps: B, and 1 - sum(B) for the decays of no mode."""
@@ -157,7 +170,7 @@ class Model:
     modes: tuple[str, ...]
     parameters: tuple[Parameter, ...]
     periods: tuple[Period, ...]
-    # For each systematic, the same model at +1 sigma ("up") and perhaps at -1 sigma ("down").
+    # For each systematic, the same model at +1 sigma ("up") and perhaps at -1 sigma ("down"); or under each replica.
     systematics: Mapping[str, Mapping[str, "Model"]] = field(default_factory=dict)
     diagonal_fractions: bool = False  # `correlations: none`
 
@@ -208,33 +221,63 @@ class Model:
             slopes.append(slope)
         return np.concatenate(counts, axis=-1), np.concatenate(slopes, axis=-2)
 
-    def systematic_slopes(self, values: Floats) -> dict[str, Floats]:
-        """The change of the expected counts for +1 sigma of each systematic: up - nominal, or (up - down) / 2."""
-        return {
-            name: (sides["up"].expected(values)[0] - sides.get("down", self).expected(values)[0]) / len(sides)
-            for name, sides in self.systematics.items()
-        }
+    def correction_moves(self, values: Floats) -> dict[str, Floats]:
+        """For each correction, the change of the expected counts for +1 sigma of each of its errors: (rows, many)."""
+        tables: dict[str, dict[str, Floats]] = {}
+        for period, span in self.spans():
+            for name, correction in period.corrections.items():
+                moves = correction.moves(values)
+                tables.setdefault(name, {}).setdefault(correction.table, np.zeros((self.rows, moves.shape[1])))[
+                    span
+                ] = moves
+        return {name: np.hstack(list(parts.values())) for name, parts in tables.items()}
 
     def constraint_covariance(self, values: Floats) -> Floats:
-        """Of the expected counts, from every constrained parameter and systematic."""
-        errors = np.array([parameter.error for parameter in self.parameters])
-        moves = np.column_stack([self.expected(values)[1] * errors, *self.systematic_slopes(values).values()])
-        return np.asarray(moves @ moves.T)
+        """Of the expected counts, from every constrained parameter, correction and systematic."""
+        counts, slopes = self.expected(values)
+        moves = [slopes * [parameter.error for parameter in self.parameters], *self.correction_moves(values).values()]
+        moves += [
+            one_sigma({side: varied.expected(values)[0] - counts for side, varied in sides.items()}).T
+            for sides in self.systematics.values()
+        ]
+        every = np.hstack(moves)
+        return np.asarray(every @ every.T)
 
     def mc_covariance(self, values: Floats) -> Floats:
         """Of the expected counts, from the size of the MC: N^2 cov(eps @ B)."""
-        found, ratios = np.zeros((self.rows, self.rows)), values[: len(self.modes)]
+        ratios, blocks = values[: len(self.modes)], []
         for period, span in self.spans():
             scales = period.row_scales(values, len(self.modes))
             spread = period.efficiency.covariance(ratios).of_product(period.shares(ratios))
-            found[span, span] = spread * np.outer(scales, scales)
-        return found
+            blocks.append((span, spread * np.outer(scales, scales), period.mc))
+        return self._joined(blocks)
 
     def background_covariances(self, values: Floats) -> dict[str, Floats]:
         """Of the expected counts, from the size of each background's sample."""
-        found: dict[str, Floats] = {}
+        blocks: dict[str, list[tuple[slice, Floats, str]]] = {}
         for period, span in self.spans():
             for name, part in period.backgrounds.items():
-                whole = found.setdefault(name, np.zeros((self.rows, self.rows)))
-                whole[span, span] = part.scale.at(values) ** 2 * part.unscaled.covariance
-        return found
+                block = part.scale.at(values) ** 2 * part.unscaled.covariance
+                blocks.setdefault(name, []).append((span, block, part.sample))
+        return {name: self._joined(parts) for name, parts in blocks.items()}
+
+    def _joined(self, blocks: list[tuple[slice, Floats, str]]) -> Floats:
+        """The periods' covariances as one. Those from the same sample move together, though its weights may differ."""
+        whole = np.zeros((self.rows, self.rows))
+        for (one, first, sample), (other, second, its_sample) in product(blocks, repeat=2):
+            if one == other:
+                whole[one, one] = first
+            elif sample == its_sample:
+                whole[one, other] = symmetric_root(first) @ symmetric_root(second).T
+        return whole
+
+
+def one_sigma(changes: Mapping[str, Floats]) -> Floats:
+    """A systematic's changes by side -> rows whose outer products sum to its covariance.
+
+    That is up, or (up - down) / 2, or the replicas about their mean over sqrt(n - 1).
+    """
+    if "up" in changes:
+        return ((changes["up"] - changes["down"]) / 2 if "down" in changes else changes["up"])[None]
+    replicas = np.array(list(changes.values()))
+    return np.asarray((replicas - replicas.mean(axis=0)) / np.sqrt(len(replicas) - 1))

@@ -60,7 +60,7 @@ class PairEfficiency:
     partners: Partners
     # The covariance of n and N; or, if all candidates are independent, the variance of each n - eps N.
     spread: Products | Floats
-    from_totals: bool = False  # N[j, k] was not counted, and is N[j] N[k] / sum(N)
+    by_total: Floats  # dN / dT, of shape (J, K, totals), for the part of N that is estimated from totals T
     factors: Floats | float = 1.0  # (rows, J): on eps
 
     @cached_property
@@ -103,22 +103,18 @@ class PairEfficiency:
 
     def _slopes(self, weights: Floats) -> tuple[Floats, Floats]:
         """d eps / d n and -d eps / d N, for eps = sum_k weights[j, k] n / N + (1 - sum_k weights[j, k]) * mean."""
-        totals, counted = self.generated.sum(axis=1), np.where(self.has_mc, self.generated, 1)
-        of_mean, terms = ((1 - weights.sum(axis=1)) / totals)[:, None], weights * self._by_pair
-        by_count = np.broadcast_to(weights / counted + of_mean, terms.shape)
-        if not self.from_totals:
-            return by_count, terms / counted + of_mean * self._mean[..., None]
-        # Here the last axis is that of the N[k]. Each term goes as sum(N) / (N[j] N[k]).
-        own, is_mode = terms.sum(axis=2, keepdims=True), np.eye(*weights.shape)
-        through_own = is_mode * (own / totals[:, None] + of_mean * self._mean[..., None])
-        return by_count, through_own + (terms @ is_mode.T / totals - own / totals.sum()) @ is_mode
+        counted = np.where(self.has_mc, self.generated, 1)
+        of_mean = ((1 - weights.sum(axis=1)) / self.generated.sum(axis=1))[:, None]
+        by_count = np.broadcast_to(weights / counted + of_mean, self._by_pair.shape)
+        return by_count, weights / counted * self._by_pair + of_mean * self._mean[..., None]
 
-    def _counted(self, by_count: Floats, by_total: Floats) -> CountedCovariance:
+    def _counted(self, by_count: Floats, by_pair: Floats) -> CountedCovariance:
+        """The table of sums has a column for each pair, and then one for each T."""
         assert isinstance(self.spread, Products)
-        modes, size = self.generated.shape
-        columns = np.arange(size**2)
-        totals = columns.reshape(size, size)[:modes]
-        if self.from_totals:
-            totals, columns = totals % size, columns // size
+        modes, size, totals = self.by_total.shape
+        columns = np.hstack(
+            [np.arange(modes * size).reshape(modes, size), np.tile(size**2 + np.arange(totals), (modes, 1))]
+        )
+        by_total = np.concatenate([by_pair, np.einsum("ijk,jkt->ijt", by_pair, self.by_total)], axis=2)
         factors = np.asarray(self.factors)[..., None]
-        return CountedCovariance(self.spread, by_count * factors, by_total * factors, totals, columns)
+        return CountedCovariance(self.spread, by_count * factors, by_total * factors, columns, size**2 + totals)

@@ -46,6 +46,11 @@ class Products:
     def __add__(self, other: "Products") -> "Products":
         return Products.collect(np.concatenate([self.keys, other.keys]), np.concatenate([self.values, other.values]))
 
+    def scaled(self, factors: Floats) -> "Products":
+        """With a factor on each cell."""
+        left, right = np.divmod(self.keys, len(factors))
+        return Products(self.keys, self.values * factors[left] * factors[right])
+
     def entries(self, cells: int) -> tuple[Indices, Indices, Floats]:
         """The rows, columns and values of both triangles."""
         left, right = np.divmod(self.keys, cells)

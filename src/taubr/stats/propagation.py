@@ -76,14 +76,29 @@ def propagate(solution: Solution, data: Observed) -> Errors:
     of_parameters = transformed(response, np.sum(list(sources.values()), axis=0))
     sources = {name: transformed(to_ratios, covariance) for name, covariance in sources.items()}
     fractions_covariance = transformed(to_fractions, np.sum(list(in_counts.values()), axis=0))
-    shifts = {name: moves[name][:modes, 0] for name in in_counts if name in moves and moves[name].any()}
-    for source, move in moves.items():
-        is_ratio = held[source][0] < modes
-        if source not in sources and (is_ratio or move.any()):
-            sources[source], shifts[source] = move[:modes] @ move[:modes].T, move[:modes, 0]
-            of_parameters += move @ move.T
-            fractions_covariance += 0 if is_ratio else (by_parameter @ move) @ (by_parameter @ move).T
+    shifts: dict[str, Floats] = {}
+    for source in [*filter(moves.__contains__, in_counts), *(source for source in moves if source not in in_counts)]:
+        move, is_ratio = moves[source], held[source][0] < modes
+        if is_ratio or move.any():
+            shifts |= _shifts(source, [model.parameters[position].name for position in held[source]], move[:modes])
+            if source not in in_counts:
+                sources[source] = move[:modes] @ move[:modes].T
+                of_parameters += move @ move.T
+                fractions_covariance += 0 if is_ratio else (by_parameter @ move) @ (by_parameter @ move).T
+    for name, moved in model.correction_moves(values).items():
+        move = response @ moved
+        sources[f"correction:{name}"] = move[:modes] @ move[:modes].T
+        of_parameters += move @ move.T
     return Errors(sources, shifts, fractions_covariance, of_parameters, to_ratios)
+
+
+def _shifts(source: str, names: list[str], moves: Floats) -> dict[str, Floats]:
+    """One shift if a source's parameters all move the ratios the same way, and else one for each. (modes, names)."""
+    sizes = np.linalg.norm(moves, axis=0)
+    largest = moves[:, np.argmax(sizes)]
+    if (np.abs(largest @ moves) >= (1 - 1e-9) * sizes * sizes.max()).all():
+        return {source: largest * (np.linalg.norm(sizes) / (sizes.max() or 1))}
+    return {f"{source}:{name}": move for name, move in zip(names, moves.T, strict=True) if move.any()}
 
 
 def as_if_independent(solution: Solution, data: Observed, covariance: Floats) -> Floats:

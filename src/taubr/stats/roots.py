@@ -59,7 +59,7 @@ def _roots(equations: Equations, data: Observed, rows: list[int]) -> Floats:
     shares = np.vstack(
         [0.85 * np.eye(size) + 0.1 / size, np.random.default_rng(0).dirichlet(np.ones(size + 1), _RANDOM_STARTS)[:, 1:]]
     )
-    room = 1 - model.nominal[model.fixed].sum()
+    room = max(1 - model.nominal[model.fixed].sum(), 0.1)
     roots = equations.roots(np.array([first_guess(model, data, rows, room * start) for start in shares]), data.counts)
     ratios = roots[:, model.measured]
     return roots[((ratios > -0.2) & (ratios < 1.2)).all(axis=1)]
@@ -73,4 +73,5 @@ def _is_physical(solution: Solution, data: Observed, is_complete: bool) -> bool:
     covariance: Floats = np.sum(list(propagate(solution, data).sources.values()), axis=0)
     excess, allowed = solution.ratios.sum() - 1, _PHYSICAL_SIGMAS * np.sqrt(max(covariance.sum(), 0)) + 1e-6
     is_positive = (solution.ratios >= -_PHYSICAL_SIGMAS * standard_deviations(covariance) - 1e-9).all()
-    return bool(is_positive and (abs(excess) if is_complete else excess) <= allowed)
+    is_relative = all(period.normalisation == "free" for period in solution.model.periods)
+    return bool(is_positive and (is_relative or (abs(excess) if is_complete else excess) <= allowed))

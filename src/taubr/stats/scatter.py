@@ -33,9 +33,7 @@ class Pattern:
 
     def scaled(self, factors: Floats) -> "Pattern":
         """With each candidate's weight in a row multiplied by that row's and column's factor."""
-        of_cells = np.append(factors, np.ones_like(self.generated))
-        left, right = np.divmod(self.products.keys, len(of_cells))
-        products = Products(self.products.keys, self.products.values * of_cells[left] * of_cells[right])
+        products = self.products.scaled(np.append(factors, np.ones_like(self.generated)))
         return replace(self, products=products, squares=self.squares * factors**2, with_total=self.with_total * factors)
 
     def covariance(self, yields: Floats, counts: Floats, exactly: bool) -> Floats:

@@ -1,0 +1,154 @@
+"""The keys that describe samples: the MC, the data and the backgrounds."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, ValidationInfo
+
+from taubr.config.fields import (
+    Expression,
+    Files,
+    ModeName,
+    Name,
+    Number,
+    Positive,
+    Section,
+    SelectionName,
+    Switch,
+    Text,
+    is_number,
+    keyword,
+    to_number,
+)
+from taubr.config.values import AnyValue, Defines, PositiveValue, Value, short_for
+
+
+class Generated(Section):
+    """N_j, where the ntuple is skimmed or the truth sits elsewhere. A bare number is the `value`."""
+
+    value: Positive | None = None
+    """The number of decays in all the files together; their sum of weights if the MC is weighted."""
+    histogram: Name | None = None
+    """A TH1 in each file, such as a cutflow."""
+    bin: Text | None = None
+    """The bin of `histogram`: a label, or else a ROOT bin number, which starts at 1."""
+    parameter: Name | None = None
+    """A TParameter in each file."""
+    expression: Expression | None = None
+    """True for each decay of this mode, or the number of them. In a tree of runs, the branch with their sums."""
+    tree: Name | None = None
+    """Where `expression` is evaluated, if not in the sample's tree."""
+    cut: Expression | None = None
+    """Replaces `mc.cut` for `expression`."""
+    weight: Expression | None = None
+    """Replaces `mc.weight` for `expression`; systematics then leave it alone."""
+
+    @property
+    def in_own_tree(self) -> bool:
+        return self.expression is not None and self.tree is None
+
+
+AnyGenerated = Annotated[Generated, short_for("value", Generated, float)]
+
+
+class Sample(Section):
+    files: Files | None = None
+    """A path, glob or URL (http, https, root), or a list of them. Paths are relative to the config file."""
+    tree: Name | None = None
+    """The TTree or RNTuple, with its folder. Optional when a file has just one."""
+    cut: Expression | None = None
+    """What fails it does not exist, for N_j too. A `generated` number or histogram must already leave it out."""
+    weight: Expression | None = None
+    """The weight of an event or candidate, which may be negative. In MC it enters n_ij and N_j."""
+    tree_weight: Switch | None = None
+    """Whether to multiply the weights by the one that `TTree::SetWeight` stored. Needed if that is not 1."""
+    define: Defines = {}
+    """Names for this sample alone. They win over the top-level `define` and `candidates`."""
+
+
+class Simulation(Sample):
+    scale_factor: Expression | None = None
+    """A correction to the efficiency. It enters the selected counts alone."""
+    preselection_scale_factor: Expression | None = None
+    """A correction to the preselection, as for a trigger. It enters the preselected and the selected counts."""
+
+
+class McHistograms(Section):
+    """MC counts that are already histogrammed. The selections are taken to be exclusive."""
+
+    selected: Name
+    """A TH2, or a two-dimensional TEfficiency, of n_ij."""
+    generated: Name | None = None
+    """A TH1 of N_j. By default a TEfficiency's total, or each mode's sum with the flow bins."""
+    truth_axis: Annotated[Literal["x", "y"], BeforeValidator(keyword)]
+    """The axis that holds the modes. It has no default, as a transposed matrix gives a plausible wrong answer."""
+
+
+class Production(Simulation):
+    """One part of the MC. It takes the settings of `mc` where it has none of its own, and its defines are added."""
+
+    scale: Positive = 1.0
+    """A factor on its weights, in n_ij and N_j."""
+    forced: ModeName | None = None
+    """For signal MC: one tau of each event always decays so, and the other decays as in the generic MC."""
+    generated: dict[ModeName, AnyGenerated] = {}
+    """N_j in this production, in place of the mode's `generated`. For the `forced` mode, a number counts events."""
+
+
+class Mc(Simulation):
+    """The simulated signal. These settings also apply to a mode that has its own files."""
+
+    productions: dict[Name, Production] = {}
+    """In place of `files`: several samples, by name, whose sums are added."""
+    unmatched: Annotated[Literal["error", "ignore"], BeforeValidator(keyword)] = "error"
+    """What to do about a selected candidate of no mode."""
+    histograms: McHistograms | None = None
+    """Read counts from histograms in `files`."""
+
+
+def _name_or_number(value: Any) -> Any:
+    return to_number(value) if is_number(value) and not str(value).strip("0123456789.,+-_eE ") else value
+
+
+class DataHistograms(Section):
+    """Data counts that are already histogrammed."""
+
+    selected: Name
+    """A TH1, or a TEfficiency, of n_i."""
+    total: Annotated[float | str, BeforeValidator(_name_or_number)] | None = None
+    """The number of decays, or a TH1 that sums to it. By default a TEfficiency's total, or all bins' sum."""
+
+
+class Data(Sample):
+    """The recorded events."""
+
+    histograms: DataHistograms | None = None
+    """Read counts from histograms in `files`."""
+    expected: Positive | None = None
+    """In place of data: predict the precision from this many decays, with the MC's own ratios."""
+    counts: dict[SelectionName, Annotated[Number, Field(ge=0)]] | None = None
+    """In place of files: the count in each selection. They are taken to be Poisson and exclusive."""
+    total: Positive | None = None
+    """With `counts`: the preselected count, which `normalisation: sample` needs."""
+
+
+def _scale(value: Any, info: ValidationInfo) -> Any:
+    if keyword(value) == "free":
+        return "free"
+    return Value.model_validate(value if isinstance(value, dict) else {"value": value}, context=info.context)
+
+
+class Background(Simulation):
+    """What to subtract from the data: a sample, or numbers. It takes no settings from `mc`."""
+
+    scale: Annotated[
+        Value | Literal["free"], BeforeValidator(_scale, json_schema_input_type=float | Value | Literal["free"])
+    ] = Field(default_factory=lambda: Value.model_construct(value=1.0))
+    """The factor that brings it to the size of the data; by default 1. `free` fits it, with one more selection."""
+    cross_section: PositiveValue | None = None
+    """In place of `scale`, which is then the luminosity times this, over `generated`."""
+    generated: AnyGenerated | None = None
+    """With `cross_section`: the number of events before any skim, or their sum of weights."""
+    counts: dict[SelectionName, AnyValue] | None = None
+    """In place of files: the count in each selection, zero where none is given. Their errors are independent."""
+    total: AnyValue | None = None
+    """With `counts`: the preselected count, which includes them and their errors. `normalisation: sample` needs it."""
