@@ -6,6 +6,7 @@ weights and other ratios than the data. Where there is a systematic, the data's 
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 
@@ -69,7 +70,7 @@ def experiment(
     data_events=4000,
     resolution=0.4,
 ):
-    """The measured modes' pulls."""
+    """The measured modes' pulls, and their correlation matrix."""
     rng = np.random.default_rng(seed)
     config = {
         "mc": {"weight": "w"},
@@ -116,18 +117,23 @@ def experiment(
         samples["mc"] = {name: values[mc["central"]] for name, values in mc.items()}
     result = taubr.solve(config, sum(taubr.fill(config, events, name) for name, events in samples.items()))
     with np.errstate(divide="ignore"):
-        return (result.branching_ratios - TRUE[: len(result.modes)]) / result.errors
+        return (result.branching_ratios - TRUE[: len(result.modes)]) / result.errors, result.correlation
 
 
-def pulls(name, experiments):
-    """One row an experiment, without those that are refused. Each study has its own random numbers."""
+def outcomes(name, experiments, **changes):
+    """The pulls and their correlations, one of each an experiment, without those that are refused."""
     found = []
     for seed in range(experiments):
-        try:
-            found.append(experiment([seed, *name.encode()], **(STUDIES | FAILING)[name]))
-        except taubr.TaubrError:
-            continue
-    return np.array(found)
+        with suppress(taubr.TaubrError):  # each study has its own random numbers
+            found.append(experiment([seed, *name.encode()], **(STUDIES | FAILING)[name] | changes))
+    return tuple(map(np.array, zip(*found, strict=True)))
+
+
+def decorrelated(pulls, correlation):
+    """Along the axes of their correlation matrix, where they are standard normal only if all of it is right."""
+    variances, axes = np.linalg.eigh(correlation)
+    varying = variances > 1e-3  # unitarity leaves the sum none
+    return pulls @ axes[:, varying] / np.sqrt(variances[varying])
 
 
 def summary_cells(found):
@@ -140,7 +146,7 @@ def summary_cells(found):
 
 
 def table_row(name, experiments):
-    found = pulls(name, experiments)
+    found, _ = outcomes(name, experiments)
     return f"| {name} | {len(found)} | {' | '.join(summary_cells(found))} |"
 
 

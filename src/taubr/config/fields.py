@@ -78,6 +78,13 @@ def _expression(text: str) -> str:
     return text
 
 
+def _template(text: str) -> str:
+    if "{}" not in text:
+        raise ValueError("needs {} for the replica's number, as in 'Weight_{}', and the quotes around it.")
+    _expression(text.replace("{}", "0"))
+    return text
+
+
 def keyword(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -87,6 +94,10 @@ def to_switch(value: Any, forms: str = "true or false") -> bool:
     if word not in ("true", "yes", "on", "false", "no", "off"):
         raise ValueError(f"must be {forms}, not {value!r:.60}.")
     return word in ("true", "yes", "on")
+
+
+def _switch(value: Any) -> bool:
+    return to_switch(value)  # pydantic would fill a second argument
 
 
 def as_list(value: Any) -> Any:
@@ -129,7 +140,9 @@ _SCALAR = WithJsonSchema({"type": ["string", "number"]})
 Text = Annotated[str, BeforeValidator(_text), _SCALAR]
 Name = Annotated[str, BeforeValidator(_text), AfterValidator(_name)]
 Expression = Annotated[str, BeforeValidator(_text), AfterValidator(_expression), _SCALAR]
+Template = Annotated[str, AfterValidator(_template)]
 Number = Annotated[float, BeforeValidator(to_number), WithJsonSchema({"type": "number"})]
+Switch = Annotated[bool, BeforeValidator(_switch)]
 Positive = Annotated[Number, Field(gt=0)]
 NumberArray = Annotated[Any, BeforeValidator(_array), WithJsonSchema({"type": "array"})]
 Files = Annotated[list[Name], Field(min_length=1), BeforeValidator(as_list, json_schema_input_type=str | list[str])]

@@ -4,10 +4,10 @@ import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from pydantic import ValidationError
@@ -16,10 +16,11 @@ from taubr import limits
 from taubr.config.document import Document, KeyPath, parse_document
 from taubr.config.fields import UnknownKey
 from taubr.config.outside_ratios import OutsideRatios, outside_ratios
+from taubr.config.periods import laid_over, malformed, period_rules, sets
 from taubr.config.rules import breaches
 from taubr.config.schema import Config
 from taubr.config.text import read_text
-from taubr.errors import TaubrError, located
+from taubr.errors import TaubrError, listed, located
 from taubr.redaction import redacted, shown
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -37,7 +38,10 @@ _EXPECTED = {
 class LoadedConfig:
     config: Config
     folder: Path  # what its paths are relative to
-    text: str  # for the record in the outputs, so without the secrets of its URLs
+    text: str  # for the record in the outputs, and so without passwords
+    # With periods, each has a whole config of its own. `config` is then the first's, for what all share.
+    periods: Mapping[str, "LoadedConfig"] = field(default_factory=dict)
+    own_keys: Any = None  # of a period: what it sets itself
 
     @cached_property
     def outside_ratios(self) -> OutsideRatios:
@@ -48,12 +52,12 @@ class LoadedConfig:
 def load_config(source: ConfigSource) -> LoadedConfig:
     if isinstance(source, Mapping):
         content = _plain(source)
-        return LoadedConfig(_validate(Document(content), "config"), Path.cwd(), json.dumps(_public(content)))
+        return _load(Document(content), "config", Path.cwd(), json.dumps(_public(content)))
     path = Path(os.path.expanduser(source))  # noqa: PTH111  (Path.expanduser raises for an unknown user)
     text = read_text(path)
     with located(str(path)):
         document = _parse(text)
-    return LoadedConfig(_validate(document, str(path)), path.absolute().parent, _public_text(text, document.content))
+    return _load(document, str(path), path.absolute().parent, _public_text(text, document.content))
 
 
 def _parse(text: str) -> Document:
@@ -100,20 +104,57 @@ def _plain(value: Any, depth: int = 0) -> Any:
     raise TaubrError(f"config: it holds a {type(value).__name__}. Use text, numbers, arrays, paths, lists and dicts.")
 
 
-def _validate(document: Document, name: str) -> Config:
+def _load(document: Document, name: str, folder: Path, text: str) -> LoadedConfig:
     content = document.content
     if not isinstance(content, dict):
         raise TaubrError(
             f"{name}: a config is keys with values, at least `modes` and `selections`. `taubr demo` writes one."
         )
+    own = content.get("periods")
+    if not own:
+        config, found = _validate(content, is_period=False)
+        if config is None or found:
+            _refuse(document, name, found)
+        return LoadedConfig(config, folder, text)
+    if found := list(malformed(own)):
+        _refuse(document, name, found)
+    configs: dict[str, Config] = {}
+    base = {key: value for key, value in content.items() if key != "periods"}
+    where: dict[tuple[KeyPath, str], list[str]] = {}
+    for period, keys in own.items():
+        config, of_period = _validate(laid_over(base, keys), is_period=True)
+        configs |= {period: config} if config else {}
+        for path, message in of_period:
+            where.setdefault((("periods", period, *path) if path and sets(keys, path) else path, message), []).append(
+                period
+            )
+    for (path, message), periods in where.items():
+        is_plain = len(periods) == len(own) or path[:1] == ("periods",)
+        found.append((path, message if is_plain else f"in the period {listed(periods)}: {message}"))
+    if found := found or list(period_rules(configs, own)):
+        _refuse(document, name, found)
+    loaded = {period: LoadedConfig(config, folder, text, own_keys=own[period]) for period, config in configs.items()}
+    return LoadedConfig(next(iter(configs.values())), folder, text, loaded)
+
+
+def _validate(content: dict[str, Any], is_period: bool) -> tuple[Config | None, list[tuple[KeyPath, str]]]:
     sections = {key: content.get(key) for key in ("modes", "selections")}
-    sections |= {key: content.get(key) or {} for key in ("backgrounds", "derived")}
+    sections |= {key: content.get(key) or {} for key in ("backgrounds", "derived", "parameters")}
     names = {key: list(map(str, section)) for key, section in sections.items() if isinstance(section, dict | list)}
-    config, found = _checked(content, names)
-    if config is not None and not found:
-        return config
-    if (public := _public(content)) != content:  # a value that is quoted and cut short may no longer look like a URL
-        found = _checked(public, names)[1] or found
+    try:
+        config = Config.model_validate(content, context=names)
+    except ValidationError as error:
+        if (
+            public := _public(content)
+        ) != content:  # a value that is quoted and cut short may no longer look like a URL
+            return None, _validate(public, is_period)[1] or [((), "a URL stands where it has no meaning.")]
+        return None, [
+            (_as_written(problem, content), _describe(problem)) for problem in error.errors(include_url=False)
+        ]
+    return config, list(breaches(config, is_period))
+
+
+def _refuse(document: Document, name: str, found: list[tuple[KeyPath, str]]) -> NoReturn:
     found = sorted(dict.fromkeys(found), key=lambda breach: document.line_of(breach[0]) or 0)
     lines = []
     for path, message in found[:_MOST_ERRORS]:
@@ -123,16 +164,6 @@ def _validate(document: Document, name: str) -> Config:
     if len(found) > _MOST_ERRORS:
         lines.append(f"and {len(found) - _MOST_ERRORS} more")
     raise TaubrError("\n".join([f"the config has {len(found)} errors:"] * (len(found) > 1) + lines))
-
-
-def _checked(content: Any, names: dict[str, list[str]]) -> tuple[Config | None, list[tuple[KeyPath, str]]]:
-    try:
-        config = Config.model_validate(content, context=names)
-        return config, list(breaches(config))
-    except ValidationError as error:
-        return None, [
-            (_as_written(problem, content), _describe(problem)) for problem in error.errors(include_url=False)
-        ]
 
 
 def _as_written(problem: Mapping[str, Any], content: Any) -> KeyPath:

@@ -11,6 +11,7 @@ from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError
 from taubr.expressions.columns import Array
 from taubr.expressions.evaluation import Evaluation
+from taubr.expressions.tables import OUTSIDE
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,8 @@ class Candidates:
 
     found: Classified
     plain: Array  # the weights: one a candidate, or one a row if `found.is_paired`
-    corrected: Array | None  # times the scale factor
+    preselected: Array  # times the preselection's scale factor; the same object as `plain` if there is none
+    selected: Array  # and likewise times the selections'
     events: Array | int  # each one's event, or the number that every event has
 
     @classmethod
@@ -27,29 +29,34 @@ class Candidates:
         plain = _row_weights(side, found, evaluation)
         if plain is None:
             plain = _finite(side.weight, found, found.rows, evaluation)
-        factors = (
-            _finite(side.scale_factor, found, found.rows[:, :PRESELECTED], evaluation) if side.scale_factor else None
-        )
-        return cls(found, plain, None if factors is None else plain * factors, events)
+        preselected = selected = plain
+        if factor := side.preselection_scale_factor:
+            preselected = selected = plain * _finite(factor, found, found.rows[:, :ALL], evaluation)
+        if factor := side.scale_factor:
+            selected = preselected * _finite(factor, found, found.rows[:, :PRESELECTED], evaluation)
+        return cls(found, plain, preselected, selected, events)
 
     @property
     def parts(self) -> list[tuple[Array, Array]]:
-        """Each set of weights, with the rows that it fills for each code."""
-        if self.corrected is None:
-            return [(self.plain, self.found.rows)]
-        selected = self.found.rows.copy()
-        selected[:, PRESELECTED:] = False
-        return [(self.plain, self.found.rows & ~selected), (self.corrected, selected)]
+        """Each set of weights, the plain ones first, with the rows that it fills for each code."""
+        by_row = [*[self.selected] * (self.found.rows.shape[1] - 2), self.preselected, self.plain]
+        distinct = {id(weights): weights for weights in reversed(by_row)}.values()
+        return [(weights, self.found.rows & np.array([row is weights for row in by_row])) for weights in distinct]
 
     def by_partner(self, partners: Array, size: int) -> "Candidates":
-        plain = self.plain if len(self.plain) == len(partners) else np.repeat(self.plain, 2)
-        return replace(self, found=self.found.by_partner(partners, size), plain=plain)
+        found = self.found.by_partner(partners, size)
+        if len(self.plain) == len(partners):
+            return replace(self, found=found)
+        weights = np.repeat(self.plain, 2)
+        return Candidates(found, weights, weights, weights, self.events)
 
     def fill(self, tally: Tally, with_errors: bool) -> list[Group]:
         """Adds to the sums, and gives what the products are made from."""
         found, groups = self.found, []
         for weights, rows in self.parts:
             _add(tally.sums, found, rows, found.histogram(weights))
+            if tally.magnitudes is not None:
+                _add(tally.magnitudes, found, rows, found.histogram(np.abs(weights)))
             if with_errors:
                 squares = found.histogram(weights * weights)
                 _add(tally.squares, found, rows, squares)
@@ -73,6 +80,11 @@ class Generated:
         items = items_of([decays.count], evaluation)
         counts = items.doubles(decays.count, evaluation)
         exists = counts != 0
+        if decays.must_be_sums and len(counts) > 2 and np.isin(counts, (0, 1, 2)).all() and exists.any():
+            raise TaubrError(
+                f"{decays.count.key} counts single decays, in a tree that lacks the branches of the sample's `cut` or "
+                "`weight`. Give `generated` its own `cut` and `weight`, 1 for none."
+            )
         if decays.cut:
             exists &= items.truth(decays.cut, evaluation)
         if kept_rows is not None:
@@ -102,7 +114,8 @@ def _add(cells: Array, found: Classified, rows: Array, by_code: Array) -> None:
 
 def _row_weights(side: Side, found: Classified, evaluation: Evaluation) -> Array | None:
     """One weight a row, in the usual case of two taus that share a finite one."""
-    if not found.is_paired or side.scale_factor or (side.weight and side.weight.of(evaluation).layout):
+    is_corrected = side.scale_factor or side.preselection_scale_factor
+    if not found.is_paired or is_corrected or (side.weight and side.weight.of(evaluation).layout):
         return None
     weights = Items(evaluation.entries, None).doubles(side.weight, evaluation)
     return weights if np.isfinite(weights).all() else None
@@ -116,8 +129,27 @@ def _finite(term: Term | None, found: Classified, rows: Array, evaluation: Evalu
     wrong = ~np.isfinite(values)
     used = wrong & (rows.any(axis=1) & ~found.is_unmatched)[found.codes]
     if used.any():
+        _require_in_tables(term, found.items, int(np.argmax(used)), evaluation)
         raise _not_finite(term, found.items, int(np.argmax(used)))
     return np.where(wrong, 0.0, values)
+
+
+def _require_in_tables(term: Term, items: Items, item: int, evaluation: Evaluation) -> None:
+    """For a weight that is not finite because a candidate of this row is in no bin of a correction."""
+    steps, row = evaluation.program.steps, int(items.rows[item])
+    for step in (steps[position] for position in evaluation.program.needed_for([term.step])):
+        if step.operation == "correction":
+            (name, table), bins = step.value, evaluation[step.inputs[0]]
+            looked_up = Items(items.entries, bins.layout)
+            # With rows that `event_id` ties, the other candidate is in a neighbouring one.
+            distance = np.where(looked_up.spread(bins.data, bins.layout) == OUTSIDE, np.abs(looked_up.rows - row), 9)
+            if distance.min(initial=9) <= 1:
+                place, axes = int(np.argmin(distance)), [evaluation[axis] for axis in steps[step.inputs[0]].inputs[1:]]
+                point = ", ".join(f"{looked_up.spread(axis.doubles(), axis.layout)[place]:.6g}" for axis in axes)
+                raise TaubrError(
+                    f"corrections.{name}: a candidate in entry {looked_up.entry_of(place)}, at ({point}), is in no row "
+                    f"of {table.file} that has a value. Narrow `where`, or set `outside: nearest` or `outside: one`."
+                )
 
 
 def _not_finite(term: Term, items: Items, item: int) -> TaubrError:

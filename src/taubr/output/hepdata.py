@@ -12,8 +12,9 @@ import numpy as np
 from taubr.errors import TaubrError, import_extra
 from taubr.output.matrices import Matrix, matrices
 from taubr.output.tex_text import is_safe_label
+from taubr.result.budget import error_budget
 from taubr.result.result import Result
-from taubr.result.summary import error_budget
+from taubr.result.summary import EXPECTED, is_expected
 
 _DIGITS = 12  # a nearly singular covariance does not survive the usual rounding
 
@@ -27,6 +28,7 @@ def _text(name: str) -> str:
 def write_submission(result: Result, folder: Path) -> None:
     with warnings.catch_warnings(record=True):  # it imports ROOT where that is installed, and changes the filters
         library = import_extra("hepdata_lib", "hepdata", "exporting to HEPData")
+    note = f"{EXPECTED}. " if is_expected(result) else ""
 
     def names(kind: str, listed: Any) -> Any:
         labels = {mode: label for mode, label in result.labels.items() if kind == "mode" and is_safe_label(label)}
@@ -37,6 +39,8 @@ def write_submission(result: Result, folder: Path) -> None:
         is_independent = errors is None
         made = library.Variable(name, is_independent=is_independent, is_binned=False, zero_uncertainties_warning=False)
         made.digits, made.values = _DIGITS, list(values) if is_independent else np.ravel(values).tolist()
+        if note and not is_independent:  # a qualifier stays with the numbers when a table is downloaded
+            made.add_qualifier("data", "expected")
         for source, sizes in (errors or {}).items():
             uncertainty = library.Uncertainty(_text(source), is_symmetric=True)
             uncertainty.values = np.ravel(sizes).tolist()
@@ -45,7 +49,8 @@ def write_submission(result: Result, folder: Path) -> None:
 
     def add_table(name: str, description: str, *variables: Any) -> None:
         table = library.Table(name)
-        table.description, table.keywords["observables"] = description, ["BR"]
+        table.description, table.keywords["observables"] = note + description, ["EFF" if name == "Efficiency" else "BR"]
+        table.location = _text(f"Made with taubr {result.metadata['taubr_version']}")  # its place in a paper is unknown
         for column in variables:
             table.add_variable(column)
         submission.add_table(table)
@@ -57,11 +62,17 @@ def write_submission(result: Result, folder: Path) -> None:
             f"{matrix.description}.",
             variable(matrix.row_kind, [row for row in rows for _ in columns]),
             variable(f"{'other ' * (matrix.row_kind == matrix.column_kind)}{matrix.column_kind}", columns * len(rows)),
-            variable(name, matrix.values, {} if matrix.errors is None else {"mc_stat": matrix.errors}),
+            variable(
+                name,
+                matrix.values,
+                {} if matrix.errors is None else {"total" if name == "periods" else "mc_stat": matrix.errors},
+            ),
         )
 
     submission = library.Submission()
-    submission.comment = " ".join(_text(line) for line in (result.title or "Branching ratios.", *result.warnings))
+    submission.comment = note + " ".join(
+        _text(line) for line in (result.title or "Branching ratios.", *result.warnings)
+    )
     ratios = variable("branching ratio", result.branching_ratios, error_budget(result))
     add_table(
         "Branching ratios",
@@ -70,13 +81,8 @@ def write_submission(result: Result, folder: Path) -> None:
         ratios,
     )
     for name, matrix in matrices(result).items():
-        if name != "budget":  # the ratios carry it as their errors
+        if name != "budget" and np.isfinite(matrix.values).all():  # the ratios carry the budget as their errors
             add_matrix(name, matrix)
-    if result.shifts:
-        shifts = np.transpose(list(result.shifts.values()))
-        add_matrix(
-            "shifts", Matrix("Signed shifts for +1 sigma", "mode", result.modes, "source", tuple(result.shifts), shifts)
-        )
     finite = {
         name: quantity for name, quantity in result.derived.items() if np.isfinite(quantity.value + quantity.error)
     }

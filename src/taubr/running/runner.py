@@ -7,7 +7,8 @@ from numbers import Real
 from typing import Any
 
 from taubr.counts.counts import Counts
-from taubr.counts.samples import Samples, Source, blank_counts
+from taubr.counts.samples import Samples, blank_counts
+from taubr.counts.sources import Source
 from taubr.errors import TaubrError
 from taubr.reading.locations import FileIdentity
 from taubr.running import cache
@@ -44,6 +45,7 @@ def count_sources(samples: Samples, sources: list[Source], options: Options) -> 
         files = files[options.job[0] - 1 :: options.job[1]]
     tasks = [task for sample, file in files for task in _tasks(sample, file, options)]
     total = replace(blank_counts(samples.config, sources), jobs=(options.job,) if options.job else ())
+    total = replace(total, warnings=tuple(survey.unlike_samples(total.selections)))
     total = sum((skip for sample in survey.samples for skip in sample.skips), total)
     total = replace(total, warnings=(*total.warnings, *(text for sample in survey.samples for text in sample.warnings)))
     if tasks:

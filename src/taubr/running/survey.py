@@ -1,15 +1,17 @@
 """Finding a config's files and checking them, before any event is read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from taubr.counting.files import FileCounter
 from taubr.counts.counts import Counts
-from taubr.counts.samples import Source
+from taubr.counts.sources import Source
 from taubr.diagnostics.files import near_copies
+from taubr.diagnostics.histograms import unlabelled_sibling
 from taubr.errors import BadFileError, TaubrError, located
+from taubr.reading.histograms import Histogram
 from taubr.reading.locations import FileIdentity, find_files, identify
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage import scheme_of
@@ -46,6 +48,7 @@ class Survey:
         self._skip, self._thorough = skip_bad_files, thorough
         self._errors: list[str] = []
         self._replaced: set[tuple[str, str]] = set()
+        self._axes: dict[str, tuple[Histogram, int]] = {}  # by sample, the selections' axis in its first file
         self.samples = [Surveyed(source) for source in sources]
         self.warnings: list[str] = []
         for sample in self.samples:
@@ -63,6 +66,10 @@ class Survey:
             lines = [first + f" So too in {len(rest)} more file(s)." * bool(rest) for first, *rest in alike.values()]
             raise TaubrError("\n".join(lines[:50] + [f"and {len(lines) - 50} more"] * (len(lines) > 50)))
 
+    def unlike_samples(self, selections: Sequence[str]) -> Iterator[str]:
+        """Warnings that no single file's counting can give."""
+        return unlabelled_sibling(list(self._axes.values()), selections, "selections")
+
     @contextmanager
     def _collecting(self) -> Iterator[None]:
         try:
@@ -73,6 +80,7 @@ class Survey:
     def _find(self, sample: Surveyed, folder: Path) -> None:
         source = sample.source
         key = f"systematics.{source.recipe.key.variation}" if source.recipe.key.variation else source.recipe.sample
+        key = f"mc.{key}" if key.startswith("productions.") else key
         with located(f"{key}.files"):
             locations = find_files(source.files, folder)
         alike: dict[str, list[int]] = {}  # positions in the sample's files, by digest
@@ -117,7 +125,11 @@ class Survey:
 
     def _inspect(self, sample: Surveyed, identity: FileIdentity) -> None:
         with RootFile(identity.location) as file:
-            for tree, plans in FileCounter(sample.source.recipe, file).trees:
+            counter = FileCounter(sample.source.recipe, file)
+            self.warnings += counter.warnings
+            for axis in counter.selection_axes:
+                self._axes.setdefault(sample.source.recipe.sample, axis)
+            for tree, plans in counter.trees:
                 sample.entries_per_byte = sample.entries_per_byte or tree.entries / identity.size
                 sample.branches = sample.branches or tree.width
                 self._replaced |= plans.replaced
