@@ -1,11 +1,12 @@
-"""A whole analysis, drawn at random: its config, its events, and the true ratios."""
+"""A whole analysis of a given kind: its config, its events, and the true ratios."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from nature import Detector, generator_weights, joined, kept, laid_out
+import choices as slips
+from nature import Detector, generator_weights, joined, kept, laid_out, passing
 
 TAUS = ("mode", "seen", "p")
 EVENT_CUTS = {
@@ -13,109 +14,48 @@ EVENT_CUTS = {
     "tag": ("other(seen) <= 1", lambda _, other: other <= 1),
     "veto": ("not (seen == 0 and other(seen) == 0)", lambda seen, other: (seen != 0) | (other != 0)),
 }
-# Each slip, with what an analysis needs for it to be possible.
-SLIPS = {
-    "no `pairs` under a tag or a veto": lambda c: c.event_cut != "none" and c.layout != "one candidate",
-    "a trigger as `scale_factor`": lambda c: c.trigger and c.normalisation == "sample" and not c.identification,
-    "`generated` as a count of weighted decays": lambda c: c.skim == "numbers" and c.weights != "none",
-    "`generated` in events": lambda c: c.skim == "numbers" and c.event_cut != "tag",
-    "an event's rows apart": lambda c: c.layout == "rows" and c.event_cut == "none",
-    "a background of a few events": lambda c: c.background == "sample",
-    "a mode left out with `unmatched: ignore`": lambda c: c.last_mode == "left out" and c.background == "none",
-    "a variation that drops the weight": lambda c: c.skim == "numbers" and c.weights in ("large", "small"),
-}
-
-
-@dataclass(frozen=True)
-class Choices:
-    modes: int
-    layout: str
-    event_cut: str
-    last_mode: str
-    normalisation: str
-    selections: str
-    skim: str
-    weights: str
-    background: str
-    trigger: bool
-    identification: bool
-    systematic: bool
-    pairs: bool
-    data_events: int
-    mc_events: int
-    slip: str | None = None
-
-    @classmethod
-    def draw(cls, rng):
-        def one(*options):
-            return options[rng.integers(len(options))]
-
-        events, event_cut = int(10 ** rng.uniform(3.6, 4.4)), one("none", "none", "tag", "veto")
-        last_mode = one("measured", "rest", "fixed", "left out")
-        is_partial = last_mode == "left out"  # a skim and unitarity each need all the modes
-        drawn = cls(
-            modes=one(3, 4, 5),
-            layout=one("sides", "lists", "rows", "one candidate"),
-            event_cut=event_cut,
-            last_mode=last_mode,
-            normalisation=one("sample", "decays", "luminosity", "sample" if is_partial else "unitarity"),
-            selections=one("exclusive", "overlapping", "binned", "nested"),
-            skim="none" if is_partial else one("none", "none", "numbers", "numbers", "tree"),
-            weights=one("none", "signed", "large", "small"),
-            background=one("none", "sample", "numbers"),
-            trigger=one(False, True),
-            identification=one(False, True),
-            systematic=one(False, True),
-            pairs=event_cut != "none" or one(False, False, True),
-            data_events=events,
-            mc_events=int(events * one(1, 2, 4)),
-        )
-        possible = [slip for slip, applies in SLIPS.items() if applies(drawn)]
-        return replace(drawn, slip=one(*possible)) if possible and rng.random() < 0.25 else drawn
+TABLE_EDGES = np.array([0, 2, 4, 8, np.inf])
+HEADROOM = 1.1  # nature can only lower an efficiency, so the data's is first raised by this
+REPLICAS = 40
 
 
 class Analysis:
-    """`samples` are the branches by the sample's name, and `generated` the trees of generated events beside them."""
+    """By the sample's name, `samples` are its branches, and `generated` those of a tree of generated events."""
 
-    def __init__(self, rng, choices):
-        self.rng, self.choices = rng, choices
+    def __init__(self, rng, choices, folder):
+        self.rng, self.choices, self.samples, self.generated = rng, choices, {}, {}
         self.simulated = rng.dirichlet(np.full(choices.modes, 12.0))
         true = self.simulated * rng.uniform(0.8, 1.2, choices.modes)
-        self.true, self.samples, self.generated = true / true.sum(), {}, {}
-        isolated = choices.last_mode == "left out" and choices.slip != "a mode left out with `unmatched: ignore`"
-        self.detector = Detector.draw(rng, choices.modes, isolated)
+        self.true = true / true.sum()
         self.names = [f"m{j}" for j in range(choices.modes - (choices.last_mode == "left out"))]
         self.config = self._description()
-        self._simulate()
-        self._record()
+        self._identification = self._correct(folder)
+        self._cross_sections = self._measured(0.9, 0.003), self._measured(0.054, 0.08)  # of taus and of fakes
+        isolated = choices.last_mode == "left out" and choices.slip != slips.IGNORED_MODE
+        detector, mc = Detector.draw(rng, choices.modes, isolated), None
+        for period in [""] if choices.periods == "one" else ["early", "late"]:
+            keys = self.config.setdefault("periods", {}).setdefault(period, {}) if period else self.config
+            if choices.periods == "two":
+                detector = Detector.draw(rng, choices.modes, isolated)
+            if choices.periods == "two" or mc is None:
+                mc = self._simulate(detector)
+            prefix = f"{period}/" * bool(period)
+            self._describe_mc(keys, prefix, mc)
+            self._record(keys, prefix, detector, choices.data_events // (3 if period == "late" else 1))
 
     def _description(self):
-        c, rng = self.choices, self.rng
+        c = self.choices
         modes = {name: {"truth": f"mode == {j}"} for j, name in enumerate(self.names)}
         if c.last_mode == "rest":
             modes[self.names[-1]]["truth"] = "rest"
         if c.last_mode == "fixed":
             modes[self.names[-1]]["fixed"] = self._measured(self.true[-1], 0.02)
-        classes = range(len(self.names) - (c.last_mode == "fixed"))
-        selections = {f"s{i}": f"seen == {i}" for i in classes}
-        if c.selections == "overlapping":
-            selections = {f"s{i}": f"seen == {i} or seen == {i - 1} and p > 4" for i in classes}
-        elif c.selections == "binned":
-            edges = [0, *np.geomspace(2, 14, rng.integers(1, 6)).round(1), 999]
-            selections = {
-                f"s{i} {low}": f"seen == {i} and {low} <= p < {high}" for i in classes for low, high in pairwise(edges)
-            }
-        elif c.selections == "nested":
-            selections["most"] = "seen == 0 and p > 1.04"
         config = {
-            "mc": {
-                "weight": "w",
-                "unmatched": "ignore" if c.slip == "a mode left out with `unmatched: ignore`" else None,
-            },
+            "mc": {"weight": "w", "unmatched": "ignore" if c.slip == slips.IGNORED_MODE else None},
             "preselection": " and ".join(filter(None, ["fired and p > 1", EVENT_CUTS[c.event_cut][0]])),
             "modes": modes,
-            "selections": selections,
-            "pairs": c.pairs and c.slip not in ("no `pairs` under a tag or a veto", "an event's rows apart"),
+            "selections": self._selections(),
+            "pairs": c.pairs and c.slip not in (slips.NO_PAIRS, slips.ROWS_APART),
             "systematics": {},
         }
         if c.layout == "sides":
@@ -124,119 +64,162 @@ class Analysis:
             config["event_id"] = "event"
         if c.layout == "one candidate" and config["pairs"]:
             config["pairs"] = {"other": {name: f"tag_{name}" for name in TAUS}}
+        if c.slip == slips.DROPPED_WEIGHT:
+            config["systematics"]["pileup"] = {"up": {"weight": "1 + 0.001 * p"}, "samples": "mc"}
         return config
+
+    def _selections(self):
+        c = self.choices
+        classes = range(len(self.names) - (c.last_mode == "fixed" and c.normalisation != "free"))
+        selections = {f"s{i}": f"seen == {i}" for i in classes}
+        if c.selections == "overlapping":
+            selections = {f"s{i}": f"seen == {i} or seen == {i - 1} and p > 4" for i in classes}
+        elif c.selections == "binned":
+            edges = [0, *np.geomspace(2, 14, self.rng.integers(1, 6)).round(1), 999]
+            selections = {f"s{i} {a}": f"seen == {i} and {a} <= p < {b}" for i in classes for a, b in pairwise(edges)}
+        elif c.selections == "nested":
+            selections["most"] = "seen == 0 and p > 1.04"
+        return selections | ({"control": "seen <= 1 and p < 1.9"} if c.background == "free" else {})
 
     def _measured(self, true, relative):
         """An outside number, off by its error."""
         return {"value": true * self.rng.normal(1, relative), "error": true * relative}
 
-    def _in_tree(self, events):
-        """What a skim keeps, laid out as the analysis has it."""
-        c = self.choices
-        if c.skim != "none":
-            events = kept(events, events["fired"] & self._passes(events).any(axis=1))
-        rows = laid_out(events, c.layout)
-        if c.skim != "none" and c.layout == "one candidate":
-            rows = kept(rows, self._passes(events).ravel())
-        return (
-            kept(rows, np.argsort(np.arange(len(rows["p"])) % 2, kind="stable"))
-            if c.slip == "an event's rows apart"
-            else rows
-        )
+    def _correct(self, folder):
+        """Writes the scale factors into the config, and gives nature's own as a function of (seen, p)."""
+        c, rng, mc = self.choices, self.rng, self.config["mc"]
+        # A factor on a class that a veto uses would change which events are vetoed, and be another analysis.
+        lowest = 0 if c.event_cut == "tag" and c.identification == "table" else 2
+        true = {"none": np.ones(4), "factor": np.array([0.9, 0.9, 1, 1])}.get(c.identification, rng.uniform(0.88, 1, 4))
+        factors = ["seen == 2 and p < 4 ? 0.9 : 1"] * (c.identification == "factor")
+        of_preselection = ["0.92"] * (c.trigger and c.slip != slips.TRIGGER_AS_FACTOR)
+        factors += ["0.92"] * (c.slip == slips.TRIGGER_AS_FACTOR)
+        if c.identification == "table":
+            stated = true + 0.02 * rng.normal(size=4) + 0.008 * rng.normal()
+            rows = (f"{a},{b},{value},0.02,0.008" for (a, b), value in zip(pairwise(TABLE_EDGES), stated, strict=True))
+            (folder / "id.csv").write_text("\n".join(["p_min,p_max,factor,stat,syst", *rows]))
+            keys = {"axes": {"p": "p"}, "value": "factor", "uncorrelated": "stat", "correlated": "syst"}
+            self.config["corrections"] = {
+                "id": {"table": str(folder / "id.csv"), "where": f"{lowest} <= seen <= 2", **keys}
+            }
+            factors.append("id")
+            of_preselection += ["other(id)"] * (lowest == 0)
+        for key, parts in (("scale_factor", factors), ("preselection_scale_factor", of_preselection)):
+            mc[key] = " * ".join(f"({part})" for part in parts) or None
+
+        varied = f"{mc['scale_factor'] or 1} * (seen == 2 ? 1 + 0.015 * {{}} : 1)"
+        if c.systematic == "two sides":
+            sides = {side: {"scale_factor": varied.format(sign)} for side, sign in (("up", 1), ("down", -1))}
+            self.config["systematics"]["tracking"] = sides | {"samples": "mc"}
+        elif c.systematic == "replicas":
+            self.config["define"] = {f"draw{k}": float(draw) for k, draw in enumerate(rng.normal(size=REPLICAS))}
+            replicas = {"count": REPLICAS, "scale_factor": varied.format("draw{}")}
+            self.config["systematics"]["tracking"] = {"replicas": replicas, "samples": "mc"}
+        off = 1 + 0.015 * rng.normal() * (c.systematic != "none")
+
+        def identification(seen, p):
+            factor = np.where((lowest <= seen) & (seen <= 2), true[np.digitize(p, TABLE_EDGES) - 1], 1)
+            return factor * np.where(seen == 2, off / HEADROOM, 1)
+
+        return identification
 
     def _passes(self, events):
         """The preselection, for each tau."""
         event_cut = EVENT_CUTS[self.choices.event_cut][1](events["seen"], events["seen"][:, ::-1])
         return events["fired"][:, None] & (events["p"] > 1) & event_cut
 
-    def _simulate(self):
-        c, config = self.choices, self.config
-        mc = self.detector.record(self.rng, c.mc_events, self.simulated)
-        mc["w"] = generator_weights(self.rng, c.mc_events, c.weights)
-        self.samples["mc"] = self._in_tree(mc)
-        for j, mode in enumerate(config["modes"].values()):
-            if c.skim == "tree":
-                mode["generated"] = {"expression": f"(first == {j}) + (second == {j})", "tree": "generated"}
-                self.generated["mc"] = {"first": mc["mode"][:, 0], "second": mc["mode"][:, 1], "w": mc["w"]}
-            elif c.skim == "numbers":
-                decays = (mc["mode"] == j).sum(axis=1)
-                mode["generated"] = float(f"{decays @ mc['w'] / (2 if c.slip == '`generated` in events' else 1):.6g}")
-                if c.slip == "`generated` as a count of weighted decays":
-                    mode["generated"] = int(decays.sum())
-        if c.slip == "a variation that drops the weight":
-            config["systematics"]["pileup"] = {"up": {"weight": "1 + 0.001 * p"}, "samples": "mc"}
+    def _preselected(self, events):
+        passed = self._passes(events)
+        return {"seen": events["seen"][passed], "p": events["p"][passed]}
 
-    def _record(self):
-        c, config, rng, real = self.choices, self.config, self.rng, self.detector
-        if c.trigger:
-            real = replace(real, trigger=0.92 * real.trigger)
-            config["mc"]["scale_factor" if c.slip == "a trigger as `scale_factor`" else "preselection_scale_factor"] = (
-                0.92
-            )
-        # These touch a class that no tag or veto uses, as a factor on the other tau would be another analysis.
-        factor, off = 0.9 if c.identification else 1, rng.normal() * 0.015 * c.systematic
-        if c.identification:
-            config["mc"]["scale_factor"] = "seen == 2 and p < 5 ? 0.9 : 1"
-        if c.systematic:
-            scale_factor = config["mc"].get("scale_factor", 1)
-            sides = {
-                side: {"scale_factor": f"({scale_factor}) * (seen == 2 ? {f} : 1)"}
-                for side, f in (("up", 1.015), ("down", 0.985))
-            }
-            config["systematics"]["identification"] = sides | {"samples": "mc"}
-        # Efficiencies can only be lowered, so the data's are raised first by what the variation may need.
-        real = replace(
-            real,
-            confusion=real.confusion * np.where(np.arange(c.modes) == 2, 1.1, 1),
-            identification=lambda seen, p: np.where(seen == 2, (1 + off) / 1.1 * np.where(p < 5, factor, 1), 1),
-        )
-        data = [real.record(rng, rng.poisson(c.data_events), self.true)]
-        if c.background != "none":
-            data.append(real.fakes(rng, rng.poisson(0.06 * c.data_events)))
-            self._describe_background(0.06 * c.data_events)
-        self.samples["data"] = self._in_tree(joined(*data))
-        config["normalisation"] = {
-            "decays": {"decays": 2 * c.data_events},
-            "luminosity": {
-                "luminosity": self._measured(c.data_events / 0.9, 0.006),
-                "cross_section": self._measured(0.9, 0.003),
-            },
-        }.get(c.normalisation, c.normalisation)
+    def _in_tree(self, events):
+        """What a skim keeps, laid out as the analysis has it."""
+        c = self.choices
+        if c.skim != "none":
+            events = kept(events, self._passes(events).any(axis=1))
+        rows = laid_out(events, c.layout)
+        if c.skim != "none" and c.layout == "one candidate":
+            rows = kept(rows, self._passes(events).ravel())
+        if c.slip == slips.ROWS_APART:
+            rows = kept(rows, np.argsort(np.arange(len(rows["p"])) % 2, kind="stable"))
+        return rows
 
-    def _describe_background(self, events):
-        c, rng = self.choices, self.rng
-        if c.background == "sample":
-            scale = 80 if c.slip == "a background of a few events" else rng.choice([0.2, 1])
-            self.samples["backgrounds.fakes"] = self._in_tree(
-                self.detector.fakes(rng, max(rng.poisson(events / scale), 1))
-            )
-            self.config["backgrounds"] = {"fakes": {"scale": self._measured(scale, 0.08)}}
-            return
-        many = self.detector.fakes(rng, 60_000)
-        passed = self._passes(many)
-        columns = {"seen": many["seen"][passed], "p": many["p"][passed]}
-        counts = {name: _count(text, columns) * events / 60_000 for name, text in self.config["selections"].items()}
-        scale = self._measured(1, 0.08)
-        self.config["backgrounds"] = {
-            "fakes": {"counts": counts, "total": passed.sum() * events / 60_000, "scale": scale}
+    def _simulate(self, detector):
+        c = self.choices
+        productions = {"generic": detector.record(self.rng, c.mc_events, self.simulated)}
+        if c.signal:
+            productions["signal"] = detector.record(self.rng, c.mc_events // 2, self.simulated, first=1)
+        return {
+            name: mc | {"w": generator_weights(self.rng, len(mc["p"]), c.weights)} for name, mc in productions.items()
         }
 
+    def _describe_mc(self, keys, prefix, productions):
+        c = self.choices
+        for name, mc in productions.items():
+            sample = f"{prefix}mc.productions.{name}" if prefix or c.signal else "mc"
+            self.samples[sample], generated = self._in_tree(mc), {}
+            if c.skim == "tree":
+                self.generated[sample] = {"first": mc["mode"][:, 0], "second": mc["mode"][:, 1], "w": mc["w"]}
+                generated = {
+                    m: {"expression": f"(first == {j}) + (second == {j})", "tree": "generated"}
+                    for j, m in enumerate(self.names)
+                }
+            elif c.skim == "numbers":
+                weights = mc["w"] ** (c.slip != slips.COUNT_FOR_WEIGHTS)
+                sums = {
+                    m: (mc["mode"] == j).sum(axis=1) @ weights / (1 + (c.slip == slips.EVENTS_FOR_DECAYS))
+                    for j, m in enumerate(self.names)
+                }
+                generated = {
+                    m: float(f"{n:.6g}") for m, n in (sums if name == "generic" else {"m1": weights.sum()}).items()
+                }
+            if sample == "mc":
+                for mode, given in generated.items():
+                    self.config["modes"][mode]["generated"] = given
+            else:
+                forced = (
+                    {"forced": None if c.slip == slips.NOT_FORCED else "m1", "scale": 0.7} if name == "signal" else {}
+                )
+                keys.setdefault("mc", {}).setdefault("productions", {})[name] = {"generated": generated, **forced}
 
-def _count(selection, columns):
-    """How many pass one of the selections above, by numpy alone."""
-
-    def passes(comparison):
-        parts = [columns.get(word, word) for word in comparison.split()]
-        values = [float(part) if isinstance(part, str) else part for part in parts[::2]]
-        return np.all(
-            [_COMPARISONS[sign](a, b) for sign, a, b in zip(parts[1::2], values, values[1:], strict=False)], axis=0
+    def _record(self, keys, prefix, detector, events):
+        c, rng = self.choices, self.rng
+        real = replace(
+            detector,
+            trigger=detector.trigger * (0.92 if c.trigger else 1),
+            confusion=detector.confusion * np.where(np.arange(c.modes) == 2, HEADROOM, 1),
+            identification=self._identification,
         )
+        fakes = rng.poisson(0.06 * events) if c.background != "none" else 0
+        data = joined(real.record(rng, rng.poisson(events), self.true), real.fakes(rng, fakes))
+        if c.data == "counts":
+            columns = self._preselected(data)
+            counts = {name: passing(text, columns) for name, text in self.config["selections"].items()}
+            keys["data"] = {"counts": counts, "total": len(columns["p"])}
+        else:
+            self.samples[f"{prefix}data"] = self._in_tree(data)
+        luminosity = self._measured(events / 0.9, 0.006 if prefix != "early/" else 0.03)
+        if c.normalisation == "luminosity":  # the cross section is one number for all periods
+            self.config.setdefault("normalisation", {})["cross_section"] = self._cross_sections[0]
+            keys.setdefault("normalisation", {})["luminosity"] = luminosity
+        else:
+            keys["normalisation"] = {"decays": 2 * events} if c.normalisation == "decays" else c.normalisation
+            keys["luminosity"] = luminosity if c.background == "cross section" else None
+        if c.background != "none":
+            keys.setdefault("backgrounds", {}).setdefault("fakes", {}).update(
+                self._background(prefix, detector, 0.06 * events)
+            )
 
-    return int(
-        np.any(
-            [np.all(list(map(passes, part.split(" and "))), axis=0) for part in selection.split(" or ")], axis=0
-        ).sum()
-    )
-
-
-_COMPARISONS = {"==": np.equal, "<": np.less, "<=": np.less_equal, ">": np.greater}
+    def _background(self, prefix, detector, events):
+        c, rng = self.choices, self.rng
+        if c.background == "numbers":
+            columns, share = self._preselected(detector.fakes(rng, 60_000)), events / 60_000
+            counts = {name: share * passing(text, columns) for name, text in self.config["selections"].items()}
+            return {"counts": counts, "total": share * len(columns["p"]), "scale": self._measured(1, 0.08)}
+        scale = 80 if c.slip == slips.TINY_BACKGROUND else rng.choice([0.2, 0.5])
+        size = round(events / scale) if c.background == "cross section" else max(rng.poisson(events / scale), 1)
+        self.samples[f"{prefix}backgrounds.fakes"] = self._in_tree(detector.fakes(rng, size))
+        if c.background == "cross section":
+            self.config.setdefault("backgrounds", {}).setdefault("fakes", {})["cross_section"] = self._cross_sections[1]
+            return {"generated": size}
+        return {"scale": "free" if c.background == "free" else self._measured(scale, 0.08)}

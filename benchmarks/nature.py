@@ -6,6 +6,7 @@ import awkward as ak
 import numpy as np
 
 NOTHING = 9  # what a tau is seen as when it is not identified
+_COMPARISONS = {"==": np.equal, "<": np.less, "<=": np.less_equal, ">": np.greater}
 
 
 @dataclass(frozen=True)
@@ -80,3 +81,20 @@ def laid_out(sample, layout):
     if layout == "one candidate":
         rows |= {f"tag_{name}": values[:, ::-1].ravel() for name, values in of_taus.items()}
     return rows
+
+
+def passing(selection, columns):
+    """How many pass comparisons that `and` and `or` join, such as `seen == 1 and 2 <= p < 5`."""
+
+    def passes(comparison):
+        parts = [columns.get(word, word) for word in comparison.split()]
+        values = [float(part) if isinstance(part, str) else part for part in parts[::2]]
+        return np.all(
+            [_COMPARISONS[sign](a, b) for sign, a, b in zip(parts[1::2], values, values[1:], strict=False)], axis=0
+        )
+
+    return int(
+        np.any(
+            [np.all(list(map(passes, part.split(" and "))), axis=0) for part in selection.split(" or ")], axis=0
+        ).sum()
+    )

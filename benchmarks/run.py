@@ -140,6 +140,12 @@ def other_work(scratch, files):
         "50 modes and 50 selections, with `pairs`": taubr(
             scratch, "fifty_pairs", workloads.fifty_modes(files) | {"pairs": True}
         ),
+        "a table of 1,000 bins, with its errors": taubr(
+            scratch, "table", workloads.with_table(files, scratch / "id.csv")
+        ),
+        "the same on both taus": taubr(
+            scratch, "both", workloads.with_table(files, scratch / "id.csv", "id * other(id)")
+        ),
         "a cached rerun, with its report": taubr(scratch, "cached", nominal, "-j", WORKERS),
         "500 modes from numbers": taubr(scratch, "numbers", workloads.numbers(500)),
         "100,000 toys of 13 modes": taubr(scratch, "toys", workloads.numbers(13), "--no-report", command="toys"),
@@ -157,6 +163,18 @@ def other_work(scratch, files):
     )
 
 
+def replicas(scratch, events):
+    files = workloads.write_sample(scratch / "replicas", 4, events // 10, replicas=100)
+    content = workloads.config(
+        files, systematics={"pid": {"replicas": {"count": 100, "scale_factor": "Tau_Weight_{}"}}}
+    )
+    timings = in_turn({"100 replicas": taubr(scratch, "replicas", content), "floor": peer("floor", files)})
+    rows = [
+        [name, f"{s:.2f}", f"{s / timings['floor'].seconds:.2f}", f"{mb:.0f}"] for name, (s, mb, _) in timings.items()
+    ]
+    table(["work", "s", "time / the floor's", "MB"], rows)
+
+
 if __name__ == "__main__":
     folder, size = Path(sys.argv[1]).absolute(), int(sys.argv[2]) if len(sys.argv) > 2 else 20_000_000
     os.environ["TAUBR_CACHE_DIR"] = str(folder / "taubr-cache")
@@ -165,3 +183,4 @@ if __name__ == "__main__":
     against_peers(folder, main_sample)
     other_shapes(folder, size)
     other_work(folder, main_sample)
+    replicas(folder, size)

@@ -17,7 +17,8 @@ import uproot
 
 import taubr
 
-from analyses import Analysis, Choices
+from analyses import Analysis
+from choices import Choices
 from studies import decorrelated
 
 
@@ -28,32 +29,37 @@ class Outcome(NamedTuple):
     remarks: tuple  # the warnings, or the refusal
 
 
-def solve(analysis, changes):
-    config = analysis.config | changes
+def solve(analysis, config, folder):
+    """From arrays, unless there are trees of generated events, which only files can hold."""
     if not analysis.generated:
         return taubr.solve(config, sum(taubr.fill(config, events, name) for name, events in analysis.samples.items()))
-    with tempfile.TemporaryDirectory() as folder:
-        for number, (name, events) in enumerate(analysis.samples.items()):
-            section = config
-            for key in name.split("."):
-                section = section.setdefault(key, {})
-            section |= {"files": str(Path(folder, f"{number}.root")), "tree": "events"}
-            with uproot.recreate(section["files"], compression=None) as file:
-                for tree, branches in {"events": events, "generated": analysis.generated.get(name)}.items():
-                    if branches:
-                        file.mktree(
-                            tree, {key: ak.Array(values).type.content for key, values in branches.items()}
-                        ).extend(branches)
-        return taubr.run(config, jobs=1, cache=False)
+    written = {}
+    for name, events in analysis.samples.items():
+        section = config
+        for key in f"periods.{name.replace('/', '.')}".split(".")[0 if "/" in name else 1 :]:
+            section = section.setdefault(key, {})
+        # Periods that share their MC must name the same file.
+        path = written.setdefault(
+            id(analysis.generated.get(name, {}).get("w", events)), folder / f"{len(written)}.root"
+        )
+        section |= {"files": str(path), "tree": "events"}
+        with uproot.recreate(path, compression=None) as file:
+            for tree, branches in {"events": events, "generated": analysis.generated.get(name)}.items():
+                if branches:
+                    file.mktree(tree, {key: ak.Array(values).type.content for key, values in branches.items()}).extend(
+                        branches
+                    )
+    return taubr.run(config, jobs=1, cache=False)
 
 
 def trial(seed, **changes):
     rng = np.random.default_rng(seed)
-    analysis = Analysis(rng, Choices.draw(rng))
-    try:
-        result = solve(analysis, changes)
-    except taubr.TaubrError as error:
-        return Outcome(analysis.choices, np.zeros(0), np.zeros(0), (str(error),))
+    with tempfile.TemporaryDirectory() as folder:
+        analysis = Analysis(rng, Choices.draw(rng), Path(folder))
+        try:
+            result = solve(analysis, analysis.config | changes, Path(folder))
+        except taubr.TaubrError as error:
+            return Outcome(analysis.choices, np.zeros(0), np.zeros(0), (str(error),))
     pulls = (result.branching_ratios - analysis.true[: len(result.modes)]) / result.errors
     return Outcome(analysis.choices, pulls, decorrelated(pulls, result.correlation), result.warnings)
 

@@ -1,6 +1,7 @@
 """The benchmarks' input files and configs, made by the demo's generator."""
 
 import json
+from itertools import pairwise, product
 from pathlib import Path
 
 import awkward as ak
@@ -62,6 +63,18 @@ def fifty_modes(files):
     )
 
 
+def with_table(files, path, scale_factor="id"):
+    """A table of 40 x 25 bins, with both kinds of error."""
+    edges = product(pairwise(np.geomspace(0.5, 60, 41).round(4)), pairwise(np.linspace(0, 3.15, 26).round(4)))
+    rows = (f"{a},{b},{c},{d},{0.9 + k / 10_000},0.01,0.005" for k, ((a, b), (c, d)) in enumerate(edges))
+    Path(path).write_text("\n".join(["p_min,p_max,theta_min,theta_max,f,stat,syst", *rows]))
+    keys = {"value": "f", "uncorrelated": "stat", "correlated": "syst", "outside": "nearest"}
+    table = {"table": str(path), "axes": {"p": "Tau_p", "theta": "acos(Tau_cosTheta)"}, **keys}
+    return config(
+        files, corrections={"id": table}, mc={"files": str(files), "weight": "weight", "scale_factor": scale_factor}
+    )
+
+
 def numbers(size):
     rng = np.random.default_rng(size)
     efficiency = 0.7 * np.eye(size) + 0.2 * rng.random((size, size)) / size
@@ -74,26 +87,30 @@ def numbers(size):
     }
 
 
-def _baskets(rng, events, ragged, filler):
+def _baskets(rng, events, ragged, filler, replicas):
     for start in range(0, events, BASKET):
         size = min(BASKET, events - start)
         counts = rng.integers(0, 7, size) if ragged else np.full(size, 2)
         taus = generator.tau_pairs(rng, int(counts.sum() + 1) // 2, generator.SIMULATED_RATIOS)
         taus = {name: values[: counts.sum()] for name, values in taus.items()}
+        taus |= {
+            f"Weight_{k}": rng.normal(1, 0.02, 50).astype(np.float32)[taus["p"].astype(int).clip(0, 49)]
+            for k in range(replicas)
+        }
         unused = {f"unused_{k}": np.zeros(size, np.uint8) for k in range(filler)}
         yield generator.as_events(taus, counts, weight=generator.generator_weights(rng, size), **unused)
 
 
-def write_sample(folder, files, events, compression="ZLIB", ragged=False, filler=0, rntuple=False):
+def write_sample(folder, files, events, compression="ZLIB", ragged=False, filler=0, rntuple=False, replicas=0):
     """The glob of the files, which are kept from one run to the next."""
     folder, done = Path(folder), Path(folder) / "done.json"
-    description = json.dumps([files, events, compression, ragged, filler, rntuple])
+    description = json.dumps([files, events, compression, ragged, filler, rntuple, replicas])
     if not done.exists() or done.read_text() != description:
         folder.mkdir(parents=True, exist_ok=True)
         for stale in folder.glob("mc_*.root"):
             stale.unlink()
         for number in range(files):
-            baskets = _baskets(np.random.default_rng(number), events // files, ragged, filler)
+            baskets = _baskets(np.random.default_rng(number), events // files, ragged, filler, replicas)
             path, codec = folder / f"mc_{number}.root", getattr(uproot, compression)(1)
             if rntuple:
                 _write_rntuple(path, baskets, codec)

@@ -10,6 +10,8 @@ import uproot
 from taubr.demo.files import write_samples
 from taubr.demo.generator import SIMULATED_RATIOS, TRUE_RATIOS, tau_pairs
 
+from make_b_factory import b_factory
+
 CLASSES = ["lepton", "one_prong", "three_prong"]
 rng = np.random.default_rng(7)
 
@@ -102,5 +104,5 @@ def objects(folder):
 if __name__ == "__main__":
     inputs = Path(__file__).parent / "inputs"
     inputs.mkdir(exist_ok=True)
-    for write in (write_samples, histograms, nanoaod, belle2, objects, one_file_a_mode):
+    for write in (write_samples, histograms, nanoaod, belle2, objects, one_file_a_mode, b_factory):
         write(inputs)

@@ -27,6 +27,7 @@ def test_the_configs_find_the_true_ratios():
         "nanoaod": ("3h", sum(map(SIMULATED_RATIOS.get, THREE_PRONG)) / HADRONS),
         "objects": ("hadrons", HADRONS),
         "one_file_a_mode": ("three_prong", sum(map(TRUE_RATIOS.get, THREE_PRONG))),
+        "b_factory": ("3hpi0", TRUE_RATIOS["3pipi0"]),
         "numbers": ("pipi0", 0.255),
     }
     assert {path.stem for path in Path("configs").glob("*.yaml")} == {*expected, "remote"}  # test_remote runs that one
@@ -34,6 +35,12 @@ def test_the_configs_find_the_true_ratios():
         cli("run", f"configs/{name}.yaml", "--strict", "--no-report")
         found = taubr.load("results")[mode]
         assert abs(found.value - truth) < 3 * found.error, name
+        if name == "b_factory":
+            result = taubr.load("results")
+            assert all(abs(result[m].value - true.value) < 3 * result[m].error for m, true in result.references.items())
+            assert all(abs(scale.value - 0.4) < 3 * scale.error for scale in result.nuisances.values())
+            assert (len(result.references), len(result.nuisances), len(result.periods)) == (5, 2, 2)
+            assert len(Path("configs/b_factory.yaml").read_text().splitlines()) < 100
 
 
 def test_from_numbers():

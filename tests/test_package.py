@@ -46,6 +46,7 @@ COMMANDS = {
 LAYERS = [
     "version",
     "limits",
+    "redaction",
     "errors",
     "expressions",
     "stats",

@@ -30,10 +30,9 @@ def _condensed(errors: Mapping[str, Floats], groups: Mapping[str, str]) -> dict[
         variances[line] = variances.get(line, 0) + error**2
     if len(variances) > _MOST_LINES:
         total = np.maximum(np.sum(list(variances.values()), axis=0), 1e-300)
-        lines = (line for line in variances if line not in ("data_stat", "mc_stat"))
-        small = sorted(lines, key=lambda line: np.nan_to_num(variances[line] / total).max())[
-            : len(variances) - _MOST_LINES + 1
-        ]
+        lines = [line for line in variances if line not in ("data_stat", "mc_stat")]
+        lines.sort(key=lambda line: (line.startswith("group:"), np.nan_to_num(variances[line] / total).max()))
+        small = lines[: len(variances) - _MOST_LINES + 1]
         variances[f"{len(small)} smaller ones"] = np.sum([variances.pop(line) for line in small], axis=0)
     return {line: np.sqrt(variance) for line, variance in variances.items()}
 
