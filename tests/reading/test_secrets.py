@@ -11,7 +11,7 @@ from taubr.config.document import parse_document
 from taubr.config.loading import load_config
 from taubr.redaction import redacted, shown
 
-from support import CONFIG, config, refusal
+from support import CONFIG, PROJECT, config, refusal
 
 URL = f"https://me:{'SECRET' * 20}@127.0.0.1/a.root?authz=SECRET"
 SHOWN = "https://REDACTED@127.0.0.1/a.root?REDACTED"
@@ -72,3 +72,13 @@ def test_a_counts_file_that_holds_secrets_does_not_pass_them_on():
     taubr.save_counts(old, "old.root")
     read = taubr.load_counts("old.root")
     assert (read.inputs[0].path, read.skipped, read.warnings) == (SHOWN, (SHOWN,), (f"{SHOWN} is bad",))
+
+
+def test_an_old_result_that_holds_secrets_is_saved_again_without_them():
+    content = json.loads((PROJECT / "tests/output/released/format-1/results.json").read_bytes())
+    content["metadata"] |= {"config": f"mc: {{files: '{URL}'}}", "skipped_files": [URL]}
+    content["metadata"]["inputs"] = [{"sample": "mc", "path": URL, "size": 1, "digest": "", "entries": 1}]
+    Path("old.json").write_text(json.dumps(content | {"warnings": [f"skipped {URL}"]}))
+    taubr.save(taubr.load("old.json"), "again", report=False)
+    assert Path("again/results.json").read_text().count(SHOWN) == 4
+    assert [path for path in Path("again").iterdir() if b"SECRET" in path.read_bytes()] == []

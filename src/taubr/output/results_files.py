@@ -15,6 +15,7 @@ from taubr.output.counts_file import counts_content, counts_in
 from taubr.output.root import FORMAT_VERSION, key_for, read_metadata, require_known_format, write_root
 from taubr.reading.locations import reading
 from taubr.reading.rootfile import RootFile
+from taubr.redaction import redacted, shown
 from taubr.result.binned import binned_forms
 from taubr.result.measurement import Measurement
 from taubr.result.result import Result
@@ -108,7 +109,7 @@ def _result(content: dict[str, Any], counts: Counts | None) -> Result:
     values: dict[str, Any] = {"inverse_covariance": None, "counts": counts}
     for key, value in content.items():
         if key in ("modes", "fixed_modes", "selections", "warnings", "redundant_selections"):
-            values[key] = tuple(value)
+            values[key] = tuple(map(redacted, value) if key == "warnings" else value)
         elif key in ("fixed", "references", "derived", "nuisances"):
             values[key] = {name: Measurement(**_finite_or(math.nan, item)) for name, item in value.items()}
         elif key == "derived_errors":
@@ -120,8 +121,17 @@ def _result(content: dict[str, Any], counts: Counts | None) -> Result:
         elif key == "toys":
             values[key] = value and Toys(**_arrays(value))
         elif key != "format_version":
-            values[key] = value if key == "metadata" else _arrays(value)
+            values[key] = _without_secrets(value) if key == "metadata" else _arrays(value)
     return Result(**values)
+
+
+def _without_secrets(metadata: dict[str, Any]) -> dict[str, Any]:
+    """A file of format 1 may hold those of URLs, which saving or exporting it again must not pass on."""
+    return metadata | {
+        "config": redacted(metadata["config"]),
+        "inputs": [file | {"path": shown(file["path"])} for file in metadata["inputs"]],
+        "skipped_files": list(map(shown, metadata["skipped_files"])),
+    }
 
 
 def _finite_or(default: float, numbers: dict[str, float | None]) -> dict[str, float]:
