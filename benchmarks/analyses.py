@@ -57,6 +57,7 @@ class Analysis:
             "selections": self._selections(),
             "pairs": c.pairs and c.slip not in (slips.NO_PAIRS, slips.ROWS_APART),
             "systematics": {},
+            "fit": c.fit,
         }
         if c.layout == "sides":
             config["candidates"] = [{name: f"{name}{side}" for name in TAUS} for side in (0, 1)]
@@ -74,9 +75,12 @@ class Analysis:
         selections = {f"s{i}": f"seen == {i}" for i in classes}
         if c.selections == "overlapping":
             selections = {f"s{i}": f"seen == {i} or seen == {i - 1} and p > 4" for i in classes}
+        elif c.selections == "cumulative":
+            selections = {f"s{i}": f"seen <= {i}" for i in classes}
         elif c.selections == "binned":
-            edges = [0, *np.geomspace(2, 14, self.rng.integers(1, 6)).round(1), 999]
-            selections = {f"s{i} {a}": f"seen == {i} and {a} <= p < {b}" for i in classes for a, b in pairwise(edges)}
+            most = 12 if c.fit == "likelihood" else 6
+            edges = [0, *np.geomspace(2, 2.4 * most, self.rng.integers(1, most)).round(1).tolist(), 999]
+            selections = {f"s{i}": {"cut": f"seen == {i}", "of": "p", "bins": edges} for i in classes}
         elif c.selections == "nested":
             selections["most"] = "seen == 0 and p > 1.04"
         return selections | ({"control": "seen <= 1 and p < 1.9"} if c.background == "free" else {})
@@ -194,7 +198,7 @@ class Analysis:
         data = joined(real.record(rng, rng.poisson(events), self.true), real.fakes(rng, fakes))
         if c.data == "counts":
             columns = self._preselected(data)
-            counts = {name: passing(text, columns) for name, text in self.config["selections"].items()}
+            counts = {name: passing(selection, columns) for name, selection in self.config["selections"].items()}
             keys["data"] = {"counts": counts, "total": len(columns["p"])}
         else:
             self.samples[f"{prefix}data"] = self._in_tree(data)

@@ -43,6 +43,7 @@ class Choices:
     periods: str
     signal: bool
     data: str
+    fit: str
     data_events: int
     mc_events: int
     slip: str | None = None
@@ -55,7 +56,7 @@ class Choices:
         events, event_cut = int(10 ** rng.uniform(3.6, 4.4)), one("none", "none", "tag", "veto")
         last_mode, selections = (
             one("measured", "rest", "fixed", "left out"),
-            one("exclusive", "overlapping", "binned", "nested"),
+            one("exclusive", "overlapping", "cumulative", "binned", "nested"),
         )
         is_partial = last_mode == "left out"  # a skim and unitarity each need all the modes
         others = {"left out": ["sample"], "fixed": ["unitarity", "free", "free"]}.get(last_mode, ["unitarity"])
@@ -79,6 +80,7 @@ class Choices:
             data=one("events", "events", "events", "counts")
             if selections == "binned" and background != "free"
             else "events",
+            fit=one("least_squares", "least_squares", "likelihood"),
             data_events=events,
             mc_events=int(events * one(1, 2, 4)),
         )

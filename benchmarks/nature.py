@@ -1,6 +1,7 @@
 """The truth behind the trials: tau pairs through a detector, generated event by event. It knows nothing of taubr."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import awkward as ak
 import numpy as np
@@ -84,7 +85,10 @@ def laid_out(sample, layout):
 
 
 def passing(selection, columns):
-    """How many pass comparisons that `and` and `or` join, such as `seen == 1 and 2 <= p < 5`."""
+    """How many pass comparisons that `and` and `or` join, such as `seen == 1 and 2 <= p < 5`; or each bin."""
+    if isinstance(selection, dict):
+        bins = (f"{selection['cut']} and {a} <= {selection['of']} < {b}" for a, b in pairwise(selection["bins"]))
+        return np.array([passing(text, columns) for text in bins])
 
     def passes(comparison):
         parts = [columns.get(word, word) for word in comparison.split()]

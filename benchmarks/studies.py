@@ -14,8 +14,8 @@ import taubr
 
 MODES = ("a", "b", "c")
 SIMULATED, TRUE = np.array([0.5, 0.3, 0.2]), np.array([0.25, 0.35, 0.4])
-OVERLAPPING = {"low": "x < 0.7", "middle": "0.3 < x < 1.7", "high": "x > 1.4"}
-EXCLUSIVE = {"low": "x < 0.5", "middle": "0.5 <= x < 1.5", "high": "x >= 1.5"}
+OVERLAPPING = {"low": "x < 0.7", "middle": "x < 1.7", "high": "x > 1.4"}
+NESTED = {"low": "x < 0.7", "middle": "x < 1.5", "high": "x >= 1.5"}  # a variation of `high` touches no other
 FIVE = {**OVERLAPPING, "lowest": "x < 0", "highest": "x > 2.1"}
 VARIATIONS = {
     "weight": {"up": {"weight": "w * (found ? 1.03 : 0.73)"}, "down": {"weight": "w * (found ? 0.97 : 1.27)"}},
@@ -30,12 +30,12 @@ STUDIES = {
     "over-determined, unitarity, a fixed mode": {"selections": FIVE, "normalisation": "unitarity", "fixed": True},
     "a fixed mode and backgrounds": {"fixed": True, "backgrounds": True},
     "skimmed MC with `generated`": {"normalisation": "decays", "skimmed": True, "mc_events": 2000},
-    **{f"systematic: {kind}": {"systematic": kind, "selections": EXCLUSIVE} for kind in VARIATIONS},
+    **{f"systematic: {kind}": {"systematic": kind, "selections": NESTED} for kind in VARIATIONS},
 }
 STUDIES["systematic: files"]["mc_events"] = 100_000  # so that the shift stands clear of its noise
 FAILING = {
     "`correlations: none`": {"normalisation": "decays", "correlations": "none"},
-    "systematic: files, the shift within its noise": {"systematic": "files", "selections": EXCLUSIVE},
+    "systematic: files, the shift within its noise": {"systematic": "files", "selections": NESTED},
     "near-singular": {"mc_events": 150, "data_events": 20_000, "resolution": 1.6},
     "few events (4 in data)": {"data_events": 4},
 }

@@ -27,6 +27,7 @@ class Outcome(NamedTuple):
     pulls: np.ndarray
     decorrelated: np.ndarray  # the pulls along the axes of their correlation matrix
     remarks: tuple  # the warnings, or the refusal
+    is_advised: bool = False  # to use the likelihood for smaller errors, which casts no doubt on the result
 
 
 def solve(analysis, config, folder):
@@ -61,7 +62,8 @@ def trial(seed, **changes):
         except taubr.TaubrError as error:
             return Outcome(analysis.choices, np.zeros(0), np.zeros(0), (str(error),))
     pulls = (result.branching_ratios - analysis.true[: len(result.modes)]) / result.errors
-    return Outcome(analysis.choices, pulls, decorrelated(pulls, result.correlation), result.warnings)
+    doubts = tuple(warning for warning in result.warnings if "would shrink" not in warning)
+    return Outcome(analysis.choices, pulls, decorrelated(pulls, result.correlation), doubts, doubts != result.warnings)
 
 
 def unwarned_pulls(outcomes, kind="pulls"):
@@ -85,6 +87,7 @@ def report(outcomes):
     print(table_row("all", outcomes), table_row("sound", sound), sep="\n")
     for slip in sorted({outcome.choices.slip for outcome in outcomes} - {None}):
         print(table_row(slip, [outcome for outcome in outcomes if outcome.choices.slip == slip]))
+    print(f"\n{np.mean([outcome.is_advised for outcome in sound]):.1%} of the sound ones are told of a better fit.")
     print("\nThe sound ones by feature:\n")
     for key in vars(sound[0].choices):
         options = {getattr(outcome.choices, key) for outcome in sound}

@@ -152,3 +152,46 @@ def evaluate(text, read, entries, defines=None):
         ak.Array(data) if column.present is None else ak.mask(data, np.broadcast_to(column.present, data.shape).copy())
     )
     return (values if column.layout is None else ak.unflatten(values, column.layout.counts)).tolist()
+
+
+def counted(matrix, seen, decays, **changes):
+    """A config of exact efficiencies and plain counts. The selections are s0, s1... and the modes m0, m1..."""
+    return {
+        "modes": [f"m{j}" for j in range(len(matrix[0]))],
+        "selections": [f"s{i}" for i in range(len(seen))],
+        "efficiency": {"values": matrix, "errors": np.zeros_like(matrix)},
+        "data": {"counts": {f"s{i}": count for i, count in enumerate(seen)}},
+        "normalisation": {"decays": decays},
+    } | changes
+
+
+def search(seen, background, signal=(1.0,), level=0.9, **changes):
+    """For the mode `rare` among 1e8 decays, in one selection or its bins."""
+    selections = {"window": {"bins": list(range(len(signal) + 1))} if len(signal) > 1 else None}
+    own = {"modes": {"rare": {"limit": level}}, "selections": selections, "data": {"counts": {"window": seen}}}
+    backgrounds = {"backgrounds": {"known": {"counts": {"window": background}}}}
+    return counted(np.transpose([signal]), [], 1e8) | own | backgrounds | changes
+
+
+_PYHF = """
+import json, sys, numpy as np, pyhf
+pyhf.set_backend("numpy", pyhf.optimize.scipy_optimizer(tolerance=1e-10))
+workspace = pyhf.Workspace(json.loads(open(sys.argv[1]).read()))
+model, points = workspace.model(), json.loads(sys.argv[2])
+data = workspace.data(model)
+best, least = pyhf.infer.mle.fit(data, model, return_fitted_val=True)
+rise = lambda value: float(pyhf.infer.mle.fixed_poi_fit(value, data, model, return_fitted_val=True)[1] - least)
+tests = [pyhf.infer.hypotest(value, data, model, return_expected_set=True) for value in points[:6]]
+print(json.dumps({
+    "poi": best[model.config.poi_index],
+    "values": {name: best[model.config.par_slice(name)][0] for name in model.config.par_order},
+    "cls": [[float(observed), list(map(float, expected))] for observed, expected in tests],
+    "rises": list(map(rise, points[6:])),
+    "significance": np.sqrt(max(rise(0), 0)) if points else None,
+}))
+"""
+
+
+def with_pyhf(spec, points):
+    """pyhf's fit of a workspace, with CLs at the first six values of its ratio, and the profile's rise at the rest."""
+    return json.loads(python("-c", _PYHF, saved(spec, "workspace.json"), json.dumps(list(points))))

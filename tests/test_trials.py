@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import trials
+from choices import Choices
 
 TRIALS = 400
 
@@ -24,5 +25,9 @@ def test_results_without_a_warning_are_right_and_sound_ones_have_none():
 
 
 def test_the_trials_would_see_missing_correlations():
+    drawn = ((seed, Choices.draw(np.random.default_rng(seed))) for seed in range(TRIALS))
+    seeds = [seed for seed, choices in drawn if choices.selections == "cumulative" and choices.fit != "likelihood"]
+    outcomes = [trials.trial(seed, correlations="none") for seed in seeds]
+    assert len(trials.unwarned_pulls(outcomes)) > 100
     with pytest.raises(AssertionError):
-        assert_right([trials.trial(seed, correlations="none") for seed in range(TRIALS // 2)])
+        assert_right(outcomes)

@@ -100,7 +100,7 @@ def load(path: PathLike) -> Result:
 
 
 def export(result: Result, format: str, folder: PathLike) -> None:
-    """Write the result's tables as "latex", "csv" or "hepdata"."""
+    """Write the result's tables as "latex", "csv" or "hepdata", or its model as "pyhf"."""
     write_export(result, format, Path(folder))
 
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from taubr.running.runner import Options
 
 BAD_INPUT, WARNED, INTERRUPTED = 2, 3, 130
+_FORMATS = ["latex", "csv", "hepdata", "pyhf"]
 _PATH = click.Path(path_type=Path, readable=False)
 
 
@@ -208,21 +209,22 @@ def closure(config: Path, distort: str | None, seed: int, strict: bool, **counti
 
 @main.command()
 @click.argument("results", type=_PATH)
-@click.option("--format", "kind", required=True, type=click.Choice(["latex", "csv", "hepdata"], case_sensitive=False))
+@click.option("--format", "kind", required=True, type=click.Choice(_FORMATS, case_sensitive=False))
 @_folder(None)
 def export(results: Path, kind: str, output: Path | None) -> None:
-    """Write tables for a paper, a spreadsheet or HEPData.
+    """Write tables for a paper, a spreadsheet or HEPData, or a workspace for pyhf.
 
-    RESULTS is an output folder, a results.root or a results.json. Without -o, a LaTeX document or the main CSV table
-    is printed, and a HEPData submission goes into the folder hepdata beside the results.
+    RESULTS is an output folder, a results.root or a results.json. Without -o, a LaTeX document, the main CSV table
+    or the workspace is printed, and a HEPData submission goes into the folder hepdata beside the results.
     """
-    from taubr.output.exports import text_files, write_export
+    from taubr.output.exports import omissions, text_files, write_export
     from taubr.output.results_files import read_result
     from taubr.result.summary import EXPECTED, is_expected
 
     result = read_result(results)
     if is_expected(result):  # printed CSV has no place for it
         click.echo(f"{EXPECTED}.", err=True)
+    _warn(omissions(result, kind))
     if output is None and kind != "hepdata":
         click.echo(next(iter(text_files(result, kind).values())), nl=False)
         return

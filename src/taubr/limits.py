@@ -6,9 +6,8 @@ CONFIG_ITEMS = 5_000  # in one list or mapping
 CONFIG_ALIASED_VALUES = 200_000
 EXPRESSION_CHARACTERS = 20_000
 EXPRESSION_DEPTH = 100
-# The covariance of a counted efficiency matrix is dense: 0.3 GB at this size.
-COUNTED_MODES = 80
-COUNTED_SELECTIONS = 80
+COUNTED_MODES = 80  # a candidate's mode is held in a byte
+COVARIANCE_GIGABYTES = 0.35  # of a counted efficiency matrix: 80 selections by 80 modes, or 943 by 6
 TOY_VALUES = 10**8
 REPLICAS = 2_000
 TABLE_CELLS = 2**24  # the product of the numbers of distinct edges on a correction table's axes

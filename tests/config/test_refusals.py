@@ -92,7 +92,7 @@ def test_files_that_are_no_config():
         (config(modes__c={"label": "c"}), "needs a `truth`"),
         (config(modes__d__fixed=5.03), "less than or equal to 1"),
         (config(modes__d__generated={"histogram": "h"}), "`histogram` and `bin` together"),
-        (config(selections={f"s{k}": "x" for k in range(81)}), "at most 80"),
+        (config(selections={f"s{k}": "x" for k in range(1400)}), "0.39 GB, and at most 0.35"),
         (config(selections=["a", "b", "c"]), "needs an expression"),
         (config(modes={"a": {"files": "a.root"}}), "mc.files: has no meaning when every mode has its own"),
         (config(modes__a="a.root"), "write {files: a.root}"),

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from taubr.config import corrections, samples, values
+from taubr.config import corrections, samples, selections, values
 from taubr.config import schema as top
 from taubr.config.schema import Config
 
@@ -49,7 +49,7 @@ def _form(schema: dict[str, Any]) -> str:
 
 def reference_page() -> str:
     schema = Config.model_json_schema()
-    lines, classes = [_INTRODUCTION], vars(values) | vars(samples) | vars(corrections) | vars(top)
+    lines, classes = [_INTRODUCTION], vars(values) | vars(samples) | vars(corrections) | vars(selections) | vars(top)
     for name, section in {"Top level": schema, **schema["$defs"]}.items():
         lines += [
             f"## {name}\n",

@@ -10,6 +10,7 @@ from taubr.config.breaches import OF_EVENTS, Breaches, exactly_one, without_effe
 from taubr.config.document import KeyPath
 from taubr.config.sample_rules import generated_rules, sample_rules
 from taubr.config.schema import Config, Efficiency, Fractions, Normalisation
+from taubr.config.selections import Bin
 from taubr.config.systematic_rules import systematic_rules
 from taubr.errors import TaubrError, listed
 from taubr.expressions.program import Program, Scope
@@ -21,6 +22,7 @@ def breaches(config: Config, is_period: bool = False) -> Breaches:
         _sizes,
         _inputs,
         _modes,
+        _likelihood,
         _pairs,
         _definitions,
         sample_rules,
@@ -49,9 +51,25 @@ def _sizes(config: Config) -> Breaches:
     measured = config.measured_modes
     if not measured:
         yield ("modes",), "all are fixed, so there is nothing to measure. Remove `fixed` from one."
-    for key, limit in (("modes", limits.COUNTED_MODES), ("selections", limits.COUNTED_SELECTIONS)):
-        if config.efficiency is None and len(getattr(config, key)) > limit:
-            yield (key,), f"at most {limit} can be counted. Merge some, or give `efficiency` as numbers."
+    if config.efficiency:
+        return
+    rows, columns = len(config.selections), len(config.modes)
+    if columns > limits.COUNTED_MODES:
+        yield ("modes",), f"at most {limits.COUNTED_MODES} can be counted. Merge some, or give `efficiency` as numbers."
+    elif (gigabytes := 8e-9 * ((rows + 1) * (columns + 1)) ** 2) > limits.COVARIANCE_GIGABYTES:
+        size = f"the covariance of {rows} selections by {columns} modes would take {gigabytes:.2f} GB"
+        mend = "Use fewer bins or modes, or give `efficiency` as numbers."
+        yield ("selections",), f"{size}, and at most {limits.COVARIANCE_GIGABYTES} is allowed. {mend}"
+
+
+def _likelihood(config: Config) -> Breaches:
+    for name, mode in config.modes.items():
+        if mode.limit and mode.fixed:
+            yield ("modes", name, "limit"), "has no meaning beside `fixed`. Remove one."
+        elif mode.limit and config.fit != "likelihood" and "fit" in config.model_fields_set:
+            yield ("modes", name, "limit"), "needs the likelihood. Remove `fit: least_squares`."
+    if config.uses_likelihood and config.correlations == "none":
+        yield ("correlations",), "the likelihood always has the full correlations. Remove this."
 
 
 def _inputs(config: Config) -> Breaches:
@@ -73,7 +91,9 @@ def _inputs(config: Config) -> Breaches:
     has_tree = config.data.files and not config.data.histograms
     if config.counts_events or has_tree or any(background.files for background in config.backgrounds.values()):
         for name, text in config.selections.items():
-            if text is None:
+            if isinstance(text, Bin) and not text:
+                yield ("selections", text.whole), "needs `of`, the quantity to bin, as events are counted."
+            elif not text:
                 yield ("selections", name), "needs an expression, as events are counted."
 
 

@@ -2,13 +2,14 @@
 
 from taubr.config.breaches import OF_EVENTS, Breaches, exactly_one, without_effect
 from taubr.config.document import KeyPath
-from taubr.config.samples import Generated
+from taubr.config.samples import Background, Data, Generated
 from taubr.config.schema import Config
+from taubr.config.selections import members
 from taubr.errors import listed
 
 
 def sample_rules(config: Config) -> Breaches:
-    for rule in (_productions, _backgrounds, _data_counts):
+    for rule in (_productions, _backgrounds, _data_counts, _counts_of_bins):
         yield from rule(config)
 
 
@@ -82,7 +83,15 @@ def _data_counts(config: Config) -> Breaches:
         yield from without_effect(data, ("data",), {"total"}, "without `counts`")
         return
     yield from without_effect(data, ("data",), {"files", "histograms", "expected", *OF_EVENTS}, "beside `counts`")
-    if absent := listed(name for name in config.selections if name not in data.counts):
+    if absent := listed(name for name in members(config.selections) if name not in data.counts):
         yield ("data", "counts"), f"has no count for {absent}. Give every selection one, 0 if it is empty."
     if config.normalisation == "sample" and data.total is None:
         yield ("data",), "needs `total`, the preselected count, for `normalisation: sample`."
+
+
+def _counts_of_bins(config: Config) -> Breaches:
+    sections: dict[KeyPath, Data | Background] = {("backgrounds", name): b for name, b in config.backgrounds.items()}
+    for path, section in (sections | {("data",): config.data}).items():
+        for name, given in (section.counts or {}).items():
+            if len(given) != (bins := len(members(config.selections)[name])):
+                yield (*path, "counts", name), f"has {len(given)} count(s) for {bins} bin(s). Give one for each."

@@ -19,7 +19,7 @@ from taubr.config.fields import (
     keyword,
     to_number,
 )
-from taubr.config.values import AnyValue, Defines, PositiveValue, Value, short_for
+from taubr.config.values import AnyValue, Defines, PositiveValue, Value, one_or_more, short_for
 
 
 class Generated(Section):
@@ -118,6 +118,9 @@ class DataHistograms(Section):
     """The number of decays, or a TH1 that sums to it. By default a TEfficiency's total, or all bins' sum."""
 
 
+_Count = Annotated[Number, Field(ge=0)]
+
+
 class Data(Sample):
     """The recorded events."""
 
@@ -125,8 +128,8 @@ class Data(Sample):
     """Read counts from histograms in `files`."""
     expected: Positive | None = None
     """In place of data: predict the precision from this many decays, with the MC's own ratios."""
-    counts: dict[SelectionName, Annotated[Number, Field(ge=0)]] | None = None
-    """In place of files: the count in each selection. They are taken to be Poisson and exclusive."""
+    counts: dict[SelectionName, Annotated[list[_Count], one_or_more(float)]] | None = None
+    """In place of files: each selection's count, or a list for its bins. They are taken as Poisson and exclusive."""
     total: Positive | None = None
     """With `counts`: the preselected count, which `normalisation: sample` needs."""
 
@@ -148,7 +151,7 @@ class Background(Simulation):
     """In place of `scale`, which is then the luminosity times this, over `generated`."""
     generated: AnyGenerated | None = None
     """With `cross_section`: the number of events before any skim, or their sum of weights."""
-    counts: dict[SelectionName, AnyValue] | None = None
-    """In place of files: the count in each selection, zero where none is given. Their errors are independent."""
+    counts: dict[SelectionName, Annotated[list[AnyValue], one_or_more(float | Value)]] | None = None
+    """In place of files: each selection's count, or a list for its bins; by default 0. The errors are independent."""
     total: AnyValue | None = None
     """With `counts`: the preselected count, which includes them and their errors. `normalisation: sample` needs it."""

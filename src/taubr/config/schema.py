@@ -28,6 +28,7 @@ from taubr.config.fields import (
     to_switch,
 )
 from taubr.config.samples import AnyGenerated, Background, Data, Mc
+from taubr.config.selections import AsWritten, Selections
 from taubr.config.values import AnyRatio, AnyValue, Defines, PositiveValue, Value, one_or_more, short_for
 from taubr.expressions.syntax import parse
 
@@ -47,6 +48,8 @@ class Mode(Section):
     """Take the ratio from outside and do not measure it."""
     reference: AnyRatio | None = None
     """A value to show beside the result. It plays no part in the measurement."""
+    limit: Annotated[Number, Field(ge=0.5, le=0.999)] | None = None
+    """For a rare mode: the confidence level of its [limits](likelihood.md#limits), such as 0.9."""
     label: Name | None = None
     """The name in figures and LaTeX tables. Mathematics goes between dollar signs."""
 
@@ -203,7 +206,6 @@ def _pairs(value: Any, info: ValidationInfo) -> Any:
 
 
 _Modes = dict[Name, Annotated[Mode, short_for("truth", Mode, Expression | None)]]
-_Selections = dict[Name, Expression | None]
 
 
 class Config(Section):
@@ -230,7 +232,7 @@ class Config(Section):
     modes: Annotated[_Modes, Field(min_length=1), BeforeValidator(_named, json_schema_input_type=_Modes | list[Text])]
     """The decay modes, by name. A list of names serves for histograms and numbers."""
     selections: Annotated[
-        _Selections, Field(min_length=1), BeforeValidator(_named, json_schema_input_type=_Selections | list[Text])
+        Selections, Field(min_length=1), BeforeValidator(_named, json_schema_input_type=AsWritten | list[Text])
     ]
     """The selections, by name: at least one for each measured mode. They may overlap. A list serves as for `modes`."""
     normalisation: Annotated[
@@ -239,6 +241,8 @@ class Config(Section):
     """Where the number of decays comes from. `free` fits it against a fixed mode. Also spelt `normalization`."""
     luminosity: PositiveValue | None = None
     """For backgrounds with a `cross_section`, where `normalisation` gives none."""
+    fit: Annotated[Literal["least_squares", "likelihood"], BeforeValidator(keyword)] = "least_squares"
+    """The [likelihood](likelihood.md) holds with few events, and profiles the systematics. A `limit` implies it."""
     correlations: Annotated[Literal["full", "none"], BeforeValidator(keyword)] = "full"
     """`none` gives independent binomial errors on the efficiencies and a diagonal cov(f)."""
     derived: dict[Name, Annotated[Expression, AfterValidator(_of_modes)]] = {}
@@ -259,6 +263,10 @@ class Config(Section):
     @property
     def measured_modes(self) -> list[str]:
         return [name for name, mode in self.modes.items() if mode.fixed is None]
+
+    @property
+    def uses_likelihood(self) -> bool:
+        return self.fit == "likelihood" or any(mode.limit for mode in self.modes.values())
 
     @property
     def counts_events(self) -> bool:

@@ -108,14 +108,15 @@ class Chunk:
 
     def _doubts(self, criteria: Criteria, found: Classified) -> Iterator[str]:
         evaluation, sample, items = self._evaluation, self._recipe.sample, found.items
-        for term in filter(None, (criteria.cut, criteria.preselection, *criteria.selections, *criteria.truths)):
+        cuts = [selection.cut for selection in criteria.selections]
+        for term in filter(None, (criteria.cut, criteria.preselection, *cuts, *criteria.truths)):
             yield from doubts.number_as_condition(term.key, term.of(evaluation).data)
             if (in_root := evaluation.with_roots_nan(term.step)) is not None:
                 differs = items.truth(term, evaluation) != items.spread(in_root.truth(), in_root.layout)
                 # A candidate that has already failed an earlier step has no fate left to decide.
-                earlier = [criteria.cut, criteria.preselection if term in criteria.selections else None]
+                earlier = [criteria.cut, criteria.preselection if term in cuts else None]
                 for step in earlier:
                     differs &= items.truth(step, evaluation) if step and step != term else True
                 yield from doubts.nan_decides(term.key, sample, differs)
-        selected = items_of([*criteria.selections, criteria.preselection], evaluation)
+        selected = items_of([*criteria.selecting, criteria.preselection], evaluation)
         yield from doubts.selections_of_whole_events(sample, items.origin, selected.origin)

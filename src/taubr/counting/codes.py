@@ -18,13 +18,14 @@ from functools import cached_property
 
 import numpy as np
 
-from taubr.counting.plans import Criteria, Term
+from taubr.counting.plans import Criteria, Selection, Term
 from taubr.counts.recipes import Recipe, is_skimmed
 from taubr.errors import TaubrError, listed, located
 from taubr.expressions.columns import Array, Column, Layout, shared_collection
 from taubr.expressions.evaluation import Evaluation
 
 _LARGEST_LOOKUP = 2**21
+_MOST_FLAGS = 250  # that a byte can count
 _MOST_PAIRED = 255  # a pair of codes must fit 16 bits
 
 
@@ -68,6 +69,14 @@ class Items:
         if values.ndim == 0:
             return np.full(self.size, values)
         return values if layout is not None or self.layout is None else self.layout.spread(values)
+
+    def bin_of(self, selection: Selection, evaluation: Evaluation) -> Array:
+        """From 1; or 0 for an item that fails the cut or is in no bin."""
+        passes = self.truth(selection.cut, evaluation)
+        if not selection.quantity:
+            return passes
+        found = np.searchsorted(selection.edges, self.doubles(selection.quantity, evaluation), side="right")
+        return np.asarray(found * (passes & (found < len(selection.edges))))  # NaN is sorted last
 
     def entry_of(self, item: int) -> int:
         return self.entries[item if self.layout is None else int(self.layout.rows[item])]
@@ -121,19 +130,24 @@ class Classified:
 
 
 def classify(recipe: Recipe, criteria: Criteria, evaluation: Evaluation, kept_rows: Array | None) -> Classified:
-    items = items_of([*criteria.selections, criteria.preselection, criteria.cut, *criteria.truths], evaluation)
+    items = items_of([*criteria.selecting, criteria.preselection, criteria.cut, *criteria.truths], evaluation)
     # A candidate's state is 0 if it does not exist, else 1 if it is of no mode, else 2 + the index of its rule.
     state = _states(recipe, criteria, items, evaluation)
     if criteria.cut:
         state *= items.truth(criteria.cut, evaluation)
     if kept_rows is not None:
         state *= items.spread(kept_rows)
-    flags = [items.truth(term, evaluation) for term in criteria.selections]
+    flags = [items.truth(selection.cut, evaluation) for selection in criteria.selections if not selection.quantity]
     passing = (state != 0).view(np.uint8)
     if criteria.preselection:
         passing &= items.truth(criteria.preselection, evaluation).view(np.uint8)
     _require_one_mode(recipe, criteria, items, evaluation, state, passing)
     codes, states, passed = _encode_exclusive(state, passing, flags) or _encode(state, passing, flags)
+    row = 0
+    for selection in criteria.selections:
+        if selection.quantity:
+            codes, states, passed = _split(codes, states, passed, row, selection, items.bin_of(selection, evaluation))
+        row += max(len(selection.edges) - 1, 1)
 
     no_mode = len(recipe.modes) if recipe.rules else 0
     column_of = np.array([0, no_mode, *(recipe.modes.index(rule.name) for rule in recipe.rules), 0])
@@ -168,6 +182,8 @@ def _states(recipe: Recipe, criteria: Criteria, items: Items, evaluation: Evalua
 
 def _encode_exclusive(state: Array, passing: Array, flags: list[Array]) -> tuple[Array, Array, Array] | None:
     """As _encode gives, by arithmetic alone; None if some candidate passes two selections."""
+    if len(flags) > _MOST_FLAGS:
+        return None
     matches, outcome = np.zeros(len(state), np.uint8), np.ones(len(state), np.uint8)
     for flag in flags:
         matches += flag.view(np.uint8)
@@ -196,6 +212,17 @@ def _encode(state: Array, passing: Array, flags: list[Array]) -> tuple[Array, Ar
     return codes, table[:, 0] // 2, np.column_stack([bits, table[:, 0] % 2]).astype(bool)
 
 
+def _split(
+    codes: Array, states: Array, passed: Array, row: int, selection: Selection, bins: Array
+) -> tuple[Array, Array, Array]:
+    """What _encode gives, with the bins of one more selection put in at that row."""
+    size = len(selection.edges)
+    present, codes = _renumbered(codes.astype(np.intp) * size + bins * passed[:, -1].take(codes), len(states) * size)
+    earlier, number = np.divmod(present, size)
+    passed = np.hstack([passed[earlier, :row], number[:, None] == np.arange(1, size), passed[earlier, row:]])
+    return codes, states[earlier], passed
+
+
 def _renumbered(codes: Array, size: int) -> tuple[Array, Array]:
     """The codes that occur, of those under `size`; and each item's position among them."""
     if size > _LARGEST_LOOKUP:
@@ -218,10 +245,10 @@ def _require_one_mode(
         )
     if not recipe.rules or recipe.ignore_unmatched or not (unmatched := (state == 1) & passing.view(bool)).any():
         return
-    for selection, term in zip(recipe.selections, criteria.selections, strict=True):
-        if (selected := unmatched & items.truth(term, evaluation)).any():
+    for selection in criteria.selections:
+        if (selected := unmatched & (items.bin_of(selection, evaluation) > 0)).any():
             raise TaubrError(
-                f"a candidate in entry {items.entry_of(int(np.argmax(selected)))} passes the selection {selection!r} "
-                "but is of no mode. Add a mode with `truth: rest`. If such candidates are not tau decays, and a "
-                "background accounts for them, set `mc.unmatched: ignore`."
+                f"a candidate in entry {items.entry_of(int(np.argmax(selected)))} passes the selection "
+                f"{selection.name!r} but is of no mode. Add a mode with `truth: rest`. If such candidates are not tau "
+                "decays, and a background accounts for them, set `mc.unmatched: ignore`."
             )

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import product
 
 from taubr.config.breaches import WEIGHTS
+from taubr.config.selections import Bin, members
 from taubr.counting.scopes import scopes_of
 from taubr.counts.recipes import Change, ModeRule, Recipe
 from taubr.diagnostics.events import background_left_unvaried
@@ -29,13 +30,27 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Selection:
+    """As it was written: one row of the tally, or one for each bin of a quantity."""
+
+    name: str
+    cut: Term
+    quantity: Term | None = None
+    edges: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
 class Criteria:
     """What decides a candidate's mode and selections."""
 
     cut: Term | None
     preselection: Term | None
-    selections: tuple[Term, ...]
+    selections: tuple[Selection, ...]
     truths: tuple[Term | None, ...]  # one for each of the recipe's rules
+
+    @property
+    def selecting(self) -> list[Term]:
+        return [term for selection in self.selections for term in (selection.cut, selection.quantity) if term]
 
 
 @dataclass(frozen=True)
@@ -162,7 +177,7 @@ class Plans:
     def _keep_for_slopes(self, plan: Plan) -> None:
         """Corrections belong in the candidates' weights, which are then worked out again with each one nudged."""
         steps, criteria = self.program.steps, [side.criteria for side in plan.sides]
-        others = [term for c in criteria for term in (c.cut, c.preselection, *c.selections, *c.truths)]
+        others = [term for c in criteria for term in (c.cut, c.preselection, *c.selecting, *c.truths)]
         for term in filter(
             None, others + [term for part in plan.decays for term in (part.count, part.cut, part.weight)]
         ):
@@ -222,13 +237,21 @@ class Plans:
             return varied, f"systematics.{name}.{key}"
         return getattr(self._recipe, key), f"{self._section}.{key}"
 
+    def _selection(self, scope: Scope, name: str, text: str | None) -> Selection:
+        key = f"selections.{name}"
+        if not text:
+            raise TaubrError(f"{key}: needs an expression, as events are counted.")
+        if not isinstance(text, Bin):
+            return Selection(name, self._term(scope, text, key))
+        cut = self._term(scope, text.binned.cut or "true", f"{key}.cut")
+        return Selection(name, cut, self._optional(scope, text.binned.of, f"{key}.of"), text.binned.bins)
+
     def _side(self, scope: Scope, name: str, change: Change) -> Side:
         recipe = self._recipe
-        selections = []
-        for selection, text in recipe.selections.items():
-            if text is None:
-                raise TaubrError(f"selections.{selection}: needs an expression, as events are counted.")
-            selections.append(self._term(scope, text, f"selections.{selection}"))
+        selections = [
+            self._selection(scope, whole, recipe.selections[first])
+            for whole, (first, *_) in members(recipe.selections).items()
+        ]
         criteria = Criteria(
             self._optional(scope, *self._setting("cut")),
             self._optional(scope, recipe.preselection, "preselection"),

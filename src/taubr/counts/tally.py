@@ -83,6 +83,15 @@ class Tally:
         sums, squares, cross, outside = arrays
         return Tally(sums, squares, cross, outside, self.multiplicity, products)
 
+    @property
+    def sizes(self) -> Array:
+        """The sums of |weight|, as far as they are known."""
+        return np.abs(self.sums) if self.magnitudes is None else self.magnitudes
+
+    def typical_weights(self) -> Array:
+        """Of each column."""
+        return np.asarray(self.squares[ALL] / np.where(self.sizes[ALL] > 0, self.sizes[ALL], np.inf))
+
     def covariance(self) -> Array:
         """Of the flattened `sums`."""
         assert self.products is not None

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from taubr.config.selections import by_bin
 from taubr.counts.counts import Counts, TallyKey
 from taubr.counts.exclusive import with_total
 from taubr.counts.recipes import Recipe, is_skimmed
@@ -89,6 +90,14 @@ class Totals:
         return totals, totals**2 / np.maximum(squares, 1e-300)
 
     @cached_property
+    def grains(self) -> Array:
+        """What one more MC event would add to an efficiency of each mode, and of no mode. 0 where that is unknown."""
+        totals, effective = self.generated()
+        if totals is None or effective is None:
+            return np.zeros(len(self.config.modes) + 1)
+        return np.append(1 / np.where(effective > 0, effective, np.inf), 0)
+
+    @cached_property
     def counts_other_decays(self) -> bool:
         """Whether the MC's candidates of no mode are the other decays, in their right number beside each N_j."""
         config = self.config
@@ -112,7 +121,9 @@ class Totals:
         given = self.config.data
         if given.counts is not None:
             tally = Tally.empty(len(self.config.selections), 1)
-            tally.sums[:PRESELECTED, 0] = [given.counts[name] for name in self.config.selections]
+            tally.sums[:PRESELECTED, 0] = [
+                *map(by_bin(self.config.selections, given.counts).get, self.config.selections)
+            ]
             tally.sums[PRESELECTED] = tally.sums[:PRESELECTED].sum()
             return with_total(replace(tally, squares=tally.sums), given.total or tally.sums[PRESELECTED, 0])
         if "data" not in self.samples.recipes:

@@ -13,41 +13,45 @@ from taubr.stats.covariance import Floats
 _FEW_EVENTS = 25
 _RESTS_ON = 0.25  # the share of a ratio's variance that comes from such counts
 _ONE_MORE_EVENT = 0.1  # the share that one more event of a background in each selection would add
+_MEND = "Set `fit: likelihood`, and quote its intervals."
 
 
-def check_events(evidence: Evidence) -> Iterator[str]:
-    totals, values = evidence.totals, evidence.solution.values
-    if totals.data is not None:
-        yield from _few(evidence, "data", totals.data, np.ones(1))
+def check_events(evidence: Evidence, has_likelihood: bool) -> Iterator[str]:
+    totals, values, is_signed = evidence.totals, evidence.solution.values, evidence.period.scatter is None
+    if totals.data is not None and (is_signed or not has_likelihood):
+        mend = "Give what is subtracted as a background, and set `fit: likelihood`." if is_signed else _MEND
+        yield from _few(evidence, "data", totals.data, np.ones(1), mend)
+    if has_likelihood:
+        return
     if totals.mc is not None:
         ratios = evidence.solution.ratios
         per_weight = evidence.period.decays.at(values) * ratios / totals.mc.sums[ALL, : len(ratios)]
-        yield from _few(evidence, "MC", totals.mc, per_weight)
+        yield from _few(evidence, "MC", totals.mc, per_weight, _MEND)
     for name, background in evidence.period.backgrounds.items():
         if totals.config.backgrounds[name].counts is None:
             yield from _sparse_background(evidence, name, totals.background(name), float(background.scale.at(values)))
 
 
-def _few(evidence: Evidence, sample: str, tally: Tally, scales: Floats) -> Iterator[str]:
+def _few(evidence: Evidence, sample: str, tally: Tally, scales: Floats, mend: str) -> Iterator[str]:
     """`scales` turn each column's weights into recorded events."""
     # Weights that cancel, as in a sideband subtraction, make a sum small and no less Gaussian.
-    sizes, squares = (cells[:PRESELECTED, : len(scales)] for cells in (_sizes(tally), tally.squares))
+    sizes, squares = (cells[:PRESELECTED, : len(scales)] for cells in (tally.sizes, tally.squares))
     variances = squares @ scales**2
     is_few = sizes.sum(axis=1) ** 2 < _FEW_EVENTS * np.maximum(squares.sum(axis=1), 1e-300)
-    one_event = np.min(np.square(scales * _typical_weight(tally)[: len(scales)]))
+    one_event = np.min(np.square(scales * tally.typical_weights()[: len(scales)]))
     shares = evidence.share_of_variance(np.append(np.maximum(variances, one_event) * is_few, 0))
     resting = shares[shares.sum(axis=1) > _RESTS_ON]
     if few := listed(compress(evidence.period.selections, (resting > 0.01).any(axis=0))):
         yield (
             f"the selection {few} has few events in the {sample} (under {_FEW_EVENTS} effective ones), "
-            "so Gaussian errors may not cover."
+            f"so Gaussian errors may not cover. {mend}"
         )
 
 
 def _sparse_background(evidence: Evidence, name: str, tally: Tally, scale: float) -> Iterator[str]:
     """A selection with no event of the background has no error from it, though it may well hold one."""
-    sizes, squares = _sizes(tally)[:PRESELECTED, 0], tally.squares[:PRESELECTED, 0]
-    weights = scale * np.divide(squares, sizes, out=np.full(len(sizes), _typical_weight(tally)[0]), where=sizes > 0)
+    sizes, squares = tally.sizes[:PRESELECTED, 0], tally.squares[:PRESELECTED, 0]
+    weights = scale * np.divide(squares, sizes, out=np.full(len(sizes), tally.typical_weights()[0]), where=sizes > 0)
     is_few = sizes**2 < _FEW_EVENTS * np.maximum(squares, 1e-300)
     shares = evidence.share_of_variance(np.append(weights**2 * is_few, 0))
     is_coarse = (shares[shares.sum(axis=1) > _ONE_MORE_EVENT] > 0.01).any(axis=0)[:-1]
@@ -56,15 +60,5 @@ def _sparse_background(evidence: Evidence, name: str, tally: Tally, scale: float
             f"backgrounds.{name} has few events in the selection "
             f"{listed(compress(evidence.period.selections, is_coarse))}, where one stands for up to "
             f"{np.abs(weights[is_coarse]).max():.3g} recorded ones, so its error is unreliable. Use a larger sample, "
-            "or give its `counts` with errors."
+            "give its `counts` with errors, or set `fit: likelihood`."
         )
-
-
-def _sizes(tally: Tally) -> Floats:
-    return np.abs(tally.sums) if tally.magnitudes is None else tally.magnitudes
-
-
-def _typical_weight(tally: Tally) -> Floats:
-    """Of each column."""
-    sizes = _sizes(tally)[ALL]
-    return np.asarray(tally.squares[ALL] / np.where(sizes > 0, sizes, np.inf))

@@ -74,8 +74,13 @@ def _data_total(totals: Totals, efficiency: Floats) -> Iterator[str]:
         return
     selected, total = data.sums[:PRESELECTED].sum(), data.sums[ALL, 0]
     is_binned, passing = totals.has_binned_data, efficiency[-1]
-    if not data.squares.any():
-        raise TaubrError("the data have no events. Check data.files and data.cut.")
+    if not data.squares.any() and not (config.uses_likelihood and not isinstance(config.normalisation, str)):
+        raise TaubrError(
+            "the data have no events. Check data.files and data.cut. If a search found none, give the number of decays "
+            "in `normalisation`, and set `fit: likelihood`."
+        )
+    if not data.squares.any() and not is_binned:
+        yield "the data have no candidates at all, even before the preselection. Check data.files and data.cut."
     is_mixed = is_binned == config.counts_events
     if is_mixed and config.normalisation == "sample" and not config.preselection and passing.min() < 1 - _ROUNDING:
         yield (

@@ -17,10 +17,10 @@ def check_normalisation(evidence: Evidence, error_of_decays: float) -> Iterator[
     yield from list(_unknown_other_decays(evidence)) or _sum_of_ratios(evidence)
     yield from _untestable_scale_factor(evidence)
     relative = error_of_decays / evidence.period.decays.at(evidence.solution.values)
-    if relative > _MOST_LINEAR_ERROR:
+    if relative > _MOST_LINEAR_ERROR and not evidence.totals.config.uses_likelihood:
         yield (
             f"the number of decays is known only to {relative:.0%}, and the ratios go as its inverse, so their errors "
-            "are not symmetric. Quote the intervals of `taubr toys`."
+            "are not symmetric. Quote the intervals of `taubr toys`, or of `fit: likelihood`."
         )
 
 

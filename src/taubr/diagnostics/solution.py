@@ -7,12 +7,15 @@ import numpy as np
 
 from taubr.errors import listed
 from taubr.result.closure import Closure
+from taubr.result.likelihood import free_nuisances
 from taubr.result.measurement import Measurement
 from taubr.result.values import Values
 from taubr.stats.covariance import Floats
+from taubr.stats.estimation import Solution
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE
 
 LEAST_P_VALUE = 1e-3
+_WORTH_PROFILING = 0.2
 _MOST_CURVATURE = 0.25  # how far from linear a quantity may be at one sigma, in sigmas
 
 
@@ -29,6 +32,7 @@ def check_result(result: Values, edge_variances: Floats) -> Iterator[str]:
 def _nearly_singular(result: Values) -> Iterator[str]:
     if not result.reliable:
         advice = "Quote the toys' intervals." if result.toys else "Check them with `taubr toys`."
+        advice = "Quote the likelihood's intervals." if result.intervals else advice
         yield (
             f"det/sigma is {result.determinant.significance:.3g}, under {RELIABLE_SIGNIFICANCE:g}: the efficiency "
             f"matrix is nearly singular and the linear errors are unreliable. {advice}"
@@ -72,15 +76,25 @@ def _unlike_periods(result: Values) -> Iterator[str]:
 
 
 def _negative_scales(result: Values) -> Iterator[str]:
-    if negative := listed(name for name, scale in result.nuisances.items() if scale.value < -3 * scale.error):
+    if negative := listed(name for name, scale in free_nuisances(result).items() if scale.value < -3 * scale.error):
         yield f"the fitted scale of {negative} is over 3 sigma below 0. Check its sample and its control region."
 
 
 def _poor_fit(result: Values) -> Iterator[str]:
     if result.p_value is not None and result.p_value < LEAST_P_VALUE:
         yield (
-            f"the selections disagree with one another: chi2/ndf is {result.chi2:.1f}/{result.ndf}, with all "
-            "errors. Check the MC and the backgrounds."
+            f"the selections disagree with one another{', or want a ratio below 0' * bool(result.intervals)}: "
+            f"chi2/ndf is {result.chi2:.1f}/{result.ndf}, with all errors. Check the MC and the backgrounds."
+        )
+
+
+def gain_from_likelihood(solution: Solution, errors: Floats, best: Floats) -> Iterator[str]:
+    """`best` are the errors with scales, fixed ratios and systematics in the fit's weights."""
+    model, gains = solution.model, 1 - best / np.where(errors > 0, errors, np.inf)
+    if helped := [mode for mode in model.measured if gains[mode] >= _WORTH_PROFILING and errors[mode] > 1e-12]:
+        yield (
+            f"`fit: likelihood` would shrink the error of {listed(model.modes[mode] for mode in helped)} by up to "
+            f"{gains[helped].max():.0%}, as the selections can constrain the scales and systematics."
         )
 
 

@@ -1,5 +1,6 @@
 """Choosing an export by its name."""
 
+import json
 from pathlib import Path
 
 from taubr.errors import TaubrError, nearest
@@ -7,20 +8,45 @@ from taubr.output.latex import latex_files
 from taubr.output.spreadsheet import EXPECTED_FILE, csv_files
 from taubr.output.staging import staged
 from taubr.result.result import Result
+from taubr.result.summary import EXPECTED, is_expected
 
-_TEXT_FORMATS = {"latex": latex_files, "csv": csv_files}
+_OMISSIONS_FILE = "NOT_CARRIED.txt"
+_OF_LIKELIHOODS = ("intervals", "limits", "nuisances")
 _OPTIONAL = {
-    "latex": ["derived.tex", "periods.tex"],
-    "csv": ["derived.csv", "shifts.csv", "periods.csv", "periods_errors.csv", EXPECTED_FILE],
-    "hepdata": ["derived.yaml", "shifts.yaml", "periods.yaml"],
+    "latex": ["derived.tex", "periods.tex", "limits.tex"],
+    "csv": [
+        *(f"{name}.csv" for name in ("derived", "shifts", "periods", "periods_errors", *_OF_LIKELIHOODS)),
+        EXPECTED_FILE,
+    ],
+    "hepdata": [f"{name}.yaml" for name in ("derived", "shifts", "periods", *_OF_LIKELIHOODS)],
+    "pyhf": [_OMISSIONS_FILE, EXPECTED_FILE],
 }
+
+
+def omissions(result: Result, kind: str) -> list[str]:
+    """What this format cannot carry of this result."""
+    parts = result.workspace["omissions"] if kind == "pyhf" and result.workspace else []
+    return [f"the workspace cannot carry {part}" for part in parts]
+
+
+def _pyhf_files(result: Result) -> dict[str, str]:
+    if result.workspace is None:
+        raise TaubrError(
+            "this result has no workspace: it is from `fractions`, from a matrix of over 20,000 elements, or from "
+            "taubr 0.1. Give the data as counts, and run or solve again."
+        )
+    files = {"workspace.json": json.dumps(result.workspace["histfactory"], indent=1) + "\n"}
+    if lines := omissions(result, "pyhf"):
+        files[_OMISSIONS_FILE] = "".join(f"T{line[1:]}\n" for line in lines)
+    return files | ({EXPECTED_FILE: f"{EXPECTED}: the observations are predicted.\n"} if is_expected(result) else {})
 
 
 def text_files(result: Result, kind: str) -> dict[str, str]:
     """The contents by file name, the main one first."""
-    if kind not in _TEXT_FORMATS:
-        raise TaubrError(f"there is no format {kind!r}. {nearest(kind, [*_TEXT_FORMATS, 'hepdata'])}")
-    return _TEXT_FORMATS[kind](result)
+    formats = {"latex": latex_files, "csv": csv_files, "pyhf": _pyhf_files}
+    if kind not in formats:
+        raise TaubrError(f"there is no format {kind!r}. {nearest(kind, _OPTIONAL)}")
+    return formats[kind](result)
 
 
 def write_export(result: Result, kind: str, folder: Path) -> None:

@@ -1,14 +1,15 @@
 """The report's figures. Their sizes grow with the number of modes."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import cycle
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.mathtext import MathTextParser
 
+from taubr.output.drawing import BLUE, GREY, ORANGE, RED, SKY, WIDTH, in_rows, label_axis, legend, mode_labels, plain
+from taubr.output.fit_figures import limits_figure, pulls_figure
+from taubr.output.names import figure_names
 from taubr.result.budget import shown_budget, statistical_and_other
 from taubr.result.measurement import power_of_ten, significant
 from taubr.result.result import Result
@@ -16,58 +17,8 @@ from taubr.result.summary import EXPECTED, is_expected, purities, significance, 
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE
 
-# Okabe and Ito's colours, which stay distinct with every common kind of colour blindness.
-_BLUE, _ORANGE, _SKY, _RED, _GREY = "#0072B2", "#E69F00", "#56B4E9", "#D55E00", "#777777"
-_MOST_LABELS = 80
 _MOST_ANNOTATED = 60
-_WIDTH = 9.0
 _WIDEST_LINEAR_RANGE = 1e4
-
-
-def _plain(text: str) -> str:
-    text = " ".join(text.split())
-    return (text if len(text) <= 32 else text[:31] + "…").replace("$", r"\$")
-
-
-def _mode_labels(result: Result, modes: Sequence[str]) -> list[str]:
-    def drawable(text: str) -> str:
-        if len(text) < 200 and text.count("$") % 2 == 0 and "$" in text:
-            try:
-                MathTextParser("path").parse(text)
-            except (ValueError, RecursionError):
-                return _plain(text)
-            return text
-        return _plain(text)
-
-    return [drawable(result.labels[mode]) if mode in result.labels else _plain(mode) for mode in modes]
-
-
-def _label_axis(axis: Any, labels: Sequence[str], **style: Any) -> None:
-    step = math.ceil(len(labels) / _MOST_LABELS)
-    axis.set_ticks(range(0, len(labels), step), labels[::step], fontsize=12 if len(labels) <= 20 else 9, **style)
-    axis.set_ticks([], minor=True)
-    axis.set_tick_params(length=0)
-
-
-def _rows(labels: Sequence[str], *widths: float) -> tuple[Figure, Any]:
-    """Panels side by side, with one row a label."""
-    height = 1.5 + min(0.36 * len(labels), 4 + 0.14 * min(len(labels), _MOST_LABELS))
-    figure = Figure((_WIDTH, height), layout="constrained")
-    panels = figure.subplots(1, len(widths), sharey=True, width_ratios=widths, squeeze=False)[0]
-    for panel in panels:
-        _label_axis(panel.yaxis, labels)
-        panel.set_ylim(len(labels) - 0.5, -0.5)
-        panel.grid(axis="y", color="0.9", linestyle="-")
-        panel.set_axisbelow(True)
-        panel.use_sticky_edges = False
-    return figure, panels
-
-
-def _legend(figure: Figure, *panels: Any) -> None:
-    entries = {
-        label: handle for panel in panels for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(len(entries), 6))
 
 
 def _span_decades(panel: Any, sizes: Floats, lowest: float) -> None:
@@ -85,31 +36,34 @@ def _origin(result: Result) -> str:
 
 
 def _ratios(result: Result) -> Figure:
-    figure, (overview, detail) = _rows(_mode_labels(result, result.modes), 3, 2)
+    figure, (overview, detail) = in_rows(mode_labels(result, result.modes), 3, 2)
     rows, ratios, errors = np.arange(len(result.modes)), 100 * result.branching_ratios, 100 * result.errors
     statistical, origin = 100 * statistical_and_other(result)[0], _origin(result)
     known = [row for row, mode in enumerate(result.modes) if mode in result.references]
     references = [result.references[result.modes[row]] for row in known]
     values, spreads = 100 * np.reshape([(given.value, given.error) for given in references], (-1, 2)).T
     has_rare = any(map(power_of_ten, ratios, errors))  # no one linear scale shows such a mode beside the others
-    ones = np.ones_like(ratios)
+    ones, below, above = np.ones_like(ratios), errors, errors
+    if result.intervals:
+        below, above = np.abs(100 * np.transpose(list(result.intervals.values())) - ratios).clip(max=20 * errors)
+        statistical = np.minimum(statistical, [below, above])
     detail_unit = np.where(errors > 0, errors, np.inf) if has_rare else ones
     # On the scale of the ratios the errors are too small to see, so the second panel has them on their own.
     for panel, zero, unit in ((overview, 0 * ones, ones), (detail, ratios, detail_unit)):
         centres = (ratios - zero) / unit
-        panel.barh(rows, 2 * errors / unit, 0.55, centres - errors / unit, color=_SKY, label="total error")
+        panel.barh(rows, (below + above) / unit, 0.55, centres - below / unit, color=SKY, label="total error")
         style: dict[str, Any] = {"fmt": "o", "color": "black", "markersize": 4, "label": f"{origin}, stat. error"}
         panel.errorbar(centres, rows, xerr=statistical / unit, **style)
         if known:
-            style |= {"fmt": "D", "color": _RED, "label": "reference"}
+            style |= {"fmt": "D", "color": RED, "label": "reference"}
             panel.errorbar(
                 (values - zero[known]) / unit[known], np.add(known, 0.25), xerr=spreads / unit[known], **style
             )
     if has_rare:
-        _span_decades(overview, np.maximum(np.abs(ratios), errors), min([*(ratios - errors), *(values - spreads)]))
+        _span_decades(overview, np.maximum(np.abs(ratios), errors), min([*(ratios - below), *(values - spreads)]))
     overview.set_xlabel("Branching ratio (%)")
     detail.set_xlabel((f"Offset from {origin}" if known else "Error") + (" / total error" if has_rare else " (%)"))
-    _legend(figure, overview)
+    legend(figure, overview)
     return figure
 
 
@@ -122,8 +76,8 @@ def _heatmap(
     panel = figure.subplots()
     image = panel.imshow(values, aspect="auto", interpolation="nearest", **scale)
     angle = 90 if most > 20 else 0 if max(map(len, columns)) <= 8 * cell else 45
-    _label_axis(panel.xaxis, columns, rotation=angle, ha="right" if angle == 45 else "center")
-    _label_axis(panel.yaxis, rows)
+    label_axis(panel.xaxis, columns, rotation=angle, ha="right" if angle == 45 else "center")
+    label_axis(panel.yaxis, rows)
     figure.colorbar(image, label=title, aspect=10 + min(len(rows), 30)).minorticks_off()
     if most <= _MOST_ANNOTATED:
         is_dark = image.to_rgba(values)[..., :3] @ [0.3, 0.59, 0.11] < 0.5
@@ -151,10 +105,10 @@ def _percent(size: int) -> Callable[[float], str]:
 
 
 def _efficiency(result: Result) -> Figure:
-    columns = _mode_labels(result, result.modes) + [
-        f"{name} (fixed)" for name in _mode_labels(result, result.fixed_modes)
+    columns = mode_labels(result, result.modes) + [
+        f"{name} (fixed)" for name in mode_labels(result, result.fixed_modes)
     ]
-    values, rows = 100 * result.efficiency, list(map(_plain, result.selections))
+    values, rows = 100 * result.efficiency, list(map(plain, result.selections))
     size = max(values.shape)
 
     def text(value: float) -> str:
@@ -169,7 +123,7 @@ def _efficiency(result: Result) -> Figure:
 
 
 def _correlation(result: Result) -> Figure:
-    labels, least = _mode_labels(result, result.modes), 0.5 if len(result.modes) <= 16 else 5
+    labels, least = mode_labels(result, result.modes), 0.5 if len(result.modes) <= 16 else 5
 
     def text(value: float) -> str:
         return f"{value:.0f}" if abs(value) >= least else ""
@@ -182,16 +136,16 @@ def _correlation(result: Result) -> Figure:
 def _budget(result: Result) -> Figure:
     budget = shown_budget(result)
     shares = 100 * np.square(list(budget.values())) / np.where(result.errors > 0, result.errors, np.inf) ** 2
-    labels, sources = _mode_labels(result, result.modes), list(map(_plain, budget))
+    labels, sources = mode_labels(result, result.modes), list(map(plain, budget))
     text = _percent(max(shares.shape))
     return _heatmap(shares, labels, sources, "Share of variance (%)", text, cmap="Oranges", vmin=0, vmax=100)
 
 
 def _selections(result: Result) -> Figure:
-    figure, (sizes, purity) = _rows(list(map(_plain, result.selections)), 1, 1)
+    figure, (sizes, purity) = in_rows(list(map(plain, result.selections)), 1, 1)
     rows, has_counts = np.arange(len(result.selections)), result.data_counts is not None
     amounts = result.fractions if result.data_counts is None else result.data_counts
-    sizes.barh(rows, amounts, 0.7, color=_GREY)
+    sizes.barh(rows, amounts, 0.7, color=GREY)
     counted = "Expected candidates" if is_expected(result) else "Candidates in data"
     sizes.set_xlabel(counted if has_counts else "Fraction of decays")
     filled = amounts[amounts > 0]
@@ -202,22 +156,22 @@ def _selections(result: Result) -> Figure:
         sizes.set_xlim(left=0)
         sizes.locator_params(axis="x", nbins=4)
     _, main, background = purities(result)
-    purity.barh(rows, 100 * main, 0.7, color=_BLUE, label="main mode")
-    purity.barh(rows, 100 * (1 - main - background), 0.7, 100 * main, color=_SKY, label="other modes")
+    purity.barh(rows, 100 * main, 0.7, color=BLUE, label="main mode")
+    purity.barh(rows, 100 * (1 - main - background), 0.7, 100 * main, color=SKY, label="other modes")
     if result.background_counts:
-        purity.barh(rows, 100 * background, 0.7, 100 * (1 - background), color=_ORANGE, label="background")
+        purity.barh(rows, 100 * background, 0.7, 100 * (1 - background), color=ORANGE, label="background")
     purity.set(xlabel="Composition (%)", xlim=(0, 100))
-    _legend(figure, purity)
+    legend(figure, purity)
     return figure
 
 
 def _determinant(result: Result) -> Figure:
-    figure = Figure((_WIDTH, 1.8), layout="constrained")
+    figure = Figure((WIDTH, 1.8), layout="constrained")
     panel = figure.subplots()
     position = min(max(result.determinant.significance, 1e-3), 1e6)
     low, high = min(1, position / 4), max(100, 6 * position)
-    panel.axvspan(low, RELIABLE_SIGNIFICANCE, color=_ORANGE, alpha=0.3, linewidth=0)
-    panel.axvline(RELIABLE_SIGNIFICANCE, color=_RED)
+    panel.axvspan(low, RELIABLE_SIGNIFICANCE, color=ORANGE, alpha=0.3, linewidth=0)
+    panel.axvline(RELIABLE_SIGNIFICANCE, color=RED)
     panel.text(RELIABLE_SIGNIFICANCE, 0.8, "  the paper's threshold", va="center")
     panel.plot(position, 0.35, "o", color="black", markersize=9)
     offset, side = (9, "left") if result.determinant.reliable else (-9, "right")  # away from the threshold
@@ -230,35 +184,35 @@ def _determinant(result: Result) -> Figure:
 
 
 def _periods(result: Result) -> Figure:
-    figure, (panel,) = _rows(_mode_labels(result, result.modes), 1)
+    figure, (panel,) = in_rows(mode_labels(result, result.modes), 1)
     rows, unit = np.arange(len(result.modes)), np.where(result.errors > 0, result.errors, np.inf)
-    panel.axvspan(-1, 1, color=_SKY, alpha=0.35, linewidth=0, label="together")
+    panel.axvspan(-1, 1, color=SKY, alpha=0.35, linewidth=0, label="together")
     offsets, styles = (
         np.linspace(-0.4, 0.4, len(result.periods) + 2)[1:-1],
-        cycle(zip("osD^v", (_BLUE, _RED, "black", _ORANGE, _GREY), strict=True)),
+        cycle(zip("osD^v", (BLUE, RED, "black", ORANGE, GREY), strict=True)),
     )
     for (name, part), offset, (marker, colour) in zip(result.periods.items(), offsets, styles, strict=False):
         pulls, errors = (part["branching_ratios"] - result.branching_ratios) / unit, part["errors"] / unit
         panel.errorbar(
-            pulls, rows + offset, xerr=errors, fmt=marker, color=colour, markersize=4, label=" " + _plain(name)
+            pulls, rows + offset, xerr=errors, fmt=marker, color=colour, markersize=4, label=" " + plain(name)
         )
     panel.set_xlabel("(period alone − together) / error of the result")
-    _legend(figure, panel)
+    legend(figure, panel)
     return figure
 
 
 def _toys(result: Result) -> Figure:
     toys = result.toys
     assert toys is not None
-    figure, (panel,) = _rows(_mode_labels(result, result.modes), 1)
+    figure, (panel,) = in_rows(mode_labels(result, result.modes), 1)
     rows, unit = np.arange(len(result.modes)), np.where(result.errors > 0, result.errors, np.inf)
-    for interval, colour, name in ((toys.interval_95, _SKY, "95% of toys"), (toys.interval_68, _BLUE, "68% of toys")):
+    for interval, colour, name in ((toys.interval_95, SKY, "95% of toys"), (toys.interval_68, BLUE, "68% of toys")):
         low, high = (interval.T - result.branching_ratios) / unit
         panel.barh(rows, high - low, 0.6, low, color=colour, label=name)
     for edge in (-1.96, -1, 1, 1.96):
         panel.axvline(edge, color="black", linestyle="--", linewidth=1, label="linear errors")
     panel.set_xlabel(f"(toy − {_origin(result)}) / linear error")
-    _legend(figure, panel)
+    legend(figure, panel)
     return figure
 
 
@@ -270,11 +224,14 @@ def draw_figures(result: Result) -> Iterator[tuple[str, Figure]]:
         "error_budget": _budget,
         "selections": _selections,
         "determinant": _determinant,
+        "periods": _periods,
+        "toys": _toys,
+        "nuisances": pulls_figure,
+        "limits": limits_figure,
     }
-    drawings |= {name: draw for name, draw in (("periods", _periods), ("toys", _toys)) if getattr(result, name)}
-    for name, draw in drawings.items():
-        figure = draw(result)
+    for name in figure_names(result):
+        figure = drawings[name](result)
         if is_expected(result):  # on each, as a figure travels without its report
             figure.set_figheight(figure.get_figheight() + 0.3)
-            figure.supxlabel(EXPECTED, color=_RED, size=13, weight="bold")
+            figure.supxlabel(EXPECTED, color=RED, size=13, weight="bold")
         yield name, figure

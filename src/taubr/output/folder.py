@@ -4,17 +4,15 @@ import hashlib
 from collections.abc import Iterable
 from pathlib import Path
 
+from taubr.output.names import EVERY_FIGURE, figure_names
 from taubr.output.results_files import results_json, write_results_root
 from taubr.output.staging import staged
 from taubr.result.result import Result
 
-_FIGURES = ("branching_ratios", "efficiency", "correlation", "error_budget", "selections", "determinant")
-_OPTIONAL = ("toys", "periods")  # each is drawn if the result has that
 _STAMP = "<!-- taubr result "  # followed by the digest of the results.json that a report shows
 
 
-def _report_files(folder: Path, optional: Iterable[str]) -> set[Path]:
-    figures = [*_FIGURES, *optional]
+def _report_files(folder: Path, figures: Iterable[str]) -> set[Path]:
     return {
         folder / "report.html",
         *(folder / "plots" / f"{name}.{kind}" for name in figures for kind in ("pdf", "png")),
@@ -24,7 +22,7 @@ def _report_files(folder: Path, optional: Iterable[str]) -> set[Path]:
 def write_folder(result: Result, folder: Path, report: bool) -> None:
     content, page = results_json(result), folder / "report.html"
     stamp = f"{_STAMP}{hashlib.sha256(content).hexdigest()} -->"
-    wanted = _report_files(folder, (name for name in _OPTIONAL if getattr(result, name))) if report else set()
+    wanted = _report_files(folder, figure_names(result)) if report else set()
     with staged(folder) as scratch:
         earlier = page.read_text(encoding="utf-8", errors="replace") if page.is_file() else ""
         (scratch / "results.json").write_bytes(content)
@@ -34,5 +32,5 @@ def write_folder(result: Result, folder: Path, report: bool) -> None:
 
             write_report(result, scratch, stamp)
     if _STAMP in earlier and stamp not in earlier:  # a report or a figure of other numbers must not stay beside these
-        for path in _report_files(folder, _OPTIONAL) - wanted:
+        for path in _report_files(folder, EVERY_FIGURE) - wanted:
             path.unlink(missing_ok=True)

@@ -74,12 +74,10 @@ def write_submission(result: Result, folder: Path) -> None:
         _text(line) for line in (result.title or "Branching ratios.", *result.warnings)
     )
     ratios = variable("branching ratio", result.branching_ratios, error_budget(result))
-    add_table(
-        "Branching ratios",
-        "Branching ratios, as fractions.",
-        variable("mode", names("mode", result.modes)),
-        ratios,
-    )
+    columns = [variable("mode", names("mode", result.modes)), ratios]
+    if result.limits:
+        columns.append(variable("upper limit (CLs)", [str(result.limits.get(mode, "-")) for mode in result.modes], {}))
+    add_table("Branching ratios", "Branching ratios, as fractions.", *columns)
     for name, matrix in matrices(result).items():
         if name != "budget" and np.isfinite(matrix.values).all():  # the ratios carry the budget as their errors
             add_matrix(name, matrix)

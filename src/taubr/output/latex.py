@@ -9,6 +9,7 @@ import numpy as np
 from taubr.output.matrices import Matrix, matrices
 from taubr.output.tex_text import escape, label
 from taubr.result.budget import budget_in_percent, shown_budget, statistical_and_other
+from taubr.result.likelihood import limits_table, sides
 from taubr.result.measurement import PERCENT, rounded, significant, with_error
 from taubr.result.result import Result
 from taubr.result.summary import EXPECTED, is_expected
@@ -45,7 +46,13 @@ def _tables(caption: str, header: Sequence[str], rows: Sequence[Sequence[str]], 
 def _mathematics(number: str) -> str:
     """A number as the terminal has it, with its error, power of ten and unit."""
     number = re.sub(r"e([+-]?\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", number)
-    return "${}$".format(number.replace("+-", r"\pm").replace(PERCENT, r"\,\%"))
+    return "${}$".format(number.replace("+-", r"\pm").replace("inf", r"\infty").replace(PERCENT, r"\,\%"))
+
+
+def _cell(text: str) -> str:
+    """Of the table of limits, such as < 2.1e-8 at 90% CL."""
+    numbers, _, level = text.partition(" at ")
+    return text and _mathematics(numbers) + f" at {escape(level)}" * bool(level)
 
 
 def _with_error(value: float, error: float, unit: str = "") -> str:
@@ -75,6 +82,16 @@ def latex_files(result: Result) -> dict[str, str]:
         [name, *map(_mathematics, rounded(*row, unit=PERCENT))]
         for name, row in zip(names("mode", result.modes), numbers, strict=True)
     ]
+    header = ["mode", "$B$", "total error", "stat.", "syst."]
+    if result.intervals:
+        header.append(r"68\% interval")
+        for row, mode in zip(ratios, result.modes, strict=True):
+            up, down = (_mathematics(side).strip("$") for side in sides(result, mode)[1:])
+            row.append(f"${{}}^{{+{up}}}_{{-{down}}}$")
+    if result.limits:
+        header.append("limit, as a fraction")
+        for row, mode in zip(ratios, result.modes, strict=True):
+            row.append(_cell(str(result.limits.get(mode, ""))))
     caption = note + r"Branching ratios, in \%" + (f": {escape(result.title.rstrip('. '))}" if result.title else "")
     found = matrices(result)
     efficiency = [
@@ -83,13 +100,17 @@ def latex_files(result: Result) -> dict[str, str]:
     ]
     budget = [[_mathematics(cell) if "e" in cell else cell for cell in row] for row in budget_in_percent(result)]
     files = {
-        "ratios.tex": _tables(caption, ["mode", "$B$", "total error", "stat.", "syst."], ratios, 4),
+        "ratios.tex": _tables(caption, header, ratios, 6),
         "budget.tex": table(replace(found["budget"], columns=(*shown_budget(result), "total")), budget, r", in \%", 5),
         "efficiency.tex": table(found["efficiency"], efficiency, r", in \%", 4),
         "correlation.tex": table(
             found["correlation"], [[f"${x:.2f}$" for x in row] for row in result.correlation], "", 8
         ),
     }
+    if result.limits:
+        shown = limits_table(result)
+        rows = [[*names("mode", [mode]), *map(_cell, cells)] for mode, *cells in shown.rows]
+        files["limits.tex"] = _tables(note + "Limits, as fractions", list(map(escape, shown.header)), rows, 3)
     if result.periods:
         alone = [
             [

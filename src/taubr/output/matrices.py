@@ -45,6 +45,20 @@ def matrices(result: Result) -> dict[str, Matrix]:
     if result.shifts:
         shifts = np.transpose(list(result.shifts.values()))
         found["shifts"] = Matrix("Signed shifts for +1 sigma", "mode", modes, "source", tuple(result.shifts), shifts)
+    if result.intervals:
+        edges = np.array(list(result.intervals.values()))
+        found["intervals"] = Matrix("Intervals at 68.3% CL", "mode", modes, "edge", ("low", "high"), edges)
+    if result.limits:
+        numbers = [
+            [x.level, x.cls, *x.cls_expected, *x.feldman_cousins, x.significance] for x in result.limits.values()
+        ]
+        bands = (f"cls_expected_{band}" for band in ("-2", "-1", "median", "+1", "+2"))
+        columns = ("level", "cls", *bands, "feldman_cousins_low", "feldman_cousins_high", "significance")
+        found["limits"] = Matrix("Limits", "mode", tuple(result.limits), "quantity", columns, np.array(numbers))
+    if result.nuisances:
+        fitted = np.array([(nuisance.value, nuisance.error) for nuisance in result.nuisances.values()])
+        about = "Nuisances after the fit, in sigmas; a free scale or N in its own units"
+        found["nuisances"] = Matrix(about, "source", tuple(result.nuisances), "quantity", ("value", "error"), fitted)
     if result.periods:
         values, errors = (
             np.transpose([part[key] for part in result.periods.values()]) for key in ("branching_ratios", "errors")

@@ -11,7 +11,7 @@ import matplotlib.style
 import mplhep
 
 from taubr.output.figures import draw_figures
-from taubr.result import budget, summary
+from taubr.result import budget, likelihood, summary
 from taubr.result.result import Result
 
 _DOTS_PER_INCH = 140
@@ -53,6 +53,7 @@ def write_report(result: Result, folder: Path, stamp: str) -> None:
         result=result,
         summary=summary,
         budget=budget,
+        likelihood=likelihood,
         images=_save_figures(result, folder / "plots"),
         config=config if len(config) <= _LONGEST_CONFIG else config[:_LONGEST_CONFIG] + "\n… (whole in results.json)",
         stamp=stamp,

@@ -17,6 +17,7 @@ from taubr.reading.locations import reading
 from taubr.reading.rootfile import RootFile
 from taubr.redaction import redacted, shown
 from taubr.result.binned import binned_forms
+from taubr.result.limit import Limit
 from taubr.result.measurement import Measurement
 from taubr.result.result import Result
 from taubr.result.toys import Toys
@@ -118,6 +119,12 @@ def _result(content: dict[str, Any], counts: Counts | None) -> Result:
             values[key] = Measurement(**value)
         elif key == "determinant":
             values[key] = Determinant(**_finite_or(math.inf, value))
+        elif key == "intervals":
+            values[key] = {name: _unbounded(edges) for name, edges in value.items()}
+        elif key == "limits":
+            values[key] = {name: Limit(**{k: _unbounded(v) for k, v in item.items()}) for name, item in value.items()}
+        elif key == "workspace":
+            values[key] = value
         elif key == "toys":
             values[key] = value and Toys(**_arrays(value))
         elif key != "format_version":
@@ -132,6 +139,10 @@ def _without_secrets(metadata: dict[str, Any]) -> dict[str, Any]:
         "inputs": [file | {"path": shown(file["path"])} for file in metadata["inputs"]],
         "skipped_files": list(map(shown, metadata["skipped_files"])),
     }
+
+
+def _unbounded(value: Any) -> Any:
+    return tuple(map(_unbounded, value)) if isinstance(value, list) else math.inf if value is None else value
 
 
 def _finite_or(default: float, numbers: dict[str, float | None]) -> dict[str, float]:

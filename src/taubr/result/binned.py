@@ -39,7 +39,13 @@ def binned_forms(result: Values) -> dict[str, Binned]:
         f"covariance_sources/{name}": Binned(mode_pairs, part) for name, part in result.covariance_sources.items()
     }
     forms |= {f"shifts/{name}": Binned((modes,), shift) for name, shift in result.shifts.items()}
-    if result.derived:
-        values, errors = np.array([(quantity.value, quantity.error) for quantity in result.derived.values()]).T
-        forms["derived"] = Binned((("quantity", tuple(result.derived)),), values, errors)
+    for name, axis, named in (("derived", "quantity", result.derived), ("nuisances", "source", result.nuisances)):
+        if named:
+            values, errors = np.array([(quantity.value, quantity.error) for quantity in named.values()]).T
+            forms[name] = Binned(((axis, tuple(named)),), values, errors)
+    if result.intervals:
+        low, high = np.array(list(result.intervals.values())).T
+        forms |= {"interval_low": Binned((modes,), low), "interval_high": Binned((modes,), high)}
+    if result.limits:
+        forms["limits"] = Binned((("mode", tuple(result.limits)),), np.array([x.cls for x in result.limits.values()]))
     return forms

@@ -5,6 +5,7 @@ from html import escape
 import numpy as np
 
 from taubr.result.budget import budget_table, derived_table, statistical_and_other
+from taubr.result.likelihood import free_nuisances, limits_table, sides
 from taubr.result.measurement import (
     PERCENT,
     never_zero,
@@ -36,6 +37,10 @@ def ratios_table(result: Values) -> Table:
         [f"{mode} (fixed)", _percent(ratio.value, ratio.error), "", "", ""] for mode, ratio in result.fixed.items()
     ]
     header = ["mode", "B +- total", "stat", "syst", "total if independent"]
+    if result.intervals:
+        header.insert(2, "68% interval")
+        for row, mode in zip(rows, result.modes + result.fixed_modes, strict=True):
+            row.insert(2, "+{1} -{2}".format(*sides(result, mode)) if mode in result.intervals else "")
     if result.references:
         header += ["reference", "pull"]
         for row, mode in zip(rows, result.modes + result.fixed_modes, strict=True):
@@ -171,11 +176,15 @@ def facts(result: Values) -> list[str]:
     lines.append(verdict(result))
     if result.metadata.get("pairs"):
         lines.append("The efficiencies follow the other tau's decay, and are those at the measured ratios")
+    if result.intervals:
+        lines.append(
+            "The ratios are a likelihood fit, and cannot be negative. Quote the intervals where they are uneven"
+        )
     if result.ndf:
         lines.append(f"chi2/ndf = {result.chi2:.1f}/{result.ndf}, p = {result.p_value:.3g}")
     if (test := result.compatibility) and test["ndf"]:
         lines.append(f"Between the periods, chi2/ndf = {test['chi2']:.1f}/{test['ndf']}, p = {test['p_value']:.3g}")
-    lines += [f"Fitted {name} = {value}" for name, value in result.nuisances.items()]
+    lines += [f"Fitted {name} = {value}" for name, value in free_nuisances(result).items()]
     if result.metadata.get("relative"):
         lines.append(f"N was fitted, so the ratios are relative to the fixed {', '.join(result.fixed_modes)}")
     if result.redundant_selections:
@@ -189,8 +198,15 @@ def facts(result: Values) -> list[str]:
 
 
 def _tables(result: Values) -> list[Table]:
-    optional = ((periods_table, result.periods), (derived_table, result.derived), (toys_table, result.toys))
-    return [ratios_table(result), budget_table(result), *(table(result) for table, content in optional if content)]
+    tables = {
+        ratios_table: True,
+        limits_table: result.limits,
+        budget_table: True,
+        periods_table: result.periods,
+        derived_table: result.derived,
+        toys_table: result.toys,
+    }
+    return [table(result) for table, content in tables.items() if content]
 
 
 def as_text(result: Values) -> str:

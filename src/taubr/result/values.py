@@ -5,6 +5,7 @@ from typing import Any
 
 from taubr.counts.counts import Counts
 from taubr.errors import nearest
+from taubr.result.limit import Limit
 from taubr.result.measurement import Measurement
 from taubr.result.toys import Toys
 from taubr.stats.covariance import Floats
@@ -56,6 +57,9 @@ class Values:
     nuisances: dict[str, Measurement] = field(default_factory=dict)
     periods: dict[str, dict[str, Any]] = field(default_factory=dict)
     compatibility: dict[str, Any] | None = None
+    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
+    limits: dict[str, Limit] = field(default_factory=dict)
+    workspace: dict[str, Any] | None = None
     counts: Counts | None  # None when loaded from results.json, which does not hold them
 
     def __getitem__(self, name: str) -> Measurement:

@@ -1,20 +1,26 @@
 """Counts -> Model -> the solution with its errors."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from taubr.config.schema import Systematic
 from taubr.counts.totals import Totals
+from taubr.errors import TaubrError
 from taubr.solving.building import Builder
-from taubr.solving.systematics import Systematics, evaluate_systematics
-from taubr.stats.covariance import Floats
+from taubr.solving.systematics import Systematics, profiled_systematics, solved_systematics
+from taubr.stats.covariance import Floats, transformed
 from taubr.stats.estimation import Solution, informative_rows, solve
 from taubr.stats.model import Model, Observed
 from taubr.stats.pairs import PairEfficiency
 from taubr.stats.propagation import Errors, propagate
 from taubr.stats.roots import solve_with_rivals
+
+if TYPE_CHECKING:
+    from taubr.stats.likelihood.fitting import Fit
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,16 @@ class Solved:
     data: Observed
     errors: Errors
     systematics: Systematics
+    fit: "Fit | None" = None  # under `fit: likelihood`
+
+    @property
+    def data_as_solved(self) -> Observed:
+        """Data for which the solution's equations hold. A likelihood's bounds and pulls are not in those."""
+        if self.fit is None:
+            return self.data
+        basis, values = np.linalg.pinv(self.fit.likelihood.rows.basis), self.solution.values
+        covariance = transformed(np.asarray(basis, float), self.fit.row_covariances["data_stat"])
+        return Observed(self.solution.model.expected(values)[0], covariance)
 
     @cached_property
     def sources(self) -> dict[str, Floats]:
@@ -61,7 +77,13 @@ class Solved:
         if self.solution.model.diagonal_fractions:
             return self.covariance
         model, data = self.problem.independent
-        errors = propagate(solve(model, data, self.problem.rows, self.solution.values), data)
+        if self.fit:  # the same estimator, to first order
+            alike = replace(self.solution, equations=replace(self.solution.equations, model=model))
+            means = model.expected(self.fit.filled.x[: len(alike.values)])[0]
+            of_empty = np.diag(means * ~data.covariance.any(axis=1) * (data.counts == 0))
+            errors = propagate(alike, replace(data, covariance=data.covariance + of_empty))
+        else:
+            errors = propagate(solve(model, data, self.problem.rows, self.solution.values), data)
         return np.asarray(np.sum(list((errors.sources | self.systematics.sources).values()), axis=0))
 
     def error_of(self, gradient: Floats) -> float:
@@ -73,13 +95,32 @@ class Solved:
 def analyse(problem: Problem) -> Solved:
     configs = [totals.config for totals in problem.periods]
     model, data = problem.independent if configs[0].correlations == "none" else problem.full
-    by_pair = [period.efficiency for period in model.periods if isinstance(period.efficiency, PairEfficiency)]
-    if by_pair:  # only these can give several solutions
-        solution, rivals = solve_with_rivals(model, data, problem.rows, by_pair[0].partners.is_complete)
-    else:
-        solution, rivals = solve(model, data, problem.rows), []
-    errors = propagate(solution, data)
     keys = {name: systematic for config in configs for name, systematic in config.systematics.items()}
-    return Solved(
-        problem, solution, rivals, data, errors, evaluate_systematics(keys, solution, data, problem.rows, errors)
-    )
+    if configs[0].uses_likelihood:
+        return _by_likelihood(problem, keys)
+    solution, *rivals = _solutions(model, data, problem.rows)
+    errors = propagate(solution, data)
+    systematics = solved_systematics(keys, solution, data, problem.rows, errors)
+    return Solved(problem, solution, [rival.ratios for rival in rivals], data, errors, systematics)
+
+
+def _solutions(model: Model, data: Observed, rows: list[int]) -> list[Solution]:
+    by_pair = [period.efficiency for period in model.periods if isinstance(period.efficiency, PairEfficiency)]
+    if not by_pair:  # only these can give several
+        return [solve(model, data, rows)]
+    solution, rivals = solve_with_rivals(model, data, rows, by_pair[0].partners.is_complete)
+    return [solution, *rivals]
+
+
+def _by_likelihood(problem: Problem, keys: Mapping[str, Systematic]) -> Solved:
+    from taubr.solving.likelihood import errors_of, fitted  # and with it scipy.optimize
+
+    model, data = problem.full
+    try:
+        starts = [solution.values for solution in _solutions(model, data, problem.rows)]
+    except TaubrError:  # as with very few events
+        starts = []
+    found, solution, rivals = fitted(model, data, problem.rows, starts)
+    errors, moves, response = errors_of(found, solution, data)
+    systematics = profiled_systematics(keys, solution, errors, moves, response)
+    return Solved(problem, solution, rivals, data, errors, systematics, found)

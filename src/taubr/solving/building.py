@@ -66,10 +66,11 @@ class Builder:
 
 
 def _simulated_ratios(periods: Sequence[Totals]) -> Floats:
-    """The MC's own ratios, which are the first guess, and the truth of expected data."""
+    """The MC's own ratios, which are the first guess, and the truth of expected data. A mode with a limit has none."""
     totals = next((totals for totals in periods if totals.mc is not None), periods[0])
     modes = len(totals.config.modes)
     if totals.mc is None or totals.composition[:modes].sum() <= 0:
         return np.full(modes, 1 / modes)
     is_absolute = normalisation_of(totals.config) != "unitarity" and totals.counts_other_decays
-    return np.asarray(totals.composition[:modes] / totals.composition[: modes + is_absolute].sum())
+    sizes = totals.composition * [*(not mode.limit for mode in totals.config.modes.values()), True]
+    return np.asarray(sizes[:modes] / (sizes[: modes + is_absolute].sum() or 1))

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from taubr.counts.pair_totals import pair_sums
 from taubr.counts.totals import Totals
 from taubr.diagnostics import backgrounds
@@ -14,11 +16,14 @@ from taubr.diagnostics.inputs import check_inputs, correlated_counts
 from taubr.diagnostics.normalisation import check_normalisation
 from taubr.diagnostics.pairs import second_solutions
 from taubr.diagnostics.productions import check_productions
+from taubr.diagnostics.solution import gain_from_likelihood
 from taubr.diagnostics.variations import check_variations
 from taubr.solving.analysis import Problem, Solved, analyse
 from taubr.solving.other_tau import check_pairs
 from taubr.solving.scatter import pattern_of
-from taubr.stats.covariance import standard_deviations
+from taubr.stats.covariance import Floats, standard_deviations
+from taubr.stats.estimation import best_equations
+from taubr.stats.propagation import propagate
 from taubr.stats.scatter import Scatter
 
 
@@ -42,17 +47,28 @@ def check_solution(solved: Solved) -> Iterator[str]:
     yield from _by_period(periods, [list(_check_period(part, solved)) for part in evidence])
     yield from second_solutions(solution, solved.rivals)
     yield from solved.systematics.warnings
-    if periods[0].counts.has_format_1 and solution.ndf:
+    if solution.ndf and not solved.fit and len(periods) == 1 and not solution.model.diagonal_fractions:
+        yield from gain_from_likelihood(solution, standard_deviations(solved.covariance), _best_errors(solved))
+    if periods[0].counts.has_format_1 and solution.ndf and not solved.fit:
         current = analyse(Problem.of([Totals(periods[0].samples, replace(periods[0].counts, has_format_1=False))]))
         yield from old_weights(current.solution.ratios - solution.ratios, standard_deviations(solved.covariance))
 
 
+def _best_errors(solved: Solved) -> Floats:
+    """Those of a fit that has every error in its weights."""
+    solution, data, model = solved.solution, solved.data, solved.solution.model
+    best = replace(solution, equations=best_equations(model, data, solution.values, solved.problem.rows))
+    errors = propagate(best, data)
+    moves = errors.response @ model.systematic_moves(solution.values)
+    return standard_deviations(np.sum(list(errors.sources.values()), axis=0) + moves @ moves.T)
+
+
 def _check_period(evidence: Evidence, solved: Solved) -> Iterator[str]:
     totals, period, values = evidence.totals, evidence.period, evidence.solution.values
-    yield from check_events(evidence)
+    yield from check_events(evidence, has_likelihood=solved.fit is not None)
     yield from backgrounds.unaccounted_strays(evidence)
     yield from check_variations(evidence)
-    yield from check_pairs(evidence, solved.problem.periods, solved.data)
+    yield from check_pairs(evidence, solved.problem.periods, solved.data_as_solved)
     yield from check_normalisation(evidence, solved.error_of(period.decays.gradient(values)))
     if totals.has_binned_data and totals.config.counts_events and totals.config.correlations == "full":
         mc = pair_sums(totals).tally if totals.config.pairs else totals.mc_under("")

@@ -1,7 +1,5 @@
 """How the errors of a period's correction tables move its expected counts."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from taubr.counts.counts import TallyKey
@@ -16,35 +14,28 @@ from taubr.stats.products import summed
 def corrections_of(totals: Totals, period: Period, mc: Tally | None) -> dict[str, Correction]:
     """`period` has the full correlations, and `mc` is the tally of its efficiencies: by pair, if they are."""
     used = {name for recipe in totals.samples.recipes.values() for name in recipe.corrections}
-    found = {}
-    for name in filter(used.__contains__, totals.samples.lookups):
-        table = totals.samples.lookups[name].table
-        identity = repr((table.digest, table.uncorrelated.tobytes(), table.correlated.tobytes()))
-        found[name] = Correction(identity, _moves(totals, period, mc, name))
-    return found
+    return {name: _correction(totals, period, mc, name) for name in totals.samples.lookups if name in used}
 
 
-def _moves(totals: Totals, period: Period, mc: Tally | None, name: str) -> Callable[[Floats], Floats]:
-    table, modes = totals.samples.lookups[name].table, len(totals.config.modes)
+def _correction(totals: Totals, period: Period, mc: Tally | None, name: str) -> Correction:
+    table = totals.samples.lookups[name].table
     shape = (len(period.selections) + 2, len(table.values))
+
+    def by_error(slopes: Floats) -> Floats:
+        """A column for each bin's own error, and a last one for the error that they share."""
+        return np.column_stack([slopes * table.uncorrelated, slopes @ table.correlated])
 
     def of_sample(key: str) -> Floats:
         tally = totals.counts.tallies.get(TallyKey(key))
-        return (summed(*tally.slopes.entries(name), shape) if tally else np.zeros(shape))[:ALL]
+        return by_error((summed(*tally.slopes.entries(name), shape) if tally else np.zeros(shape))[:ALL])
 
-    def moves(values: Floats) -> Floats:
-        """A column for each bin's own error, and a last one for the error that they share."""
-        slopes = -of_sample("data")  # more data act as fewer expected counts do
-        for background, part in period.backgrounds.items():
-            slopes += part.scale.at(values) * of_sample(f"backgrounds.{background}")
-        if mc is not None and name in mc.slopes.by_name:
-            spread, (cells, bins, sizes) = period.efficiency.covariance(values[:modes]), mc.slopes.entries(name)
-            assert isinstance(spread, CountedCovariance)
-            changes = (cells // mc.sums.shape[1], cells % mc.sums.shape[1], bins, sizes)
-            slopes += (
-                spread.moves(period.shares(values[:modes]), changes, shape[1])
-                * period.row_scales(values, modes)[:, None]
-            )
-        return np.column_stack([slopes * table.uncorrelated, slopes @ table.correlated])
+    def of_mc(ratios: Floats, shares: Floats) -> Floats:
+        if mc is None or name not in mc.slopes.by_name:
+            return by_error(np.zeros(shape)[:ALL])
+        spread, (cells, bins, sizes) = period.efficiency.covariance(ratios), mc.slopes.entries(name)
+        assert isinstance(spread, CountedCovariance)
+        return by_error(spread.moves(shares, (*np.divmod(cells, mc.sums.shape[1]), bins, sizes), shape[1]))
 
-    return moves
+    identity = repr((table.digest, table.uncorrelated.tobytes(), table.correlated.tobytes()))
+    backgrounds = {background: of_sample(f"backgrounds.{background}") for background in period.backgrounds}
+    return Correction(identity, of_mc, backgrounds, of_sample("data"))

@@ -20,6 +20,7 @@ from taubr.solving.analysis import Problem, Solved, analyse
 from taubr.solving.checks import check_problem, check_solution
 from taubr.solving.derived import derive
 from taubr.solving.matching import matched
+from taubr.solving.workspace import workspace_of
 from taubr.stats.covariance import Floats, correlation, standard_deviations
 from taubr.stats.efficiency import edge_widths
 from taubr.stats.estimation import between_periods
@@ -32,7 +33,7 @@ from taubr.version import __version__
 
 _AUTOMATIC_TOYS = 20_000
 _AUTOMATIC_TOY_ELEMENTS = 2 * 10**7  # about a second's work
-_LARGEST_INVERSE_TENSOR = 16
+_MOST_INVERSE_MODES, _MOST_INVERSE_SELECTIONS = 16, 80  # for which the covariance of the inverse is kept
 
 
 def measure(samples: Samples, counts: Counts, toys: int | None, seed: int, earlier: Iterable[str] = ()) -> Result:
@@ -44,7 +45,7 @@ def measure(samples: Samples, counts: Counts, toys: int | None, seed: int, earli
     derived, inverse = derive(config, solution.ratios, solved.sources), Inverse.at(solution)
     determinant = inverse.determinant()
     is_reliable = determinant.reliable or inverse.weakest_significance() >= RELIABLE_SIGNIFICANCE
-    if toys is None and not is_reliable:
+    if toys is None and not is_reliable and not solved.fit:
         affordable = min(_AUTOMATIC_TOYS, _AUTOMATIC_TOY_ELEMENTS // (model.rows * len(model.modes)))
         toys = affordable if affordable >= 1000 else None
     widths = _edge_widths(problem, inverse.efficiency)
@@ -65,14 +66,15 @@ def measure(samples: Samples, counts: Counts, toys: int | None, seed: int, earli
         reliable=is_reliable,
         chi2=solution.chi2,
         ndf=solution.ndf,
-        p_value=p_value(solution.chi2, solution.ndf),
+        p_value=solution.p_value,
         redundant_selections=tuple(name for row, name in model.selections.items() if row not in problem.rows),
         toys=None if toys is None else _toys(solved, toys, seed),
         warnings=(),
-        metadata=_metadata(samples, counts),
+        metadata=_metadata(samples, counts) | {"free": list(_free_parameters(solved))},
         groups=_groups(samples),
-        nuisances=_free_parameters(solved),
+        **_by_fit(solved, seed),
         **(_periods(solved) if samples.periods else {}),
+        workspace=workspace_of(solved),
         counts=counts,
     )
     decays = np.array([period.decays.at(solution.values) for period in model.periods for _ in period.selections])
@@ -119,6 +121,17 @@ def _groups(samples: Samples) -> dict[str, str]:
         for name, section in sections.items()
         if section.group
     }
+
+
+def _by_fit(solved: Solved, seed: int) -> dict[str, Any]:
+    if solved.fit is None:
+        return {"nuisances": _free_parameters(solved)}
+    from taubr.solving.likelihood import constrained_nuisances, intervals_and_limits
+
+    configs = [totals.config for totals in solved.problem.periods]
+    is_expected = all(config.data.expected for config in configs)
+    nuisances = constrained_nuisances(solved.fit) | _free_parameters(solved)
+    return {"nuisances": nuisances, **intervals_and_limits(solved.fit, configs[0], is_expected, seed)}
 
 
 def _free_parameters(solved: Solved) -> dict[str, Measurement]:
@@ -176,7 +189,7 @@ def _matrices(inverse: Inverse, order: list[int], widths: Floats) -> dict[str, A
     efficiency, widths = inverse.efficiency[:, order], widths[:, order]
     errors = np.sqrt(np.maximum(inverse.efficiency_variances[:, order], 0))
     below, above = (np.where(widths > 0, widths * side, errors) for side in (efficiency != 0, efficiency == 0))
-    is_small = len(inverse.values) <= _LARGEST_INVERSE_TENSOR and len(efficiency) <= limits.COUNTED_SELECTIONS
+    is_small = len(inverse.values) <= _MOST_INVERSE_MODES and len(efficiency) <= _MOST_INVERSE_SELECTIONS
     return {
         "efficiency": efficiency,
         "efficiency_errors": errors,
@@ -194,7 +207,7 @@ def _toys(solved: Solved, count: int, seed: int) -> Toys:
         raise TaubrError(f"give from 2 to {most} toys and a seed of 0 or more, not {count} and {seed}.")
     ratios = draw_ratios(
         solved.solution,
-        solved.data,
+        solved.data_as_solved,
         (row for moves in solved.systematics.moves.values() for row in moves),
         int(count),
         int(seed),
@@ -209,6 +222,7 @@ def _metadata(samples: Samples, counts: Counts) -> dict[str, Any]:
         "inputs": [input_record(file) for file in counts.inputs],
         "skipped_files": list(counts.skipped),
         "pdg_edition": samples.loaded.outside_ratios.pdg_edition,
+        "fit": "likelihood" if samples.config.uses_likelihood else "least_squares",
         "pairs": any(bool(part.config.pairs) for part in samples.parts),
         "relative": all(part.config.normalisation == "free" for part in samples.parts),
         "expected": any(part.config.data.expected is not None for part in samples.parts),

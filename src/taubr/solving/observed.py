@@ -4,6 +4,7 @@ import numpy as np
 
 from taubr.config.samples import Background as BackgroundSection
 from taubr.config.schema import Config, Fractions
+from taubr.config.selections import by_bin
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError
 from taubr.stats.model import Observed
@@ -36,7 +37,7 @@ def from_fractions(fractions: Fractions) -> Observed:
 
 
 def from_numbers(config: Config, section: BackgroundSection) -> Observed:
-    numbers = [*map((section.counts or {}).get, config.selections), section.total]
+    numbers = [*map(by_bin(config.selections, section.counts or {}).get, config.selections), section.total]
     values, errors = np.array([(number.value, number.error) if number else (0, 0) for number in numbers], float).T
     # The total holds the selected events, and so their errors. Selections that add up past it must overlap.
     share = min(1.0, abs(values[-1]) / (np.abs(values[:-1]).sum() or 1))

@@ -8,6 +8,7 @@ import numpy as np
 from taubr.config.document import KeyPath
 from taubr.config.periods import sets
 from taubr.config.schema import Config
+from taubr.config.selections import members
 from taubr.config.values import Value
 from taubr.counts.samples import Samples
 from taubr.counts.totals import Totals
@@ -75,7 +76,8 @@ def relative_factors(config: Config, name: str, side: str, columns: int) -> Floa
     """What a systematic's `relative` multiplies the efficiencies by. The preselection's row stays."""
     systematic = config.systematics[name]
     factors = np.ones((len(config.selections) + 1, columns))
-    rows = [selection in (systematic.selections or config.selections) for selection in config.selections]
+    written = members(config.selections)
+    rows = [whole in (systematic.selections or written) for whole, bins in written.items() for _ in bins]
     modes = [mode in (systematic.modes or config.modes) for mode in config.modes]
     factors[:-1, : len(modes)] += (systematic.relative or 0) * (1 if side == "up" else -1) * np.outer(rows, modes)
     return factors

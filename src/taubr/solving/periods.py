@@ -91,15 +91,18 @@ class PeriodBuilder:
                 self._background(name, variation),
                 self._parameters.background(totals, name, variation),
                 self._shared.get(f"backgrounds.{name}", samples.period),
+                0.0 if section.counts is not None else float(totals.background(name).typical_weights()[0]),
             )
-            for name in self._config.backgrounds
+            for name, section in self._config.backgrounds.items()
         }
         # Counts of format 1 are weighed as they were, so that published numbers can be made again. A variation whose
         # errors were not counted is not weighed at all.
-        is_unweighed = (totals.counts.has_format_1 and not self._config.data.expected) or (mc and not mc.products)
+        is_as_released = totals.counts.has_format_1 and not (self._config.data.expected or self._config.uses_likelihood)
+        is_unweighed = is_as_released or (mc and not mc.products)
         scatter = None if is_unweighed else scatter_of(totals, mc, variation, self._independent)
         kind, sample = normalisation_of(self._config), self._shared.get("mc", samples.period)
-        return Period(samples.selections, efficiency, decays, kind, backgrounds, scatter, mc=sample)
+        grains = totals.grains[: efficiency.mean.shape[1]]
+        return Period(samples.selections, efficiency, decays, kind, backgrounds, scatter, mc=sample, grains=grains)
 
     def _efficiency(self, variation: str, independent: bool) -> tuple[Efficiency, Tally | None]:
         """With the tally that it is made from."""

@@ -43,6 +43,6 @@ def _typical_weights(data: Tally, is_binned: bool) -> Floats | None:
     is_signed = (
         (squares > 2 * sums).any() if data.magnitudes is None else (data.magnitudes[rows, 0] > sums * (1 + 1e-9)).any()
     )
-    if is_signed or not sums.any():
+    if is_signed:
         return None
-    return np.where(sums > 0, squares / np.where(sums > 0, sums, 1), squares.sum() / sums.sum())
+    return np.where(sums > 0, squares / np.where(sums > 0, sums, 1), squares.sum() / sums.sum() if sums.any() else 1)

@@ -8,7 +8,7 @@ import numpy as np
 from taubr.config.schema import Systematic
 from taubr.diagnostics import systematics as doubts
 from taubr.errors import located
-from taubr.stats.covariance import Floats, standard_deviations
+from taubr.stats.covariance import Floats, standard_deviations, transformed
 from taubr.stats.estimation import Solution, solve, solve_like
 from taubr.stats.least_squares import independent_rows
 from taubr.stats.model import Model, Observed, one_sigma
@@ -33,12 +33,11 @@ class Systematics:
         return {name: moves.T @ moves for name, moves in self.moves.items()}
 
 
-def evaluate_systematics(
+def solved_systematics(
     keys: Mapping[str, Systematic], solution: Solution, data: Observed, rows: list[int], errors: Errors
 ) -> Systematics:
-    found, model, changes = Systematics(), solution.model, dict[str, dict[str, Floats]]()
+    warnings, model, changes = list[str](), solution.model, dict[str, dict[str, Floats]]()
     for name, models in model.systematics.items():
-        sides, whole = changes.setdefault(name, {}), {}
         # The periods' weights already allow for the systematic, and replicas have no errors of their own to weigh by.
         holds_weights = len(model.periods) > 1 or keys[name].replicas
         for side, varied in models.items():
@@ -46,20 +45,46 @@ def evaluate_systematics(
                 moved = (
                     solve_like(solution, varied, data) if holds_weights else solve(varied, data, rows, solution.values)
                 )
-            sides[side], whole[side] = moved.ratios - solution.ratios, moved.values - solution.values
+            changes.setdefault(name, {})[side] = moved.values - solution.values
             if keys[name].sides[side].files:
                 noise = standard_deviations(errors.sources["mc_stat"] + propagate(moved, data).sources["mc_stat"])
-                found.warnings += doubts.shift_within_noise(f"{name}.{side}", sides[side], noise)
+                warnings += doubts.shift_within_noise(f"{name}.{side}", moved.ratios - solution.ratios, noise)
             if len(rows) < len(model.selections) and not keys[name].replicas:
-                found.warnings += doubts.broken_redundancy(f"{name}.{side}", _rank(model, data), _rank(varied, data))
-        found.moves[f"systematic:{name}"], found.of_parameters[name] = one_sigma(sides), one_sigma(whole)
-        found.sides |= {} if keys[name].replicas else {f"systematic:{name}": sides}
+                warnings += doubts.broken_redundancy(f"{name}.{side}", _rank(model, data), _rank(varied, data))
+    moves = {name: one_sigma(sides) for name, sides in changes.items()}
+    return _gathered(model, errors, changes, moves, warnings)
+
+
+def profiled_systematics(
+    keys: Mapping[str, Systematic], solution: Solution, errors: Errors, moves: dict[str, Floats], response: Floats
+) -> Systematics:
+    """A likelihood gives the `moves` itself. The changes under each side follow from its `response` to the counts."""
+    warnings, model, values, changes = list[str](), solution.model, solution.values, dict[str, dict[str, Floats]]()
+    for name, models in model.systematics.items():
+        for side, varied in models.items():
+            change = response @ (model.expected(values)[0] - varied.expected(values)[0])
+            changes.setdefault(name, {})[side] = change
+            if keys[name].sides[side].files:
+                both = transformed(errors.response, model.mc_covariance(values) + varied.mc_covariance(values))
+                warnings += doubts.shift_within_noise(f"{name}.{side}", change[: len(both)], standard_deviations(both))
+    return _gathered(model, errors, changes, moves, warnings)
+
+
+def _gathered(
+    model: Model, errors: Errors, changes: dict[str, dict[str, Floats]], moves: dict[str, Floats], warnings: list[str]
+) -> Systematics:
+    """`changes`, by side, and `moves` are over all parameters."""
+    modes = len(model.modes)
+    found = Systematics({f"systematic:{name}": move[:, :modes] for name, move in moves.items()}, moves, {}, warnings)
     total = standard_deviations(np.sum(list((errors.sources | found.sources).values()), axis=0))
-    for name, sides in changes.items():
+    for name, of_parameters in changes.items():
+        sides = {side: change[:modes] for side, change in of_parameters.items()}
+        if "up" not in sides:
+            found.warnings += doubts.replicas_off_centre(name, np.array(list(sides.values())), total)
+            continue
+        found.sides[f"systematic:{name}"] = sides
         if "down" in sides:
             found.warnings += doubts.sides_moving_together(name, model.modes, sides["up"], sides["down"], total)
-        elif keys[name].replicas:
-            found.warnings += doubts.replicas_off_centre(name, np.array(list(sides.values())), total)
     return found
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from taubr.errors import TaubrError, listed
 from taubr.stats.covariance import Floats, null_projector, standard_deviations, transformed
 from taubr.stats.equations import Equations
-from taubr.stats.least_squares import LeastSquares, independent_rows, least_squares
-from taubr.stats.model import Model, Observed
+from taubr.stats.least_squares import LeastSquares, independent_rows, least_squares, p_value
+from taubr.stats.model import Model, Observed, Period
 from taubr.stats.rank import require_full_rank
 
 _MAX_ITERATIONS = 200
@@ -20,6 +20,7 @@ class Solution:
     values: Floats  # of all parameters
     chi2: float = 0.0
     ndf: int = 0
+    p_value: float | None = None
 
     @property
     def model(self) -> Model:
@@ -41,8 +42,21 @@ def informative_rows(model: Model, data: Observed) -> list[int]:
         mean = period.efficiency.mean
         spread = period.efficiency.covariance(model.nominal[: len(model.modes)]).of_product(np.ones(mean.shape[1]))
         blocks = (mean, data.counts[span, None], data.covariance[span], spread)
-        kept += [span.start + row for row in independent_rows(*(block[:-1] for block in blocks))]
+        own = independent_rows(*(block[:-1] for block in blocks))
+        if period.scatter and (
+            empty := [row for row in np.flatnonzero(data.counts[span][:-1] == 0).tolist() if row not in own]
+        ):
+            own = _with_informative(period, first_guess(model, data, rows), len(model.modes), own, empty)
+        kept += [span.start + row for row in own]
     return kept
+
+
+def _with_informative(period: Period, values: Floats, modes: int, kept: list[int], empty: list[int]) -> list[int]:
+    """Two selections that are empty by chance do not repeat one another, if they could have held other events."""
+    predicted, unknown = period.counted_covariance(values, modes)
+    predicted += np.diag(unknown * ~predicted.any(axis=1))
+    order = kept + empty
+    return sorted({*kept, *(order[place] for place in independent_rows(predicted[order, :-1]))})
 
 
 def _unknowns(model: Model) -> int:
@@ -52,13 +66,9 @@ def _unknowns(model: Model) -> int:
 
 def solve(model: Model, data: Observed, rows: list[int], start: Floats | None = None) -> Solution:
     """Solve the equations of the selections in `rows`. Where there are several roots, `start` decides."""
-    efficiency = np.vstack([period.efficiency.mean for period in model.periods])[:, model.measured]
-    names = [model.modes[column] for column in model.measured]
-    require_full_rank(efficiency[list(model.selections)], list(model.selections.values()), names)
     chosen = np.eye(model.rows)[rows]
     start = first_guess(model, data, rows) if start is None else start
-    if _unknowns(model) > len(model.measured) or len(rows) < _unknowns(model):
-        _require_determined(model, start, rows)
+    require_determined(model, start, rows)
     if len(rows) == _unknowns(model):
         return _root(Equations(model, chosen), data, start)
 
@@ -84,7 +94,9 @@ def solve(model: Model, data: Observed, rows: list[int], start: Floats | None = 
             "error. Give errors on the inputs, or keep one selection for each mode."
         )
     pulls = fit.whitening @ residuals
-    return replace(solution, chi2=float(pulls @ pulls), ndf=len(pulls))
+    return replace(
+        solution, chi2=float(pulls @ pulls), ndf=len(pulls), p_value=p_value(float(pulls @ pulls), len(pulls))
+    )
 
 
 def solve_like(solution: Solution, varied: Model, data: Observed) -> Solution:
@@ -92,9 +104,18 @@ def solve_like(solution: Solution, varied: Model, data: Observed) -> Solution:
     return _root(Equations(varied, solution.equations.combination), data, solution.values)
 
 
+def best_equations(model: Model, data: Observed, values: Floats, rows: list[int]) -> Equations:
+    """Those of a fit that has every error in its weights, as a likelihood does."""
+    chosen = np.eye(model.rows)[rows]
+    if len(rows) == _unknowns(model):
+        return Equations(model, chosen)
+    return Equations(model, _weigh(model, data, values, rows, with_constraints=True).left_inverse @ chosen)
+
+
 def between_periods(solution: Solution, data: Observed, rows: list[int]) -> tuple[float, int]:
     """The part of chi2, and of its degrees of freedom, that goes away when each period has ratios of its own."""
-    model, values = solution.model, solution.values
+    model, values = solution.model, solution.model.nominal
+    values[model.free] = solution.values[model.free]
     design, folding = _linearised(model, values, rows)
     covariance = _statistical_covariance(model, data, values, folding)
     covariance += transformed(folding, model.constraint_covariance(values))
@@ -106,11 +127,18 @@ def between_periods(solution: Solution, data: Observed, rows: list[int]) -> tupl
         separate / np.maximum(np.linalg.norm(separate, axis=0), 1e-300), full_matrices=False
     )
     residuals = (data.counts - model.expected(values)[0])[rows]
-    pulls = least_squares(directions[:, sizes > 1e-9] * units, covariance).whitening @ residuals
-    return max(solution.chi2 - float(pulls @ pulls), 0.0), solution.ndf - len(pulls)
+    together, apart = (
+        least_squares(free, covariance).whitening @ residuals for free in (design, directions[:, sizes > 1e-9] * units)
+    )
+    return max(float(together @ together - apart @ apart), 0.0), len(together) - len(apart)
 
 
-def _require_determined(model: Model, values: Floats, rows: list[int]) -> None:
+def require_determined(model: Model, values: Floats, rows: list[int]) -> None:
+    efficiency = np.vstack([period.efficiency.mean for period in model.periods])[:, model.measured]
+    names = [model.modes[column] for column in model.measured]
+    require_full_rank(efficiency[list(model.selections)], list(model.selections.values()), names)
+    if len(rows) >= _unknowns(model) <= len(model.measured):
+        return
     design, _ = _linearised(model, values, rows)
     design = design / np.maximum(np.abs(design).max(axis=1, keepdims=True), 1e-300)
     sizes = np.linalg.svd(design, compute_uv=False)

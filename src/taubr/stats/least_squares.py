@@ -39,13 +39,13 @@ def least_squares(design: Floats, covariance: Floats) -> LeastSquares:
 def independent_rows(*blocks: Floats) -> list[int]:
     """The rows, taken in order, that are not one and the same combination of earlier rows in every block."""
     rows = np.hstack([block / (np.abs(block).max() or 1) for block in blocks])
-    basis = np.zeros((0, rows.shape[1]))
-    kept = []
+    found, kept = np.zeros_like(rows), list[int]()
     for position, row in enumerate(rows):
+        basis = found[: len(kept)]
         remainder = row - (basis @ row) @ basis
         remainder -= (basis @ remainder) @ basis  # a second pass restores the orthogonality that rounding loses
         if np.linalg.norm(remainder) > 1e-9 * np.linalg.norm(row):
-            basis = np.vstack([basis, remainder / np.linalg.norm(remainder)])
+            found[len(kept)] = remainder / np.linalg.norm(remainder)
             kept.append(position)
     return kept
 

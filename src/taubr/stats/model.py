@@ -7,7 +7,7 @@ one after the other. `values` holds a number for each parameter, and may have ba
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Literal
@@ -59,6 +59,7 @@ class Background:
     unscaled: Observed
     scale: Scale
     sample: str = ""  # periods whose backgrounds name the same one share its events
+    grain: float = 0.0  # what one more of its events would add to a count; 0 if it is given as numbers
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,10 @@ class Correction:
     """The errors of a table of factors, which are many parameters that move the counts linearly."""
 
     table: str  # periods that name the same one share those parameters
-    moves: Callable[[Floats], Floats]  # from all values, the change of the counts for +1 sigma of each: (rows, many)
+    # The changes for +1 sigma of each parameter, of shape (rows, many):
+    of_mc: Callable[[Floats, Floats], Floats]  # of eps(B) @ shares, given B and the shares
+    of_backgrounds: Mapping[str, Floats]  # of their unscaled counts
+    of_data: Floats
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,7 @@ class Period:
     scatter: Scatter | None = None  # None where only the data can tell their covariance
     corrections: Mapping[str, Correction] = field(default_factory=dict)
     mc: str = ""  # periods that name the same MC share its events
+    grains: Floats | float = 0.0  # what one more MC event would add to an efficiency in each column; 0 for numbers
 
     def shares(self, ratios: Floats) -> Floats:
         """The share of the decays in each column of eps: B, and 1 - sum(B) for the decays of no mode."""
@@ -138,6 +143,20 @@ class Period:
                 )
         return np.asarray(covariance * np.sqrt(np.outer(scatter.weights, scatter.weights)))
 
+    def counted_covariance(self, values: Floats, modes: int) -> tuple[Floats, Floats]:
+        """`data_covariance` of unweighted events, without the backgrounds of unknown overlaps; and their counts."""
+        scatter = replace(self.scatter or Scatter(), weights=1.0)
+        known = {name: b for name, b in self.backgrounds.items() if name in scatter.backgrounds or scatter.recorded}
+        period = replace(self, backgrounds=known, scatter=scatter)
+        return period.data_covariance(values, modes, exactly=True), self.background(values) - period.background(values)
+
+    def correction_moves(self, name: str, values: Floats, modes: int) -> Floats:
+        correction, ratios = self.corrections[name], values[:modes]
+        moves = correction.of_mc(ratios, self.shares(ratios)) * self.row_scales(values, modes)[:, None]
+        for background, part in self.backgrounds.items():
+            moves += part.scale.at(values) * correction.of_backgrounds[background]
+        return np.asarray(moves - correction.of_data)  # more data act as fewer expected counts do
+
     def background_slopes(self, values: Floats) -> Floats:
         """Their derivatives, of shape (..., rows, parameters)."""
         slopes = np.zeros((*values.shape[:-1], len(self.selections) + 1, values.shape[-1]))
@@ -190,6 +209,27 @@ class Model:
     def fixed(self) -> list[int]:
         return [position for position in range(len(self.modes)) if not self.parameters[position].free]
 
+    @cached_property
+    def held(self) -> dict[str, list[int]]:
+        """The parameters that are not free, by their source."""
+        found: dict[str, list[int]] = {}
+        for position, parameter in enumerate(self.parameters):
+            if not parameter.free:
+                found.setdefault(parameter.source, []).append(position)
+        return found
+
+    @cached_property
+    def constrained(self) -> dict[int, str]:
+        """The parameters that have an error, each with a name of its own."""
+        found: dict[int, str] = {}
+        for source, positions in self.held.items():
+            uncertain = [position for position in positions if self.parameters[position].error]
+            found |= {p: f"{source}:{self.parameters[p].name}" if len(uncertain) > 1 else source for p in uncertain}
+        return found
+
+    def without_systematics(self) -> "Model":
+        return replace(self, periods=tuple(replace(period, corrections={}) for period in self.periods), systematics={})
+
     def spans(self) -> Iterator[tuple[Period, slice]]:
         """Each period with its rows."""
         start = 0
@@ -226,22 +266,22 @@ class Model:
         tables: dict[str, dict[str, Floats]] = {}
         for period, span in self.spans():
             for name, correction in period.corrections.items():
-                moves = correction.moves(values)
-                tables.setdefault(name, {}).setdefault(correction.table, np.zeros((self.rows, moves.shape[1])))[
-                    span
-                ] = moves
+                blank = np.zeros((self.rows, correction.of_data.shape[1]))
+                moves = tables.setdefault(name, {}).setdefault(correction.table, blank)
+                moves[span] = period.correction_moves(name, values, len(self.modes))
         return {name: np.hstack(list(parts.values())) for name, parts in tables.items()}
+
+    def systematic_moves(self, values: Floats) -> Floats:
+        """Columns whose outer products sum to the systematics' covariance of the expected counts."""
+        counts = self.expected(values)[0]
+        changes = ({side: v.expected(values)[0] - counts for side, v in s.items()} for s in self.systematics.values())
+        return np.vstack([np.zeros((0, self.rows)), *map(one_sigma, changes)]).T
 
     def constraint_covariance(self, values: Floats) -> Floats:
         """Of the expected counts, from every constrained parameter, correction and systematic."""
-        counts, slopes = self.expected(values)
-        moves = [slopes * [parameter.error for parameter in self.parameters], *self.correction_moves(values).values()]
-        moves += [
-            one_sigma({side: varied.expected(values)[0] - counts for side, varied in sides.items()}).T
-            for sides in self.systematics.values()
-        ]
-        every = np.hstack(moves)
-        return np.asarray(every @ every.T)
+        by_parameter = self.expected(values)[1] * [parameter.error for parameter in self.parameters]
+        moves = np.hstack([by_parameter, *self.correction_moves(values).values(), self.systematic_moves(values)])
+        return np.asarray(moves @ moves.T)
 
     def mc_covariance(self, values: Floats) -> Floats:
         """Of the expected counts, from the size of the MC: N^2 cov(eps @ B)."""

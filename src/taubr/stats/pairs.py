@@ -89,7 +89,18 @@ class PairEfficiency:
         """For each mode, the share of its partners for which there is no MC."""
         return np.asarray(~self.has_mc @ self.partners.at(ratios)[0])
 
+    @cached_property
+    def _latest(self) -> dict[bytes, MatrixCovariance]:
+        return {}
+
     def covariance(self, ratios: Floats, /) -> MatrixCovariance:
+        """The latest is kept, as many ask for that at the solution, and its dense form is costly."""
+        if ratios.tobytes() not in self._latest:
+            self._latest.clear()
+            self._latest[ratios.tobytes()] = self._covariance(ratios)
+        return self._latest[ratios.tobytes()]
+
+    def _covariance(self, ratios: Floats) -> MatrixCovariance:
         by_count, by_total = self._slopes(self.has_mc * self.partners.at(ratios)[0])
         if isinstance(self.spread, Products):
             return self._counted(by_count, by_total)

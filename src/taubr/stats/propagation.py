@@ -59,10 +59,7 @@ def propagate(solution: Solution, data: Observed) -> Errors:
     _, direct, by_parameter = fractions_of(solution, data)
     to_ratios, to_fractions = response[:modes], direct + by_parameter @ response
     slopes, errors = model.expected(values)[1], np.array([parameter.error for parameter in model.parameters])
-    held: dict[str, list[int]] = {}
-    for position, parameter in enumerate(model.parameters):
-        if not parameter.free:
-            held.setdefault(parameter.source, []).append(position)
+    held = model.held
     moves = {source: following[:, positions] * errors[positions] for source, positions in held.items()}
 
     # What moves the counts: the data, and each background with its scale.
@@ -80,7 +77,7 @@ def propagate(solution: Solution, data: Observed) -> Errors:
     for source in [*filter(moves.__contains__, in_counts), *(source for source in moves if source not in in_counts)]:
         move, is_ratio = moves[source], held[source][0] < modes
         if is_ratio or move.any():
-            shifts |= _shifts(source, [model.parameters[position].name for position in held[source]], move[:modes])
+            shifts |= shifts_of(source, [model.parameters[position].name for position in held[source]], move[:modes])
             if source not in in_counts:
                 sources[source] = move[:modes] @ move[:modes].T
                 of_parameters += move @ move.T
@@ -92,7 +89,7 @@ def propagate(solution: Solution, data: Observed) -> Errors:
     return Errors(sources, shifts, fractions_covariance, of_parameters, to_ratios)
 
 
-def _shifts(source: str, names: list[str], moves: Floats) -> dict[str, Floats]:
+def shifts_of(source: str, names: list[str], moves: Floats) -> dict[str, Floats]:
     """One shift if a source's parameters all move the ratios the same way, and else one for each. (modes, names)."""
     sizes = np.linalg.norm(moves, axis=0)
     largest = moves[:, np.argmax(sizes)]

@@ -22,8 +22,8 @@ _MOST_ROOTS = 8
 
 def solve_with_rivals(
     model: Model, data: Observed, rows: list[int], is_complete: bool
-) -> tuple[Solution, list[Floats]]:
-    """The physical solution nearest to the first guess, and the ratios of any others that the data allow.
+) -> tuple[Solution, list[Solution]]:
+    """The physical solution nearest to the first guess, and any others that the data allow.
 
     `is_complete` says that the modes are all the decays there are, so that physical ratios sum to 1.
     """
@@ -47,9 +47,9 @@ def solve_with_rivals(
         raise failure
     # A root near the first guess that fits as well is reported even if it is unphysical.
     others = [*allowed[1:], *(solution for solution in near if solution.chi2 <= least + _RIVAL_CHI2)]
-    rivals: list[Floats] = []
+    rivals: list[Solution] = []
     for solution in others:
-        rivals += [] if _is_among(solution.ratios, [allowed[0].ratios, *rivals]) else [solution.ratios]
+        rivals += [] if _is_among(solution.ratios, [known.ratios for known in (allowed[0], *rivals)]) else [solution]
     return allowed[0], rivals
 
 

@@ -1,0 +1,91 @@
+"""Neyman's construction for one ratio, for where events are few.
+
+Outcomes are ordered by q = -2 ln(P(outcome | B) / P(outcome | its best B)), as Feldman and Cousins do. B is in the
+interval if the outcomes whose q is as large as the observed one's have a chance above 1 - level. With 0 events on no
+background, at B = 2.3 events those are 0 and 5 or more, with 18%. From 2.44 on, 5 events are ranked above none and
+0 leaves the interval.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import ndtr, ndtri
+
+from taubr.stats.covariance import Floats
+from taubr.stats.likelihood.asymptotic import BANDS, Profile
+from taubr.stats.likelihood.outcomes import Outcomes
+from taubr.stats.likelihood.prediction import predictions, sparse_rows
+
+_NODES = 14  # in each of two stretches. The chances are worked out there, and interpolated between
+_GRID_WORK = 3_000_000  # values times outcomes
+_TIE = 1e-3  # in q
+
+
+class Construction:
+    """Over the ratios from 0 to `reach`. Arrays have the shape (values, outcomes), with the observed outcome first."""
+
+    def __init__(self, profile: Profile, reach: float, seed: int) -> None:
+        rows, likelihood = sparse_rows(profile, reach / 2), profile.fit.likelihood
+        near = np.geomspace(2e-4, 1 / 8, _NODES, endpoint=False)
+        nodes = reach * np.concatenate([[0], near, np.linspace(8**-0.5, 1, _NODES) ** 2])
+        plain = predictions(profile, rows, nodes)
+        variants = [plain]
+        if profile.value > 0 and (plain[0].grain > 1e-3).any():
+            variants.append([part.with_one_more_event() for part in plain])
+        observed = np.round(likelihood.counts[rows].clip(0) / likelihood.rows.weights[rows]).astype(np.int64)
+        shares = np.gradient(np.sqrt(nodes / reach)) * (1.1 - nodes / reach)
+        outcomes = Outcomes.of(variants, observed, shares / shares.sum(), seed)
+
+        size = int(np.clip(_GRID_WORK // len(outcomes.multiplicities), 150, 2000))
+        self.values = np.append(0, np.linspace(nodes[1] ** 0.5, reach**0.5, size) ** 2)
+        between = np.pad(CubicSpline(np.log(nodes[1:]), np.eye(len(nodes) - 1))(np.log(self.values[1:])), (1, 0))
+        between[0, 0] = 1
+        log_chances = between @ outcomes.log_chances
+        self._q = 2 * (log_chances[0].max(axis=0) - log_chances[0])
+        self._best = self.values[log_chances[0].argmax(axis=0)]
+        self._chances = np.exp(log_chances) * outcomes.multiplicities
+        self._chances /= self._chances.sum(axis=-1, keepdims=True)
+
+    def interval(self, level: float, outcome: int = 0) -> tuple[float, float]:
+        """The upper edge is infinite if it is out of reach."""
+        p_values = (self._chances * (self._q >= self._q[:, outcome, None] - _TIE)).sum(axis=-1)
+        p_values = np.where(self.values < self._best[outcome], p_values.max(axis=0), p_values[0])
+        return -_last_above(-self.values[::-1], p_values[::-1], 1 - level, 0), _last_above(
+            self.values, p_values, 1 - level
+        )
+
+    @cached_property
+    def _deficits(self) -> Floats:
+        """q, made negative for the outcomes that want more than this value."""
+        return np.asarray(np.where(self._best <= self.values[:, None], self._q, -self._q))
+
+    def cls(self, level: float) -> float:
+        as_low = self._deficits >= self._deficits[:, :1] - _TIE
+        ratios = (self._chances[0] * as_low).sum(axis=1) / np.maximum(as_low @ self._chances[0, 0], 1e-300)
+        return _last_above(self.values, ratios, 1 - level)
+
+    def expected_cls(self, level: float) -> tuple[list[float], int]:
+        """The quantiles of the limit if the ratio is 0, and the outcome that gives the median."""
+        order, rows = np.argsort(-self._deficits, axis=1), np.arange(len(self.values))
+        with_signal, without = np.take_along_axis(self._chances[0], order, 1), self._chances[0, 0][order]
+        with_signal, without = np.cumsum(with_signal, axis=1), np.cumsum(without, axis=1)
+        places = [np.argmax(without >= ndtr(band), axis=1) for band in BANDS]
+        limits = [_last_above(self.values, with_signal[rows, at] / without[rows, at], 1 - level) for at in places]
+        median = min(int(np.searchsorted(self.values, limits[BANDS.index(0)])), len(rows) - 1)
+        return limits, int(order[median, places[BANDS.index(0)][median]])
+
+    def significance(self) -> float:
+        """Infinite where no background could give what was seen."""
+        p_value = (self._chances[:, 0] @ (self._q[0] >= self._q[0, 0] - _TIE)).max()
+        is_impossible = self._q[0, 0] > 100 and p_value < 1e-25
+        return np.inf if is_impossible else max(float(-ndtri(min(p_value, 1))), 0.0)
+
+
+def _last_above(values: Floats, p_values: Floats, threshold: float, otherwise: float = np.inf) -> float:
+    """The last value at which the p-value falls through the threshold. It may have done so before, between counts."""
+    last = int(np.flatnonzero(p_values > threshold).max(initial=0))
+    if last == len(values) - 1:
+        return otherwise
+    before, after = np.log(np.maximum(p_values[last : last + 2], 1e-300) / threshold)
+    return float(values[last] + (values[last + 1] - values[last]) * np.clip(before / ((before - after) or 1), 0, 1))

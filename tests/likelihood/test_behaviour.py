@@ -1,0 +1,143 @@
+"""Sparse and overlapping selections, failures, and the likelihood with the other features."""
+
+import numpy as np
+import pytest
+
+import taubr
+
+import rare
+from support import CONFIG, config, counted, has_warning, refusal, search, simulate
+
+
+def solved(content, **samples):
+    return taubr.solve(content, sum(taubr.fill(content, events, name) for name, events in samples.items()))
+
+
+def window(selections, seen):
+    """The signal is flat in x from 0 to 1."""
+    content = config(search(0, 0), efficiency=None, data=None, backgrounds=None, selections=selections)
+    content["modes"]["rare"]["truth"] = "true"
+    return solved(content, mc={"x": np.linspace(0, 1, 100_000, endpoint=False)}, data={"x": np.array(seen)})
+
+
+def test_a_sparse_selection_within_another_is_made_exclusive():
+    seen = [0.1, 0.2, 0.5, 0.7, 5]
+    nested = window({"loose": "x < 0.8", "tight": "x < 0.6", "tightest": "x < 0.3"}, seen)
+    exclusive = window({"a": "x < 0.3", "b": "0.3 <= x < 0.6", "c": "0.6 <= x < 0.8"}, seen)
+    assert nested["rare"].value == pytest.approx(4 / 0.8e8, rel=1e-3)
+    assert nested.limits["rare"].cls == pytest.approx(exclusive.limits["rare"].cls, rel=2e-3)
+    assert nested.limits["rare"].feldman_cousins == pytest.approx(np.array([1.47, 8.60]) / 0.8e8, rel=0.01)
+
+
+def test_sparse_selections_that_overlap_in_part_are_refused():
+    with pytest.raises(taubr.TaubrError, match=r"'a', 'b' shares events .* Make the selections exclusive"):
+        window({"a": "x < 0.7", "b": "0.2 < x < 0.9"}, [0.1, 0.3, 0.5])
+
+
+@pytest.mark.parametrize("fit", ["least_squares", "likelihood"])
+def test_selections_that_are_empty_by_chance_all_count(fit):
+    result = taubr.run(counted([[0.4], [0.001], [0.001], [0.001]], [400, 0, 0, 0], 1e4, fit=fit))
+    assert (result["m0"].value, result.redundant_selections) == (pytest.approx(0.04 / 0.403), ())
+
+
+def test_nothing_jumps_as_a_selection_fills():
+    """Against the plain sqrt(n), each edge moves smoothly from 1 event to 3,000."""
+    seen, edges = np.unique(np.geomspace(1, 3000, 36).round()), []
+    for count in seen:
+        result = taubr.run(counted([[0.5]], [count], 1e6, fit="likelihood", systematics={"s": {"relative": 0.02}}))
+        edges.append((np.array(result.intervals["m0"]) - result["m0"].value) / result["m0"].error)
+        assert 0.5e6 * result["m0"].error == pytest.approx(np.hypot(count**0.5, 0.02 * count), rel=1e-3)
+    assert np.abs(np.diff(np.array(edges)[seen >= 8], axis=0)).max() < 0.13
+    assert edges[-1] == pytest.approx([-1, 1], abs=0.025)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (
+            counted([[0.5], [0]], [3, 2], 1e4, fit="likelihood"),
+            "fit failed: the data have events in the selection 's1'",
+        ),
+        (counted([[0.5, 0.5], [0.2, 0.2]], [3, 2], 1e4, fit="likelihood"), "cannot be told apart"),
+        (counted([[0.5]], [0], 1e4), "set `fit: likelihood`"),
+        (search(1, 1, fit="least_squares"), "modes.rare.limit: needs the likelihood"),
+        (search(1, 1, correlations="none"), "always has the full correlations"),
+        (search(1, 1, level=90), "modes.rare.limit: must be less than or equal to 0.999"),
+        (config(modes__d__limit=0.9), "modes.d.limit: has no meaning beside `fixed`"),
+        (search(1, 1, periods={"a": {"fit": "likelihood"}}), "is the same for all periods"),
+    ],
+)
+def test_refusals(content, words):
+    assert words in refusal(content)
+
+
+def test_the_default_fit_names_the_mend_for_few_events():
+    assert has_warning(taubr.run(counted([[0.5]], [4], 1e4)), "few events in the data", "`fit: likelihood`")
+
+
+def test_an_efficiency_that_may_be_zero_gives_no_limit():
+    result = taubr.run(
+        search(200, 190, systematics={"s": {"relative": 0.9}}, efficiency={"values": [[1]], "errors": [[0.9]]})
+    )
+    assert result.limits["rare"].cls > 50 * result["rare"].error
+    taubr.save(result, "results")
+    assert taubr.load("results").limits == result.limits
+
+
+def test_two_periods_are_one_experiment_of_their_size():
+    halves = {name: {"data": {"counts": {"window": seen}}} for name, seen in (("a", 1), ("b", 2))}
+    result = taubr.run(search(0, 0.5, periods=halves, normalisation={"decays": 0.5e8}))
+    assert result.limits["rare"].feldman_cousins == pytest.approx([0.10e-8, 6.42e-8], abs=0.03e-8)
+    assert [part["branching_ratios"][0] for part in result.periods.values()] == pytest.approx([1e-8, 3e-8], rel=1e-3)
+    assert (result.compatibility["chi2"], result.warnings) == (pytest.approx(1 / 3, abs=0.01), ())
+
+
+def test_expected_data_give_the_sensitivity():
+    content, counts, _ = rare.experiment(0, 1)
+    observed, expected = taubr.solve(content, counts), taubr.solve(content | {"data": {"expected": 1e4}}, counts)
+    limit = expected.limits["rare"]
+    assert (expected["rare"].value, limit.significance, limit.cls) == (0, 0, limit.cls_expected[2])
+    assert limit.cls_expected == pytest.approx(observed.limits["rare"].cls_expected, rel=0.02)
+    assert limit.feldman_cousins == pytest.approx((0, limit.cls), rel=0.35)
+    assert "Expected limits" in repr(expected)
+
+
+def test_a_poor_fit_is_told_from_a_sparse_one():
+    rng, shape = np.random.default_rng(0), np.geomspace(0.002, 0.06, 40)
+    p_values = [
+        taubr.run(
+            counted(
+                shape[:, None], rng.poisson(60 * shape), 1e4, fit="likelihood", systematics={"s": {"relative": 0.05}}
+            )
+        ).p_value
+        for _ in range(60)
+    ]
+    assert 0.38 < np.mean(p_values) < 0.62
+    assert min(p_values) > 1e-3
+    assert has_warning(
+        taubr.run(counted(shape[:, None], rng.poisson(60 * shape[::-1]), 1e4, fit="likelihood")), "disagree"
+    )
+
+
+def test_six_modes_in_400_bins():
+    ratios = np.array([0.1, 0.2, 0.15, 0.25, 0.2, 0.1])
+    content = config(
+        CONFIG,
+        modes={f"m{j}": f"mode == {j}" for j in range(6)},
+        selections={"x": {"of": "x", "bins": {"count": 400, "low": -1, "high": 6}}},
+        fit="likelihood",
+        mc__weight=None,
+    )
+    result = solved(content, mc=simulate(1, 60_000, ratios[::-1], taus=2), data=simulate(2, 2000, ratios, taus=2))
+    assert (np.abs(result.branching_ratios - ratios) < 3 * result.errors).all()
+    assert (len(result.selections), result.warnings) == (400, ())
+    assert np.ptp(list(result.intervals.values()), axis=1) == pytest.approx(2 * result.errors, rel=0.06)
+
+
+@pytest.mark.parametrize(("signal", "experiments"), [(2, 60), (40, 200)])
+def test_the_intervals_cover(signal, experiments):
+    covered = np.mean([rare.covers(seed, signal, "one bin") for seed in range(experiments)], axis=0)
+    levels = np.array([0.6827, 0.9])
+    allowed = 2.5 * np.sqrt(levels * (1 - levels) / experiments)
+    assert (covered > levels - allowed).all()
+    assert signal < 25 or (covered < levels + allowed).all()
