@@ -146,6 +146,11 @@ def other_work(scratch, files):
         "the same on both taus": taubr(
             scratch, "both", workloads.with_table(files, scratch / "id.csv", "id * other(id)")
         ),
+        "ten plots and a six-step cutflow": taubr(scratch, "plots", workloads.with_plots(files)),
+        "a scan of 20 values": [
+            *taubr(scratch, "scan", workloads.with_threshold(files), command="scan"),
+            *("p_min", *np.arange(2, 22) / 4),
+        ],
         "a cached rerun, with its report": taubr(scratch, "cached", nominal, "-j", WORKERS),
         "500 modes from numbers": taubr(scratch, "numbers", workloads.numbers(500)),
         "100,000 toys of 13 modes": taubr(scratch, "toys", workloads.numbers(13), "--no-report", command="toys"),

@@ -7,6 +7,7 @@ weights and other ratios than the data. Where there is a systematic, the data's 
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -33,6 +34,16 @@ STUDIES = {
     **{f"systematic: {kind}": {"systematic": kind, "selections": NESTED} for kind in VARIATIONS},
 }
 STUDIES["systematic: files"]["mc_events"] = 100_000  # so that the shift stands clear of its noise
+CHECKS = {"subset": {"preselection": "p > 3"}, "shifted window": {"define": {"low_p": 1.5, "high_p": 25}}}
+CROSS_CHECKED = {
+    "with backgrounds and a systematic": {"backgrounds": True, "systematic": "replace"},
+    "skimmed, with pairs, over-determined": {
+        "normalisation": "luminosity",
+        "skimmed": True,
+        "pairs": True,
+        "selections": FIVE,
+    },
+}
 FAILING = {
     "`correlations: none`": {"normalisation": "decays", "correlations": "none"},
     "systematic: files, the shift within its noise": {"systematic": "files", "selections": NESTED},
@@ -57,7 +68,7 @@ def simulate(rng, events, ratios, resolution=0.4, offset=0.0, found_above=(1, 0.
     return rows | {"central": rng.random(events) < 0.8, "w": weight}
 
 
-def experiment(
+def analysed(
     seed,
     normalisation="sample",
     selections=OVERLAPPING,
@@ -69,8 +80,8 @@ def experiment(
     mc_events=6000,
     data_events=4000,
     resolution=0.4,
+    **keys,
 ):
-    """The measured modes' pulls, and their correlation matrix."""
     rng = np.random.default_rng(seed)
     config = {
         "mc": {"weight": "w"},
@@ -115,7 +126,12 @@ def experiment(
         for code, mode in enumerate(config["modes"].values()):
             mode["generated"] = sum(mc["w"][mc[f"mode{side}"] == code].sum() for side in (0, 1))
         samples["mc"] = {name: values[mc["central"]] for name, values in mc.items()}
-    result = taubr.solve(config, sum(taubr.fill(config, events, name) for name, events in samples.items()))
+    return taubr.solve(config | keys, sum(taubr.fill(config | keys, events, name) for name, events in samples.items()))
+
+
+def experiment(seed, **choices):
+    """The measured modes' pulls, and their correlation matrix."""
+    result = analysed(seed, **choices)
     with np.errstate(divide="ignore"):
         return (result.branching_ratios - TRUE[: len(result.modes)]) / result.errors, result.correlation
 
@@ -127,6 +143,21 @@ def outcomes(name, experiments, **changes):
         with suppress(taubr.TaubrError):  # each study has its own random numbers
             found.append(experiment([seed, *name.encode()], **(STUDIES | FAILING)[name] | changes))
     return tuple(map(np.array, zip(*found, strict=True)))
+
+
+def differences(name, experiments):
+    """For each experiment, the pulls of each cross-check's differences, and each one's chi2 / ndf."""
+    keys = {
+        "define": {"low_p": 0.7, "high_p": 12},
+        "preselection": "central and low_p < p < high_p",
+        "cross_checks": CHECKS,
+    }
+    found = [
+        analysed([seed, *name.encode()], **CROSS_CHECKED[name], **keys).cross_checks.values()
+        for seed in range(experiments)
+    ]
+    pulls = [np.concatenate([check["difference"] / check["errors"] for check in checks]) for checks in found]
+    return np.array(pulls), np.array([[check["chi2"] / check["ndf"] for check in checks] for checks in found])
 
 
 def decorrelated(pulls, correlation):
@@ -156,3 +187,10 @@ if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         for row in pool.map(table_row, names, [count] * len(names)):
             print(row, flush=True)
+        for name, (pulls, _) in zip(
+            CROSS_CHECKED, pool.map(partial(differences, experiments=count), CROSS_CHECKED), strict=True
+        ):
+            for check, own in zip(CHECKS, np.split(pulls, len(CHECKS), axis=1), strict=True):
+                print(
+                    f"| a cross-check's {check}, {name} | {len(own)} | {' | '.join(summary_cells(own))} |", flush=True
+                )

@@ -61,7 +61,10 @@ def trial(seed, **changes):
             result = solve(analysis, analysis.config | changes, Path(folder))
         except taubr.TaubrError as error:
             return Outcome(analysis.choices, np.zeros(0), np.zeros(0), (str(error),))
-    pulls = (result.branching_ratios - analysis.true[: len(result.modes)]) / result.errors
+    offsets, errors = result.branching_ratios - analysis.true[: len(result.modes)], result.errors
+    if result.intervals:  # the side that faces the truth
+        errors = np.abs(np.where(offsets > 0, *np.transpose(list(result.intervals.values()))) - result.branching_ratios)
+    pulls = offsets / errors
     doubts = tuple(warning for warning in result.warnings if "would shrink" not in warning)
     return Outcome(analysis.choices, pulls, decorrelated(pulls, result.correlation), doubts, doubts != result.warnings)
 

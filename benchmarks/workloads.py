@@ -75,6 +75,32 @@ def with_table(files, path, scale_factor="id"):
     )
 
 
+def with_plots(files):
+    """Ten plots of branches that the analysis reads anyway, and its preselection in six steps."""
+    ranges = {
+        "Tau_p": (0, 50),
+        "Tau_cosTheta": (-1, 1),
+        "Tau_eop": (0, 1.3),
+        "Tau_mass": (0, 2),
+        "Tau_dedx": (-6, 4),
+        "Tau_nTrk": (0, 5),
+        "Tau_nPi0": (0, 5),
+        "Tau_muHits": (0, 5),
+        "Tau_p * Tau_eop": (0, 50),
+        "abs(Tau_cosTheta)": (0, 1),
+    }
+    plots = {
+        f"plot{k}": {"of": of, "bins": {"count": 40, "low": low, "high": high}, "selections": ["preselection", "pipi0"]}
+        for k, (of, (low, high)) in enumerate(ranges.items())
+    }
+    steps = ("Tau_p > 1.5", "Tau_p < 60", "abs(Tau_cosTheta) < 0.92", "Tau_nTrk < 9", "Tau_eop < 3", "Tau_mass < 9")
+    return config(files, plots=plots, preselection={f"step{k}": text for k, text in enumerate(steps)})
+
+
+def with_threshold(files):
+    return config(files, define=DEFINES | {"p_min": 1.5}, preselection="Tau_p > p_min and abs(Tau_cosTheta) < 0.92")
+
+
 def numbers(size):
     rng = np.random.default_rng(size)
     efficiency = 0.7 * np.eye(size) + 0.2 * rng.random((size, size)) / size

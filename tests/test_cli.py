@@ -117,3 +117,17 @@ def test_init_turns_pairs_on_where_events_have_two_taus():
         assert "pairs: true" in text
         Path("starter.yaml").write_text(text)
         assert taubr.run("starter.yaml").metadata["pairs"] == is_on
+
+
+@pytest.mark.parametrize("taus", [None, 2])
+def test_init_with_data_finds_the_truth_and_a_config_that_measures_it(taus):
+    mc, data = simulate(1, 20_000, taus=taus), simulate(2, 10_000, (0.25, 0.25, 0.25, 0.25), taus)
+    write("mc.root", {"kind": mc["mode"], "x": mc["x"], "p": mc["p"], "weight": mc["w"], "seed": np.arange(20_000)})
+    write("data.root", {"x": data["x"], "p": data["p"]}, name="recorded")
+    cli("init", "mc.root", "data.root", "-o", "analysis.yaml")
+    text, result = Path("analysis.yaml").read_text(), taubr.run("analysis.yaml")
+    shares = np.array(re.findall(r"(?m)^# +(\d) +([\d.]+)%", text), float)
+    assert shares == pytest.approx(np.array([[0, 40], [1, 30], [2, 20], [3, 10]]), abs=0.9)
+    assert ("weight: weight" in text, result.warnings) == (True, ())
+    assert (np.abs(result.branching_ratios - 0.25) < 3 * result.errors).all()
+    assert "Give the MC first" in cli("init", "data.root", "mc.root", status=2).stderr

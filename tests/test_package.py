@@ -15,6 +15,7 @@ FUNCTIONS = {
     "from_histograms": "config * selected generated truth_axis data total",
     "solve": "config counts * toys seed",
     "closure": "config * jobs scheduler cache seed distort",
+    "scan": "config define values * jobs scheduler cache skip_bad_files",
     "save": "result folder * report",
     "load": "path",
     "export": "result format folder",
@@ -38,8 +39,9 @@ COMMANDS = {
     "check": "config --strict",
     "toys": "-n --counts config --seed -o -j --scheduler --no-cache --skip-bad-files --no-report --strict",
     "closure": "--distort config --seed -j --scheduler --no-cache --strict",
+    "scan": "config define values -o -j --scheduler --no-cache --skip-bad-files --no-report --strict",
     "export": "results --format -o",
-    "init": "file -o",
+    "init": "file data -o",
     "schema": "",
     "demo": "folder --no-report",
 }

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         run,
         save,
         save_counts,
+        scan,
         solve,
     )
     from taubr.counts.counts import Counts
@@ -41,6 +42,7 @@ __all__ = [
     "run",
     "save",
     "save_counts",
+    "scan",
     "solve",
     "stats",
 ]

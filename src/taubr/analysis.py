@@ -1,6 +1,7 @@
 """The public functions."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ from taubr.output.folder import write_folder
 from taubr.output.results_files import read_result
 from taubr.result.closure import Closure
 from taubr.result.result import Result
+from taubr.result.scan import Scan
 from taubr.running.runner import Options
-from taubr.stages import count_files, load_samples, run_all, run_closure, solve_counts
+from taubr.stages import count_files, load_samples, run_all, run_closure, run_scan, solve_counts
 
 PathLike = str | os.PathLike[str]
 
@@ -87,6 +89,20 @@ def closure(
 ) -> Closure:
     """Solve one half of the MC with the efficiencies of the other, or with those of the systematic `distort`."""
     return run_closure(load_samples(config), Options(jobs, scheduler, cache), seed, distort)
+
+
+def scan(
+    config: ConfigSource,
+    define: str,
+    values: Iterable[float | str],
+    *,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    cache: bool = True,
+    skip_bad_files: bool = False,
+) -> Scan:
+    """For each value of one define, each ratio's expected error and its shift from the nominal result."""
+    return run_scan(config, define, list(map(str, values)), Options(jobs, scheduler, cache, skip_bad_files))
 
 
 def save(result: Result, folder: PathLike, *, report: bool = True) -> None:

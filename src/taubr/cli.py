@@ -207,6 +207,28 @@ def closure(config: Path, distort: str | None, seed: int, strict: bool, **counti
     _warn([*outcome.warnings, *failed_closure(outcome)], strict)
 
 
+@main.command(context_settings={"ignore_unknown_options": True})  # so that a value may be negative
+@_stacked(_config, click.argument("define"), click.argument("values", metavar="VALUE...", nargs=-1, required=True))
+@_stacked(_folder("scan"), _counting, _skip, _no_report, _strict)
+def scan(
+    config: Path, define: str, values: tuple[str, ...], output: Path, no_report: bool, strict: bool, **counting: Any
+) -> None:
+    """Try other values of one define: each ratio's expected error, and its shift."""
+    from taubr.output.scan import write_scan
+    from taubr.output.staging import require_writable
+    from taubr.stages import run_scan
+
+    if unknown := [value for value in values if value.startswith("--")]:
+        raise click.NoSuchOption(unknown[0])
+    require_writable(output)
+    with _options(**counting) as options:
+        outcome = run_scan(config, define, values, options)
+    write_scan(outcome, output, with_figure=not no_report)
+    click.echo(f"Saved in {output}", err=True)
+    click.echo(str(outcome))
+    _warn(outcome.warnings, strict)
+
+
 @main.command()
 @click.argument("results", type=_PATH)
 @click.option("--format", "kind", required=True, type=click.Choice(_FORMATS, case_sensitive=False))
@@ -219,11 +241,11 @@ def export(results: Path, kind: str, output: Path | None) -> None:
     """
     from taubr.output.exports import omissions, text_files, write_export
     from taubr.output.results_files import read_result
-    from taubr.result.summary import EXPECTED, is_expected
+    from taubr.result.summary import notice
 
     result = read_result(results)
-    if is_expected(result):  # printed CSV has no place for it
-        click.echo(f"{EXPECTED}.", err=True)
+    if notice(result):  # printed CSV has no place for it
+        click.echo(f"{notice(result)}.", err=True)
     _warn(omissions(result, kind))
     if output is None and kind != "hepdata":
         click.echo(next(iter(text_files(result, kind).values())), nl=False)
@@ -234,14 +256,15 @@ def export(results: Path, kind: str, output: Path | None) -> None:
 
 
 @main.command()
-@click.argument("file")
+@click.argument("file", metavar="MC_FILE")
+@click.argument("data", metavar="[DATA_FILE]", required=False)
 @click.option("-o", "--output", type=_PATH, help="The config to write. By default it is printed.")
-def init(file: str, output: Path | None) -> None:
-    """Write a starter config from a ROOT file's trees and branches."""
+def init(file: str, data: str | None, output: Path | None) -> None:
+    """Write a starter config from a ROOT file's trees and branches. With data too, it runs as it stands."""
     from taubr.output.staging import write_new
-    from taubr.starter import starter_config
+    from taubr.starter.writing import starter_config
 
-    text = starter_config(file, Path() if output is None else output.parent)
+    text = starter_config(file, data, Path() if output is None else output.parent)
     if output is None:
         click.echo(text, nl=False)
     else:

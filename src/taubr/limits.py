@@ -11,3 +11,4 @@ COVARIANCE_GIGABYTES = 0.35  # of a counted efficiency matrix: 80 selections by 
 TOY_VALUES = 10**8
 REPLICAS = 2_000
 TABLE_CELLS = 2**24  # the product of the numbers of distinct edges on a correction table's axes
+SCAN_VALUES = 200

@@ -1,19 +1,26 @@
 """The stages in order, as the Python functions and the commands share them."""
 
+from collections.abc import Sequence
+
+from taubr import limits
 from taubr.config.loading import ConfigSource, load_config
+from taubr.config.look_rules import cannot_follow_a_cut, not_a_define
 from taubr.counts.counts import Counts
+from taubr.counts.recipes import Check
 from taubr.counts.samples import Samples
 from taubr.counts.sharing import shared_events
 from taubr.counts.sources import Source
 from taubr.diagnostics.files import other_files
-from taubr.errors import TaubrError
+from taubr.errors import TaubrError, located
+from taubr.expressions.syntax import parse
 from taubr.reading.locations import FileIdentity
 from taubr.result.closure import Closure
 from taubr.result.result import Result
+from taubr.result.scan import Scan
 from taubr.running.runner import Options, count_sources
 from taubr.running.survey import Survey, local_files
 from taubr.solving.closure import compare_halves, half_sources
-from taubr.solving.measure import measure
+from taubr.solving.measure import measure, measure_scan
 
 
 def load_samples(config: ConfigSource) -> Samples:
@@ -47,12 +54,30 @@ def solve_counts(samples: Samples, counts: Counts, toys: int | None, seed: int) 
     return measure(samples, counts, toys, seed, other_files(counts, named))
 
 
-def run_all(samples: Samples, options: Options, toys: int | None = None, seed: int = 0) -> Result:
+def _count_all(samples: Samples, options: Options) -> Counts:
     for part in samples.parts:
         with part.within():
             _with_files(part.sources)
     _ = samples.loaded.outside_ratios  # a wrong PDG identifier should not wait for the counting
-    return measure(samples, count_files(samples, options), toys, seed)
+    return count_files(samples, options)
+
+
+def run_all(samples: Samples, options: Options, toys: int | None = None, seed: int = 0) -> Result:
+    return measure(samples, _count_all(samples, options), toys, seed)
+
+
+def run_scan(config: ConfigSource, define: str, values: Sequence[str], options: Options) -> Scan:
+    loaded, keys = load_config(config), {value: f"scan: {define} = {value}" for value in values}
+    for part in loaded.periods.values() or [loaded]:
+        if problem := not_a_define(part.config, define) or cannot_follow_a_cut(part.config):
+            raise TaubrError(f"scan: {problem}")
+    if not 0 < len(keys) <= limits.SCAN_VALUES:
+        raise TaubrError(f"scan: give from 1 to {limits.SCAN_VALUES} values.")
+    for value, key in keys.items():
+        with located(key):
+            parse(value)
+    samples = Samples(loaded, scan={key: Check(None, {define: value}) for value, key in keys.items()})
+    return measure_scan(samples, _count_all(samples, options), define, keys)
 
 
 def run_closure(samples: Samples, options: Options, seed: int, distort: str | None) -> Closure:

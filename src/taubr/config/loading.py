@@ -25,6 +25,7 @@ from taubr.redaction import redacted, shown
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 _MOST_ERRORS = 50
+_HIDDEN = "HIDDEN"
 _EXPECTED = {
     "dict_type": "keys with values, as in {name: value}",
     "model_type": "keys with values, as in {key: value}",
@@ -87,6 +88,20 @@ def _public_text(text: str, content: Any) -> str:
     return json.dumps(public, indent=2, ensure_ascii=False)
 
 
+def _without_data(content: Any) -> Any:
+    """For the record of a blind run, as data may be given as numbers."""
+    if not isinstance(content, dict):
+        return content
+    found = dict(content)
+    if "fractions" in found:
+        found["fractions"] = _HIDDEN
+    if isinstance(data := found.get("data"), dict):
+        found["data"] = data | dict.fromkeys({"counts", "total", "histograms"} & set(data), _HIDDEN)
+    if isinstance(periods := found.get("periods"), dict):
+        found["periods"] = {name: _without_data(keys) for name, keys in periods.items()}
+    return found
+
+
 def _plain(value: Any, depth: int = 0) -> Any:
     """A config written in Python, as JSON would hold it."""
     if depth > limits.CONFIG_DEPTH:
@@ -110,6 +125,8 @@ def _load(document: Document, name: str, folder: Path, text: str) -> LoadedConfi
         raise TaubrError(
             f"{name}: a config is keys with values, at least `modes` and `selections`. `taubr demo` writes one."
         )
+    if content.get("blind") is not None:
+        text = json.dumps(_without_data(_public(content)) | {"blind": _HIDDEN}, indent=2, ensure_ascii=False)
     own = content.get("periods")
     if not own:
         config, found = _validate(content, is_period=False)

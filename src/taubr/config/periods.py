@@ -8,7 +8,7 @@ from taubr.config.document import KeyPath
 from taubr.config.rules import enough_selections
 from taubr.config.schema import Config
 
-_SHARED = ("modes", "derived", "parameters", "title", "fit", "periods")
+_SHARED = ("modes", "derived", "parameters", "title", "fit", "cross_checks", "blind", "periods")
 
 
 def malformed(periods: Any) -> Breaches:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from taubr.config import corrections, samples, selections, values
+from taubr.config import corrections, looks, samples, selections, values
 from taubr.config import schema as top
 from taubr.config.schema import Config
 
@@ -49,7 +49,10 @@ def _form(schema: dict[str, Any]) -> str:
 
 def reference_page() -> str:
     schema = Config.model_json_schema()
-    lines, classes = [_INTRODUCTION], vars(values) | vars(samples) | vars(corrections) | vars(selections) | vars(top)
+    lines, classes = (
+        [_INTRODUCTION],
+        vars(values) | vars(samples) | vars(corrections) | vars(selections) | vars(looks) | vars(top),
+    )
     for name, section in {"Top level": schema, **schema["$defs"]}.items():
         lines += [
             f"## {name}\n",
@@ -63,7 +66,7 @@ def reference_page() -> str:
                 "required"
                 if key in section.get("required", ())
                 else ""
-                if default in (None, "", [], {})
+                if default in (None, "", [], {}) or isinstance(default, list)
                 else f"`{str(default).lower()}`"
             )
             meaning = classes[section["title"]].model_fields[key].description

@@ -8,6 +8,7 @@ import numpy as np
 from taubr import limits
 from taubr.config.breaches import OF_EVENTS, Breaches, exactly_one, without_effect
 from taubr.config.document import KeyPath
+from taubr.config.look_rules import look_rules
 from taubr.config.sample_rules import generated_rules, sample_rules
 from taubr.config.schema import Config, Efficiency, Fractions, Normalisation
 from taubr.config.selections import Bin
@@ -29,6 +30,7 @@ def breaches(config: Config, is_period: bool = False) -> Breaches:
         _normalisation,
         _numbers,
         systematic_rules,
+        look_rules,
     ):
         yield from rule(config)
     if not is_period:  # a period may leave some modes to the others

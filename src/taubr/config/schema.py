@@ -27,6 +27,7 @@ from taubr.config.fields import (
     require_known,
     to_switch,
 )
+from taubr.config.looks import CrossCheck, Plot, Preselection
 from taubr.config.samples import AnyGenerated, Background, Data, Mc
 from taubr.config.selections import AsWritten, Selections
 from taubr.config.values import AnyRatio, AnyValue, Defines, PositiveValue, Value, one_or_more, short_for
@@ -205,6 +206,12 @@ def _pairs(value: Any, info: ValidationInfo) -> Any:
     return to_switch(value, "true, false or {other: {NAME: NAME}}")
 
 
+def _phrase(value: Any) -> Any:
+    if str(value).strip().lower() in ("false", "no", "off"):
+        raise ValueError("takes a phrase, and this one would blind the analysis. To unblind, remove the key.")
+    return value
+
+
 _Modes = dict[Name, Annotated[Mode, short_for("truth", Mode, Expression | None)]]
 
 
@@ -225,8 +232,8 @@ class Config(Section):
     """For rows that hold several taus: one set of defines a side."""
     event_id: Annotated[list[Expression], one_or_more(str)] = []
     """Consecutive rows of a file with equal values are one event."""
-    preselection: Expression | None = None
-    """ANDed into every selection. N_j is counted before it."""
+    preselection: Preselection = None
+    """ANDed into every selection. N_j is counted before it. Named steps, ANDed in order, give a cutflow."""
     pairs: Annotated[bool | Pairs, BeforeValidator(_pairs)] = False
     """Let each efficiency depend on how the other tau decayed, as a tag, a trigger or a veto makes it."""
     modes: Annotated[_Modes, Field(min_length=1), BeforeValidator(_named, json_schema_input_type=_Modes | list[Text])]
@@ -253,6 +260,12 @@ class Config(Section):
     """Tables of factors, by name."""
     systematics: dict[Name, Systematic] = {}
     """The systematic uncertainties, by name."""
+    plots: dict[Name, Annotated[Plot, short_for("of", Plot, Expression)]] = {}
+    """[Figures](looking.md#plots) of data against the MC, by name."""
+    cross_checks: dict[Name, CrossCheck] = {}
+    """[Changed analyses](looking.md#cross-checks) that should give the same result, by name."""
+    blind: Annotated[Name, BeforeValidator(_phrase)] | None = None
+    """Any phrase. It [moves each ratio](looking.md#blinding) by a hidden amount. Remove the key to unblind."""
     efficiency: Efficiency | None = None
     """Numbers in place of `mc`."""
     fractions: Fractions | None = None
@@ -281,6 +294,12 @@ class Config(Section):
     def unknowns(self) -> int:
         """What the selections must determine beside the ratios."""
         return sum(part.scale == "free" for part in self.backgrounds.values()) + (self.normalisation == "free")
+
+    @cached_property
+    def defined_names(self) -> list[str]:
+        samples = (self.mc, self.data, *self.mc.productions.values(), *self.backgrounds.values())
+        every = (self.define, *self.candidates, *(sample.define for sample in samples))
+        return list(dict.fromkeys(name for names in every for name in names))
 
     @cached_property
     def sample_names(self) -> dict[str, str]:

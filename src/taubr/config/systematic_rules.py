@@ -61,11 +61,9 @@ def _other_files(config: Config, where: KeyPath, samples: set[str]) -> Breaches:
 
 
 def _corrections(config: Config) -> Breaches:
-    samples = (config.mc, config.data, *config.mc.productions.values(), *config.backgrounds.values())
-    defines = {name for names in (config.define, *config.candidates, *(s.define for s in samples)) for name in names}
     for name, correction in config.corrections.items():
         path = ("corrections", name)
-        if name in defines:
+        if name in config.defined_names:
             yield path, "is also the name of a define. Rename one."
         if correction.histogram:
             yield from without_effect(correction, path, {"name", "rows", "value"}, "beside `histogram`")

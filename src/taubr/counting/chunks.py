@@ -2,20 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from taubr.counting.codes import Classified, classify, items_of
 from taubr.counting.events import Events
+from taubr.counting.histograms import Filler
 from taubr.counting.moments import Group, candidates_per_event, event_products
 from taubr.counting.pairs import PairCounter
-from taubr.counting.plans import Criteria, Decays, Plan, Plans
+from taubr.counting.plans import Plans
 from taubr.counting.slopes import slopes_of
+from taubr.counting.terms import Criteria, Decays, Plan, Side
 from taubr.counting.weights import Candidates, Generated, fill_generated
+from taubr.counts.counts import TallyKey
+from taubr.counts.histograms import Histograms
 from taubr.counts.recipes import Recipe, is_skimmed
 from taubr.counts.slopes import Slopes
 from taubr.counts.tally import Tally
 from taubr.diagnostics import events as doubts
+from taubr.errors import TaubrError, located
 from taubr.expressions.evaluation import Evaluation
 
 
@@ -29,15 +35,12 @@ class Chunk:
         self._pairs = PairCounter(recipe, evaluation, self._events)
         self.warnings: list[str] = []
 
-    def tallies(self) -> dict[str, Tally]:
-        found: dict[str, Tally] = {}
+    def tallies(self) -> dict[TallyKey, Tally]:
+        found: dict[TallyKey, Tally] = {}
         for name, plan in self._plans.by_variation.items():
+            key = TallyKey(self._recipe.sample, name)
             with np.errstate(over="ignore", invalid="ignore"):  # solving refuses sums that overflowed
-                found[name] = (
-                    self._outside(plan)
-                    if self._plans.other_tree
-                    else self._tally(plan, not found, self._recipe.changes[name].is_replica)
-                )
+                found |= {key: self._outside(plan)} if self._plans.other_tree else self._tallies(key, plan, not found)
             self._evaluation.forget(self._plans.finished_after[name])
         return found
 
@@ -54,17 +57,60 @@ class Chunk:
             tally.pairs.outside[:] = self._pairs.generated_outside(plan.pairs)
         return tally
 
-    def _tally(self, plan: Plan, is_nominal: bool, is_replica: bool) -> Tally:
-        with_errors, sides = is_nominal or (self._recipe.errors_of_variations and not is_replica), []
-        for side in plan.sides:
-            found = self._classify(side.criteria, is_nominal)
-            sides.append(Candidates.weigh(side, found, self._evaluation, self._events.grouping(found.items)))
+    def _tallies(self, key: TallyKey, plan: Plan, is_first: bool) -> dict[TallyKey, Tally]:
+        """Of one variation, and of each check under it."""
+        recipe, sides = self._recipe, self._candidates(plan.sides, is_first)
+        with_errors = is_first or (recipe.errors_of_variations and not recipe.changes[key.variation].is_replica)
+        found = {key: self._with_histograms(self._tally(plan, sides, with_errors, is_first), plan, sides)}
+        for check, own_sides in plan.checks.items():
+            with located(check):
+                own = self._candidates(own_sides, is_first)
+                if [part.found.items.size for part in own] != [part.found.items.size for part in sides]:
+                    raise TaubrError("this has a value for each candidate, and the analysis one an event. Match them.")
+                counted = own if key.variation else list(map(Candidates.after, sides, own))
+                changed = replace(plan, sides=own_sides, pairs=plan.pairs if recipe.splits_by_partner else None)
+                found[key._replace(check=check)] = self._tally(changed, counted, with_errors, is_first, own)
+        if is_first:
+            self.warnings += [
+                w for side in plan.sides for w in self._doubts(side.criteria, self._classified[side.criteria])
+            ]
+        return found
+
+    def _candidates(self, sides: tuple[Side, ...], is_first: bool) -> list[Candidates]:
+        found = []
+        for side in sides:
+            known = self._classified.get(side.criteria)
+            known = known or classify(self._recipe, side.criteria, self._evaluation, self._events.kept_rows)
+            if is_first:  # variations of the weights alone use these codes again
+                self._classified[side.criteria] = known
+            found.append(Candidates.weigh(side, known, self._evaluation, self._events.grouping(known.items)))
+        return found
+
+    def _with_histograms(self, tally: Tally, plan: Plan, sides: list[Candidates]) -> Tally:
+        if not (plan.sides[0].steps or plan.sides[0].plotted):
+            return tally
+        codes, columns = [side.found for side in sides], tally.sums.shape[1]
+        if self._recipe.plots and tally.pairs and plan.pairs and self._recipe.splits_by_partner:
+            codes, columns = self._pairs.by_partner(plan.pairs, sides), columns**2
+        fillers = (Filler(side, found, columns, self._evaluation) for side, found in zip(sides, codes, strict=True))
+        parts = (filler.histograms(self._recipe, side) for filler, side in zip(fillers, plan.sides, strict=True))
+        return replace(tally, histograms=sum(chain.from_iterable(parts), Histograms()))
+
+    def _tally(
+        self,
+        plan: Plan,
+        sides: list[Candidates],
+        with_errors: bool,
+        with_slopes: bool,
+        own: list[Candidates] | None = None,
+    ) -> Tally:
+        """Of a joint tally's `sides`, `own` are the check's alone."""
         pairs = self._pairs.tally(plan.pairs, sides, with_errors) if plan.pairs and self._with_pairs else None
         if pairs and not any(rule.generated for rule in self._recipe.rules):
             tally = pairs.over_partners()  # which saves a second pass over the candidates
         else:
             tally = replace(self._by_mode(plan, sides, with_errors), pairs=pairs)
-        return self._with_slopes(tally, plan, sides) if is_nominal and self._recipe.corrections else tally
+        return self._with_slopes(tally, plan, own or sides) if with_slopes and self._recipe.corrections else tally
 
     def _with_slopes(self, tally: Tally, plan: Plan, sides: list[Candidates]) -> Tally:
         def of(found: list[Classified], target: Tally) -> Slopes:
@@ -78,7 +124,7 @@ class Chunk:
         return replace(tally, slopes=slopes.merged(tally.sums.shape[1]), pairs=replace(tally.pairs, slopes=slopes))
 
     def _by_mode(self, plan: Plan, sides: list[Candidates], with_errors: bool) -> Tally:
-        tally, groups, of_modes = self._recipe.empty_tally(), [], []
+        tally, groups, of_modes = self._recipe.empty_tally(len(sides[0].by_row) - 2), [], []
         for side in sides:
             groups += side.fill(tally, with_errors)
             of_modes += [
@@ -97,14 +143,6 @@ class Chunk:
         found = Generated.find(decays, self._evaluation, self._events.kept_rows)
         columns, events = np.full(len(found.kept), decays.column), self._events.numbers(found.items)[found.kept]
         return fill_generated(tally, columns, found.counts, found.weights, events)
-
-    def _classify(self, criteria: Criteria, is_nominal: bool) -> Classified:
-        evaluation = self._evaluation
-        found = self._classified.get(criteria) or classify(self._recipe, criteria, evaluation, self._events.kept_rows)
-        if is_nominal:  # variations of the weights alone use these codes again
-            self._classified[criteria] = found
-            self.warnings += self._doubts(criteria, found)
-        return found
 
     def _doubts(self, criteria: Criteria, found: Classified) -> Iterator[str]:
         evaluation, sample, items = self._evaluation, self._recipe.sample, found.items

@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from taubr.counting.plans import Criteria, Selection, Term
+from taubr.counting.terms import Criteria, Selection, Term
 from taubr.counts.recipes import Recipe, is_skimmed
 from taubr.errors import TaubrError, listed, located
 from taubr.expressions.columns import Array, Column, Layout, shared_collection
@@ -120,6 +120,14 @@ class Classified:
             return np.bincount(self._indices, weights, size)
         pairs = np.bincount(self._pair_indices, weights, size**2).reshape(size, size)
         return np.asarray(pairs.sum(axis=0) + pairs.sum(axis=1))
+
+    def after(self, other: "Classified") -> "Classified":
+        """For a joint tally: the other's selections and preselection, and then all of these rows."""
+        size = len(other.columns)
+        present, codes = _renumbered(self._indices * size + other.codes, len(self.columns) * size)
+        own, theirs = np.divmod(present, size)
+        rows = np.hstack([other.rows[theirs, :-1], self.rows[own]])
+        return Classified(self.items, codes, self.columns[own], rows, self.is_absent[own], self.is_unmatched[own])
 
     def by_partner(self, partners: Array, size: int) -> "Classified":
         """Split by each candidate's partner k, which is under `size`, into the columns j * size + k."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from taubr.counting.codes import Items
-from taubr.counting.plans import Term
+from taubr.counting.terms import Term
 from taubr.expressions.columns import Array, event_starts
 from taubr.expressions.evaluation import Evaluation
 

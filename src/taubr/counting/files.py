@@ -9,6 +9,7 @@ from taubr.counting.binned import cutflow_bin, data_tally, mc_tally
 from taubr.counting.chunks import Chunk
 from taubr.counting.events import has_scattered_rows, starts_of
 from taubr.counting.plans import Plans
+from taubr.counts.counts import TallyKey
 from taubr.counts.recipes import Recipe
 from taubr.counts.tally import Tally
 from taubr.diagnostics.events import scattered_rows, undeclared_tree_weight
@@ -22,12 +23,12 @@ from taubr.reading.trees import Tree
 
 @dataclass
 class Found:
-    tallies: dict[str, Tally]  # by variation
+    tallies: dict[TallyKey, Tally]
     entries: int = 0
     warnings: list[str] = field(default_factory=list)
 
-    def add(self, tallies: dict[str, Tally]) -> None:
-        self.tallies = {name: tally + tallies[name] for name, tally in self.tallies.items()}
+    def add(self, tallies: dict[TallyKey, Tally]) -> None:
+        self.tallies |= {key: self.tallies[key] + tally for key, tally in tallies.items()}
 
 
 class FileCounter:
@@ -52,9 +53,9 @@ class FileCounter:
         self._binned = self._read_histograms() if recipe.histograms else self._read_cutflows()
 
     def count(self, part: int, parts: int, chunk_entries: int) -> Found:
-        found = Found(dict.fromkeys(self._recipe.changes, self._recipe.empty_tally()))
+        found = Found(self._recipe.empty_tallies())
         if part == 0:
-            found.add(dict.fromkeys(found.tallies, self._binned[0]))
+            found.add({key: self._binned[0] for key in found.tallies if not key.check})
             found.warnings += self.warnings + self._binned[1]
         for tree, plans in self.trees:
             found.warnings += plans.warnings

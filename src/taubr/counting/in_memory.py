@@ -48,7 +48,7 @@ def _count(samples: Samples, arrays: Any, sample: str) -> Counts:
     chunk = Chunk(recipe, plans, evaluation)
     if plans.event_id:
         chunk.warnings += scattered_rows(recipe.sample, has_scattered_rows(plans.event_id, [evaluation]))
-    tallies = {TallyKey(recipe.sample, name): tally for name, tally in chunk.tallies().items()}
+    tallies = chunk.tallies()
     return replace(counts, tallies=tallies, warnings=tuple(dict.fromkeys(plans.warnings + chunk.warnings)))
 
 

@@ -8,7 +8,7 @@ from taubr.counting.codes import Classified, Items
 from taubr.counting.events import Events
 from taubr.counting.moments import event_products
 from taubr.counting.partners import Taus, among_candidates, among_generated, modes_by
-from taubr.counting.plans import PairPlan
+from taubr.counting.terms import PairPlan
 from taubr.counting.two_slots import two_slot_tally
 from taubr.counting.weights import Candidates, Generated, fill_generated
 from taubr.counts.recipes import Recipe
@@ -27,7 +27,7 @@ class PairCounter:
 
     def tally(self, plan: PairPlan, sides: list[Candidates], with_errors: bool) -> Tally | None:
         """None if the events are not pairs of taus and the config does not need them to be."""
-        empty = Tally.empty(len(self._recipe.selections), self._size**2)
+        empty = Tally.empty(len(sides[0].by_row) - 2, self._size**2)
         is_plain = self._codes_tell and not (plan.decays or self._recipe.other_names)
         if is_plain and (found := two_slot_tally(empty, sides, with_errors, bool(self._recipe.cut))):
             return found

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from taubr.counting.codes import Items
-from taubr.counting.plans import Term
+from taubr.counting.terms import Term
 from taubr.counts.recipes import ModeRule
 from taubr.errors import TaubrError, listed
 from taubr.expressions.columns import Array

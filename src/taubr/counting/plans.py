@@ -1,96 +1,19 @@
 """A recipe's expressions, compiled against one tree's names into a single program."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 
 from taubr.config.breaches import WEIGHTS
 from taubr.config.selections import Bin, members
 from taubr.counting.scopes import scopes_of
+from taubr.counting.terms import Criteria, Decays, PairPlan, Plan, Selection, Side, Term
 from taubr.counts.recipes import Change, ModeRule, Recipe
 from taubr.diagnostics.events import background_left_unvaried
 from taubr.errors import TaubrError, listed, located
-from taubr.expressions.columns import Column
-from taubr.expressions.evaluation import Evaluation
 from taubr.expressions.program import Program, Scope
 from taubr.expressions.syntax import parse
-
-
-@dataclass(frozen=True)
-class Term:
-    """A compiled expression, with the config key that it came from."""
-
-    step: int
-    key: str = field(compare=False)
-
-    def of(self, evaluation: Evaluation) -> Column:
-        with located(self.key):
-            return evaluation[self.step]
-
-
-@dataclass(frozen=True)
-class Selection:
-    """As it was written: one row of the tally, or one for each bin of a quantity."""
-
-    name: str
-    cut: Term
-    quantity: Term | None = None
-    edges: tuple[float, ...] = ()
-
-
-@dataclass(frozen=True)
-class Criteria:
-    """What decides a candidate's mode and selections."""
-
-    cut: Term | None
-    preselection: Term | None
-    selections: tuple[Selection, ...]
-    truths: tuple[Term | None, ...]  # one for each of the recipe's rules
-
-    @property
-    def selecting(self) -> list[Term]:
-        return [term for selection in self.selections for term in (selection.cut, selection.quantity) if term]
-
-
-@dataclass(frozen=True)
-class Side:
-    criteria: Criteria
-    weight: Term | None
-    scale_factor: Term | None
-    preselection_scale_factor: Term | None
-
-    @property
-    def weights(self) -> tuple[Term | None, ...]:
-        return self.weight, self.preselection_scale_factor, self.scale_factor
-
-
-@dataclass(frozen=True)
-class Decays:
-    """One mode's `generated` expression."""
-
-    column: int
-    count: Term
-    cut: Term | None
-    weight: Term | None
-    must_be_sums: bool = False  # the tree lacks what `cut` or `weight` need, as one of runs does
-
-
-@dataclass(frozen=True)
-class PairPlan:
-    """What tells the other tau's mode. Terms follow the recipe's `pair_rules`, with None for the rest."""
-
-    # For each side, the truths of the other tau under `pairs.other`, and else of the candidate itself.
-    truths: tuple[tuple[Term | None, ...], ...]
-    decays: tuple[Decays, ...]  # of every mode, if all have a `generated` expression over this tree
-    other_decays: tuple[Term, ...] = ()  # those expressions for the other tau, if `pairs.other` gives them
-
-
-@dataclass(frozen=True)
-class Plan:
-    sides: tuple[Side, ...]
-    decays: tuple[Decays, ...]
-    pairs: PairPlan | None = None
 
 
 class Plans:
@@ -119,6 +42,8 @@ class Plans:
         for name, change in recipe.changes.items():
             scopes = scopes_of(self.program, recipe, aliases, change.replacements)
             plan = self._plan(scopes, name, change)
+            if not other_tree:
+                plan = replace(plan, checks={key: self._check(key, plan, aliases, name) for key in recipe.checks})
             missing = self._missing(name)
             # A weight that only the signal MC stores need not exist in a background.
             if missing and name and not recipe.rules:
@@ -168,15 +93,34 @@ class Plans:
     def _optional(self, scope: Scope, text: str | None, key: str) -> Term | None:
         return None if text is None else self._term(scope, text, key)
 
-    def _plan(self, scopes: list[Scope], name: str, change: Change) -> Plan:
-        sides = () if self.other_tree else tuple(self._side(scope, name, change) for scope in scopes)
+    def _plan(self, scopes: list[Scope], name: str, change: Change, check: str = "") -> Plan:
+        sides = () if self.other_tree else tuple(self._side(scope, name, change, check) for scope in scopes)
         if self._recipe.overrides_sides and len({side.criteria for side in sides}) == 1:
             sides = sides[:1]  # its own defines have made this sample one candidate a row
         return Plan(sides, self._decays(self._recipe.rules, scopes, name, change))
 
+    def _check(self, key: str, nominal: Plan, aliases: Mapping[str, str], name: str) -> tuple[Side, ...]:
+        recipe, change = self._recipe, self._recipe.changes[name]
+        defines = tuple(side | recipe.checks[key].defines for side in recipe.defines)
+        with located(key):
+            scopes = scopes_of(self.program, replace(recipe, defines=defines), aliases, change.replacements)
+            plan = self._plan(scopes, name, change, key)
+
+        def generating(part: Plan) -> object:
+            of_mc = [(side.criteria.cut, side.criteria.truths, side.weight) for side in part.sides if recipe.rules]
+            return len(part.sides), part.decays, of_mc
+
+        if generating(plan) != generating(nominal):
+            raise TaubrError(
+                f"{key}: this changes which decays count as generated in {recipe.sample}, through a `cut`, `weight`, "
+                "`truth` or `generated`. Only cuts and scale factors may change: give the others a define of their own."
+            )
+        return plan.sides
+
     def _keep_for_slopes(self, plan: Plan) -> None:
         """Corrections belong in the candidates' weights, which are then worked out again with each one nudged."""
-        steps, criteria = self.program.steps, [side.criteria for side in plan.sides]
+        sides = [side for part in (plan.sides, *plan.checks.values()) for side in part]
+        steps, criteria = self.program.steps, [side.criteria for side in sides]
         others = [term for c in criteria for term in (c.cut, c.preselection, *c.selecting, *c.truths)]
         for term in filter(
             None, others + [term for part in plan.decays for term in (part.count, part.cut, part.weight)]
@@ -187,7 +131,7 @@ class Plans:
                         f"{term.key}: the correction {steps[step].value[0]!r} can be used only in the candidates' "
                         "weights and scale factors. A `generated` expression needs a `weight` of its own without it."
                     )
-        needed = self.program.needed_for(term.step for side in plan.sides for term in side.weights if term)
+        needed = self.program.needed_for(term.step for side in sides for term in side.weights if term)
         for start in (step for step in needed if steps[step].operation == "correction"):
             for step in self.program.following(start, needed):
                 for kept in (step, *steps[step].inputs):
@@ -246,19 +190,27 @@ class Plans:
         cut = self._term(scope, text.binned.cut or "true", f"{key}.cut")
         return Selection(name, cut, self._optional(scope, text.binned.of, f"{key}.of"), text.binned.bins)
 
-    def _side(self, scope: Scope, name: str, change: Change) -> Side:
-        recipe = self._recipe
+    def _side(self, scope: Scope, name: str, change: Change, check: str) -> Side:
+        recipe, is_nominal = self._recipe, not (name or check)
+        steps = [self._term(scope, text, f"preselection.{step}") for step, text in recipe.steps.items() if is_nominal]
+        plotted = [self._term(scope, p.expression, f"plots.{plot}") for plot, p in recipe.plots.items() if is_nominal]
         selections = [
             self._selection(scope, whole, recipe.selections[first])
             for whole, (first, *_) in members(recipe.selections).items()
         ]
+        preselection = self._optional(scope, recipe.preselection, "preselection")
+        if check and (subset := recipe.checks[check].preselection):
+            preselection = self._term(
+                scope, f"({recipe.preselection or 'true'}) and ({subset})", f"{check}.preselection"
+            )
         criteria = Criteria(
             self._optional(scope, *self._setting("cut")),
-            self._optional(scope, recipe.preselection, "preselection"),
+            preselection,
             tuple(selections),
             tuple(self._optional(scope, rule.truth, f"modes.{rule.name}") for rule in recipe.rules),
         )
-        return Side(criteria, *(self._optional(scope, *self._setting(key, name, change)) for key in WEIGHTS))
+        weight, factor, of_preselection = (self._optional(scope, *self._setting(k, name, change)) for k in WEIGHTS)
+        return Side(criteria, weight, factor, of_preselection, tuple(steps), tuple(plotted))
 
     def _decays(self, rules: Sequence[ModeRule], scopes: list[Scope], name: str, change: Change) -> tuple[Decays, ...]:
         # An expression that uses no side's defines counts the whole row's decays, and so is taken once.

@@ -11,7 +11,7 @@ import numpy as np
 
 from taubr.counting.codes import Classified, Items
 from taubr.counting.events import Events
-from taubr.counting.plans import Side
+from taubr.counting.terms import Side
 from taubr.counts.slopes import STRIDE, Slopes
 from taubr.counts.tally import ALL, PRESELECTED
 from taubr.expressions.collections import ACROSS_ELEMENTS

@@ -6,7 +6,7 @@ import numpy as np
 
 from taubr.counting.codes import Classified, Items, items_of
 from taubr.counting.moments import Group
-from taubr.counting.plans import Decays, Side, Term
+from taubr.counting.terms import Decays, Side, Term
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError
 from taubr.expressions.columns import Array
@@ -19,9 +19,9 @@ class Candidates:
     """Those of one side of a chunk's rows."""
 
     found: Classified
-    plain: Array  # the weights: one a candidate, or one a row if `found.is_paired`
-    preselected: Array  # times the preselection's scale factor; the same object as `plain` if there is none
-    selected: Array  # and likewise times the selections'
+    # For each row of the tally, the weights that fill it: one a candidate, or one an event if `found.is_paired`. The
+    # last are the plain ones, and the others have their scale factors. Equal ones are one object.
+    by_row: tuple[Array, ...]
     events: Array | int  # each one's event, or the number that every event has
 
     @classmethod
@@ -34,21 +34,36 @@ class Candidates:
             preselected = selected = plain * _finite(factor, found, found.rows[:, :ALL], evaluation)
         if factor := side.scale_factor:
             selected = preselected * _finite(factor, found, found.rows[:, :PRESELECTED], evaluation)
-        return cls(found, plain, preselected, selected, events)
+        return cls(found, (*[selected] * (found.rows.shape[1] - 2), preselected, plain), events)
+
+    @property
+    def plain(self) -> Array:
+        return self.by_row[ALL]
+
+    @property
+    def _distinct(self) -> list[Array]:
+        return list({id(weights): weights for weights in reversed(self.by_row)}.values())
 
     @property
     def parts(self) -> list[tuple[Array, Array]]:
         """Each set of weights, the plain ones first, with the rows that it fills for each code."""
-        by_row = [*[self.selected] * (self.found.rows.shape[1] - 2), self.preselected, self.plain]
-        distinct = {id(weights): weights for weights in reversed(by_row)}.values()
-        return [(weights, self.found.rows & np.array([row is weights for row in by_row])) for weights in distinct]
+        return [(own, self.found.rows & np.array([row is own for row in self.by_row])) for own in self._distinct]
+
+    def one_each(self) -> "Candidates":
+        """With a weight for each candidate."""
+        size = len(self.found.codes)
+        spread = {id(own): own if len(own) == size else np.repeat(own, 2) for own in self._distinct}
+        return replace(self, by_row=tuple(spread[id(row)] for row in self.by_row))
 
     def by_partner(self, partners: Array, size: int) -> "Candidates":
-        found = self.found.by_partner(partners, size)
-        if len(self.plain) == len(partners):
-            return replace(self, found=found)
-        weights = np.repeat(self.plain, 2)
-        return Candidates(found, weights, weights, weights, self.events)
+        return replace(self.one_each(), found=self.found.by_partner(partners, size))
+
+    def after(self, other: "Candidates") -> "Candidates":
+        """For a joint tally."""
+        found, known = self.found.after(other.found), self._distinct
+        alike = {id(new): next((old for old in known if np.array_equal(old, new)), new) for new in other._distinct}
+        joint = Candidates(found, (*(alike[id(row)] for row in other.by_row[:ALL]), *self.by_row), self.events)
+        return joint if found.is_paired and len(joint._distinct) == 1 else joint.one_each()
 
     def fill(self, tally: Tally, with_errors: bool) -> list[Group]:
         """Adds to the sums, and gives what the products are made from."""

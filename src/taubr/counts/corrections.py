@@ -26,6 +26,7 @@ def with_corrections(source: Source, lookups: Mapping[str, Lookup]) -> Source:
     recipe = source.recipe
     texts = [getattr(part, key) for part in (recipe, *recipe.changes.values()) for key in WEIGHTS] if lookups else []
     texts += [text for change in recipe.changes.values() for text in change.replacements.values()]
+    texts += [text for check in recipe.checks.values() for text in check.defines.values()]
     reached: set[str] = set()
     while texts and lookups:
         for name in parse(texts.pop() or "1").names() - reached:

@@ -11,6 +11,13 @@ from taubr.errors import TaubrError, located
 class TallyKey(NamedTuple):
     sample: str  # mc, data, backgrounds.NAME, productions.NAME or modes.NAME
     variation: str = ""  # SYSTEMATIC.up or SYSTEMATIC.down
+    # A cross-check. With no variation, the tally is a joint one: the check's selections and preselection, and then the
+    # nominal rows, so that its products hold their covariance. Its slopes are those of the check's rows alone.
+    check: str = ""
+
+    @property
+    def is_nominal(self) -> bool:
+        return not (self.variation or self.check)
 
     @property
     def is_mc(self) -> bool:

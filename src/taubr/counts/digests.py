@@ -37,11 +37,12 @@ def digests_of(recipe: Recipe) -> dict[TallyKey, str]:
             name: [c.table.digest, list(c.axes.values()), c.where] for name, c in recipe.corrections.items()
         },
         "half": recipe.half,
+        "steps": tuple(recipe.steps.values()),
+        "plots": {name: [plot.expression, plot.edges, plot.views] for name, plot in recipe.plots.items()},
+        "checks": {name: [check.preselection, check.defines] for name, check in recipe.checks.items()},
     }
-    return {
-        TallyKey(recipe.sample, name): _digest([shared, _stored_change(change)])
-        for name, change in recipe.changes.items()
-    }
+    by_variation = {name: _digest([shared, _stored_change(change)]) for name, change in recipe.changes.items()}
+    return {key: by_variation[key.variation] for key in recipe.keys}
 
 
 def _stored_rule(rule: ModeRule) -> dict[str, Any]:

@@ -34,6 +34,23 @@ class Change:
 
 
 @dataclass(frozen=True)
+class Quantity:
+    """What a plot needs counted."""
+
+    expression: str
+    edges: tuple[float, ...] | None
+    views: tuple[tuple[int, ...], ...]  # for each of its selections, the tally's rows
+
+
+@dataclass(frozen=True)
+class Check:
+    """How a cross-check, or one value of a scan, alters the expressions."""
+
+    preselection: str | None
+    defines: dict[str, str]
+
+
+@dataclass(frozen=True)
 class Recipe:
     sample: str
     modes: tuple[str, ...]
@@ -61,6 +78,9 @@ class Recipe:
     generated: dict[str, str] | None = None  # of a background, as in a ModeRule
     corrections: dict[str, Lookup] = field(default_factory=dict)  # those that its weights use
     other_names: dict[str, str] = field(default_factory=dict)  # `pairs.other`
+    steps: dict[str, str] = field(default_factory=dict)  # of the preselection, if they are named
+    plots: dict[str, Quantity] = field(default_factory=dict)
+    checks: dict[str, Check] = field(default_factory=dict)  # by their key in the config
 
     @property
     def key(self) -> TallyKey:
@@ -85,8 +105,16 @@ class Recipe:
         """A variation that does not touch this sample has its nominal tally."""
         return TallyKey(self.sample, variation if variation in self.changes else "")
 
-    def empty_tally(self) -> Tally:
-        rows, columns = len(self.selections), len(self.modes) + 1
+    @property
+    def keys(self) -> list[TallyKey]:
+        return [TallyKey(self.sample, name, check) for name in self.changes for check in ("", *self.checks)]
+
+    def empty_tallies(self) -> dict[TallyKey, Tally]:
+        plain, joint = self.empty_tally(), self.empty_tally(2 * len(self.selections) + 1) if self.checks else None
+        return {key: joint if joint and key.check and not key.variation else plain for key in self.keys}
+
+    def empty_tally(self, selections: int | None = None) -> Tally:
+        rows, columns = selections or len(self.selections), len(self.modes) + 1
         if not self.rules:
             return replace(Tally.empty(rows, 1), magnitudes=np.zeros((rows + 2, 1)))
         return replace(Tally.empty(rows, columns), pairs=Tally.empty(rows, columns**2) if self.pair_rules else None)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from taubr.counts.counts import Counts, InputFile, TallyKey
+from taubr.counts.histograms import Binning, Histograms
 from taubr.counts.slopes import Slopes
 from taubr.counts.tally import Tally
 from taubr.expressions.columns import Array
@@ -41,7 +42,11 @@ def _append(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
     if tally.magnitudes is not None:
         arrays.append(tally.magnitudes)
     arrays += [array for part in tally.slopes.by_name.values() for array in (part.keys, part.values)]
+    histograms = tally.histograms.by_binning.items()
+    arrays += [array for _, part in histograms for array in (part.keys, part.values)]
     return {
+        "histograms": [[b.name, b.views, b.columns, b.exponent, len(part.keys)] for b, part in histograms],
+        "rows": len(tally.sums),
         "slopes": {name: len(part.keys) for name, part in tally.slopes.by_name.items()},
         "magnitudes": tally.magnitudes is not None,
         "columns": tally.sums.shape[1],
@@ -55,7 +60,15 @@ def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
     tallies = []
     for key, tally in counts.tallies.items():
         shape = _append(tally, arrays)
-        tallies.append({"sample": key.sample, "variation": key.variation, "recipe": counts.recipes[key], **shape})
+        tallies.append(
+            {
+                "sample": key.sample,
+                "variation": key.variation,
+                "check": key.check,
+                "recipe": counts.recipes[key],
+                **shape,
+            }
+        )
     periods = {name: to_record(part) for name, part in counts.periods.items()}
     arrays += [numbers for _, numbers in periods.values()]
     description = {
@@ -86,17 +99,18 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
 
     def tally_of(shape: dict[str, Any]) -> Tally:
         columns, products = shape["columns"], shape["products"]
-        sums, squares, cross = take(3, len(description["selections"]) + 2, columns)
+        sums, squares, cross = take(3, shape.get("rows", len(description["selections"]) + 2), columns)
         outside, multiplicity = take(2, columns), take(3)
         sparse = None if products is None else take_sparse(products)
         magnitudes = take(*sums.shape) if shape.get("magnitudes") else None
         slopes = Slopes({name: take_sparse(size) for name, size in shape.get("slopes", {}).items()})
+        histograms = Histograms({Binning(*keys): take_sparse(size) for *keys, size in shape.get("histograms", ())})
         pairs = tally_of(shape["pairs"]) if shape.get("pairs") else None
-        return Tally(sums, squares, cross, outside, multiplicity, sparse, pairs, magnitudes, slopes)
+        return Tally(sums, squares, cross, outside, multiplicity, sparse, pairs, magnitudes, slopes, histograms)
 
     tallies, recipes = {}, {}
     for entry in description["tallies"]:
-        key, tally = TallyKey(entry["sample"], entry["variation"]), tally_of(entry)
+        key, tally = TallyKey(entry["sample"], entry["variation"], entry.get("check", "")), tally_of(entry)
         # Format 1 has no pairs, and no column for the candidates of no mode.
         is_narrow = key.is_mc and entry["columns"] == len(description["modes"])
         tallies[key], recipes[key] = tally.widened() if is_narrow else tally, entry["recipe"]

@@ -1,6 +1,6 @@
 """A config -> its samples, each a recipe with its files."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
@@ -10,7 +10,8 @@ from taubr.config.schema import Config
 from taubr.counts.corrections import lookups_of, require_used, with_corrections
 from taubr.counts.counts import Counts, TallyKey
 from taubr.counts.digests import digests_of
-from taubr.counts.recipes import Recipe, is_skimmed
+from taubr.counts.looks import with_looks
+from taubr.counts.recipes import Check, Recipe, is_skimmed
 from taubr.counts.sources import Source, given_number, sources_of
 from taubr.counts.tally import Tally
 from taubr.errors import located
@@ -19,16 +20,16 @@ from taubr.errors import located
 class Samples:
     """A config, resolved once into what there is to count. Every later stage takes this."""
 
-    def __init__(self, loaded: LoadedConfig, period: str = "") -> None:
+    def __init__(self, loaded: LoadedConfig, period: str = "", scan: Mapping[str, Check] | None = None) -> None:
+        """A scan takes the place of the config's cross-checks, plots and cutflow."""
         self.loaded, self.config, self.period = loaded, loaded.config, period
         self.periods: dict[str, Samples] = {}
         for name, part in loaded.periods.items():
             with located(f"periods.{name}"):
-                self.periods[name] = Samples(part, name)
+                self.periods[name] = Samples(part, name, scan)
         self.lookups = {} if self.periods else lookups_of(self.config, loaded.folder)
-        self.sources = (
-            [] if self.periods else [with_corrections(part, self.lookups) for part in sources_of(self.config)]
-        )
+        sources = [] if self.periods else [with_looks(part, self.config, scan) for part in sources_of(self.config)]
+        self.sources = [with_corrections(part, self.lookups) for part in sources]
         if not period:
             require_used([(set(part.lookups), part.sources) for part in self.parts])
 
@@ -75,9 +76,8 @@ def blank_counts(config: Config, sources: Sequence[Source]) -> Counts:
     digests: dict[TallyKey, str] = {}
     generated: dict[str, float | None] = {}
     for source in sources:
-        own = digests_of(source.recipe)
-        digests |= own
-        tallies |= dict.fromkeys(own, source.recipe.empty_tally())
+        digests |= digests_of(source.recipe)
+        tallies |= source.recipe.empty_tallies()
         if not source.recipe.sample.startswith("productions."):
             skimmed = (rule.name for rule in source.recipe.rules if is_skimmed(rule))
             generated |= {name: given_number(config, source.recipe, name) for name in skimmed}

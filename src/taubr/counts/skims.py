@@ -50,7 +50,7 @@ def with_unseen(tally: Tally, totals: Array, fluctuating: bool = True) -> Tally:
 
 def nominal_mc(counts: Counts) -> Tally | None:
     """All the MC's selected and generated sums, as far as counts alone can tell, for display."""
-    parts = [tally for key, tally in counts.tallies.items() if key.is_mc and not key.variation]
+    parts = [tally for key, tally in counts.tallies.items() if key.is_mc and key.is_nominal]
     if not parts or any(key.sample.startswith("productions.") for key in counts.tallies):  # their scales are not known
         return None
     total = sum(parts[1:], parts[0])

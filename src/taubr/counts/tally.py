@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
+from taubr.counts.histograms import Histograms
 from taubr.counts.slopes import Slopes
 from taubr.expressions.columns import Array
 from taubr.stats.products import Products
@@ -30,6 +31,7 @@ class Tally:
     pairs: "Tally | None" = None
     magnitudes: Array | None = None  # the sums of |weight|, for data and backgrounds that are counted from events
     slopes: Slopes = field(default_factory=Slopes)
+    histograms: Histograms = field(default_factory=Histograms)
 
     @classmethod
     def empty(cls, selections: int, modes: int) -> "Tally":
@@ -55,6 +57,26 @@ class Tally:
             self.pairs.scaled(factors) if self.pairs and is_common else None,
             None if self.magnitudes is None else self.magnitudes * np.abs(factors),
             self.slopes.scaled(of_cells),
+            self.histograms.scaled(float(factors)) if is_common else Histograms(),
+        )
+
+    def of_rows(self, rows: list[int]) -> "Tally":
+        """With only these, in ascending order. The slopes must already count in them."""
+        products, cells = self.products, np.arange(self.sums.size).reshape(self.sums.shape)[rows].ravel()
+        if products is not None:
+            places = np.full(self.sums.size, -1)
+            places[cells] = np.arange(len(cells))
+            left, right = (places[part] for part in np.divmod(products.keys, self.sums.size))
+            kept = (left >= 0) & (right >= 0)
+            products = Products(left[kept] * len(cells) + right[kept], products.values[kept])
+        return replace(
+            self,
+            sums=self.sums[rows],
+            squares=self.squares[rows],
+            cross=self.cross[rows],
+            products=products,
+            pairs=self.pairs and self.pairs.of_rows(rows),
+            magnitudes=None if self.magnitudes is None else self.magnitudes[rows],
         )
 
     def with_given_totals(self, columns: Array) -> "Tally":

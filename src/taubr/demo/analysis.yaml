@@ -14,13 +14,17 @@ backgrounds:                    # ten times the data's luminosity
 
 # Each event has two candidates. An expression over the Tau_ branches has a value for each.
 define:
+  p_min: 1.5                    # try others: taubr scan analysis.yaml p_min 1 2 3 4
   is_electron: Tau_eop > 0.82 and Tau_muHits == 0
   is_muon: Tau_eop < 0.25 and Tau_muHits >= 2
   single_hadron: Tau_nTrk == 1 and not (is_electron or is_muon)
   bare: single_hadron and Tau_nPi0 == 0 and Tau_mass < 0.55
   two_electrons: is_electron and other(is_electron)   # as in a Bhabha event
 
-preselection: Tau_p > 1.5 and abs(Tau_cosTheta) < 0.92 and not two_electrons
+preselection:                   # named steps give a cutflow
+  momentum: Tau_p > p_min
+  acceptance: abs(Tau_cosTheta) < 0.92
+  bhabha_veto: not two_electrons
 pairs: true                     # that veto makes an electron's efficiency depend on how the other tau decayed
 
 modes:                          # `reference` is only shown; here it is the truth behind the data
@@ -55,3 +59,11 @@ systematics:
     up: {replace: {Tau_eop: 1.003 * Tau_eop}}
     down: {replace: {Tau_eop: 0.997 * Tau_eop}}
   tracking: {relative: 0.003, selections: [3pi, 3pipi0]}
+
+plots:                          # data against the MC, at the measured ratios
+  momentum: {of: Tau_p, bins: {count: 50, low: 0, high: 50}, label: 'Momentum (GeV)'}
+  mass: {of: Tau_mass, selections: [pipi0, 3pi], label: 'Visible mass (GeV)'}
+
+cross_checks:                   # the analysis again, with the exact error of the difference
+  barrel: {preselection: abs(Tau_cosTheta) < 0.7}
+  fast: {define: {p_min: 5}}

@@ -34,10 +34,10 @@ def _to_look_at(counts: Counts) -> dict[str, Binned]:
         for name, row in (("preselected", PRESELECTED), ("generated", ALL)):
             forms[f"mc/{name}"] = Binned((modes,), sums[row], errors[row])
     for key, tally in counts.tallies.items():
-        if key.sample.startswith("productions.") and not key.variation:
+        if key.sample.startswith("productions.") and key.is_nominal:
             sums, squares = (cells[:PRESELECTED, :-1].T for cells in (tally.sums, tally.squares))
             forms[key.sample.replace(".", "/", 1)] = Binned((modes, selections), sums, np.sqrt(squares))
-        elif not (key.is_mc or key.variation):
+        elif key.is_nominal and not key.is_mc:
             name = "data/selected" if key.sample == "data" else key.sample.replace(".", "/", 1)
             forms[name] = Binned((selections,), tally.sums[:PRESELECTED, 0], np.sqrt(tally.squares[:PRESELECTED, 0]))
     for period, part in counts.periods.items():

@@ -5,20 +5,21 @@ from pathlib import Path
 
 from taubr.errors import TaubrError, nearest
 from taubr.output.latex import latex_files
-from taubr.output.spreadsheet import EXPECTED_FILE, csv_files
+from taubr.output.spreadsheet import BLIND_FILE, EXPECTED_FILE, csv_files
 from taubr.output.staging import staged
 from taubr.result.result import Result
-from taubr.result.summary import EXPECTED, is_expected
+from taubr.result.summary import EXPECTED, is_blind, is_expected
 
 _OMISSIONS_FILE = "NOT_CARRIED.txt"
-_OF_LIKELIHOODS = ("intervals", "limits", "nuisances")
+_TABLES = ("derived", "shifts", "periods", "intervals", "limits", "nuisances", "cutflow", "cross_checks")
 _OPTIONAL = {
-    "latex": ["derived.tex", "periods.tex", "limits.tex"],
+    "latex": [f"{name}.tex" for name in ("derived", "periods", "limits", "cutflow", "cross_checks")],
     "csv": [
-        *(f"{name}.csv" for name in ("derived", "shifts", "periods", "periods_errors", *_OF_LIKELIHOODS)),
+        *(f"{name}.csv" for name in (*_TABLES, "periods_errors", "cross_checks_errors")),
         EXPECTED_FILE,
+        BLIND_FILE,
     ],
-    "hepdata": [f"{name}.yaml" for name in ("derived", "shifts", "periods", *_OF_LIKELIHOODS)],
+    "hepdata": [f"{name}.yaml" for name in _TABLES],
     "pyhf": [_OMISSIONS_FILE, EXPECTED_FILE],
 }
 
@@ -30,6 +31,8 @@ def omissions(result: Result, kind: str) -> list[str]:
 
 
 def _pyhf_files(result: Result) -> dict[str, str]:
+    if is_blind(result):
+        raise TaubrError("a workspace holds the data's counts, and this result is blind. Export it after unblinding.")
     if result.workspace is None:
         raise TaubrError(
             "this result has no workspace: it is from `fractions`, from a matrix of over 20,000 elements, or from "

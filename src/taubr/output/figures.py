@@ -7,13 +7,28 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from taubr.output.drawing import BLUE, GREY, ORANGE, RED, SKY, WIDTH, in_rows, label_axis, legend, mode_labels, plain
+from taubr.output.drawing import (
+    BLUE,
+    GREY,
+    MARKERS,
+    ORANGE,
+    RED,
+    SKY,
+    WIDTH,
+    in_rows,
+    label_axis,
+    legend,
+    marked,
+    mode_labels,
+    plain,
+)
 from taubr.output.fit_figures import limits_figure, pulls_figure
-from taubr.output.names import figure_names
+from taubr.output.names import plot_figures, standard_figures
+from taubr.output.plots import plot_figure
 from taubr.result.budget import shown_budget, statistical_and_other
 from taubr.result.measurement import power_of_ten, significant
 from taubr.result.result import Result
-from taubr.result.summary import EXPECTED, is_expected, purities, significance, verdict
+from taubr.result.summary import is_blind, is_expected, notice, purities, significance, verdict
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE
 
@@ -32,7 +47,7 @@ def _span_decades(panel: Any, sizes: Floats, lowest: float) -> None:
 
 
 def _origin(result: Result) -> str:
-    return "expected" if is_expected(result) else "measured"
+    return "blinded" if is_blind(result) else "expected" if is_expected(result) else "measured"
 
 
 def _ratios(result: Result) -> Figure:
@@ -183,22 +198,30 @@ def _determinant(result: Result) -> Figure:
     return figure
 
 
-def _periods(result: Result) -> Figure:
+def _beside_result(result: Result, band: str, offsets: dict[str, tuple[Floats, Floats]], title: str) -> Figure:
+    """Others' offsets from the result with their errors, in units of the result's own error."""
     figure, (panel,) = in_rows(mode_labels(result, result.modes), 1)
+    figure.set_figheight(figure.get_figheight() + 0.05 * min(len(offsets) * len(result.modes), 80))
     rows, unit = np.arange(len(result.modes)), np.where(result.errors > 0, result.errors, np.inf)
-    panel.axvspan(-1, 1, color=SKY, alpha=0.35, linewidth=0, label="together")
-    offsets, styles = (
-        np.linspace(-0.4, 0.4, len(result.periods) + 2)[1:-1],
-        cycle(zip("osD^v", (BLUE, RED, "black", ORANGE, GREY), strict=True)),
-    )
-    for (name, part), offset, (marker, colour) in zip(result.periods.items(), offsets, styles, strict=False):
-        pulls, errors = (part["branching_ratios"] - result.branching_ratios) / unit, part["errors"] / unit
-        panel.errorbar(
-            pulls, rows + offset, xerr=errors, fmt=marker, color=colour, markersize=4, label=" " + plain(name)
-        )
-    panel.set_xlabel("(period alone − together) / error of the result")
+    panel.axvspan(-1, 1, color=SKY, alpha=0.35, linewidth=0, label=band)
+    panel.axvline(0, color=GREY, linewidth=1)
+    places = np.linspace(-0.4, 0.4, len(offsets) + 2)[1:-1]
+    for (name, (values, errors)), place, (marker, colour) in zip(offsets.items(), places, cycle(MARKERS), strict=False):
+        style = {"fmt": marker, "color": colour, "markersize": 4, "label": " " + plain(name)}
+        panel.errorbar(values / unit, rows + place, xerr=errors / unit, **style)
+    panel.set_xlabel(f"({title}) / error of the result")
     legend(figure, panel)
     return figure
+
+
+def _periods(result: Result) -> Figure:
+    alone = {name: (p["branching_ratios"] - result.branching_ratios, p["errors"]) for name, p in result.periods.items()}
+    return _beside_result(result, "together", alone, "period alone − together")
+
+
+def _cross_checks(result: Result) -> Figure:
+    checks = {name: (check["difference"], check["errors"]) for name, check in result.cross_checks.items()}
+    return _beside_result(result, "nominal error", checks, "check − nominal")
 
 
 def _toys(result: Result) -> Figure:
@@ -226,12 +249,11 @@ def draw_figures(result: Result) -> Iterator[tuple[str, Figure]]:
         "determinant": _determinant,
         "periods": _periods,
         "toys": _toys,
+        "cross_checks": _cross_checks,
         "nuisances": pulls_figure,
         "limits": limits_figure,
     }
-    for name in figure_names(result):
-        figure = drawings[name](result)
-        if is_expected(result):  # on each, as a figure travels without its report
-            figure.set_figheight(figure.get_figheight() + 0.3)
-            figure.supxlabel(EXPECTED, color=RED, size=13, weight="bold")
-        yield name, figure
+    for name in standard_figures(result):
+        yield name, marked(drawings[name](result), notice(result))
+    for stem, (name, selection) in plot_figures(result).items():
+        yield stem, marked(plot_figure(result, result.plots[name][selection], selection), notice(result))

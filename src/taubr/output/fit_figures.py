@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from taubr.output.drawing import ORANGE, SKY, in_rows, legend, mode_labels, plain
 from taubr.result.likelihood import pulls
 from taubr.result.result import Result
+from taubr.result.summary import notice
 
 _MOST_PULLS = 40
 
@@ -29,14 +30,14 @@ def limits_figure(result: Result) -> Figure:
     limits = result.limits
     labels = zip(mode_labels(result, list(limits)), limits.values(), strict=True)
     figure, (panel,) = in_rows([f"{label}, {limit.confidence}" for label, limit in labels], 1)
-    numbers = np.array([[*limit.cls_expected, limit.cls] for limit in limits.values()]).T
+    numbers = np.array([[*limit.cls_expected, limit.cls] for limit in limits.values()], float).T
     rows, (*bands, observed) = np.arange(len(limits)), np.where(np.isfinite(numbers), numbers, np.nan)
     for band, colour, name in ((0, ORANGE, "95% expected"), (1, SKY, "68% expected")):
         panel.barh(rows, bands[4 - band] - bands[band], 0.6, bands[band], color=colour, label=name)
     panel.vlines(bands[2], rows - 0.3, rows + 0.3, color="black", linestyle="--", label="median")
-    if not result.metadata["expected"]:
+    if not notice(result):
         panel.plot(observed, rows, "o", color="black", label="observed")
-    if np.nanmax(observed, initial=0) > 20 * np.nanmin(observed, initial=1):
+    if np.nanmax(bands[2], initial=0) > 20 * np.nanmin(bands[2], initial=1):
         panel.set_xscale("log")
     else:
         panel.set_xlim(left=0)

@@ -14,7 +14,7 @@ from taubr.output.matrices import Matrix, matrices
 from taubr.output.tex_text import is_safe_label
 from taubr.result.budget import error_budget
 from taubr.result.result import Result
-from taubr.result.summary import EXPECTED, is_expected
+from taubr.result.summary import is_blind, notice
 
 _DIGITS = 12  # a nearly singular covariance does not survive the usual rounding
 
@@ -28,7 +28,7 @@ def _text(name: str) -> str:
 def write_submission(result: Result, folder: Path) -> None:
     with warnings.catch_warnings(record=True):  # it imports ROOT where that is installed, and changes the filters
         library = import_extra("hepdata_lib", "hepdata", "exporting to HEPData")
-    note = f"{EXPECTED}. " if is_expected(result) else ""
+    note = notice(result) and f"{notice(result)}. "
 
     def names(kind: str, listed: Any) -> Any:
         labels = {mode: label for mode, label in result.labels.items() if kind == "mode" and is_safe_label(label)}
@@ -40,7 +40,7 @@ def write_submission(result: Result, folder: Path) -> None:
         made = library.Variable(name, is_independent=is_independent, is_binned=False, zero_uncertainties_warning=False)
         made.digits, made.values = _DIGITS, list(values) if is_independent else np.ravel(values).tolist()
         if note and not is_independent:  # a qualifier stays with the numbers when a table is downloaded
-            made.add_qualifier("data", "expected")
+            made.add_qualifier("data", "blind" if is_blind(result) else "expected")
         for source, sizes in (errors or {}).items():
             uncertainty = library.Uncertainty(_text(source), is_symmetric=True)
             uncertainty.values = np.ravel(sizes).tolist()
@@ -65,7 +65,7 @@ def write_submission(result: Result, folder: Path) -> None:
             variable(
                 name,
                 matrix.values,
-                {} if matrix.errors is None else {"total" if name == "periods" else "mc_stat": matrix.errors},
+                {} if matrix.errors is None else {"mc_stat" if name == "efficiency" else "total": matrix.errors},
             ),
         )
 

@@ -10,9 +10,10 @@ from taubr.output.matrices import Matrix, matrices
 from taubr.output.tex_text import escape, label
 from taubr.result.budget import budget_in_percent, shown_budget, statistical_and_other
 from taubr.result.likelihood import limits_table, sides
+from taubr.result.looks import cutflow_table
 from taubr.result.measurement import PERCENT, rounded, significant, with_error
 from taubr.result.result import Result
-from taubr.result.summary import EXPECTED, is_expected
+from taubr.result.summary import notice
 
 _ROWS_A_TABLE = 40
 _OPENING = r"""\documentclass{article}
@@ -51,8 +52,12 @@ def _mathematics(number: str) -> str:
 
 def _cell(text: str) -> str:
     """Of the table of limits, such as < 2.1e-8 at 90% CL."""
-    numbers, _, level = text.partition(" at ")
-    return text and _mathematics(numbers) + f" at {escape(level)}" * bool(level)
+    numbers, _, level = text.removeprefix("expected ").partition(" at ")
+    return text and "expected " * text.startswith("exp") + _mathematics(numbers) + f" at {escape(level)}" * bool(level)
+
+
+def _sum(text: str) -> str:
+    return _mathematics(text.replace(",", r"\,"))
 
 
 def _with_error(value: float, error: float, unit: str = "") -> str:
@@ -61,7 +66,7 @@ def _with_error(value: float, error: float, unit: str = "") -> str:
 
 def latex_files(result: Result) -> dict[str, str]:
     """A document with all the tables, then each table alone."""
-    note = f"{EXPECTED}. " if is_expected(result) else ""  # in every caption, as each table can be used alone
+    note = notice(result) and f"{notice(result)}. "  # in every caption, as each table can be used alone
 
     def names(kind: str, listed: Sequence[str]) -> list[str]:
         return [
@@ -120,6 +125,16 @@ def latex_files(result: Result) -> dict[str, str]:
             for part in result.periods.values()
         ]
         files["periods.tex"] = table(found["periods"], list(zip(*alone, strict=True)), r", in \%", 4)
+    if result.cutflow:
+        files["cutflow.tex"] = table(
+            found["cutflow"], [list(map(_sum, row[1:-1])) for row in cutflow_table(result).rows], "", 6
+        )
+    if checks := found.get("cross_checks"):
+        cells = [
+            [_with_error(x, dx, PERCENT) for x, dx in row]
+            for row in 100 * np.dstack([checks.values, np.asarray(checks.errors)])
+        ]
+        files["cross_checks.tex"] = table(checks, cells, r", in \%", 4)
     if result.derived:
         derived = [
             [escape(name), _with_error(quantity.value, quantity.error)] for name, quantity in result.derived.items()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from taubr.result.budget import error_budget
+from taubr.result.looks import cutflow_lines
 from taubr.result.result import Result
 from taubr.stats.covariance import Floats, correlation
 
@@ -50,15 +51,23 @@ def matrices(result: Result) -> dict[str, Matrix]:
         found["intervals"] = Matrix("Intervals at 68.3% CL", "mode", modes, "edge", ("low", "high"), edges)
     if result.limits:
         numbers = [
-            [x.level, x.cls, *x.cls_expected, *x.feldman_cousins, x.significance] for x in result.limits.values()
+            [x.level, x.cls, *x.cls_expected, *(x.feldman_cousins or (None, None)), x.significance]
+            for x in result.limits.values()
         ]
         bands = (f"cls_expected_{band}" for band in ("-2", "-1", "median", "+1", "+2"))
         columns = ("level", "cls", *bands, "feldman_cousins_low", "feldman_cousins_high", "significance")
-        found["limits"] = Matrix("Limits", "mode", tuple(result.limits), "quantity", columns, np.array(numbers))
+        found["limits"] = Matrix("Limits", "mode", tuple(result.limits), "quantity", columns, np.array(numbers, float))
     if result.nuisances:
         fitted = np.array([(nuisance.value, nuisance.error) for nuisance in result.nuisances.values()])
         about = "Nuisances after the fit, in sigmas; a free scale or N in its own units"
         found["nuisances"] = Matrix(about, "source", tuple(result.nuisances), "quantity", ("value", "error"), fitted)
+    if result.cutflow:
+        lines, steps = cutflow_lines(result), tuple(result.cutflow["steps"])
+        found["cutflow"] = Matrix("Sums of weights", "sample", tuple(lines), "step", steps, np.array([*lines.values()]))
+    if checks := result.cross_checks:
+        values, errors = (np.transpose([check[key] for check in checks.values()]) for key in ("difference", "errors"))
+        about = "Differences of the cross-checks from the nominal result"
+        found["cross_checks"] = Matrix(about, "mode", modes, "check", tuple(checks), values, errors)
     if result.periods:
         values, errors = (
             np.transpose([part[key] for part in result.periods.values()]) for key in ("branching_ratios", "errors")

@@ -1,45 +1,28 @@
 """report.html, one page that needs no network, and its figures as files."""
 
 import base64
-import warnings
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib.style
-import mplhep
 
+from taubr.output.drawing import save_figure, styled
 from taubr.output.figures import draw_figures
-from taubr.result import budget, likelihood, summary
+from taubr.output.names import plot_figures
+from taubr.result import budget, likelihood, looks, summary
 from taubr.result.result import Result
 
-_DOTS_PER_INCH = 140
 _CSS_PIXELS_PER_INCH = 88
 _LONGEST_CONFIG = 200_000
-_STYLE = {
-    "font.family": ["TeX Gyre Heros", "DejaVu Sans"],
-    "font.size": 12,
-    "axes.labelsize": 13,
-    "axes.linewidth": 1,
-    "legend.fontsize": 12,
-    "mathtext.fontset": "dejavusans",
-    "mathtext.default": "it",
-    **{f"{axis}tick.labelsize": 11 for axis in "xy"},
-    **{f"{axis}tick.major.size": 6 for axis in "xy"},
-    **{f"{axis}tick.minor.size": 3 for axis in "xy"},
-}
 
 
 def _save_figures(result: Result, folder: Path) -> dict[str, dict[str, Any]]:
     folder.mkdir()
     images = {}
-    with matplotlib.style.context(["default", mplhep.style.ROOT, _STYLE]), warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # a glyph that no font has is drawn as a box
+    with styled():
         for name, figure in draw_figures(result):
-            figure.savefig(folder / f"{name}.png", dpi=_DOTS_PER_INCH)
-            figure.set_layout_engine("none")  # it is laid out now, and doing that again takes as long as drawing
-            figure.savefig(folder / f"{name}.pdf")
+            save_figure(figure, folder, name)
             data = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
             images[name] = {"data": data, "width": round(figure.get_figwidth() * _CSS_PIXELS_PER_INCH)}
     return images
@@ -53,6 +36,8 @@ def write_report(result: Result, folder: Path, stamp: str) -> None:
         result=result,
         summary=summary,
         budget=budget,
+        looks=looks,
+        plots=plot_figures(result),
         likelihood=likelihood,
         images=_save_figures(result, folder / "plots"),
         config=config if len(config) <= _LONGEST_CONFIG else config[:_LONGEST_CONFIG] + "\n… (whole in results.json)",

@@ -19,7 +19,9 @@ from taubr.redaction import redacted, shown
 from taubr.result.binned import binned_forms
 from taubr.result.limit import Limit
 from taubr.result.measurement import Measurement
+from taubr.result.plot import Plot
 from taubr.result.result import Result
+from taubr.result.summary import is_blind
 from taubr.result.toys import Toys
 from taubr.stats.paper import Determinant
 
@@ -69,7 +71,9 @@ def write_results_root(result: Result, path: Path) -> None:
     content = {key: value for key, value in _content(result).items() if key not in binned}
     content["covariance_sources"] = list(result.covariance_sources)
     metadata |= {"taubr_version": result.metadata["taubr_version"], "result": content}
-    write_root(path, binned_forms(result) | forms, {"metadata": _encode(metadata).decode()})
+    write_root(
+        path, binned_forms(result) | forms, {"metadata": _encode(metadata).decode()}, " (blind)" * is_blind(result)
+    )
 
 
 def read_result(path: Path) -> Result:
@@ -122,7 +126,11 @@ def _result(content: dict[str, Any], counts: Counts | None) -> Result:
         elif key == "intervals":
             values[key] = {name: _unbounded(edges) for name, edges in value.items()}
         elif key == "limits":
-            values[key] = {name: Limit(**{k: _unbounded(v) for k, v in item.items()}) for name, item in value.items()}
+            values[key] = {name: _limit(item, content["metadata"]["blind"]) for name, item in value.items()}
+        elif key == "cutflow":
+            values[key] = value and _arrays(value | {"steps": None}) | {"steps": value["steps"]}
+        elif key == "plots":
+            values[key] = {name: {key: _plot(item) for key, item in own.items()} for name, own in value.items()}
         elif key == "workspace":
             values[key] = value
         elif key == "toys":
@@ -139,6 +147,16 @@ def _without_secrets(metadata: dict[str, Any]) -> dict[str, Any]:
         "inputs": [file | {"path": shown(file["path"])} for file in metadata["inputs"]],
         "skipped_files": list(map(shown, metadata["skipped_files"])),
     }
+
+
+def _plot(content: dict[str, Any]) -> Plot:
+    return Plot(**_arrays(content | {"omitted": None}) | {"omitted": tuple(content["omitted"])})
+
+
+def _limit(content: dict[str, Any], is_blind: bool) -> Limit:
+    known = {key: _unbounded(value) for key, value in content.items() if value is not None or not is_blind}
+    hidden: dict[str, Any] = dict.fromkeys(content)
+    return Limit(**hidden | known)
 
 
 def _unbounded(value: Any) -> Any:

@@ -38,12 +38,16 @@ def _escaped(name: str) -> str:
     return name.replace("%", "%25").replace("/", "%2F").replace(";", "%3B")
 
 
-def write_root(path: Path, forms: Mapping[str, Binned], texts: Mapping[str, str]) -> None:
+def write_root(path: Path, forms: Mapping[str, Binned], texts: Mapping[str, str], note: str = "") -> None:
+    """`note` is added to each histogram's title."""
     import uproot
 
     # Doubles hardly compress, and large matrices would take seconds to try.
     with path.open("w+b") as stream, uproot.recreate(stream, compression=None) as file:
-        file.update({key_for(name): _histogram(name, form) for name, form in forms.items()} | dict(texts))
+        keys = ("/".join(map(_escaped, form.folders)) or key_for(name) for name, form in forms.items())
+        file.update(
+            dict(zip(keys, (_histogram(name + note, form) for name, form in forms.items()), strict=True)) | dict(texts)
+        )
 
 
 def read_metadata(file: RootFile, kind: str) -> dict[str, Any]:
@@ -69,7 +73,7 @@ def _histogram(title: str, form: Binned) -> Any:
     from uproot.writing import identify
 
     def cells(values: Any) -> Any:
-        return np.pad(values, 1).T.astype(">f8").ravel()
+        return np.pad(values, int(form.edges is None)).T.astype(">f8").ravel()
 
     # Zero sums make ROOT compute the statistics from the bins; zero errors keep it from drawing sqrt(content).
     errors = np.zeros_like(form.values) if form.errors is None else form.errors
@@ -82,6 +86,10 @@ def _histogram(title: str, form: Binned) -> Any:
     }
     for letter, (name, labels), size in zip("xy", form.axes, form.values.shape, strict=False):
         members[f"f{letter.upper()}axis"] = _axis(f"{letter}axis", name, labels, size)
+    if (edges := form.edges) is not None:
+        members["fXaxis"] = identify.to_TAxis(
+            "xaxis", form.axes[0][0], len(edges) - 1, edges[0], edges[-1], edges.astype(">f8")
+        )
     if form.values.ndim == 1:
         return identify.to_TH1x(**members)
     return identify.to_TH2x(**members, fTsumwy=0.0, fTsumwy2=0.0, fTsumwxy=0.0)

@@ -9,18 +9,18 @@ import numpy as np
 from taubr.output.matrices import matrices
 from taubr.result.budget import statistical_and_other
 from taubr.result.result import Result
-from taubr.result.summary import EXPECTED, is_expected
+from taubr.result.summary import BLIND, EXPECTED, is_blind, is_expected
 from taubr.stats.covariance import Floats
 
-EXPECTED_FILE = "EXPECTED.txt"
+EXPECTED_FILE, BLIND_FILE = "EXPECTED.txt", "BLIND.txt"
 
 
-def _as_text(name: str) -> str:
+def _as_text(name: str | float) -> str | float:
     """A leading apostrophe keeps a spreadsheet from reading a name as a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+    return f"'{name}" if isinstance(name, str) and name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
-def _table(header: Iterable[str], names: Sequence[str], values: Floats) -> str:
+def csv_table(header: Iterable[str], names: Sequence[str | float], values: Floats) -> str:
     text = io.StringIO()
     # Quoting all names also keeps a ; in one from splitting the cell where that is the separator.
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
@@ -30,18 +30,21 @@ def _table(header: Iterable[str], names: Sequence[str], values: Floats) -> str:
 
 
 def csv_files(result: Result) -> dict[str, str]:
+    def table(header: list[str], names: Sequence[str], values: Floats) -> str:
+        return csv_table([header[0] + " (blind)" * is_blind(result), *header[1:]], names, values)
+
     header = ["mode", "branching_ratio", "error", "stat", "syst", *(f"covariance:{mode}" for mode in result.modes)]
     numbers = np.column_stack(
         [result.branching_ratios, result.errors, *statistical_and_other(result), result.covariance]
     )
-    files = {"ratios.csv": _table(header, result.modes, numbers)}
+    files = {"ratios.csv": table(header, result.modes, numbers)}
     for name, matrix in matrices(result).items():
-        files[f"{name}.csv"] = _table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.values)
+        files[f"{name}.csv"] = table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.values)
         if matrix.errors is not None:
-            files[f"{name}_errors.csv"] = _table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.errors)
+            files[f"{name}_errors.csv"] = table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.errors)
     if result.derived:
         derived = np.array([(quantity.value, quantity.error) for quantity in result.derived.values()])
-        files["derived.csv"] = _table(["quantity", "value", "error"], list(result.derived), derived)
+        files["derived.csv"] = table(["quantity", "value", "error"], list(result.derived), derived)
     if is_expected(result):  # a further row, column or comment would break the programs that read the tables
         files[EXPECTED_FILE] = f"{EXPECTED}: the tables in this folder are predicted from `data.expected`.\n"
-    return files
+    return files | ({BLIND_FILE: f"{BLIND}.\n"} if is_blind(result) else {})

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from taubr.result.looks import cutflow_lines
 from taubr.result.values import Values
 from taubr.stats.covariance import Floats, standard_deviations
 
@@ -15,6 +16,10 @@ class Binned:
     axes: tuple[Axis, ...]
     values: Floats  # [x] or [x, y]
     errors: Floats | None = None
+    edges: Floats | None = (
+        None  # of a plot, whose one axis has its title and no labels, and whose values have flow bins
+    )
+    folders: tuple[str, ...] = ()  # its place in a ROOT file, where its name alone does not tell
 
 
 def binned_forms(result: Values) -> dict[str, Binned]:
@@ -46,6 +51,15 @@ def binned_forms(result: Values) -> dict[str, Binned]:
     if result.intervals:
         low, high = np.array(list(result.intervals.values())).T
         forms |= {"interval_low": Binned((modes,), low), "interval_high": Binned((modes,), high)}
-    if result.limits:
-        forms["limits"] = Binned((("mode", tuple(result.limits)),), np.array([x.cls for x in result.limits.values()]))
+    if limits := {mode: limit.cls for mode, limit in result.limits.items() if limit.cls is not None}:
+        forms["limits"] = Binned((("mode", tuple(limits)),), np.array(list(limits.values())))
+    for name, check in result.cross_checks.items():
+        forms[f"cross_checks/{name}"] = Binned((modes,), check["difference"], check["errors"])
+    for name, sums in cutflow_lines(result).items() if result.cutflow else ():
+        forms[f"cutflow/{name}"] = Binned((("step", tuple((result.cutflow or {})["steps"])),), sums)
+    for name, by_selection in result.plots.items():
+        for selection, plot in by_selection.items():
+            for part, (sums, variances) in (({} if plot.data is None else {"data": plot.data}) | plot.stacked).items():
+                folders = ("plots", name, *(selection.split("/", 1) if result.periods else [selection]), part)
+                forms["/".join(folders)] = Binned(((plot.label, ()),), sums, np.sqrt(variances), plot.edges, folders)
     return forms

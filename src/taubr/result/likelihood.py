@@ -26,8 +26,8 @@ def limits_table(result: Values) -> Table:
             str(limit),
             two_digits(limit.cls_expected[2]),
             _between(*limit.cls_expected[1::2]),
-            _between(*limit.feldman_cousins),
-            f"{limit.significance:.1f}",
+            _between(*limit.feldman_cousins) if limit.feldman_cousins else "",
+            "" if limit.significance is None else f"{limit.significance:.1f}",
         ]
         for mode, limit in result.limits.items()
     ]

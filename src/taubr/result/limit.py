@@ -5,23 +5,25 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Limit:
-    """As fractions.
+    """As fractions. A blind result has only the expected ones.
 
     >>> print(Limit(0.9, (0, 2.3e-8), 2.13e-8, (1e-8, 1e-8, 2e-8, 3e-8, 4e-8), 0))
     < 2.1e-8 at 90% CL
     """
 
     level: float
-    feldman_cousins: tuple[float, float]
-    cls: float
+    feldman_cousins: tuple[float, float] | None
+    cls: float | None
     cls_expected: tuple[float, ...]  # at -2 to +2 sigma
-    significance: float
+    significance: float | None
 
     @property
     def confidence(self) -> str:
         return f"{100 * self.level:g}% CL"
 
     def __str__(self) -> str:
+        if self.cls is None:
+            return f"expected < {two_digits(self.cls_expected[2])} at {self.confidence}"
         return f"< {two_digits(self.cls)} at {self.confidence}"
 
 

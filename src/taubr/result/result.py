@@ -22,14 +22,18 @@ class Result(Values):
     """
 
     def hist(self, name: str = "branching_ratios") -> "Hist[Any]":
-        """A vector or matrix by its name in results.root, with category axes. Its variances are the errors squared."""
+        """A vector, a matrix or a plot's histogram, by its name in results.root. Variances are the errors squared."""
         import hist
 
         forms = binned_forms(self)
         if name not in forms:
             raise KeyError(f"there is no histogram {name!r}. {nearest(name, forms)}")
         form = forms[name]
-        axes = [hist.axis.StrCategory(labels, name=axis, overflow=False) for axis, labels in form.axes]
+        axes: list[Any] = [
+            hist.axis.StrCategory(labels, name=axis, overflow=False) for axis, labels in form.axes if labels
+        ]
+        if form.edges is not None:
+            axes = [hist.axis.Variable(form.edges, name=form.folders[1], label=form.axes[0][0])]
         histogram: Hist[Any] = hist.Hist(*axes, storage=hist.storage.Weight(), name=name)
         histogram[...] = np.stack(
             [form.values, np.zeros_like(form.values) if form.errors is None else form.errors**2], -1

@@ -6,6 +6,7 @@ import numpy as np
 
 from taubr.result.budget import budget_table, derived_table, statistical_and_other
 from taubr.result.likelihood import free_nuisances, limits_table, sides
+from taubr.result.looks import cross_checks_table, cutflow_table
 from taubr.result.measurement import (
     PERCENT,
     never_zero,
@@ -21,11 +22,21 @@ from taubr.stats.covariance import Floats, correlation, standard_deviations
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE
 
 EXPECTED = "Expected data, not a measurement"
+BLIND = "Blind analysis: each ratio is moved by a hidden amount"
 
 
 def is_expected(result: Values) -> bool:
     """Whether predicted counts stand in for data."""
     return bool(result.metadata["expected"])
+
+
+def is_blind(result: Values) -> bool:
+    return bool(result.metadata.get("blind"))
+
+
+def notice(result: Values) -> str:
+    """What every output must say, as its numbers are no measurement. Mostly nothing."""
+    return ". ".join([BLIND] * is_blind(result) + [EXPECTED] * is_expected(result))
 
 
 def ratios_table(result: Values) -> Table:
@@ -45,7 +56,8 @@ def ratios_table(result: Values) -> Table:
         header += ["reference", "pull"]
         for row, mode in zip(rows, result.modes + result.fixed_modes, strict=True):
             row += _beside_reference(result, mode)
-    return Table(f"{'Expected b' if is_expected(result) else 'B'}ranching ratios (%)", header, rows)
+    kind = "Blinded b" if is_blind(result) else "Expected b" if is_expected(result) else "B"
+    return Table(f"{kind}ranching ratios (%)", header, rows)
 
 
 def _percent(value: float, error: float) -> str:
@@ -130,7 +142,7 @@ def selections_table(result: Values) -> Table:
 
 def inputs_table(result: Values) -> Table:
     rows = [
-        [file["sample"], file["path"], f"{file['entries']:,}", f"{file['size']:,}"]
+        [file["sample"], file["path"], "" if file["entries"] is None else f"{file['entries']:,}", f"{file['size']:,}"]
         for file in result.metadata["inputs"]
     ]
     return Table("Input files", ["sample", "file", "entries", "bytes"], rows)
@@ -171,7 +183,8 @@ def facts(result: Values) -> list[str]:
     lines = [f"{name} = {quantity}" for name, quantity in result.derived.items()]
     total = _percent(result.sum_of_ratios.value, result.sum_of_ratios.error).removesuffix(PERCENT)
     lines.append(
-        f"Sum of all ratios = {total} %" + (f", of N = {_count(result.decays)} decays" if result.decays else "")
+        f"Sum of all {'blinded ' * is_blind(result)}ratios = {total} %"
+        + (f", of N = {_count(result.decays)} decays" if result.decays else "")
     )
     lines.append(verdict(result))
     if result.metadata.get("pairs"):
@@ -205,13 +218,16 @@ def _tables(result: Values) -> list[Table]:
         periods_table: result.periods,
         derived_table: result.derived,
         toys_table: result.toys,
+        cutflow_table: result.cutflow,
+        cross_checks_table: result.cross_checks,
     }
     return [table(result) for table, content in tables.items() if content]
 
 
 def as_text(result: Values) -> str:
     title = "".join(char if char.isprintable() else " " for char in result.title).strip()
-    return "\n\n".join(filter(None, [title, *(table.text() for table in _tables(result)), "\n".join(facts(result))]))
+    tables = (table.text() for table in _tables(result))
+    return "\n\n".join(filter(None, [title, BLIND * is_blind(result), *tables, "\n".join(facts(result))]))
 
 
 def as_html(result: Values) -> str:

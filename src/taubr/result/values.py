@@ -7,6 +7,7 @@ from taubr.counts.counts import Counts
 from taubr.errors import nearest
 from taubr.result.limit import Limit
 from taubr.result.measurement import Measurement
+from taubr.result.plot import Plot
 from taubr.result.toys import Toys
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import Determinant
@@ -59,8 +60,11 @@ class Values:
     compatibility: dict[str, Any] | None = None
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
     limits: dict[str, Limit] = field(default_factory=dict)
+    cutflow: dict[str, Any] | None = None
+    plots: dict[str, dict[str, Plot]] = field(default_factory=dict)
+    cross_checks: dict[str, dict[str, Any]] = field(default_factory=dict)
     workspace: dict[str, Any] | None = None
-    counts: Counts | None  # None when loaded from results.json, which does not hold them
+    counts: Counts | None  # None when blind, and when loaded from results.json, which does not hold them
 
     def __getitem__(self, name: str) -> Measurement:
         """A measured mode, a fixed mode or a derived quantity."""

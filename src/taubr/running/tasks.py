@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from taubr.counting.files import FileCounter
-from taubr.counts.counts import Counts, InputFile, TallyKey
+from taubr.counts.counts import Counts, InputFile
 from taubr.counts.digests import digests_of
 from taubr.counts.recipes import Recipe
 from taubr.counts.sources import Source
@@ -93,9 +93,11 @@ def run_task(task: Task) -> Partial:
             is_as_surveyed = not scheme_of(location) or file.storage.version == task.file.version
     except BadFileError as error:
         return Partial(no_counts(recipe), 0, failure=excuse(task.source, error, task.skip_if_bad))
-    tallies = {TallyKey(recipe.sample, name): tally for name, tally in found.tallies.items()}
     counts = replace(
-        no_counts(recipe), tallies=tallies, recipes=digests_of(recipe), warnings=tuple(dict.fromkeys(found.warnings))
+        no_counts(recipe),
+        tallies=found.tallies,
+        recipes=digests_of(recipe),
+        warnings=tuple(dict.fromkeys(found.warnings)),
     )
     if task.cache_entry and is_as_surveyed:
         cache.store(task.cache_entry, counts, found.entries, whole)

@@ -22,6 +22,8 @@ from taubr.stats.roots import solve_with_rivals
 if TYPE_CHECKING:
     from taubr.stats.likelihood.fitting import Fit
 
+_SEEN = 0.01  # of the mean information that a selection has on a ratio
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -31,6 +33,7 @@ class Problem:
     full: tuple[Model, Observed]
     independent: tuple[Model, Observed]
     rows: list[int]  # of the selections to use
+    hidden: tuple[int, ...] = ()  # rows whose data a blind search has put aside
 
     @classmethod
     def of(cls, periods: Sequence[Totals]) -> "Problem":
@@ -43,6 +46,17 @@ class Problem:
             both.append((model, builder.data(model)))
         # Which selections are redundant shows only in the correlations, even where those are then ignored.
         return cls(periods, both[0], both[1], informative_rows(*both[0]))
+
+    def with_counts(self, counts: Floats, values: Floats) -> "Problem":
+        """With other data, whose covariance is that predicted at these parameters."""
+        both = []
+        for model, data in (self.full, self.independent):
+            covariance = data.covariance.copy()
+            for totals, (period, span) in zip(self.periods, model.spans(), strict=True):
+                if not totals.config.fractions:
+                    covariance[span, span] = period.data_covariance(values, len(model.modes), exactly=True)
+            both.append((model, Observed(counts, covariance)))
+        return replace(self, full=both[0], independent=both[1], rows=informative_rows(*both[0]))
 
 
 @dataclass(frozen=True)
@@ -97,11 +111,26 @@ def analyse(problem: Problem) -> Solved:
     model, data = problem.independent if configs[0].correlations == "none" else problem.full
     keys = {name: systematic for config in configs for name, systematic in config.systematics.items()}
     if configs[0].uses_likelihood:
-        return _by_likelihood(problem, keys)
+        solved = _by_likelihood(problem, keys)
+        sought = [column for column, mode in enumerate(configs[0].modes.values()) if mode.limit and configs[0].blind]
+        return _by_likelihood(_without_signal(solved, sought), keys) if sought else solved
     solution, *rivals = _solutions(model, data, problem.rows)
     errors = propagate(solution, data)
     systematics = solved_systematics(keys, solution, data, problem.rows, errors)
     return Solved(problem, solution, [rival.ratios for rival in rivals], data, errors, systematics)
+
+
+def _without_signal(solved: Solved, sought: list[int]) -> Problem:
+    """For a blind search, whose errors and chi2 would tell its events: the backgrounds stand in where it is seen."""
+    model, values, counts = solved.solution.model, solved.solution.model.nominal, solved.data.counts.copy()
+    values[model.free], values[sought] = solved.solution.values[model.free], 0
+    (expected, slopes), hidden = model.expected(values), list[int]()
+    for _, span in model.spans():
+        seen = slopes[span][:-1, sought] ** 2 / (np.abs(expected[span][:-1, None]) + 1)
+        own = span.start + np.flatnonzero((seen > _SEEN * seen.sum(axis=0) / len(seen)).any(axis=1))
+        counts[span.stop - 1] += (expected - counts)[own].sum()
+        counts[own], hidden = expected[own], [*hidden, *own.tolist()]
+    return replace(solved.problem.with_counts(counts, values), hidden=tuple(hidden))
 
 
 def _solutions(model: Model, data: Observed, rows: list[int]) -> list[Solution]:

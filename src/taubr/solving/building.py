@@ -21,7 +21,7 @@ class Builder:
     def __init__(self, periods: Sequence[Totals], independent: bool, with_pairs: Totals | None = None) -> None:
         self._totals, self._independent = periods, independent
         fixed = periods[0].samples.loaded.outside_ratios.fixed
-        self._parameters = Parameters(ratio_parameters(periods[0].config, fixed, _simulated_ratios(periods)))
+        self._parameters = Parameters(ratio_parameters(periods[0].config, fixed, simulated_ratios(periods)))
         by_name = {totals.samples.period: totals for totals in periods}
         shared = shared_events([t.samples for t in periods], lambda part, sample: by_name[part.period].files_of(sample))
         self._builders = [
@@ -53,7 +53,7 @@ class Builder:
         for totals, builder, (period, span) in zip(self._totals, self._builders, model.spans(), strict=True):
             with totals.samples.within():
                 part = builder.data() or expected_data(
-                    replace(model, periods=(period,)), totals, _simulated_ratios(self._totals)
+                    replace(model, periods=(period,)), totals, simulated_ratios(self._totals)
                 )
             counts[span], covariance[span, span] = part.counts, part.covariance
         return Observed(counts, covariance)
@@ -65,7 +65,7 @@ class Builder:
             yield period
 
 
-def _simulated_ratios(periods: Sequence[Totals]) -> Floats:
+def simulated_ratios(periods: Sequence[Totals]) -> Floats:
     """The MC's own ratios, which are the first guess, and the truth of expected data. A mode with a limit has none."""
     totals = next((totals for totals in periods if totals.mc is not None), periods[0])
     modes = len(totals.config.modes)

@@ -42,6 +42,7 @@ def half_sources(samples: Samples, half: int, seed: int, distort: str | None) ->
         if source.recipe.rules and not source.recipe.key.variation:
             changes = {name: change for name, change in source.recipe.changes.items() if name in ("", f"{distort}.up")}
             recipe = replace(source.recipe, changes=changes, half=(half, seed), errors_of_variations=True)
+            recipe = replace(recipe, steps={}, plots={}, checks={})
             sources.append(replace(source, recipe=recipe))
     return sources
 

@@ -31,7 +31,7 @@ def _require_match(samples: Samples, counts: Counts) -> None:
             )
     for source in samples.sources:
         for key, digest in digests_of(source.recipe).items():
-            if key not in counts.tallies:
+            if key not in counts.tallies:  # a check's key comes after the nominal one, whose digest covers it
                 raise TaubrError(f"the counts have nothing for {key}. Give it `files`, or count it and add its counts.")
             from_objects = counts.recipes[key] == "" and not (key.is_mc and config.counts_events)
             if counts.recipes[key] != digest and not from_objects:

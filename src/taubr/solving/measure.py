@@ -1,6 +1,6 @@
 """Gathering a solved analysis into a Result."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -15,10 +15,14 @@ from taubr.diagnostics.solution import check_result
 from taubr.errors import TaubrError
 from taubr.result.measurement import Measurement
 from taubr.result.result import Result
+from taubr.result.scan import Scan
 from taubr.result.toys import Toys
 from taubr.solving.analysis import Problem, Solved, analyse
+from taubr.solving.blinding import blinded, hiding_numbers, without_numbers
 from taubr.solving.checks import check_problem, check_solution
+from taubr.solving.cross_checks import cross_checks, scanned
 from taubr.solving.derived import derive
+from taubr.solving.histograms import cutflow, plots
 from taubr.solving.matching import matched
 from taubr.solving.workspace import workspace_of
 from taubr.stats.covariance import Floats, correlation, standard_deviations
@@ -38,9 +42,32 @@ _MOST_INVERSE_MODES, _MOST_INVERSE_SELECTIONS = 16, 80  # for which the covarian
 
 def measure(samples: Samples, counts: Counts, toys: int | None, seed: int, earlier: Iterable[str] = ()) -> Result:
     """`earlier` are warnings that the caller has found."""
-    problem = Problem.of(matched(samples, counts))
-    warnings = [*counts.warnings, *earlier, *check_problem(problem)]
-    solved, config, outside = analyse(problem), samples.config, samples.loaded.outside_ratios
+    solved, doubts = _solved(samples, counts)
+    result, (checks, of_checks) = _result(samples, counts, solved, toys, seed), cross_checks(solved)
+    doubts += result.warnings
+    if samples.config.blind:
+        result, doubts = blinded(result, solved), list(map(without_numbers, doubts))
+    warnings = tuple(dict.fromkeys([*counts.warnings, *earlier, *doubts, *of_checks]))
+    return replace(result, cross_checks=checks, warnings=warnings)
+
+
+def measure_scan(samples: Samples, counts: Counts, define: str, keys: Mapping[str, str]) -> Scan:
+    solved, doubts = _solved(samples, counts)
+    doubts += check_solution(solved)
+    doubts = list(map(without_numbers, doubts)) if samples.config.blind else doubts
+    return scanned(solved, define, keys, list(dict.fromkeys([*counts.warnings, *doubts])))
+
+
+def _solved(samples: Samples, counts: Counts) -> tuple[Solved, list[str]]:
+    periods = matched(samples, counts)
+    with hiding_numbers(samples.config):
+        problem = Problem.of(periods)
+        doubts = check_problem(problem)
+        return analyse(problem), doubts
+
+
+def _result(samples: Samples, counts: Counts, solved: Solved, toys: int | None, seed: int) -> Result:
+    problem, config, outside = solved.problem, samples.config, samples.loaded.outside_ratios
     solution, model = solved.solution, solved.solution.model
     derived, inverse = derive(config, solution.ratios, solved.sources), Inverse.at(solution)
     determinant = inverse.determinant()
@@ -75,13 +102,14 @@ def measure(samples: Samples, counts: Counts, toys: int | None, seed: int, earli
         **_by_fit(solved, seed),
         **(_periods(solved) if samples.periods else {}),
         workspace=workspace_of(solved),
+        cutflow=cutflow(solved),
+        plots=plots(solved),
         counts=counts,
     )
     decays = np.array([period.decays.at(solution.values) for period in model.periods for _ in period.selections])
     at_edges = np.square(decays[:, None] * widths * solution.ratios).sum(axis=1)
     edge_variances = solved.errors.response[np.ix_(model.measured, list(model.selections))] ** 2 @ at_edges
-    warnings += [*check_solution(solved), *derived.warnings, *check_result(result, edge_variances)]
-    return replace(result, warnings=tuple(dict.fromkeys(warnings)))
+    return replace(result, warnings=(*check_solution(solved), *derived.warnings, *check_result(result, edge_variances)))
 
 
 def _counts(solved: Solved) -> dict[str, Any]:
@@ -129,7 +157,7 @@ def _by_fit(solved: Solved, seed: int) -> dict[str, Any]:
     from taubr.solving.likelihood import constrained_nuisances, intervals_and_limits
 
     configs = [totals.config for totals in solved.problem.periods]
-    is_expected = all(config.data.expected for config in configs)
+    is_expected = all(config.data.expected for config in configs) or bool(solved.problem.hidden)
     nuisances = constrained_nuisances(solved.fit) | _free_parameters(solved)
     return {"nuisances": nuisances, **intervals_and_limits(solved.fit, configs[0], is_expected, seed)}
 
@@ -223,6 +251,7 @@ def _metadata(samples: Samples, counts: Counts) -> dict[str, Any]:
         "skipped_files": list(counts.skipped),
         "pdg_edition": samples.loaded.outside_ratios.pdg_edition,
         "fit": "likelihood" if samples.config.uses_likelihood else "least_squares",
+        "blind": False,
         "pairs": any(bool(part.config.pairs) for part in samples.parts),
         "relative": all(part.config.normalisation == "free" for part in samples.parts),
         "expected": any(part.config.data.expected is not None for part in samples.parts),

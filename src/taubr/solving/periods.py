@@ -118,6 +118,7 @@ class PeriodBuilder:
                 "modes."
             )
         kept = without_selected_strays(columns, config)
+        kept = np.tile(kept, ((len(tally.sums) - 1) // len(kept), 1))  # twice over in a joint tally
         if self._with_pairs:
             sums = pair_sums(totals, variation)
             return self._by_pair(sums, columns, independent, bool(variation)).scaled(kept), sums.tally

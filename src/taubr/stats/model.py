@@ -277,10 +277,13 @@ class Model:
         changes = ({side: v.expected(values)[0] - counts for side, v in s.items()} for s in self.systematics.values())
         return np.vstack([np.zeros((0, self.rows)), *map(one_sigma, changes)]).T
 
-    def constraint_covariance(self, values: Floats) -> Floats:
-        """Of the expected counts, from every constrained parameter, correction and systematic."""
+    def constraint_moves(self, values: Floats) -> Floats:
+        """The same for every constrained parameter, correction and systematic."""
         by_parameter = self.expected(values)[1] * [parameter.error for parameter in self.parameters]
-        moves = np.hstack([by_parameter, *self.correction_moves(values).values(), self.systematic_moves(values)])
+        return np.hstack([by_parameter, *self.correction_moves(values).values(), self.systematic_moves(values)])
+
+    def constraint_covariance(self, values: Floats) -> Floats:
+        moves = self.constraint_moves(values)
         return np.asarray(moves @ moves.T)
 
     def mc_covariance(self, values: Floats) -> Floats:

@@ -85,6 +85,12 @@ class PairEfficiency:
     def scaled(self, factors: Floats) -> "PairEfficiency":
         return replace(self, factors=self.factors * factors)
 
+    def pair_weights(self, ratios: Floats) -> Floats:
+        """What turns the MC's partners into those at these ratios: a factor on each pair's events, of shape (J, K)."""
+        return np.asarray(
+            self._slopes(self.has_mc * self.partners.at(ratios)[0])[0][0] * self.generated.sum(axis=1)[:, None]
+        )
+
     def share_without_mc(self, ratios: Floats) -> Floats:
         """For each mode, the share of its partners for which there is no MC."""
         return np.asarray(~self.has_mc @ self.partners.at(ratios)[0])

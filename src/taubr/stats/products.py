@@ -44,6 +44,8 @@ class Products:
         return cls.collect(left[kept] * cells + right[kept], values[kept])
 
     def __add__(self, other: "Products") -> "Products":
+        if np.array_equal(self.keys, other.keys):
+            return Products(self.keys, self.values + other.values)
         return Products.collect(np.concatenate([self.keys, other.keys]), np.concatenate([self.values, other.values]))
 
     def scaled(self, factors: Floats) -> "Products":
