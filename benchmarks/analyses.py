@@ -14,6 +14,7 @@ EVENT_CUTS = {
     "tag": ("other(seen) <= 1", lambda _, other: other <= 1),
     "veto": ("not (seen == 0 and other(seen) == 0)", lambda seen, other: (seen != 0) | (other != 0)),
 }
+CROSS_CHECKS = {"subset": {"preselection": "p < 5 or p > 9"}, "threshold": {"define": {"p_min": 1.4}}}
 TABLE_EDGES = np.array([0, 2, 4, 8, np.inf])
 HEADROOM = 1.1  # nature can only lower an efficiency, so the data's is first raised by this
 REPLICAS = 40
@@ -52,12 +53,14 @@ class Analysis:
             modes[self.names[-1]]["fixed"] = self._measured(self.true[-1], 0.02)
         config = {
             "mc": {"weight": "w", "unmatched": "ignore" if c.slip == slips.IGNORED_MODE else None},
-            "preselection": " and ".join(filter(None, ["fired and p > 1", EVENT_CUTS[c.event_cut][0]])),
+            "preselection": " and ".join(filter(None, ["fired and p > p_min", EVENT_CUTS[c.event_cut][0]])),
             "modes": modes,
             "selections": self._selections(),
             "pairs": c.pairs and c.slip not in (slips.NO_PAIRS, slips.ROWS_APART),
             "systematics": {},
             "fit": c.fit,
+            "define": {"p_min": 1},
+            "cross_checks": {c.cross_check: CROSS_CHECKS[c.cross_check]} if c.cross_check != "none" else None,
         }
         if c.layout == "sides":
             config["candidates"] = [{name: f"{name}{side}" for name in TAUS} for side in (0, 1)]
@@ -116,7 +119,7 @@ class Analysis:
             sides = {side: {"scale_factor": varied.format(sign)} for side, sign in (("up", 1), ("down", -1))}
             self.config["systematics"]["tracking"] = sides | {"samples": "mc"}
         elif c.systematic == "replicas":
-            self.config["define"] = {f"draw{k}": float(draw) for k, draw in enumerate(rng.normal(size=REPLICAS))}
+            self.config["define"] |= {f"draw{k}": float(draw) for k, draw in enumerate(rng.normal(size=REPLICAS))}
             replicas = {"count": REPLICAS, "scale_factor": varied.format("draw{}")}
             self.config["systematics"]["tracking"] = {"replicas": replicas, "samples": "mc"}
         off = 1 + 0.015 * rng.normal() * (c.systematic != "none")

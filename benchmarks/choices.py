@@ -44,6 +44,7 @@ class Choices:
     signal: bool
     data: str
     fit: str
+    cross_check: str
     data_events: int
     mc_events: int
     slip: str | None = None
@@ -81,8 +82,11 @@ class Choices:
             if selections == "binned" and background != "free"
             else "events",
             fit=one("least_squares", "least_squares", "likelihood"),
+            cross_check=one("none", "none", "subset", "threshold"),
             data_events=events,
             mc_events=int(events * one(1, 2, 4)),
         )
+        if drawn.background == "numbers" or drawn.data == "counts":  # which cannot follow a cut
+            drawn = replace(drawn, cross_check="none")
         possible = [slip for slip, applies in SLIPS.items() if applies(drawn)]
         return replace(drawn, slip=one(*possible)) if possible and rng.random() < 0.2 else drawn

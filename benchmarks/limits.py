@@ -64,8 +64,8 @@ def limit(toys):
     whole = theirs / toys * needed * LEAST_POINTS
     print(f"| a limit from 5 sparse bins with 3 nuisances, to 1% | {ours:.2f} | {whole:.0f} | {whole / ours:.0f} |")
     return (
-        f"The limit is {limits.mean():.3g}, and spreads by {limits.std(ddof=1) / limits.mean():.2%} between seeds. There "
-        f"pyhf's {toys} toys take {theirs:.1f} s and give CLs = {cls:.3f}; it needs {needed:.0f} at each value."
+        f"The limit is {limits.mean():.3g}, and spreads by {limits.std(ddof=1) / limits.mean():.2%} between seeds. "
+        f"There pyhf's {toys} toys take {theirs:.1f} s and give CLs = {cls:.3f}. It needs {needed:.0f} a value."
     )
 
 
@@ -81,10 +81,9 @@ def template_fit():
     result, ours = timed(lambda: taubr.run(content))
     model, data, unit = for_pyhf(result)
     best, theirs = timed(lambda: pyhf.infer.mle.fit(data, model))
-    print(
-        f"| a fit of 200 bins with {len(result.nuisances)} nuisances | {ours:.2f} | {theirs:.1f} | {theirs / ours:.1f} |"
-    )
-    return f"The fits differ by {abs(best[model.config.poi_index] * unit - result['rare'].value) / result['rare'].error:.3f} sigma."
+    work, offset = f"a fit of 200 bins with {len(result.nuisances)} nuisances", best[model.config.poi_index] * unit
+    print(f"| {work} | {ours:.2f} | {theirs:.1f} | {theirs / ours:.1f} |")
+    return f"The fits differ by {abs(offset - result['rare'].value) / result['rare'].error:.3f} sigma."
 
 
 if __name__ == "__main__":

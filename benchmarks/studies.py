@@ -48,7 +48,6 @@ FAILING = {
     "`correlations: none`": {"normalisation": "decays", "correlations": "none"},
     "systematic: files, the shift within its noise": {"systematic": "files", "selections": NESTED},
     "near-singular": {"mc_events": 150, "data_events": 20_000, "resolution": 1.6},
-    "few events (4 in data)": {"data_events": 4},
 }
 
 

@@ -16,6 +16,7 @@ import numpy as np
 import uproot
 
 import taubr
+from taubr.result.looks import check_pulls
 
 from analyses import Analysis
 from choices import Choices
@@ -28,6 +29,7 @@ class Outcome(NamedTuple):
     decorrelated: np.ndarray  # the pulls along the axes of their correlation matrix
     remarks: tuple  # the warnings, or the refusal
     is_advised: bool = False  # to use the likelihood for smaller errors, which casts no doubt on the result
+    differences: tuple = ()  # the pulls of its cross-check
 
 
 def solve(analysis, config, folder):
@@ -66,7 +68,9 @@ def trial(seed, **changes):
         errors = np.abs(np.where(offsets > 0, *np.transpose(list(result.intervals.values()))) - result.branching_ratios)
     pulls = offsets / errors
     doubts = tuple(warning for warning in result.warnings if "would shrink" not in warning)
-    return Outcome(analysis.choices, pulls, decorrelated(pulls, result.correlation), doubts, doubts != result.warnings)
+    differences = [pull for name in result.cross_checks for pull in check_pulls(result, name) if np.isfinite(pull)]
+    is_advised = doubts != result.warnings
+    return Outcome(analysis.choices, pulls, decorrelated(pulls, result.correlation), doubts, is_advised, differences)
 
 
 def unwarned_pulls(outcomes, kind="pulls"):
@@ -91,6 +95,8 @@ def report(outcomes):
     for slip in sorted({outcome.choices.slip for outcome in outcomes} - {None}):
         print(table_row(slip, [outcome for outcome in outcomes if outcome.choices.slip == slip]))
     print(f"\n{np.mean([outcome.is_advised for outcome in sound]):.1%} of the sound ones are told of a better fit.")
+    checks = np.concatenate([outcome.differences for outcome in sound])
+    print(f"Their cross-checks have {len(checks)} pulls, of mean {checks.mean():+.3f} and width {checks.std():.3f}.")
     print("\nThe sound ones by feature:\n")
     for key in vars(sound[0].choices):
         options = {getattr(outcome.choices, key) for outcome in sound}

@@ -22,9 +22,8 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", (PROJECT / page).read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
-def follow(page):
+def follow(page, printed=""):
     """Does what the page says, in order. A YAML block starts with its file's name; a text block is earlier output."""
-    printed = ""
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for language, content in blocks(page):
         if language == "yaml":
@@ -42,8 +41,7 @@ def follow(page):
 
 
 def test_the_readme():
-    cli("demo", "--no-report")
-    follow("README.md")
+    follow("README.md", cli("demo", "--no-report").stdout)
     assert taubr.load("results")["three_prong"].value == pytest.approx(0.135, abs=0.005)
     assert Path("results/report.html").exists()
 
@@ -53,7 +51,12 @@ def test_the_tutorial():
     result = taubr.load("results")
     assert abs(result["leptonic"].value - 0.352) < 3 * result["leptonic"].error
     assert Path("tables/ratios.tex").exists()
-    assert taubr.run("starter.yaml").modes == ("first", "second")
+    assert taubr.run("starter.yaml")["mode_3"].value == pytest.approx(0.108, abs=0.005)
+
+
+def test_the_likelihood_page():
+    Path("search.yaml").write_text(blocks("docs/likelihood.md")[0][1])
+    assert dict(blocks("docs/likelihood.md"))["text"] in cli("run", "search.yaml", "--no-report", "--strict").stdout
 
 
 @needs(module="ROOT")

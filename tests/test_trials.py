@@ -21,6 +21,8 @@ def assert_right(outcomes):
 def test_results_without_a_warning_are_right_and_sound_ones_have_none():
     outcomes = [trials.trial(seed) for seed in range(TRIALS)]
     assert_right(outcomes)
+    differences = trials.unwarned_pulls(outcomes, "differences")
+    assert abs(differences.std() - 1) < 3.3 / np.sqrt(len(differences))
     assert np.mean([bool(outcome.remarks) for outcome in outcomes if not outcome.choices.slip]) < 0.05
 
 

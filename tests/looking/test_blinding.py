@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import uproot
 
 import taubr
+from taubr.reading.rootfile import RootFile
 
 from support import NUMBERS, cli, config, python, refusal, saved, search, simulate, write
 
@@ -68,12 +68,12 @@ def outputs(content):
         python("-m", "taubr", "export", "out/run", "--format", kind, "-o", f"out/{kind}")
     for file in Path("out").rglob("*.*"):
         if file.suffix == ".root":
-            with uproot.open(file) as opened:
-                histograms = [opened[key] for key in opened.keys(filter_classname="TH*", cycle=False)]
+            with RootFile(str(file)) as opened:
+                histograms = [opened.get(key) for key, kind in opened.classes.items() if kind.startswith("TH")]
                 numbers = [
                     [*h.values(flow=True).ravel().tolist(), float(h.values(flow=True).sum())] for h in histograms
                 ]
-                texts[str(file)] = f"{opened['metadata']} {numbers} {histograms[0].title}"
+                texts[str(file)] = f"{opened.get('metadata')} {numbers} {histograms[0].title}"
         elif file.suffix not in (".png", ".pdf"):
             texts[str(file)] = file.read_text(encoding="utf-8")
     return texts

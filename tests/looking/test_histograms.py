@@ -77,7 +77,7 @@ def test_cutflows_and_histograms(candidates):
                 )
 
         check("data", data, 1)
-        check("background:b", fakes, 0.3)
+        check("b (background)", fakes, 0.3)
         for code, mode in enumerate("abcd"):
             own = mc["w"] * (mc["mode"] == code)
             np.testing.assert_allclose(result.cutflow["mc"][mode], steps(mc) @ own)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -59,12 +60,13 @@ class Chunk:
 
     def _tallies(self, key: TallyKey, plan: Plan, is_first: bool) -> dict[TallyKey, Tally]:
         """Of one variation, and of each check under it."""
-        recipe, sides = self._recipe, self._candidates(plan.sides, is_first)
+        recipe, shared = self._recipe, dict[object, Any]()
+        sides = self._candidates(plan.sides, is_first, shared)
         with_errors = is_first or (recipe.errors_of_variations and not recipe.changes[key.variation].is_replica)
         found = {key: self._with_histograms(self._tally(plan, sides, with_errors, is_first), plan, sides)}
         for check, own_sides in plan.checks.items():
             with located(check):
-                own = self._candidates(own_sides, is_first)
+                own = self._candidates(own_sides, is_first, shared)
                 if [part.found.items.size for part in own] != [part.found.items.size for part in sides]:
                     raise TaubrError("this has a value for each candidate, and the analysis one an event. Match them.")
                 counted = own if key.variation else list(map(Candidates.after, sides, own))
@@ -76,11 +78,11 @@ class Chunk:
             ]
         return found
 
-    def _candidates(self, sides: tuple[Side, ...], is_first: bool) -> list[Candidates]:
+    def _candidates(self, sides: tuple[Side, ...], is_first: bool, shared: dict[object, Any]) -> list[Candidates]:
         found = []
         for side in sides:
             known = self._classified.get(side.criteria)
-            known = known or classify(self._recipe, side.criteria, self._evaluation, self._events.kept_rows)
+            known = known or classify(self._recipe, side.criteria, self._evaluation, self._events.kept_rows, shared)
             if is_first:  # variations of the weights alone use these codes again
                 self._classified[side.criteria] = known
             found.append(Candidates.weigh(side, known, self._evaluation, self._events.grouping(known.items)))

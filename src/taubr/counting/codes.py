@@ -15,6 +15,7 @@ one pass, and only the few codes are then spread over the cells. With the modes 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -113,19 +114,27 @@ class Classified:
     def _pair_indices(self) -> Array:
         return np.asarray(self.codes[::2] * len(self.columns) + self.codes[1::2], np.intp)
 
-    def histogram(self, weights: Array) -> Array:
-        """The sum of the weights by code. If `is_paired` they may be one a row, which halves the work."""
+    def histogram(self, weights: Array) -> tuple[Array, Array | None]:
+        """The sum of the weights by code. If `is_paired` they may be one a row: then also by the row's two codes."""
         size = len(self.columns)
         if len(weights) == len(self.codes):
-            return np.bincount(self._indices, weights, size)
+            return np.bincount(self._indices, weights, size), None
         pairs = np.bincount(self._pair_indices, weights, size**2).reshape(size, size)
-        return np.asarray(pairs.sum(axis=0) + pairs.sum(axis=1))
+        return np.asarray(pairs.sum(axis=0) + pairs.sum(axis=1)), pairs
 
     def after(self, other: "Classified") -> "Classified":
-        """For a joint tally: the other's selections and preselection, and then all of these rows."""
-        size = len(other.columns)
-        present, codes = _renumbered(self._indices * size + other.codes, len(self.columns) * size)
-        own, theirs = np.divmod(present, size)
+        """For a joint tally: the other's selections and preselection, and then all of these rows.
+
+        A candidate with the same code in both keeps it, which most do. The others' pairs of codes get new ones.
+        """
+        size, shared = len(other.columns), np.arange(min(len(self.columns), len(other.columns)))
+        changed = np.flatnonzero(self.codes != other.codes)
+        present, new = _renumbered(
+            self.codes[changed].astype(np.intp) * size + other.codes[changed], len(self.columns) * size
+        )
+        own, theirs = (np.append(shared, part) for part in np.divmod(present, size))
+        codes = self.codes.astype(np.uint16 if len(own) < 2**16 else np.intp)
+        codes[changed] = new + len(shared)
         rows = np.hstack([other.rows[theirs, :-1], self.rows[own]])
         return Classified(self.items, codes, self.columns[own], rows, self.is_absent[own], self.is_unmatched[own])
 
@@ -137,20 +146,30 @@ class Classified:
         return Classified(self.items, codes, columns, rows, self.is_absent[own], self.is_unmatched[own])
 
 
-def classify(recipe: Recipe, criteria: Criteria, evaluation: Evaluation, kept_rows: Array | None) -> Classified:
+def classify(
+    recipe: Recipe, criteria: Criteria, evaluation: Evaluation, kept_rows: Array | None, known: dict[object, Any]
+) -> Classified:
+    """`known` keeps the parts that other criteria of this chunk may share."""
     items = items_of([*criteria.selecting, criteria.preselection, criteria.cut, *criteria.truths], evaluation)
     # A candidate's state is 0 if it does not exist, else 1 if it is of no mode, else 2 + the index of its rule.
-    state = _states(recipe, criteria, items, evaluation)
-    if criteria.cut:
-        state *= items.truth(criteria.cut, evaluation)
-    if kept_rows is not None:
-        state *= items.spread(kept_rows)
-    flags = [items.truth(selection.cut, evaluation) for selection in criteria.selections if not selection.quantity]
+    if (state := known.get(key := (items.origin, criteria.cut, criteria.truths))) is None:
+        state = known[key] = _states(recipe, criteria, items, evaluation)
+        if criteria.cut:
+            state *= items.truth(criteria.cut, evaluation)
+        if kept_rows is not None:
+            state *= items.spread(kept_rows)
+    if (items.origin, criteria.selections) not in known:
+        flags = [items.truth(selection.cut, evaluation) for selection in criteria.selections if not selection.quantity]
+        known[items.origin, criteria.selections] = flags, *_outcomes(flags, items.size)
+    flags, matches, outcome = known[items.origin, criteria.selections]
     passing = (state != 0).view(np.uint8)
     if criteria.preselection:
         passing &= items.truth(criteria.preselection, evaluation).view(np.uint8)
     _require_one_mode(recipe, criteria, items, evaluation, state, passing)
-    codes, states, passed = _encode_exclusive(state, passing, flags) or _encode(state, passing, flags)
+    is_exclusive = len(flags) <= _MOST_FLAGS and (matches * passing).max(initial=0) <= 1
+    codes, states, passed = (
+        _encode_exclusive(state, outcome * passing, len(flags)) if is_exclusive else _encode(state, passing, flags)
+    )
     row = 0
     for selection in criteria.selections:
         if selection.quantity:
@@ -188,20 +207,21 @@ def _states(recipe: Recipe, criteria: Criteria, items: Items, evaluation: Evalua
     return state
 
 
-def _encode_exclusive(state: Array, passing: Array, flags: list[Array]) -> tuple[Array, Array, Array] | None:
-    """As _encode gives, by arithmetic alone; None if some candidate passes two selections."""
-    if len(flags) > _MOST_FLAGS:
-        return None
-    matches, outcome = np.zeros(len(state), np.uint8), np.ones(len(state), np.uint8)
+def _outcomes(flags: list[Array], size: int) -> tuple[Array, Array]:
+    """How many selections each passes; and if that is one, 2 for the last, 3 for the one before it... else 1."""
+    matches, outcome = np.zeros(size, np.uint8), np.ones(size, np.uint8)
     for flag in flags:
         matches += flag.view(np.uint8)
         outcome += matches  # a match counts once for each selection from its own to the last
-    if (matches * passing).max(initial=0) > 1:
-        return None
-    outcomes, states = len(flags) + 2, int(state.max(initial=0)) + 1
+    return matches, outcome
+
+
+def _encode_exclusive(state: Array, outcome: Array, selections: int) -> tuple[Array, Array, Array]:
+    """As _encode gives, by arithmetic alone. The outcome is 0 for a candidate that is not preselected."""
+    outcomes, states = selections + 2, int(state.max(initial=0)) + 1
     passed = np.eye(outcomes, dtype=bool)[:, :0:-1]
     passed[1:, -1] = True
-    codes = np.multiply(state, outcomes, dtype=np.uint16) + outcome * passing
+    codes = np.multiply(state, outcomes, dtype=np.uint16) + outcome
     return codes, np.repeat(np.arange(states), outcomes), np.tile(passed, (states, 1))
 
 

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from taubr.counting.codes import Classified
-from taubr.counting.terms import Side
+from taubr.counting.terms import Side, Term
 from taubr.counting.weights import Candidates
 from taubr.counts.histograms import CUTFLOW, FARTHEST, Binning, Histograms
 from taubr.counts.recipes import Quantity, Recipe
@@ -31,6 +31,7 @@ class Filler:
         self._candidates, self._found, self._columns, self._evaluation = candidates, found, columns, evaluation
         self._complex: dict[int, Array] = {}
         self._offsets: dict[int, Array] = {}
+        self._incidences: dict[bytes, tuple[Array, Array]] = {}
 
     def histograms(self, recipe: Recipe, side: Side) -> Iterator[Histograms]:
         items = self._found.items
@@ -41,11 +42,14 @@ class Filler:
                 level += passing
             exists = ~self._found.is_absent & (self._found.rows.any(axis=1) | ~self._found.is_unmatched)
             binning = Binning(CUTFLOW, 1, self._columns)
-            yield self._dense(binning, level, len(side.steps) + 1, exists[:, None], self._weights(ALL))
+            yield self._dense(binning, level.astype(np.intp), len(side.steps) + 1, exists[:, None], self._weights(ALL))
         for (name, plot), term in zip(recipe.plots.items(), side.plotted, strict=True):
-            yield from self._plot(
-                Binning(name, len(plot.views), self._columns), plot, items.doubles(term, self._evaluation)
-            )
+            yield from self._plot(Binning(name, len(plot.views), self._columns), plot, self._values(term))
+
+    def _values(self, term: Term) -> Array:
+        """In their own type where none is missing, as a copy in doubles would take a fifth of the time."""
+        items, column = self._found.items, self._found.items.align(term, term.of(self._evaluation))
+        return items.spread(column.data if column.present is None else column.doubles(), column.layout)
 
     @cached_property
     def _by_row(self) -> Sequence[Array]:
@@ -66,13 +70,14 @@ class Filler:
             if plot.edges:
                 yield self._dense(binning, _bins(values, plot.edges), len(plot.edges) + 1, chosen, own)
             elif len(kept := np.flatnonzero(chosen.any(axis=1).take(self._found.codes))):
-                yield self._unbinned(binning, values[kept], self._found.codes[kept], chosen, own[kept])
+                yield self._unbinned(binning, values[kept].astype(float), self._found.codes[kept], chosen, own[kept])
 
     def _dense(self, binning: Binning, bins: Array, size: int, entered: Array, weights: Array) -> Histograms:
         if size not in self._offsets:
             self._offsets[size] = np.multiply(self._found.codes, size, dtype=np.intp)
         table = np.zeros(len(entered) * size, complex)
-        np.add.at(table, self._offsets[size] + bins, weights)
+        bins += self._offsets[size]
+        np.add.at(table, bins, weights)
         return self._spread(binning, table.reshape(-1, size), np.arange(size), entered)
 
     def _unbinned(self, binning: Binning, values: Array, codes: Array, entered: Array, weights: Array) -> Histograms:
@@ -94,11 +99,13 @@ class Filler:
 
     def _spread(self, binning: Binning, table: Array, bins: Array, entered: Array) -> Histograms:
         """`table` has the shape (codes, bins), and `entered` (codes, views)."""
-        code, view = np.nonzero(entered)
-        cells, position = np.unique(view * self._columns + self._found.columns[code], return_inverse=True)
-        incidence = np.zeros((len(cells), len(table)))
-        incidence[position, code] = 1
-        sums = (incidence @ table.view(float)).reshape(len(cells), -1, 2).transpose(1, 0, 2)
+        if entered.tobytes() not in self._incidences:
+            code, view = np.nonzero(entered)
+            cells, position = np.unique(view * self._columns + self._found.columns[code], return_inverse=True)
+            incidence = np.zeros((len(cells), len(table)))
+            incidence[position, code], self._incidences[entered.tobytes()] = 1, (cells, incidence)
+        cells, incidence = self._incidences[entered.tobytes()]
+        sums = (incidence @ table.view(float)).reshape(len(cells), len(bins), 2).transpose(1, 0, 2)
         keys = binning.keys(bins[:, None], *np.divmod(cells, self._columns))[..., None] + np.arange(2)
         if binning.exponent is None and sums.size < 10_000:  # the same keys in each chunk add fastest
             return Histograms({binning: Products(keys.ravel(), sums.ravel())})
@@ -108,14 +115,18 @@ class Filler:
 def _bins(values: Array, edges: tuple[float, ...]) -> Array:
     """From 0 for the underflow. NaN is in the overflow."""
     if not _are_even(edges):
-        return np.searchsorted(edges, values, side="right")
+        return np.searchsorted(edges, values.astype(float), side="right")
+    if values.itemsize == 1:
+        return _bins(np.arange(256, dtype=np.uint8).view(values.dtype).astype(float), edges).take(values.view(np.uint8))
     per_unit = (len(edges) - 1) / (edges[-1] - edges[0])
-    places = values * per_unit
+    if values.dtype.kind == "f":
+        values = np.fmin(values, values.dtype.type(edges[-1] + 0.5 / per_unit))
+    places = np.multiply(values, per_unit, dtype=float)
     places += 1 + _ON_EDGE - edges[0] * per_unit
-    return np.maximum(np.fmin(places, len(edges), out=places), 0, out=places).astype(np.intp)
+    return places.clip(0, len(edges), out=places).astype(np.intp)
 
 
 @lru_cache
 def _are_even(edges: tuple[float, ...]) -> bool:
     widths = np.diff(edges)
-    return bool(np.ptp(widths) < 1e-12 * widths[0] and max(map(abs, edges)) < 1e4 * widths[0])
+    return bool(np.ptp(widths) < 1e-12 * widths[0] and max(map(abs, edges)) < min(1e4 * widths[0], 1e30))

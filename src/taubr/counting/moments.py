@@ -33,6 +33,7 @@ class Group:
     columns: Array  # for each code, the tally's column
     rows: Array  # for each code, which of the tally's rows it enters
     events: Array | int  # each item's event, or the number of items that every event has
+    by_pair: Array | None = None  # of rows of two items and one weight: its square, summed by their two codes
 
     def item_weights(self) -> Array:
         return self.weights if len(self.weights) == len(self.codes) else np.repeat(self.weights, 2)
@@ -56,7 +57,9 @@ def candidates_per_event(groups: Sequence[Group]) -> Array:
 
 def event_products(groups: Sequence[Group], columns: int) -> Products:
     # Codes that stand for the same cells become one, which keeps the histogram of pairs small.
+    # Those that have no weight here stand for none.
     meanings = np.vstack([np.column_stack([group.rows, group.columns]).astype(np.uint16) for group in groups])
+    meanings[np.concatenate([group.squares for group in groups]) == 0] = 0
     _, first, shared = np.unique(
         meanings.view(f"V{2 * meanings.shape[1]}").ravel(), return_index=True, return_inverse=True
     )
@@ -70,8 +73,8 @@ def event_products(groups: Sequence[Group], columns: int) -> Products:
     if pairs is not None:
         incidence = np.zeros((len(first), len(cells)))
         incidence[code, position] = 1
-        square = np.triu(incidence.T @ pairs @ incidence)
-        left, right = np.nonzero(square)
+        square = incidence.T @ pairs @ incidence
+        left, right = np.divmod(np.flatnonzero(np.triu(square != 0)), len(cells))
         values = square[left, right]
     else:
         from scipy.sparse import csr_array, triu
@@ -104,7 +107,9 @@ def _pair_histogram(groups: Sequence[Group], renumbering: Sequence[Array], size:
     """
     widths = [group.events for group in groups if isinstance(group.events, int)]
     pairs = np.zeros((size, size))
-    if len(widths) == len(groups) and sum(widths) <= _MOST_DENSE_SLOTS:
+    if widths == [2] and len(groups) == 1 and groups[0].by_pair is not None:
+        pairs = _merged_codes(groups[0].by_pair.ravel(), renumbering[0], renumbering[0], size)
+    elif len(widths) == len(groups) and sum(widths) <= _MOST_DENSE_SLOTS:
         slots = [
             (group.codes[slot::width], group.slot_weights(slot, width), numbers)
             for group, numbers, width in zip(groups, renumbering, widths, strict=True)
@@ -114,7 +119,7 @@ def _pair_histogram(groups: Sequence[Group], renumbering: Sequence[Array], size:
             keys = np.multiply(a, len(b_numbers), dtype=np.intp)
             keys += b
             found = np.bincount(keys, a_weights * b_weights, len(a_numbers) * len(b_numbers))
-            pairs += np.bincount((a_numbers[:, None] * size + b_numbers).ravel(), found, size**2).reshape(size, size)
+            pairs += _merged_codes(found, a_numbers, b_numbers, size)
     else:
         events, codes, weights = _merged(groups, renumbering)
         if (events[_MOST_DENSE_SLOTS:] == events[:-_MOST_DENSE_SLOTS]).any():
@@ -125,6 +130,11 @@ def _pair_histogram(groups: Sequence[Group], renumbering: Sequence[Array], size:
             )
     squares = np.bincount(np.concatenate(renumbering), np.concatenate([group.squares for group in groups]), size)
     return pairs + pairs.T + np.diag(squares)
+
+
+def _merged_codes(by_pair: Array, first: Array, second: Array, size: int) -> Array:
+    """A flat histogram of pairs of codes, under the new numbers of the first and of the second."""
+    return np.bincount((first[:, None] * size + second).ravel(), by_pair, size**2).reshape(size, size)
 
 
 def _pairs_in_events(events: Array) -> Iterator[tuple[Array, Array]]:

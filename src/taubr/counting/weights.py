@@ -61,7 +61,10 @@ class Candidates:
     def after(self, other: "Candidates") -> "Candidates":
         """For a joint tally."""
         found, known = self.found.after(other.found), self._distinct
-        alike = {id(new): next((old for old in known if np.array_equal(old, new)), new) for new in other._distinct}
+        alike = {
+            id(new): next((old for old in known if old is new or np.array_equal(old, new)), new)
+            for new in other._distinct
+        }
         joint = Candidates(found, (*(alike[id(row)] for row in other.by_row[:ALL]), *self.by_row), self.events)
         return joint if found.is_paired and len(joint._distinct) == 1 else joint.one_each()
 
@@ -69,15 +72,15 @@ class Candidates:
         """Adds to the sums, and gives what the products are made from."""
         found, groups = self.found, []
         for weights, rows in self.parts:
-            _add(tally.sums, found, rows, found.histogram(weights))
+            _add(tally.sums, found, rows, found.histogram(weights)[0])
             if tally.magnitudes is not None:
-                _add(tally.magnitudes, found, rows, found.histogram(np.abs(weights)))
+                _add(tally.magnitudes, found, rows, found.histogram(np.abs(weights))[0])
             if with_errors:
-                squares = found.histogram(weights * weights)
+                squares, by_pair = found.histogram(weights * weights)
                 _add(tally.squares, found, rows, squares)
-                cross = squares if weights is self.plain else found.histogram(weights * self.plain)
+                cross = squares if weights is self.plain else found.histogram(weights * self.plain)[0]
                 _add(tally.cross, found, rows, cross)
-                groups.append(Group(found.codes, weights, squares, found.columns, rows, self.events))
+                groups.append(Group(found.codes, weights, squares, found.columns, rows, self.events, by_pair))
         return groups
 
 

@@ -50,6 +50,8 @@ class Evaluation:
             self._values.pop(position, None)
 
     def __getitem__(self, target: int) -> Column:
+        if target in self._values:
+            return self._values[target]
         with np.errstate(all="ignore"):
             for position in self._program.needed_for([target], self._values):
                 step = self._program.steps[position]

@@ -55,8 +55,10 @@ def binned_forms(result: Values) -> dict[str, Binned]:
         forms["limits"] = Binned((("mode", tuple(limits)),), np.array(list(limits.values())))
     for name, check in result.cross_checks.items():
         forms[f"cross_checks/{name}"] = Binned((modes,), check["difference"], check["errors"])
-    for name, sums in cutflow_lines(result).items() if result.cutflow else ():
-        forms[f"cutflow/{name}"] = Binned((("step", tuple((result.cutflow or {})["steps"])),), sums)
+    if result.cutflow:
+        for name, sums in cutflow_lines(result).items():
+            place = ("cutflow", *name.split("/", 1))
+            forms["/".join(place)] = Binned((("step", tuple(result.cutflow["steps"])),), sums, folders=place)
     for name, by_selection in result.plots.items():
         for selection, plot in by_selection.items():
             for part, (sums, variances) in (({} if plot.data is None else {"data": plot.data}) | plot.stacked).items():

@@ -11,8 +11,8 @@ from taubr.stats.covariance import Floats
 def cutflow_lines(result: Values) -> dict[str, Floats]:
     assert result.cutflow is not None
     data, modes, backgrounds = (result.cutflow[key] for key in ("data", "mc", "backgrounds"))
-    lines = {f"mc:{name}": sums for name, sums in modes.items()} | {
-        f"background:{k}": b for k, b in backgrounds.items()
+    lines = {f"mc/{name}": sums for name, sums in modes.items()} | {
+        f"backgrounds/{k}": b for k, b in backgrounds.items()
     }
     return lines if data is None else {"data": data} | lines
 

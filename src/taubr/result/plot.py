@@ -19,6 +19,6 @@ class Plot:
     @property
     def stacked(self) -> dict[str, Floats]:
         """By names that differ from one another and from `data`."""
-        modes = {f"mode:{name}" if name == "data" else name: part for name, part in self.modes.items()}
+        modes = {f"{name} (mode)" if name == "data" else name: part for name, part in self.modes.items()}
         taken = {"data", *modes}
-        return modes | {f"background:{name}" if name in taken else name: b for name, b in self.backgrounds.items()}
+        return modes | {f"{name} (background)" if name in taken else name: b for name, b in self.backgrounds.items()}
