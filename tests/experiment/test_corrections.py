@@ -310,3 +310,11 @@ def test_replicas_are_the_covariance_of_their_results(changes):
         solved(config(base, mc__scale_factor=0.8, systematics={"pid": systematic}), samples), "do not scatter"
     )
     assert "needs {}" in refusal(config(base, systematics={"pid": {"replicas": {"count": 3, "weight": "w"}}}))
+
+
+@pytest.mark.usefixtures("samples")
+@pytest.mark.parametrize("cell", ["#DIV/0!", "", "0.9.", "O.9"])
+def test_a_spoilt_cell_does_not_drop_its_row_in_silence(cell):
+    Path("id.csv").write_text(f"p_min,p_max,cut,f\n0,2,0.9,0.9\n2,4,0.9,0.95\n0,2,0.5,1\n2,9,0.5,1\n4,9,{cell},0.8\n")
+    table = {"table": "id.csv", "axes": {"p": "p"}, "rows": {"cut": 0.9}, "value": "f", "outside": "one"}
+    assert "id.csv: row 6 alone has" in refusal(config(corrections={"id": table}, mc__scale_factor="id"))

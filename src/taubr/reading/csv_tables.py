@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -93,7 +94,9 @@ def csv_bins(path: Path, correction: Correction) -> tuple[list[Bin], list[bool]]
     ]
     errors = [list(map(sheet.column, names or ())) for names in (correction.uncorrelated, correction.correlated)]
     bins = []
-    for place, row in _kept_rows(sheet, correction):
+    kept = _kept_rows(sheet, correction)
+    _require_no_typo(sheet, correction, kept, [column for columns in axes for column in columns])
+    for place, row in kept:
         value = sheet.number(place, row, sheet.column(correction.value), may_lack=True)
         sizes = [_error([sheet.number(place, row, column, math.isnan(value)) for column in part]) for part in errors]
         if not math.isnan(value) and not math.isfinite(value + sum(sizes)):
@@ -114,6 +117,20 @@ def _kept_rows(sheet: _Sheet, correction: Correction) -> list[tuple[str, list[st
     if not rows:
         raise TaubrError(f"{sheet.path} has a header and no rows. Check the file.")
     return rows
+
+
+def _require_no_typo(sheet: _Sheet, correction: Correction, kept: list[tuple[str, list[str]]], axes: list[int]) -> None:
+    """A row that `rows` leaves out by a value that no other has, though its bin is missing, was meant to be kept."""
+    filters = {sheet.column(name): wanted for name, wanted in correction.rows.items()}
+    seen = Counter((column, row[column]) for _, row in sheet.rows for column in filters)
+    bins = {tuple(row[axis] for axis in axes) for _, row in kept}
+    for place, row in sheet.rows if len(kept) > 1 else ():
+        odd = [column for column, wanted in filters.items() if not sheet.matches(row[column], wanted)]
+        if len(odd) == 1 and seen[odd[0], row[odd[0]]] == 1 and tuple(row[axis] for axis in axes) not in bins:
+            raise TaubrError(
+                f"{sheet.path}: {place} alone has {row[odd[0]][:40]!r} in the column {sheet.header[odd[0]]!r}, and its "
+                f"bin is missing among the rows with {filters[odd[0]]}. Mend that cell, or remove the row."
+            )
 
 
 def _error(sides: Sequence[float]) -> float:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taubr.result.measurement import PERCENT, significant, with_error
+from taubr.result.measurement import PERCENT, rounded_budget, with_error
 from taubr.result.table import Table
 from taubr.stats.covariance import Floats
 
@@ -29,7 +29,9 @@ class Scan:
         return "Blind analysis: a scan shows no ratio" if self.blind else "Expected data: no shifts" * self.expected
 
     def __str__(self) -> str:
-        errors = [[significant(100 * error, 3, PERCENT) for error in row] for row in self.expected_errors]
+        errors = [
+            [rounded_budget(100 * error, [100 * error], PERCENT)[0] for error in row] for row in self.expected_errors
+        ]
         shifts = [
             [
                 with_error(100 * shift, 100 * error, PERCENT) if error > 1e-4 * scale else "0"
