@@ -141,3 +141,38 @@ def test_the_intervals_cover(signal, experiments):
     allowed = 2.5 * np.sqrt(levels * (1 - levels) / experiments)
     assert (covered > levels - allowed).all()
     assert signal < 25 or (covered < levels + allowed).all()
+
+
+def spectrum(bins, fakes, data, scale):
+    """A peak on a flat background. `fakes` and `data` are the weights of their events."""
+    rng = np.random.default_rng(5)
+    content = config(
+        search(0, 0), efficiency=None, data={"weight": "w"}, backgrounds={"fakes": {"scale": scale, "weight": "w"}}
+    )
+    content |= {"selections": {"x": {"of": "x", "bins": {"count": bins, "low": 0, "high": 10}}}}
+    content["modes"]["rare"]["truth"] = "true"
+    fakes, data = ({"x": rng.uniform(0, 10, len(w)), "w": np.array(w, float)} for w in (fakes, data))
+    return solved(content, mc={"x": rng.normal(5, 0.6, 20_000)}, data=data, **{"backgrounds.fakes": fakes})
+
+
+def test_gaps_in_a_thin_background_make_no_signal():
+    limit = spectrum(50, np.ones(40), np.ones(10), 0.25).limits["rare"]
+    assert (limit.feldman_cousins[0], limit.significance < 1.3) == (0, True)
+    assert limit.cls_expected[0] <= limit.cls <= limit.cls_expected[-1]
+
+
+def test_a_signed_background_keeps_its_empty_sidebands():
+    result = spectrum(40, np.resize([1, 1, -1], 60), np.ones(10), "free")
+    left_out = np.isin(result.selections, result.redundant_selections)
+    assert (left_out.any(), result.background_counts["fakes"][left_out].any(), result.warnings) == (True, False, ())
+
+
+def test_few_signed_data_are_refused():
+    with pytest.raises(taubr.TaubrError, match="negative weights"):
+        spectrum(10, np.ones(1000), [-0.01, *[1] * 9], 0.01)
+
+
+def test_the_sensitivity_to_one_rare_mode_does_not_follow_the_data_through_another():
+    matrix, modes = [[0.5, 0.05], [0.05, 0.5]], {"m0": {"limit": 0.9}, "m1": {}}
+    limit = taubr.run(counted(matrix, [3, 0], 2000, modes=modes)).limits["m0"]
+    assert limit.cls_expected[2] == pytest.approx(np.log(10) / 1100, rel=0.01)

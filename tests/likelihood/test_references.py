@@ -250,3 +250,31 @@ def test_systematics_are_profiled_as_a_fit_with_every_error_in_its_weights():
     assert (fitted.ndf, fitted.p_value) == (1, pytest.approx(default.p_value, abs=0.01))
     assert has_warning(default, "`fit: likelihood` would shrink the error of 'm0' by up to 76%")
     assert fitted.warnings == taubr.run(config(content, systematics=None, backgrounds__qq__scale=1.375)).warnings == ()
+
+
+def binomial_interval(seen, total, level):
+    """Feldman and Cousins' ordering, for a share."""
+    shares, outcomes = np.linspace(0, 1, 4001)[:, None], np.arange(total + 1)
+    chances = stats.binom.pmf(outcomes, total, shares)
+    ranks = chances / stats.binom.pmf(outcomes, total, outcomes / total)
+    return shares[(chances * (ranks <= ranks[:, [seen]] * (1 + 1e-9))).sum(axis=1) > 1 - level][[0, -1], 0]
+
+
+@pytest.mark.parametrize(("seen", "total"), [(0, 4), (1, 4), (4, 4), (3, 20), (20, 20), (998, 1000)])
+def test_a_share_of_few_decays_is_binomial(seen, total):
+    of_sample = counted([[1]], [seen], 1, normalisation="sample", modes={"m0": {"limit": 0.9}})
+    of_sample["data"]["total"] = total
+    of_two = counted(
+        np.eye(2) / 2, [seen, total - seen], 1, normalisation="unitarity", modes={"m0": {"limit": 0.9}, "m1": {}}
+    )
+    for content in (of_sample, of_two)[total > 100 :]:
+        result, allowed = taubr.run(content), min(0.002, 0.05 / total)
+        limit = result.limits["m0"]
+        assert result.intervals["m0"] == pytest.approx(binomial_interval(seen, total, 0.6827), abs=allowed + 2.5e-4)
+        assert limit.feldman_cousins == pytest.approx(binomial_interval(seen, total, 0.9), abs=allowed + 2.5e-4)
+        assert limit.cls == pytest.approx(
+            stats.beta.ppf(0.9, seen + 1, total - seen) if seen < total else 1, abs=allowed
+        )
+        assert limit.cls_expected == pytest.approx([1 - 0.1 ** (1 / total)] * 5, rel=0.01)
+        assert result["m0"].error > 0.5 / total
+    assert 1 - np.array(result.intervals["m1"][::-1]) == pytest.approx(result.intervals["m0"], abs=allowed)

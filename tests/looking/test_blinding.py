@@ -8,6 +8,7 @@ import pytest
 import taubr
 from taubr.reading.rootfile import RootFile
 
+import rare
 from support import NUMBERS, cli, config, python, refusal, saved, search, simulate, write
 
 OPEN = config(
@@ -131,5 +132,19 @@ def test_a_blind_search_gives_the_same_whatever_its_window_holds():
     assert "expected < " in cli("export", "results", "--format", "latex").stdout.replace("$", "")
 
 
-def test_false_is_no_phrase():
+def test_no_plot_shows_a_blind_searchs_window():
+    content, _, _ = rare.experiment(0, 5)
+    content |= {"blind": "shut", "plots": {"x": {"of": "x", "selections": ["window", "preselection", "common"]}}}
+    result = taubr.solve(content, rare.experiment(0, 5, **content)[1])
+    assert {name: plot.data is None for name, plot in result.plots["x"].items()} == {
+        "window": True,
+        "preselection": True,
+        "common": False,
+    }
+    assert ("hidden" in repr(result), result.warnings) == (True, ())
+
+
+def test_false_or_nothing_is_no_phrase():
+    Path("analysis.yaml").write_text("blind: #1 secret\nmodes: [a]")
+    assert "blind: has no phrase" in refusal("analysis.yaml")
     assert "To unblind, remove the key" in refusal(NUMBERS | {"blind": "false"})

@@ -125,6 +125,8 @@ def _load(document: Document, name: str, folder: Path, text: str) -> LoadedConfi
         raise TaubrError(
             f"{name}: a config is keys with values, at least `modes` and `selections`. `taubr demo` writes one."
         )
+    if content.get("blind", "") is None and document.lines:  # in Python, None is the usual way to leave a key out
+        _refuse(document, name, [(("blind",), "has no phrase. Give one, in quotes if it has a #; or remove the key.")])
     if content.get("blind") is not None:
         text = json.dumps(_without_data(_public(content)) | {"blind": _HIDDEN}, indent=2, ensure_ascii=False)
     own = content.get("periods")

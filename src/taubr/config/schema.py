@@ -69,7 +69,7 @@ class Normalisation(Section):
     cross_section: PositiveValue | None = None
     """In the inverse units of `luminosity`."""
     decays_per_event: Positive = 2.0
-    """Taus an event."""
+    """Taus an event that N_j counts. It is 1 if a row holds one candidate and `generated` counts that side alone."""
 
 
 class Pairs(Section):

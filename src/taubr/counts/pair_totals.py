@@ -122,7 +122,7 @@ def _require_complete(recipe: Recipe, seen: Array) -> None:
     if not all(rule.counted for rule in recipe.pair_rules):
         raise NoPairsError(
             f"pairs: {recipe.sample} is skimmed and does not give every mode, so its N_j do not tell how the other "
-            f"taus were generated. To mend that, {remedy}, or make it a `forced` production."
+            f"taus were generated. To mend that, {remedy}, or give a mode's own MC as a `forced` production."
         )
     if seen[-1, :-1].any() or seen[:-1, -1].any():
         raise NoPairsError(

@@ -110,6 +110,13 @@ class Tally:
         """The sums of |weight|, as far as they are known."""
         return np.abs(self.sums) if self.magnitudes is None else self.magnitudes
 
+    @property
+    def is_signed(self) -> bool:
+        """Whether some weights are negative, as in a sideband subtraction."""
+        if self.magnitudes is None:  # a histogram does not say. There they show as a variance far above the content
+            return bool((self.squares > 2 * self.sums).any())
+        return bool((self.magnitudes[:ALL] > self.sums[:ALL] * (1 + 1e-9)).any())
+
     def typical_weights(self) -> Array:
         """Of each column."""
         return np.asarray(self.squares[ALL] / np.where(self.sizes[ALL] > 0, self.sizes[ALL], np.inf))

@@ -6,11 +6,12 @@ from itertools import compress
 import numpy as np
 
 from taubr.counts.tally import ALL, PRESELECTED, Tally
+from taubr.counts.totals import Totals
 from taubr.diagnostics.evidence import Evidence
-from taubr.errors import listed
+from taubr.errors import TaubrError, listed
 from taubr.stats.covariance import Floats
 
-_FEW_EVENTS = 25
+_FEW_EVENTS, _TOO_FEW_SIGNED = 25, 10
 _RESTS_ON = 0.25  # the share of a ratio's variance that comes from such counts
 _ONE_MORE_EVENT = 0.1  # the share that one more event of a background in each selection would add
 _MEND = "Set `fit: likelihood`, and quote its intervals."
@@ -19,7 +20,7 @@ _MEND = "Set `fit: likelihood`, and quote its intervals."
 def check_events(evidence: Evidence, has_likelihood: bool) -> Iterator[str]:
     totals, values, is_signed = evidence.totals, evidence.solution.values, evidence.period.scatter is None
     if totals.data is not None and (is_signed or not has_likelihood):
-        mend = "Give what is subtracted as a background, and set `fit: likelihood`." if is_signed else _MEND
+        mend = "Give what is subtracted as a background, for `fit: likelihood`." if is_signed else _MEND
         yield from _few(evidence, "data", totals.data, np.ones(1), mend)
     if has_likelihood:
         return
@@ -30,6 +31,19 @@ def check_events(evidence: Evidence, has_likelihood: bool) -> Iterator[str]:
     for name, background in evidence.period.backgrounds.items():
         if totals.config.backgrounds[name].counts is None:
             yield from _sparse_background(evidence, name, totals.background(name), float(background.scale.at(values)))
+
+
+def require_enough_signed_events(totals: Totals) -> None:
+    """Signed weights are not Poisson, so a likelihood has only their own variance, which few events hardly give."""
+    data = totals.data
+    if data is None or not totals.config.uses_likelihood or not data.is_signed:
+        return
+    is_few = data.sizes[:PRESELECTED, 0] ** 2 < _TOO_FEW_SIGNED * np.maximum(data.squares[:PRESELECTED, 0], 1e-300)
+    if few := listed(compress(totals.config.selections, is_few)):
+        raise TaubrError(
+            f"the data have negative weights, and the selection {few} has under {_TOO_FEW_SIGNED} events, so it is "
+            "neither Poisson nor Gaussian. Give what is subtracted as a background, or merge selections."
+        )
 
 
 def _few(evidence: Evidence, sample: str, tally: Tally, scales: Floats, mend: str) -> Iterator[str]:

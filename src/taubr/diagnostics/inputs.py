@@ -7,6 +7,7 @@ import numpy as np
 from taubr.counts.tally import ALL, PRESELECTED
 from taubr.counts.totals import Totals
 from taubr.diagnostics.evidence import Evidence
+from taubr.diagnostics.few_events import require_enough_signed_events
 from taubr.diagnostics.outside import averaged_errors
 from taubr.errors import TaubrError, listed
 from taubr.stats.covariance import Floats, transformed
@@ -22,6 +23,7 @@ def check_inputs(totals: Totals, efficiency: Floats) -> Iterator[str]:
     yield from averaged_errors(totals.samples.loaded.outside_ratios)
     yield from _exclusive_mc(totals, efficiency)
     yield from _data_total(totals, efficiency)
+    require_enough_signed_events(totals)
 
 
 def _efficiencies_above_one(totals: Totals, efficiency: Floats) -> Iterator[str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from taubr.config.schema import Pairs
 from taubr.counts.tally import ALL, PRESELECTED
 from taubr.diagnostics.evidence import Evidence
 from taubr.stats.pairs import PairEfficiency
@@ -61,7 +62,9 @@ def _sum_of_ratios(evidence: Evidence) -> Iterator[str]:
         return
     config, period = evidence.totals.config, evidence.period
     finding = f"the ratios sum to {total:.4g} +- {error:.2g}"
-    advice = "Check the normalisation, the backgrounds and any fixed ratios."
+    advice = "Check the normalisation, the backgrounds, any fixed ratios, and that a skim has `generated`."
+    if isinstance(config.pairs, Pairs) and getattr(config.normalisation, "luminosity", None):
+        advice += " With one candidate a row, `decays_per_event` is 1 if N_j counts that side alone."
     if config.mc.scale_factor and period.normalisation == "sample":
         advice += " A factor that also corrects the preselection, as for a trigger, is a `preselection_scale_factor`."
     if config.counts_events and not config.pairs and period.normalisation == "given":
@@ -69,7 +72,7 @@ def _sum_of_ratios(evidence: Evidence) -> Iterator[str]:
     if total > 1:
         yield f"{finding}, which is more than 1. {advice}"
     elif any(mode.takes_rest for mode in config.modes.values()):
-        yield f"{finding}, though with `truth: rest` the modes are all the decays there are. {advice}"
+        yield f"{finding}, too little: with `truth: rest` the modes are all the decays there are. {advice}"
     elif isinstance(period.efficiency, PairEfficiency) and period.efficiency.partners.is_complete:
         yield f"{finding}, but `pairs` finds no other decays in the MC for the other tau. Add them as a mode. {advice}"
     elif _guesses_preselection(evidence):

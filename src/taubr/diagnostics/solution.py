@@ -58,11 +58,12 @@ def _unphysical(result: Values) -> Iterator[str]:
 
 
 def _efficiencies_at_edges(result: Values, edge_variances: Floats) -> Iterator[str]:
-    errors = result.errors
-    if raised := listed(compress(result.modes, np.sqrt(errors**2 + edge_variances) > 1.1 * errors + 1e-15)):
+    # A likelihood's intervals allow for them, so there it takes far more to be worth a word.
+    errors, (factor, words) = result.errors, (3, "threefold") if result.intervals else (1.1, "by 10%")
+    if raised := listed(compress(result.modes, np.sqrt(errors**2 + edge_variances) > factor * errors + 1e-15)):
         yield (
             "efficiencies at exactly 0 or 1 have no binomial error, but their Clopper-Pearson intervals could raise "
-            f"the error of {raised} by 10% or more. Use more MC."
+            f"the error of {raised} {words} or more. Use more MC."
         )
 
 

@@ -256,4 +256,5 @@ def draw_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     for name in standard_figures(result):
         yield name, marked(drawings[name](result), notice(result))
     for stem, (name, selection) in plot_figures(result).items():
-        yield stem, marked(plot_figure(result, result.plots[name][selection], selection), notice(result))
+        note = "Blind: stacked at the MC's own ratios, not at the data's" if is_blind(result) else notice(result)
+        yield stem, marked(plot_figure(result, result.plots[name][selection], selection), note)

@@ -13,7 +13,7 @@ from taubr.result.likelihood import limits_table, sides
 from taubr.result.looks import cutflow_table
 from taubr.result.measurement import PERCENT, rounded, significant, with_error
 from taubr.result.result import Result
-from taubr.result.summary import notice
+from taubr.result.summary import is_blind, notice
 
 _ROWS_A_TABLE = 40
 _OPENING = r"""\documentclass{article}
@@ -97,6 +97,7 @@ def latex_files(result: Result) -> dict[str, str]:
         header.append("limit, as a fraction")
         for row, mode in zip(ratios, result.modes, strict=True):
             row.append(_cell(str(result.limits.get(mode, ""))))
+            row[1] = "hidden" if is_blind(result) and mode in result.limits else row[1]
     caption = note + r"Branching ratios, in \%" + (f": {escape(result.title.rstrip('. '))}" if result.title else "")
     found = matrices(result)
     efficiency = [
@@ -114,8 +115,9 @@ def latex_files(result: Result) -> dict[str, str]:
     }
     if result.limits:
         shown = limits_table(result)
-        rows = [[*names("mode", [mode]), *map(_cell, cells)] for mode, *cells in shown.rows]
-        files["limits.tex"] = _tables(note + "Limits, as fractions", list(map(escape, shown.header)), rows, 3)
+        header = [escape(title) for title in shown.header if "band" not in title]  # so that it fits a page
+        rows = [[*names("mode", [mode]), *map(_cell, cells[:2] + cells[3:])] for mode, *cells in shown.rows]
+        files["limits.tex"] = _tables(note + "Limits, as fractions", header, rows, 4)
     if result.periods:
         alone = [
             [

@@ -86,6 +86,8 @@ def plot_figure(result: Result, plot: Plot, selection: str) -> Figure:
         xlim=(edges[0], edges[-1]),
         ylabel="Share of the candidates" if is_blind(result) else "Candidates / bin",
     )
+    if plot.data is None:
+        bottom.text(0.5, 0.75, "no data are shown", transform=bottom.transAxes, ha="center", va="center")
     top.set_ylim(bottom=min(0, total.min()))
     top.set_title(
         plain(selection, 50) + f", without {plain(', '.join(plot.omitted))}" * bool(plot.omitted), loc="left", size=13

@@ -26,6 +26,7 @@ class Closure:
     cases: tuple[ClosureCase, ...]
     passed: bool
     warnings: tuple[str, ...]
+    knows_partner: bool = True
 
     @classmethod
     def of_periods(cls, periods: Mapping[str, "Closure"]) -> "Closure":
@@ -35,6 +36,7 @@ class Closure:
             tuple(replace(case, name=f"{case.name}, in {name}") for name, part in parts for case in part.cases),
             all(part.passed for _, part in parts),
             tuple(f"periods.{name}: {warning}" for name, part in parts for warning in part.warnings),
+            all(part.knows_partner for _, part in parts),
         )
 
     def __str__(self) -> str:
@@ -48,4 +50,5 @@ class Closure:
                 rows.append([mode, solved, percent_beside(truth, error), f"{pull:+.2f}"])
             table = Table(f"Closure, ratios {case.name} (%)", ["mode", "solved", "true", "pull"], rows)
             parts.append(f"{table.text()}\nchi2/ndf = {case.chi2:.1f}/{case.ndf}, p = {case.p_value:.3g}")
-        return "\n\n".join([*parts, f"The closure test {'passed' if self.passed else 'FAILED'}."])
+        untested = " The other tau is not known here, so it cannot see a tag or a veto." * (not self.knows_partner)
+        return "\n\n".join([*parts, f"The closure test {'passed' if self.passed else 'FAILED'}.{untested}"])

@@ -4,6 +4,7 @@ from html import escape
 
 import numpy as np
 
+from taubr.errors import listed
 from taubr.result.budget import budget_table, derived_table, statistical_and_other
 from taubr.result.likelihood import free_nuisances, limits_table, sides
 from taubr.result.looks import cross_checks_table, cutflow_table
@@ -48,6 +49,8 @@ def ratios_table(result: Values) -> Table:
         [f"{mode} (fixed)", _percent(ratio.value, ratio.error), "", "", ""] for mode, ratio in result.fixed.items()
     ]
     header = ["mode", "B +- total", "stat", "syst", "total if independent"]
+    for row in rows:
+        row[1] = "hidden" if is_blind(result) and row[0] in result.limits else row[1]
     if result.intervals:
         header.insert(2, "68% interval")
         for row, mode in zip(rows, result.modes + result.fixed_modes, strict=True):
@@ -193,6 +196,8 @@ def facts(result: Values) -> list[str]:
         lines.append(
             "The ratios are a likelihood fit, and cannot be negative. Quote the intervals where they are uneven"
         )
+    if hidden := result.metadata.get("hidden"):
+        lines.append(f"The predicted backgrounds stand in for the data in {listed(hidden)}, also in chi2")
     if result.ndf:
         lines.append(f"chi2/ndf = {result.chi2:.1f}/{result.ndf}, p = {result.p_value:.3g}")
     if (test := result.compatibility) and test["ndf"]:

@@ -146,7 +146,8 @@ def _by_likelihood(problem: Problem, keys: Mapping[str, Systematic]) -> Solved:
 
     model, data = problem.full
     try:
-        starts = [solution.values for solution in _solutions(model, data, problem.rows)]
+        with np.errstate(all="ignore"):
+            starts = [solution.values for solution in _solutions(model, data, problem.rows)]
     except TaubrError:  # as with very few events
         starts = []
     found, solution, rivals = fitted(model, data, problem.rows, starts)

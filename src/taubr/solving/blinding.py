@@ -18,6 +18,7 @@ from taubr.solving.derived import derive
 from taubr.stats.covariance import Floats
 
 _OFFSETS = (0.01, 0.06)  # upwards, so that every ratio stays positive and its functions defined
+_THRESHOLDS = ("0", "1", "10", "25")  # which messages quote
 _NUMBER = re.compile(r"""('[^']*'(?!\w)|"[^"]*"|`[^`]*`|\b[^\W\d][\w.']*)|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?""")
 
 
@@ -32,7 +33,7 @@ def without_numbers(message: str) -> str:
     >>> without_numbers("the ratios of '3pi' in periods.run1 sum to 1.054 +- 1.1e-3, the MC's to 2.")
     "the ratios of '3pi' in periods.run1 sum to # +- #, the MC's to #."
     """
-    return _NUMBER.sub(lambda found: found[1] or "#", message)
+    return _NUMBER.sub(lambda found: found[0] if found[1] or found[0] in _THRESHOLDS else "#", message)
 
 
 @contextmanager
@@ -91,21 +92,32 @@ def blinded(result: Result, solved: Solved) -> Result:
         fractions=result.fractions * np.nan,
         fractions_covariance=result.fractions_covariance * np.nan,
         cutflow=result.cutflow and result.cutflow | {"data": None},
-        plots={name: {key: _of_unit_area(plot) for key, plot in own.items()} for name, own in result.plots.items()},
+        plots={
+            name: {key: _of_unit_area(plot, offset(str(config.blind), f"{name}/{key}")) for key, plot in own.items()}
+            for name, own in result.plots.items()
+        },
         workspace=None,
         counts=None,
-        metadata=result.metadata | {"blind": True, "inputs": inputs, "free": free},
+        metadata=result.metadata
+        | {
+            "blind": True,
+            "hidden": [model.selections[row] for row in solved.problem.hidden],
+            "inputs": inputs,
+            "free": free,
+        },
     )
 
 
-def _of_unit_area(plot: Plot) -> Plot:
+def _of_unit_area(plot: Plot, inflation: float) -> Plot:
+    """The data's variances are raised by a hidden few percent, as they would sum to 1 over the count."""
+
     def divided(histogram: Floats, total: float) -> Floats:
         return np.asarray(histogram / (total or 1) ** np.array([[1], [2]]))
 
     total = float(sum(part[0].sum() for part in plot.stacked.values()))
     return replace(
         plot,
-        data=None if plot.data is None else divided(plot.data, plot.data[0].sum()),
+        data=None if plot.data is None else divided(plot.data, plot.data[0].sum()) * [[1], [1 + inflation]],
         modes={name: divided(part, total) for name, part in plot.modes.items()},
         backgrounds={name: divided(part, total) for name, part in plot.backgrounds.items()},
     )

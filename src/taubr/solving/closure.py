@@ -71,7 +71,9 @@ def compare_halves(samples: Samples, first: Counts, second: Counts, distort: str
         data = Observed(generating.expected(generating.nominal)[0], generating.mc_covariance(generating.nominal))
         cases.append(_compare(name, solving, data, truth))
     passed = all(case.p_value >= LEAST_P_VALUE for case in cases)
-    return Closure(tuple(config.measured_modes), tuple(cases), passed, first.warnings)
+    return Closure(
+        tuple(config.measured_modes), tuple(cases), passed, first.warnings, bool(config.pairs) or trial_half.has_pairs()
+    )
 
 
 class _Half:

@@ -1,7 +1,8 @@
 """The cutflow, and the plots' histograms scaled to the result."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,14 @@ from taubr.result.plot import Plot
 from taubr.solving.analysis import Solved
 from taubr.solving.building import simulated_ratios
 from taubr.solving.expected import with_simulated_ratios
-from taubr.stats.covariance import Floats
+from taubr.stats.covariance import Floats, standard_deviations
 from taubr.stats.model import Period
 from taubr.stats.pairs import PairEfficiency
 from taubr.stats.products import Products
 
 NO_MODE = "no mode"
 _MOST_BINS, _TAILS = 50, 0.002
+_CLEAR_SIGNAL = 10  # sigmas
 Sparse = Mapping[Binning, Products]
 
 
@@ -51,38 +53,37 @@ def cutflow(solved: Solved) -> dict[str, Any] | None:
 
 def plots(solved: Solved) -> dict[str, dict[str, Plot]]:
     found, model, values = dict[str, dict[str, Plot]](), solved.solution.model, solved.solution.values
-    if solved.problem.periods[0].config.blind:  # the stack's composition would be the result
+    config = solved.problem.periods[0].config
+    sought = {name: j for j, (name, mode) in enumerate(config.modes.items()) if mode.limit and config.blind}
+    if config.blind:  # the stack's composition would be the result. A mode that is sought is drawn at its error
         values = with_simulated_ratios(model, values, simulated_ratios(solved.problem.periods))[0]
+        values[list(sought.values())] = standard_deviations(solved.covariance)[list(sought.values())]
     for totals, (period, span) in zip(solved.problem.periods, model.spans(), strict=True):
-        for name, plot in totals.config.plots.items():
-            views = list(dict.fromkeys(plot.selections))
-            edges, tables = _tables(totals, name, plot.bins, len(views))
+        for name, given in totals.config.plots.items():
+            views = list(dict.fromkeys(given.selections))
+            edges, tables = _tables(totals, name, given.bins, len(views))
             for view, selection in enumerate(views):
-                rows, own = (
-                    list(rows_of(totals.config, selection)),
-                    {key: part[:, view] for key, part in tables.items()},
-                )
-                is_hidden = any(span.start + row in solved.problem.hidden for row in rows)
-                data = own["data"][:, 0] if "data" in own and not is_hidden else None
-                scales = {
-                    key: part.scale.at(values) ** np.array([[1], [2]]) for key, part in period.backgrounds.items()
-                }
-                shaped = {
-                    key: scale * own[f"backgrounds.{key}"][:, 0]
-                    for key, scale in scales.items()
+                rows, own = list(rows_of(totals.config, selection)), {key: t[:, view] for key, t in tables.items()}
+                backgrounds = {
+                    key: part.scale.at(values) ** np.array([[1], [2]]) * own[f"backgrounds.{key}"][:, 0]
+                    for key, part in period.backgrounds.items()
                     if f"backgrounds.{key}" in own
                 }
-                found.setdefault(name, {})[f"{totals.samples.period}/" * bool(totals.samples.period) + selection] = (
-                    Plot(
-                        plot.label or plot.of,
-                        edges,
-                        data,
-                        _modes(totals, period, values, rows, own),
-                        shaped,
-                        tuple(key for key in scales if key not in shaped),
-                    )
+                omitted, modes = (
+                    tuple(k for k in period.backgrounds if k not in backgrounds),
+                    _modes(totals, period, values, rows, own),
                 )
+                plot = Plot(given.label or given.of, edges, None, modes, backgrounds, omitted)
+                is_hidden = any(span.start + row in solved.problem.hidden for row in rows) or _could_show(plot, sought)
+                plot = plot if is_hidden or "data" not in own else replace(plot, data=own["data"][:, 0])
+                found.setdefault(name, {})[f"{totals.samples.period}/" * bool(totals.samples.period) + selection] = plot
     return found
+
+
+def _could_show(plot: Plot, sought: Iterable[str]) -> bool:
+    """Whether a signal that the search would find beyond doubt could be seen here too."""
+    total = np.abs(sum(part[0] for part in plot.stacked.values())) + 1
+    return any(np.square(_CLEAR_SIGNAL * plot.modes[mode][0]) @ (1 / total) > 1 for mode in sought)
 
 
 def _modes(

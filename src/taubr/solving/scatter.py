@@ -39,10 +39,6 @@ def _typical_weights(data: Tally, is_binned: bool) -> Floats | None:
     """sum(w^2) / sum(w) in each row. None if some weights are negative, as in a sideband subtraction."""
     rows = [*range(len(data.sums) + PRESELECTED), ALL if is_binned else PRESELECTED]
     sums, squares = data.sums[rows, 0], data.squares[rows, 0]
-    # A histogram does not say. There, weights that cancel show as a variance far above the content.
-    is_signed = (
-        (squares > 2 * sums).any() if data.magnitudes is None else (data.magnitudes[rows, 0] > sums * (1 + 1e-9)).any()
-    )
-    if is_signed:
+    if data.is_signed:
         return None
     return np.where(sums > 0, squares / np.where(sums > 0, sums, 1), squares.sum() / sums.sum() if sums.any() else 1)

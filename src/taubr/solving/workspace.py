@@ -1,6 +1,7 @@
 """The model as a HistFactory workspace, with what that form cannot carry."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,10 @@ def workspace_of(solved: Solved) -> dict[str, Any] | None:
     else:
         templates = Templates.of(model, solved.solution.values, np.eye(model.rows))
         kept = np.isin(np.arange(model.rows), solved.problem.rows)
+    # pyhf cannot fit a bin whose mean is 0 or less whatever its parameters.
+    has_mean = templates.nominal.clip(0).any(axis=1)
+    omissions, kept = list(_omissions(solved, templates, kept, has_mean)), kept & has_mean
+    templates = replace(templates, nominal=templates.nominal.clip(0))
     writer, counts = _Writer(solved, templates), templates.basis @ solved.data.counts
     channels, observations = [], []
     for totals, period, span in zip(periods, model.periods, templates.periods, strict=True):
@@ -39,7 +44,7 @@ def workspace_of(solved: Solved) -> dict[str, Any] | None:
         {"name": model.modes[mode], "config": {"poi": writer.names[mode], "parameters": settings}} for mode in ordered
     ]
     spec = {"channels": channels, "observations": observations, "measurements": measurements, "version": "1.0.0"}
-    return {"histfactory": spec, "omissions": list(_omissions(solved, templates, kept))}
+    return {"histfactory": spec, "omissions": omissions}
 
 
 class _Writer:
@@ -128,7 +133,7 @@ def _histosys(name: str, yields: Floats, odd: Floats, even: Floats) -> dict[str,
     return _modifier(name, "histosys", sides)
 
 
-def _omissions(solved: Solved, templates: Templates, kept: Any) -> Iterator[str]:
+def _omissions(solved: Solved, templates: Templates, kept: Any, has_mean: Any) -> Iterator[str]:
     model, values, basis = solved.solution.model, solved.solution.values, templates.basis[kept]
     if any(isinstance(period.efficiency, PairEfficiency) for period in model.periods):
         yield "`pairs`: the efficiencies are held at the measured ratios, so the errors lack the other tau's part."
@@ -146,7 +151,10 @@ def _omissions(solved: Solved, templates: Templates, kept: Any) -> Iterator[str]
     if (np.abs(standard_deviations(covariance) ** 2 - counts) > 2 * _CORRELATED * counts + 2).any():
         yield "weighted data, or two candidates of one event in a selection: HistFactory takes each count as Poisson."
     if (templates.nominal[kept] < 0).any() or (templates.odd[:, kept, -1] != 0).any():
-        yield "negative yields, or corrections to the data: their errors are left out."
+        yield "negative yields, which are set to 0, or the errors of corrections to the data."
+    is_lifted = solved.fit and (solved.fit.best.drift[templates.nominal == 0] > 0).any()
+    if is_lifted or (templates.basis @ solved.data.counts)[kept & ~has_mean].any():
+        yield "data where a sample has no event: its mean stays 0 there, and a bin that has no sample is left out."
     if len({period.mc for period in model.periods}) < len(model.periods):
         yield "MC that periods share: its errors are taken as independent between them."
     if any(not parameter.value and parameter.error for parameter in model.parameters) or (values[model.free] < 0).any():

@@ -157,6 +157,7 @@ def _guessed(mc: Tree, data: Tree) -> tuple[str, list[str]]:
         "\n" + _comment(f"The data lack {truth}, so it is taken for the truth. Its values, and their shares:"),
         *(f"#   {code:>6}  {share:6.1%}" for code, share in sorted(shares.items())),
         *([_comment(f"It might also be {listed(truths[1:], 5)}.")] if truths[1:] else []),
+        "# EDIT: if the tree is a skim, each mode needs its number of decays: NAME: {truth: ..., generated: N}",
         "modes:  # EDIT: name them. `rest` also takes the values that have no mode here",
         *(f"  {name}: {_yaml('rest' if code == rest else f'{truth} == {code}')}" for code, name in names.items()),
         "\nselections:  # EDIT: these cuts were found from the MC alone, to tell the modes apart",
@@ -169,6 +170,7 @@ def _for_trees(path: str, trees: dict[str, Tree], name: str, analysis: list[str]
     lines = [
         *(_comment(f"The file has the tree {key} with {tree.entries} entries.") for key, tree in trees.items()),
         "title: My analysis",
+        "# blind: any phrase  # EDIT: before the first run on real data, so that it does not show the result",
         "\nmc:",
         f"  files: {path}  # EDIT: one or a list of paths, globs or URLs",
         f"  tree: {_yaml(name)}",

@@ -171,8 +171,8 @@ def _root(equations: Equations, data: Observed, start: Floats) -> Solution:
     model, (values,) = equations.model, equations.roots(start[None], data.counts[None])
     if not (equations.are_linear or np.isfinite(values).all()):
         raise NoRootError(
-            "no ratios reproduce the data: Newton's method does not converge. Check the normalisation, the backgrounds "
-            "and the fixed ratios, and that the selections determine every mode."
+            "no ratios reproduce the data: Newton's method does not converge. Check the normalisation and its "
+            "units, the backgrounds and the fixed ratios, and that the selections determine every mode."
         )
     for period in model.periods:
         if not (np.isfinite(values).all() and period.decays.at(values) > 0):

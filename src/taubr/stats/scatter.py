@@ -65,6 +65,7 @@ def _with_relations_of(covariance: Floats, counts: Floats, rescaled: Floats) -> 
         return rescaled
     known, relations = np.column_stack([covariance, counts]), np.zeros((len(counts), len(kept)))
     relations[:-1, :-1], relations[-1, -1] = np.linalg.lstsq(known[kept[:-1]].T, known[:-1].T)[0].T, 1
+    relations[np.abs(relations) < 1e-9] = 0  # or an empty row would be left with rounding, and look like a new one
     return transformed(relations, rescaled[np.ix_(kept, kept)])
 
 

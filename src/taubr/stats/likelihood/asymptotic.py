@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from taubr.stats.likelihood.fitting import Fit
+from taubr.stats.likelihood.fitting import Fit, with_events
 from taubr.stats.likelihood.function import Likelihood, Point
 from taubr.stats.likelihood.minimising import allowed, in_sum, minimum
 
@@ -22,16 +22,15 @@ class Profile:
     def __init__(self, found: Fit, parameter: int) -> None:
         self.fit, self.parameter, self.value = found, parameter, float(found.best.x[parameter])
         self.error = float(np.sqrt(found.covariance[parameter, parameter]))
-        ratios = in_sum(found.likelihood)
-        fixed = ratios * np.isfinite(found.likelihood.widths) @ found.best.x
-        is_tied = ratios @ np.isinf(found.likelihood.widths) > 1
-        self.highest = float(1 - fixed * is_tied) if ratios.any() else np.inf
+        self.highest = _highest(found, parameter)
         self._known = {self.value: found.best}
 
     def at(self, value: float) -> Point:
         """The best fit with the ratio held there."""
         if value not in self._known:
-            nearest = self._known[min(self._known, key=lambda known: abs(known - value))]
+            # At 0 the data may be impossible, and the other parameters then anywhere.
+            starts = (known for known in self._known if known or not self.value)
+            nearest = self._known[min(starts, key=lambda known: abs(known - value))]
             self._known[value] = self._minimum(self.fit.likelihood, value, nearest)
         return self._known[value]
 
@@ -49,6 +48,13 @@ class Profile:
         likelihood, x = self.fit.likelihood, self.fit.best.x.copy()
         x[self.parameter] = value
         return likelihood.without_pull(allowed(likelihood, x, [self.parameter]), likelihood.is_used)
+
+    def without_signal(self) -> "Profile":
+        """That of the data which are expected if the ratio is 0."""
+        point, found = self.expectation(0.0), self.fit
+        likelihood = found.likelihood.asimov(point)
+        filled = likelihood.without_pull(with_events(likelihood.model, point.x), likelihood.is_used)
+        return Profile(Fit(likelihood, likelihood.at(point.x), filled), self.parameter)
 
     def root(self, value: float) -> float:
         """sqrt(q)."""
@@ -91,6 +97,22 @@ class Profile:
         return _crossing(
             lambda value: self.expected_root(value) - wanted, 0, -wanted, wanted * self.error, self.highest
         )
+
+
+def _highest(found: Fit, parameter: int) -> float:
+    """What unitarity leaves; or under `sample`, the ratio at which this mode alone would give every candidate."""
+    likelihood, ratios = found.likelihood, in_sum(found.likelihood)
+    if ratios.any():
+        fixed = ratios * np.isfinite(likelihood.widths) @ found.best.x
+        return float(1 - fixed * (ratios @ np.isinf(likelihood.widths) > 1))
+    ends = [np.inf]
+    for row in np.flatnonzero(likelihood.rows.is_poisson & ~np.array(likelihood.rows.names, bool)):
+        # The remainder falls as the ratio rises, and the other free ones can make room for it by falling to 0.
+        x = found.best.x.copy()
+        x[likelihood.model.measured], x[parameter] = 0, 1
+        point = likelihood.without_pull(x, likelihood.is_used)
+        ends += [1 - point.means[row] / slope] if (slope := point.slopes[row, parameter]) < 0 else []
+    return float(max(min(ends), found.best.x[parameter]))
 
 
 def _crossing(function: Callable[[float], float], origin: float, there: float, step: float, bound: float) -> float:

@@ -34,7 +34,10 @@ class Fit:
 
     @cached_property
     def row_covariances(self) -> dict[str, Floats]:
-        of_data = self.likelihood.data_covariance(self.filled.means)
+        rows = self.likelihood.rows  # a remainder is given one event too, lest a ratio of 1 have no error
+        of_data = self.likelihood.data_covariance(
+            np.maximum(self.filled.means, rows.weights * ~np.array(rows.names, bool))
+        )
         return {"data_stat": of_data} | self.likelihood.sample_covariances(self.filled.x)
 
     @cached_property
@@ -84,14 +87,16 @@ def fit(model: Model, data: Observed, selections: list[int], start: Floats) -> F
 
 
 def _fit(model: Model, data: Observed, selections: list[int], start: Floats) -> Fit:
-    values = _filled(model, start)
+    values = with_events(model, start)
     rows = Rows.of(model, data, selections, values)
     likelihood = Likelihood.of(model, rows, Templates.of(model, values, rows.basis))
     x = allowed(likelihood, np.append(values, np.zeros(len(likelihood.templates.sources))))
     for _ in range(_MOST_PASSES):  # the correlations depend on the result a little
-        likelihood = likelihood.weighed_at(x, _filled(model, x))
+        likelihood = likelihood.weighed_at(x, with_events(model, x))
         best = minimum(likelihood, x)
-        found = Fit(likelihood, best, likelihood.asimov(best).without_pull(_filled(model, best.x), likelihood.is_used))
+        found = Fit(
+            likelihood, best, likelihood.asimov(best).without_pull(with_events(model, best.x), likelihood.is_used)
+        )
         errors = np.sqrt(np.diagonal(found.covariance))
         if (np.abs(best.x - x) <= _STILL * errors + 1e-12 * np.abs(x)).all():
             at_bound = np.where(best.x - likelihood.lowest < 1e-3 * errors, likelihood.lowest, best.x)
@@ -100,7 +105,7 @@ def _fit(model: Model, data: Observed, selections: list[int], start: Floats) -> 
     raise FitError("its correlations do not settle. Check that the MC and the backgrounds can explain the data.")
 
 
-def _filled(model: Model, x: Floats) -> Floats:
+def with_events(model: Model, x: Floats) -> Floats:
     """With each free ratio or scale large enough to give one selected event, so that none has an error of zero."""
     x = x.copy()
     x[model.free] = x[model.free].clip(0)

@@ -38,6 +38,7 @@ class Point:
     slopes: Floats  # of the means, of shape (rows, parameters)
     fitted: Floats  # the means with the samples' noise fitted too
     noise: Floats  # the variance of each mean, from the samples' sizes
+    counted_noise: Floats  # the part of that which is not Gaussian
     skew: Floats  # its third cumulant
     grains: Floats  # the most that one more event of a sample would add
     drift: Floats  # (rows, components): the fitted templates less the counted ones
@@ -176,7 +177,8 @@ class Likelihood:
         # Each row in its own units. An empty one is given a rounded corner below a mean of zero.
         scales, is_poisson = sizes * factors, self.rows.is_poisson
         grains, spreads = scales.clip(0) * a, scales**2 * gaussian
-        rest = self.data_variances(np.zeros_like(means)) + spreads.sum(axis=1)
+        softness = np.where(is_poisson & (self.counts > 0), 1e-4, 1)  # a mean of 0 must stay all but impossible
+        rest = softness * self.data_variances(np.zeros_like(means)) + spreads.sum(axis=1)
         offset = means - (grains * m).sum(axis=1) - np.where(is_poisson, 0, self.counts)
         offset += self.rows.least_variances / units * (is_poisson & (self.counts <= 0))
         events, highest = np.where(is_poisson, self.counts.clip(0) / units, 0), np.where(is_poisson, 1, np.inf)
@@ -192,7 +194,7 @@ class Likelihood:
         odd, even = (np.einsum("ic,aic->ia", by_change, part) for part in (templates.odd, templates.even))
         slopes = np.hstack([slopes, odd + even * bending])
 
-        fitted, noise = means + shifts.sum(axis=1), noise + spreads.sum(axis=1)
+        fitted, counted, noise = means + shifts.sum(axis=1), noise, noise + spreads.sum(axis=1)
         roots = np.sign(tension) * np.sqrt(row.values)
         at_zero = 1 / np.sqrt(self.data_variances(fitted) + noise)
         root_slopes = np.where(np.abs(roots) > 1e-4, tension / np.where(roots != 0, roots, 1), at_zero)
@@ -212,6 +214,7 @@ class Likelihood:
             slopes,
             fitted,
             noise,
+            counted,
             skew,
             grains.max(axis=1),
             drift,

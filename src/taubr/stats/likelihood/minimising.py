@@ -48,7 +48,9 @@ def allowed(likelihood: Likelihood, x: Floats, held: Collection[int] = ()) -> Fl
     if ratios.any():
         movable = ratios * np.isin(np.arange(len(x)), list(held), invert=True)
         is_free = movable * np.isinf(likelihood.widths)
-        shares = is_free * (x + 1e-30) if is_free.any() else movable * np.minimum(likelihood.widths, 1) ** 2
+        shares = (
+            is_free * (x if is_free @ x else 1) if is_free.any() else movable * np.minimum(likelihood.widths, 1) ** 2
+        )
         x = np.maximum(x + (1 - ratios @ x) * shares / (shares.sum() or 1), likelihood.lowest)
     return x
 
@@ -70,7 +72,7 @@ def minimum(likelihood: Likelihood, start: Floats, held: Collection[int] = ()) -
         before, point = point.value, _descend(likelihood, point, root, normals, room)
     raise FitError(
         "it does not settle on a minimum. Check that the MC and the backgrounds can explain every selection, and that "
-        "no variation is larger than what it varies."
+        "no variation is larger than what it varies. Under `normalisation: free`, the fixed mode must have events."
     )
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logsumexp, ndtri
+from scipy.special import gammaln, logsumexp, ndtri
 
 from taubr.stats.covariance import Floats
 from taubr.stats.likelihood.prediction import Prediction
@@ -62,11 +62,14 @@ class Outcomes:
         """Each variant has a prediction for every value. `shares` are those of the values in the mixture."""
         rng, gaussian = np.random.default_rng(seed), Gaussian.of(variants[0])
         seen, of_moves = np.append(observed, -gaussian.moves[0]), gaussian.log_chances()
-        last = variants[-1][-1]
-        spread = np.sqrt(last.means + np.diagonal(last.covariance) + last.own)
-        sizes = [*np.maximum(last.means + 6 * spread + 8, observed + 10).astype(int), of_moves.shape[1]]
+        reaches = [p.means + 6 * np.sqrt(p.means + np.diagonal(p.covariance) + p.own) for ps in variants for p in ps]
+        sizes = [*np.maximum(np.max(reaches, axis=0) + 8, observed + 10).astype(int), of_moves.shape[1]]
+        total = variants[0][0].total
+        sizes = sizes if total is None else [1, *np.minimum(sizes[1:-1], total + 1), sizes[-1]]
         if np.log(sizes).sum() < np.log(_MOST_OUTCOMES):
             found, toys = np.indices(sizes).reshape(len(sizes), -1).T, 0
+            found[:, 0] = found[:, 0] if total is None else total - found[:, 1:-1].sum(axis=1)
+            found = found[found[:, 0] >= 0]
         else:
             found, toys = _drawn(rng, variants, shares, of_moves)
         found = np.vstack([seen, found[(found != seen).any(axis=1)]])
@@ -77,6 +80,7 @@ class Outcomes:
         )
         chances = np.array([[_log_chances(part, counts, normals, weights) for part in parts] for parts in variants])
         chances = chances[..., positions] + of_moves[:, found[:, -1]]
+        chances -= total * np.log(total) - total - gammaln(total + 1) if total else 0  # given that total
         if not toys:
             return cls(chances, np.ones(len(found)))
         in_mixture = np.minimum(shares @ np.exp(chances).mean(axis=0), 1 - 1e-12)
@@ -127,7 +131,12 @@ def _drawn(
         for part, size, moves in zip(parts, rng.poisson(wanted * shares), np.exp(of_moves), strict=True):
             means = part.draw(rng.standard_normal((size, rows)))
             means *= rng.gamma(_shapes(part), 1 / _shapes(part), means.shape) if part.own.any() else 1
-            toys.append(np.column_stack([rng.poisson(means), rng.choice(len(moves), size, p=moves / moves.sum())]))
+            counts = (
+                rng.multinomial(part.total, means / means.sum(axis=1, keepdims=True))
+                if part.total
+                else rng.poisson(means)
+            )
+            toys.append(np.column_stack([counts, rng.choice(len(moves), size, p=moves / moves.sum())]))
     every = rng.permutation(np.vstack(toys))
     first = np.sort(np.unique(_hashed(every), return_index=True)[1])
     return every[first[:_MOST_OUTCOMES]], len(every) if len(first) <= _MOST_OUTCOMES else int(first[_MOST_OUTCOMES])

@@ -27,7 +27,7 @@ def trust(profile: Profile, value: float) -> float:
 
     coarsest = (c * point.grains).max()  # an event that a sample happens to lack
     third = c**3 @ (is_poisson * units**2 * means + point.skew) + coarsest**3
-    events = (c**2 @ variances + coarsest**2) ** 3 / third**2 if third else np.inf
+    events = (c**2 @ (variances - point.noise + point.counted_noise) + coarsest**2) ** 3 / third**2 if third else np.inf
     shares, steps = is_poisson * c**2 * likelihood.rows.weights * means, c * likelihood.rows.weights
     step, variance = steps[np.argmax(shares)] * shares.any() + 1e-150, root[parameter] @ root[parameter]
     by_rows = (is_poisson * means / likelihood.rows.weights) @ (1 - np.cos(2 * np.pi * steps / step))

@@ -21,6 +21,7 @@ _WITHIN = 0.75  # the covariance of a selection with one that holds it, over its
 _MC_EVENTS_TO_TELL = 5
 _HALF_MEASURED = 200  # events, at which half of a row's covariance is that of the data, and half the predicted one
 _HALF_PREDICTED = 3  # MC events, at which half of their correlations are believed
+_ALL_SELECTED = 100  # preselected candidates. If so many are all selected, the selections are taken to leave none out
 _SPARSE = 10  # events that a row does not share with others
 _MOST_SHARED = 0.15  # of a sparse row's variance. Two taus that decay independently share at most 1 / 9
 
@@ -126,4 +127,6 @@ def _is_a_count(remainder: Floats, counts: Floats, measured: Floats, yields: Flo
     if remainder @ counts > 1e-9 * counts[-1]:
         # Selections that overlap take some candidates off twice, which shows as a variance far above the count.
         return bool(remainder @ measured @ remainder / (remainder @ counts) < 2 * measured[-1, -1] / counts[-1])
-    return bool(remainder @ counts > -1e-9 and counts[-1] < 100 and (remainder @ yields).sum() > 1e-9 * yields.sum())
+    # Several modes that the selections take whole must sum to 1, which an empty Poisson row would hold only loosely.
+    is_exhaustive = (remainder @ yields).sum() <= 1e-9 * yields.sum() and np.count_nonzero(yields.any(axis=0)) > 1
+    return bool(remainder @ counts > -1e-9 and counts[-1] < _ALL_SELECTED and not is_exhaustive)
