@@ -18,7 +18,9 @@ from taubr.stages import load_samples
 from taubr.stats.likelihood.intervals import Inference
 
 EVENTS, EFFICIENCY, FEED_DOWN, FAKES = 5000, 0.6, 1.0, 1.5  # the last two are events in the window
-SIGNALS = dict.fromkeys((0.5, 1, 2, 4, 10, 25, 50, 100), "one bin") | {2: "two bins", 50: "two bins"}
+# Expected signal events, each with its window and how many times EXPERIMENTS are run.
+SIGNALS = {0.5: ("one bin", 1), 1: ("one bin", 1), 2: ("two bins", 1), 4: ("one bin", 1), 10: ("one bin", 3)}
+SIGNALS |= {25: ("one bin", 4), 50: ("two bins", 4), 100: ("one bin", 4)}
 WINDOWS = {"one bin": [-1, 1], "two bins": [-1, 0, 1]}
 
 
@@ -62,8 +64,8 @@ if __name__ == "__main__":
     few = int(sys.argv[1]) if len(sys.argv) > 1 else 500
     print("| signal events | window | experiments | 68.3% interval | 90% interval |\n" + "|---" * 5 + "|")
     with ProcessPoolExecutor() as pool:
-        for events, name in SIGNALS.items():
-            count = few if events < 25 else 4 * few
+        for events, (name, times) in SIGNALS.items():
+            count = times * few
             shares = np.mean(list(pool.map(partial(covers, signal=events, window=name), range(count), chunksize=20)), 0)
             cells = (f"{100 * share:.1f} ± {100 * np.sqrt(share * (1 - share) / count):.1f}" for share in shares)
             print(f"| {events} | {name} | {count} | {' | '.join(cells)} |", flush=True)

@@ -16,6 +16,7 @@ import psutil
 import pytest
 
 import taubr
+from taubr.output.results_files import results_json
 
 from support import CONFIG, assert_same, cli, config, needs, python, refusal, saved, write
 
@@ -166,6 +167,19 @@ def test_dask_gives_the_same_bits_even_if_a_worker_dies(samples):
         cli("run", saved(CONFIG), "--scheduler", client.scheduler.address, "--no-cache", "--no-report")
         assert_same(taubr.load("results"), serial(), 0)
         assert "mc.weight is not finite" in refusal(config(mc__weight="1 / 0"), scheduler=client, cache=False)
+
+        Path("id.csv").write_text("p_min,p_max,f,e\n0,3,0.9,0.05\n3,999,1,0.01\n")
+        wide = config(
+            mc__scale_factor="id",
+            corrections={"id": {"table": "id.csv", "axes": {"p": "p"}, "value": "f", "uncorrelated": "e"}},
+            periods={"a": {}, "b": {"data": {"files": "fakes.root"}}},
+            selections__x={"of": "x", "bins": [-1, 0, 0.2]},
+            plots={"p": "p"},
+            cross_checks={"fast": {"preselection": "p > 3"}},
+            preselection={"moving": "p > 1"},
+        )
+        there, here = taubr.run(wide, scheduler=client, cache=False), taubr.run(wide, jobs=1, cache=False)
+        assert results_json(there) == results_json(here)
 
         write("mc_2.root", samples["fakes"])
         content = config(mc__files="mc*.root")

@@ -235,3 +235,5 @@ def test_files_of_every_released_format_still_open(folder):
         np.testing.assert_allclose(result.branching_ratios, stored["branching_ratios"], rtol=1e-9)
         np.testing.assert_allclose(result.covariance, stored["covariance"], rtol=1e-8)
     assert contents(taubr.load(folder)) == contents(taubr.load(folder / "results.json"))
+    for key in ("cross_checks", "cutflow", "limits", "plots"):
+        assert bool(getattr(taubr.load(folder), key)) == bool(getattr(from_counts, key)) == bool(stored.get(key))

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from taubr.counting.codes import Classified, classify, items_of
+from taubr.counting.codes import Classified, classify
 from taubr.counting.events import Events
 from taubr.counting.histograms import Filler
+from taubr.counting.items import items_of
 from taubr.counting.moments import Group, candidates_per_event, event_products
 from taubr.counting.pairs import PairCounter
 from taubr.counting.plans import Plans

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from taubr.counting.codes import Items
+from taubr.counting.items import Items
 from taubr.counting.terms import Term
 from taubr.expressions.columns import Array, event_starts
 from taubr.expressions.evaluation import Evaluation

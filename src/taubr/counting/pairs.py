@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from taubr.counting.codes import Classified, Items
+from taubr.counting.codes import Classified
 from taubr.counting.events import Events
+from taubr.counting.items import Items
 from taubr.counting.moments import event_products
 from taubr.counting.partners import Taus, among_candidates, among_generated, modes_by
 from taubr.counting.terms import PairPlan

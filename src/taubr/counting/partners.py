@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taubr.counting.codes import Items
+from taubr.counting.items import Items
 from taubr.counting.terms import Term
 from taubr.counts.recipes import ModeRule
 from taubr.errors import TaubrError, listed

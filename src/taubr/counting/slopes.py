@@ -9,8 +9,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from taubr.counting.codes import Classified, Items
+from taubr.counting.codes import Classified
 from taubr.counting.events import Events
+from taubr.counting.items import Items
 from taubr.counting.terms import Side
 from taubr.counts.slopes import STRIDE, Slopes
 from taubr.counts.tally import ALL, PRESELECTED

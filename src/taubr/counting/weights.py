@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from taubr.counting.codes import Classified, Items, items_of
+from taubr.counting.codes import Classified
+from taubr.counting.items import Items, items_of
 from taubr.counting.moments import Group
 from taubr.counting.terms import Decays, Side, Term
 from taubr.counts.tally import ALL, PRESELECTED, Tally

@@ -99,13 +99,9 @@ class Likelihood:
         """Each template as a * m, with the variance a^2 m; and the variances that are Gaussian instead."""
         values, variances, grains = self.templates.nominal, self.templates.variances, self.templates.grains
         is_counted = (grains > 0) & np.array(self.rows.names, bool)[:, None]
+        typical = np.where(np.isinf(self.widths), 1, self.centres)[: len(self.model.parameters)]
         for rows, period in zip(self.templates.periods, self.model.periods, strict=True):
-            is_counted[rows] &= (
-                sizes_of(
-                    self.model, period, np.where(self.widths == np.inf, 1, self.centres)[: len(self.model.parameters)]
-                )[0]
-                > 0
-            )
+            is_counted[rows] &= sizes_of(self.model, period, typical)[0] > 0  # a negative scale makes no count
         is_empty = is_counted & (variances <= 1e-9 * grains**2) & (np.abs(values) <= 1e-6 * grains)
         # Signed weights that cancel leave at least one effective event, and the rest as an offset.
         a = np.where(is_empty, grains, is_counted * variances / np.maximum(values, np.sqrt(variances) + 1e-200))
