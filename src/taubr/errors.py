@@ -20,6 +20,13 @@ class BadFileError(TaubrError):
     """A file that cannot be read, as opposed to one that the config misdescribes."""
 
 
+class FitError(TaubrError):
+    """A likelihood fit that gives no number."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause if "likelihood fit" in cause else f"the likelihood fit failed: {cause}")
+
+
 @contextmanager
 def located(where: str) -> Iterator[None]:
     """Put `where` in front of the message of an error raised inside, unless it already names that file."""

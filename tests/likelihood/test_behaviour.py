@@ -71,6 +71,16 @@ def test_refusals(content, words):
     assert words in refusal(content)
 
 
+def test_a_prediction_too_wide_for_an_interval_is_refused():
+    content = counted([[0.5]], [1500], 1e4, fit="likelihood", efficiency={"values": [[0.5]], "errors": [[100]]})
+    assert "uncertain by many times its size" in refusal(content)
+
+
+def test_a_fit_that_fails_repeats_the_warning_that_may_explain_it():
+    content = counted([[1.5], [0]], [3, 2], 1e4, fit="likelihood")
+    assert "This may be why: some efficiencies of 'm0' exceed 1" in refusal(content)
+
+
 def test_the_default_fit_names_the_mend_for_few_events():
     assert has_warning(taubr.run(counted([[0.5]], [4], 1e4)), "few events in the data", "`fit: likelihood`")
 

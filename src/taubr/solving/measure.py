@@ -1,10 +1,12 @@
 """Counts -> a Result or a scan: checked, solved, cross-checked, and blinded if so asked."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 from taubr.counts.counts import Counts
 from taubr.counts.samples import Samples
+from taubr.errors import FitError
 from taubr.result.result import Result
 from taubr.result.scan import Scan
 from taubr.solving.analysis import Problem, Solved, analyse
@@ -18,7 +20,9 @@ from taubr.solving.matching import matched
 def measure(samples: Samples, counts: Counts, toys: int | None, seed: int, earlier: Iterable[str] = ()) -> Result:
     """`earlier` are warnings that the caller has found."""
     solved, doubts = _solved(samples, counts)
-    result, (checks, of_checks) = result_of(samples, counts, solved, toys, seed), cross_checks(solved)
+    with hiding_numbers(samples.config), _explained_by(doubts):
+        result = result_of(samples, counts, solved, toys, seed)
+    checks, of_checks = cross_checks(solved)
     doubts += result.warnings
     if samples.config.blind:
         result, doubts = blinded(result, solved), list(map(without_numbers, doubts))
@@ -38,4 +42,14 @@ def _solved(samples: Samples, counts: Counts) -> tuple[Solved, list[str]]:
     with hiding_numbers(samples.config):
         problem = Problem.of(periods)
         doubts = check_problem(problem)
-        return analyse(problem), doubts
+        with _explained_by(doubts):
+            return analyse(problem), doubts
+
+
+@contextmanager
+def _explained_by(doubts: Sequence[str]) -> Iterator[None]:
+    """A fit that fails leaves no result to carry the warnings, and the first of them is often the cause."""
+    try:
+        yield
+    except FitError as error:
+        raise (FitError(f"{error} This may be why: {doubts[0]}") if doubts else error) from None

@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from taubr.errors import listed
+from taubr.errors import FitError, listed
 from taubr.stats.covariance import Floats, transformed
 from taubr.stats.likelihood.function import Likelihood, Point
-from taubr.stats.likelihood.minimising import FitError, allowed, covariance_root, minimum
+from taubr.stats.likelihood.minimising import allowed, covariance_root, minimum
 from taubr.stats.likelihood.rows import Rows
 from taubr.stats.model import Model, Observed
 from taubr.stats.pairs import PairEfficiency

@@ -6,18 +6,13 @@ from collections.abc import Collection
 import numpy as np
 from scipy.optimize import minimize, nnls
 
-from taubr.errors import TaubrError
+from taubr.errors import FitError
 from taubr.stats.covariance import Floats
 from taubr.stats.likelihood.function import Likelihood, Point
 
 _MOST_RUNS = 12
 _SETTLED = 1e-7  # what -2 ln L may still have to fall
 _GOOD_ENOUGH = 1e-2  # the same, where it falls no further: a corner can hide the minimum from the slopes
-
-
-class FitError(TaubrError):
-    def __init__(self, cause: str) -> None:
-        super().__init__(cause if "likelihood fit" in cause else f"the likelihood fit failed: {cause}")
 
 
 def in_sum(likelihood: Likelihood) -> Floats:

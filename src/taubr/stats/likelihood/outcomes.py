@@ -12,12 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln, logsumexp, ndtri
 
+from taubr.errors import FitError
 from taubr.stats.covariance import Floats
 from taubr.stats.likelihood.prediction import Prediction
 
 Counts = NDArray[np.int64]
 _MOST_OUTCOMES = 20_000
 _MOST_TOYS = 200_000
+_MOST_EVENTS = 3_000_000  # in a sparse row. Draws of a mean that is this uncertain leave gaps between their Poissons
 _WORK = 5_000_000  # outcomes times draws of the means
 _IN_CACHE = 2**16
 _WIDER = 2.0  # the first rows' means are drawn this much wider, and weighted back, to reach far tails
@@ -63,6 +65,11 @@ class Outcomes:
         rng, gaussian = np.random.default_rng(seed), Gaussian.of(variants[0])
         seen, of_moves = np.append(observed, -gaussian.moves[0]), gaussian.log_chances()
         reaches = [p.means + 6 * np.sqrt(p.means + np.diagonal(p.covariance) + p.own) for ps in variants for p in ps]
+        if not np.max(reaches) < _MOST_EVENTS:
+            raise FitError(
+                "a selection's prediction is uncertain by many times its size, so there is no interval to give. "
+                "Look for a sample, or a normalisation, that rests on an event or two."
+            )
         sizes = [*np.maximum(np.max(reaches, axis=0) + 8, observed + 10).astype(int), of_moves.shape[1]]
         total = variants[0][0].total
         sizes = sizes if total is None else [1, *np.minimum(sizes[1:-1], total + 1), sizes[-1]]
