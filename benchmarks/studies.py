@@ -18,6 +18,7 @@ SIMULATED, TRUE = np.array([0.5, 0.3, 0.2]), np.array([0.25, 0.35, 0.4])
 OVERLAPPING = {"low": "x < 0.7", "middle": "x < 1.7", "high": "x > 1.4"}
 NESTED = {"low": "x < 0.7", "middle": "x < 1.5", "high": "x >= 1.5"}  # a variation of `high` touches no other
 FIVE = {**OVERLAPPING, "lowest": "x < 0", "highest": "x > 2.1"}
+CUMULATIVE = {**OVERLAPPING, "lowest": "x < 0.3", "lower": "x < 0.5"}  # where the first two modes part
 VARIATIONS = {
     "weight": {"up": {"weight": "w * (found ? 1.03 : 0.73)"}, "down": {"weight": "w * (found ? 0.97 : 1.27)"}},
     "scale factor": {"up": {"scale_factor": "x > 1 ? 1.03 : 1"}},
@@ -28,7 +29,7 @@ VARIATIONS = {
 STUDIES = {
     **{f"normalisation: {name}": {"normalisation": name} for name in ("sample", "unitarity", "decays", "luminosity")},
     "over-determined": {"selections": FIVE},
-    "over-determined, unitarity, a fixed mode": {"selections": FIVE, "normalisation": "unitarity", "fixed": True},
+    "over-determined, unitarity, a fixed mode": {"selections": CUMULATIVE, "normalisation": "unitarity", "fixed": True},
     "a fixed mode and backgrounds": {"fixed": True, "backgrounds": True},
     "skimmed MC with `generated`": {"normalisation": "decays", "skimmed": True, "mc_events": 2000},
     **{f"systematic: {kind}": {"systematic": kind, "selections": NESTED} for kind in VARIATIONS},

@@ -58,12 +58,13 @@ NOTE = "Expected data, not a measurement"
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
+        self.tags, self.links, self.anchors, self.text = set(), [], set(), ""
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
         self.links += [value for name, value in attributes if name in ("src", "href")]
+        self.anchors |= {f"#{value}" for name, value in attributes if name == "id"}
 
     def handle_data(self, data):
         self.text += data
@@ -74,7 +75,8 @@ def test_the_report_is_one_page_in_which_text_stays_text(content):
     cli("run", saved(content))
     result, page = taubr.load("results"), Page(Path("results/report.html").read_text(encoding="utf-8"))
     assert not page.tags & {"script", "link", "b"}
-    assert all(link.startswith("data:image/png") for link in page.links)
+    figures = [link for link in page.links if link not in page.anchors]
+    assert all(link.startswith("data:image/png") for link in figures)
     assert all(text in page.text for text in (TITLE, *result.modes, *result.warnings))
     assert (
         page.text.index("det/sigma is")
@@ -82,7 +84,7 @@ def test_the_report_is_one_page_in_which_text_stays_text(content):
         < page.text.index("Counts and purities")
     )
     assert (
-        len(page.links)
+        len(figures)
         == len(list(Path("results/plots").glob("*.png")))
         == len(list(Path("results/plots").glob("*.pdf")))
         == 7
