@@ -81,6 +81,14 @@ def test_a_fit_that_fails_repeats_the_warning_that_may_explain_it():
     assert "This may be why: some efficiencies of 'm0' exceed 1" in refusal(content)
 
 
+def test_a_fraction_of_an_event_under_sample_has_the_error_of_one():
+    content = counted([[1]], [1], 1, normalisation="sample", fit="likelihood")
+    content |= {"backgrounds": {"b": {"counts": {"s0": {"value": 0.9, "error": 0}}, "total": 0.9}}}
+    content["data"]["total"] = 1000
+    result = taubr.run(content)["m0"]
+    assert (result.value, result.error) == pytest.approx([0.1e-3, np.sqrt(1 + 0.9) * 1e-3], rel=0.01)
+
+
 def test_the_default_fit_names_the_mend_for_few_events():
     assert has_warning(taubr.run(counted([[0.5]], [4], 1e4)), "few events in the data", "`fit: likelihood`")
 

@@ -113,7 +113,10 @@ def with_events(model: Model, x: Floats) -> Floats:
     per_unit = np.zeros(slopes.shape[1])
     for period, span in model.spans():
         if period.scatter:
-            per_unit += (slopes[span] / np.reshape(period.scatter.weights, (-1, 1)))[:-1].clip(0).sum(axis=0)
+            in_events = (slopes[span] / np.reshape(period.scatter.weights, (-1, 1))).clip(0)
+            per_unit += in_events[:-1].sum(axis=0)
+            if period.normalisation == "sample":  # N has the total's events, even where none is selected
+                per_unit[period.decays.parameters[0]] += in_events[-1, period.decays.parameters[0]]
     x[model.free] = np.maximum(x, np.append(1 / np.where(per_unit > 0, per_unit, np.inf), x[len(per_unit) :]))[
         model.free
     ]
