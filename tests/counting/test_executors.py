@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -239,4 +240,6 @@ def test_what_is_no_scheduler(odd):
 @pytest.mark.parametrize("address", ["tcp://127.0.0.1:port", "nonsense://127.0.0.1:1", "tls://127.0.0.1:1"])
 def test_a_malformed_address(monkeypatch, address):
     monkeypatch.setattr("taubr.running.cluster._CONNECT_SECONDS", 0.5)
+    threads = set(threading.enumerate())
     assert "Check the address" in refusal(CONFIG, scheduler=address)
+    assert not [thread for thread in set(threading.enumerate()) - threads if thread.name == "IO loop"]

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -57,9 +58,13 @@ def run_on_cluster(tasks: Sequence[Task], scheduler: Any, report: Report) -> Cou
     distributed = _distributed()
     if isinstance(scheduler, distributed.Client):
         return _run(distributed, scheduler, tasks, report)
+    # Made in two steps, so that one that fails can be closed. Left to the garbage collector, it can block the next.
+    client = distributed.Client.__new__(distributed.Client)
     try:
-        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client.__init__(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        with suppress(AttributeError):  # it may have failed before it had anything to close
+            client.close()
         raise TaubrError(f"no Dask scheduler answers at {scheduler}: {error}. Check the address.") from None
     # Dask would log a traceback for a lost scheduler, which gets its own message.
     with distributed.utils.silence_logging_cmgr(logging.CRITICAL), client:
