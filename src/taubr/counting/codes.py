@@ -12,14 +12,14 @@ one pass, and only the few codes are then spread over the cells. With the modes 
 `codes` has the shape (candidates,), `columns` (codes,), and `rows` (codes, selections + 2).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from taubr.counting.items import Items, items_of
-from taubr.counting.terms import Criteria, Selection
+from taubr.counting.terms import Criteria, Selection, Term
 from taubr.counts.recipes import Recipe, is_skimmed
 from taubr.errors import TaubrError, listed
 from taubr.expressions.columns import Array
@@ -38,6 +38,8 @@ class Classified:
     rows: Array  # for each code, which of the tally's rows it enters
     is_absent: Array  # for each code, whether it fails `cut`
     is_unmatched: Array  # for each code, whether it is an MC candidate of no mode
+    # The last weight that stood beside a scale factor, with its values and their histogram. Replicas share it.
+    plain: dict[Term | None, tuple[Array, Array]] = field(default_factory=dict, init=False)
 
     @property
     def is_paired(self) -> bool:
@@ -55,6 +57,9 @@ class Classified:
     def histogram(self, weights: Array) -> tuple[Array, Array | None]:
         """The sum of the weights by code. If `is_paired` they may be one a row: then also by the row's two codes."""
         size = len(self.columns)
+        for known, sums in self.plain.values():
+            if known is weights:
+                return sums, None
         if len(weights) == len(self.codes):
             return np.bincount(self._indices, weights, size), None
         pairs = np.bincount(self._pair_indices, weights, size**2).reshape(size, size)

@@ -27,7 +27,8 @@ class Candidates:
 
     @classmethod
     def weigh(cls, side: Side, found: Classified, evaluation: Evaluation, events: Array | int) -> "Candidates":
-        plain = _row_weights(side, found, evaluation)
+        is_corrected = side.scale_factor or side.preselection_scale_factor
+        plain = (_shared_weights if is_corrected else _row_weights)(side, found, evaluation)
         if plain is None:
             plain = _finite(side.weight, found, found.rows, evaluation)
         preselected = selected = plain
@@ -131,10 +132,18 @@ def _add(cells: Array, found: Classified, rows: Array, by_code: Array) -> None:
     cells += np.bincount(row * cells.shape[1] + found.columns[code], by_code[code], cells.size).reshape(cells.shape)
 
 
+def _shared_weights(side: Side, found: Classified, evaluation: Evaluation) -> Array:
+    """One a candidate, made and histogrammed once for all the variations that change only a scale factor."""
+    if side.weight not in found.plain:
+        found.plain.clear()
+        weights = _finite(side.weight, found, found.rows, evaluation)
+        found.plain[side.weight] = weights, found.histogram(weights)[0]
+    return found.plain[side.weight][0]
+
+
 def _row_weights(side: Side, found: Classified, evaluation: Evaluation) -> Array | None:
     """One weight a row, in the usual case of two taus that share a finite one."""
-    is_corrected = side.scale_factor or side.preselection_scale_factor
-    if not found.is_paired or is_corrected or (side.weight and side.weight.of(evaluation).layout):
+    if not found.is_paired or (side.weight and side.weight.of(evaluation).layout):
         return None
     weights = Items(evaluation.entries, None).doubles(side.weight, evaluation)
     return weights if np.isfinite(weights).all() else None
