@@ -1,10 +1,11 @@
 """The benchmarks' input files and configs, made by the demo's generator."""
 
 import json
+import subprocess
+import sys
 from itertools import pairwise, product
 from pathlib import Path
 
-import awkward as ak
 import numpy as np
 import uproot
 
@@ -113,7 +114,7 @@ def numbers(size):
     }
 
 
-def _baskets(rng, events, ragged, filler, replicas):
+def _baskets(rng, events, ragged, replicas):
     for start in range(0, events, BASKET):
         size = min(BASKET, events - start)
         counts = rng.integers(0, 7, size) if ragged else np.full(size, 2)
@@ -123,37 +124,24 @@ def _baskets(rng, events, ragged, filler, replicas):
             f"Weight_{k}": rng.normal(1, 0.02, 50).astype(np.float32)[taus["p"].astype(int).clip(0, 49)]
             for k in range(replicas)
         }
-        unused = {f"unused_{k}": np.zeros(size, np.uint8) for k in range(filler)}
-        yield generator.as_events(taus, counts, weight=generator.generator_weights(rng, size), **unused)
+        yield generator.as_events(taus, counts, weight=generator.generator_weights(rng, size))
 
 
-def write_sample(folder, files, events, compression="ZLIB", ragged=False, filler=0, rntuple=False, replicas=0):
-    """The glob of the files, which are kept from one run to the next."""
+def write_sample(folder, files, events, compression="ZLIB", ragged=False, replicas=0, by_root=None):
+    """The glob of the files, which are kept from one run to the next. `by_root` is a layout that ROOT is to write."""
     folder, done = Path(folder), Path(folder) / "done.json"
-    description = json.dumps([files, events, compression, ragged, filler, rntuple, replicas])
+    description = json.dumps([files, events, compression, ragged, replicas, by_root])
     if not done.exists() or done.read_text() != description:
         folder.mkdir(parents=True, exist_ok=True)
         for stale in folder.glob("mc_*.root"):
             stale.unlink()
         for number in range(files):
-            baskets = _baskets(np.random.default_rng(number), events // files, ragged, filler, replicas)
-            path, codec = folder / f"mc_{number}.root", getattr(uproot, compression)(1)
-            if rntuple:
-                _write_rntuple(path, baskets, codec)
+            path, size = folder / f"mc_{number}.root", events // files
+            if by_root:
+                script = Path(__file__).with_name("written_by_root.py")
+                subprocess.run([sys.executable, "-Wignore", script, path, by_root, str(size), str(number)], check=True)
             else:
-                generator.write_tree(path, baskets, compression=codec)
+                baskets = _baskets(np.random.default_rng(number), size, ragged, replicas)
+                generator.write_tree(path, baskets, compression=getattr(uproot, compression)(1))
         done.write_text(description)
     return folder / "mc_*.root"
-
-
-def _write_rntuple(path, baskets, codec):
-    with uproot.recreate(path, compression=codec) as file:
-        ntuple = None
-        for branches in baskets:
-            flat = {f"Tau_{name}": branches["Tau"][name] for name in ak.fields(branches["Tau"])} | {
-                "weight": branches["weight"]
-            }
-            if ntuple is None:
-                ntuple = file.mkrntuple("Events", flat)
-            else:
-                ntuple.extend(flat)

@@ -39,6 +39,7 @@ NUMBERS = {
     "efficiency": {"values": [[0.7, 0.2], [0.4, 0.6]], "errors": [[0.007, 0.002], [0.004, 0.006]]},
     "fractions": {"values": [0.27, 0.36], "errors": [0.003, 0.004]},
 }
+COUNTING = {"modes": ["a"], "efficiency": {"values": [[1]], "errors": [[0.001]]}, "normalisation": {"decays": 1e6}}
 
 
 def config(base=CONFIG, /, **changes):
@@ -111,6 +112,18 @@ def python(*arguments):
     return done.stdout
 
 
+def in_root(code, then=""):
+    """Runs the C++ function `make` of the code, and then Python. Gives the JSON on the last line that is printed."""
+    script = f"import json, os, sys, ROOT\nassert ROOT.gInterpreter.Declare(sys.argv[1])\nROOT.make()\n{then}"
+    printed = python("-c", script, code)
+    return json.loads(printed.splitlines()[-1]) if then else None
+
+
+def selected(selection, files="data.root", **data):
+    """The result of counting one selection in some data."""
+    return taubr.run(config(COUNTING, selections={"s": selection}, data={"files": files, **data}), jobs=1)
+
+
 def needs(*, module=None, program=None):
     """Skips without an optional tool, unless TAUBR_TEST_EVERYTHING is set."""
     present = importlib.util.find_spec(module) if module else shutil.which(program)
@@ -142,9 +155,9 @@ def has_warning(result, *words):
     return any(all(word in warning for word in words) for warning in result.warnings)
 
 
-def evaluate(text, read, entries, defines=None):
+def evaluate(text, read, entries, defines=None, has=bool):
     """An expression's values as lists, with None for what is missing."""
-    program = Program()
+    program = Program(has)
     step = Scope(program, defines or {}).compile(text)
     column = Evaluation(program, read, range(entries))[step]
     data = column.data if column.data.ndim else np.full(entries, column.data)

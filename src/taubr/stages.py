@@ -1,6 +1,7 @@
 """The stages in order, as the Python functions and the commands share them."""
 
 from collections.abc import Sequence
+from pathlib import PurePath
 
 from taubr import limits
 from taubr.config.loading import ConfigSource, load_config
@@ -13,12 +14,13 @@ from taubr.counts.sources import Source
 from taubr.diagnostics.files import other_files
 from taubr.errors import TaubrError, located
 from taubr.expressions.syntax import parse
-from taubr.reading.locations import FileIdentity
+from taubr.reading.inputs import Input
 from taubr.result.closure import Closure
 from taubr.result.result import Result
 from taubr.result.scan import Scan
+from taubr.running.listing import local_files
 from taubr.running.runner import Options, count_sources
-from taubr.running.survey import Survey, local_files
+from taubr.running.survey import Survey
 from taubr.solving.closure import compare_halves, half_sources
 from taubr.solving.measure import measure, measure_scan
 
@@ -46,10 +48,11 @@ def count_files(samples: Samples, options: Options) -> Counts:
 
 def solve_counts(samples: Samples, counts: Counts, toys: int | None, seed: int) -> Result:
     """For counts that were made earlier, and so perhaps from other files than the config names now."""
+    counted = {PurePath(file.path).name for file in counts.inputs}
     named = {
         f"{part.period}/" * bool(part.period) + sample: files
         for part in samples.parts
-        for sample, files in (local_files(part.sources, part.loaded.folder) if counts.inputs else {}).items()
+        for sample, files in (local_files(part.sources, part.loaded.folder, counted) if counted else {}).items()
     }
     return measure(samples, counts, toys, seed, other_files(counts, named))
 
@@ -93,14 +96,14 @@ def run_closure(samples: Samples, options: Options, seed: int, distort: str | No
 
 def check(samples: Samples) -> tuple[int, list[str]]:
     """The number of files, and any warnings. An analysis with no events to read is solved as well."""
-    files, warnings = dict[tuple[str, str], list[FileIdentity]](), []
+    files, warnings = dict[tuple[str, str], list[Input]](), []
     for part in samples.parts:
         with part.within():
-            survey = Survey(_with_files(part.sources), part.loaded.folder, thorough=True)
-        files |= {(part.period, str(found.source.recipe.key)): found.files for found in survey.samples}
+            survey = Survey(part, _with_files(part.sources), thorough=True)
+        files |= {(part.period, str(found.source.recipe.key)): found.inputs for found in survey.samples}
         warnings += survey.warnings
     _ = samples.loaded.outside_ratios
-    shared_events(samples.parts, lambda part, sample: {file.digest for file in files[part.period, sample]})
+    shared_events(samples.parts, lambda part, sample: {found.file.digest for found in files[part.period, sample]})
     if all(source.recipe.histograms for part in samples.parts for source in part.sources):
         warnings = list(run_all(samples, Options(workers=1, cache=False)).warnings)
     return sum(map(len, files.values())), list(dict.fromkeys(warnings))

@@ -7,7 +7,6 @@ import pytest
 import uproot
 
 import taubr
-from taubr.reading.baskets import BasketReader
 from taubr.reading.histograms import read_histogram
 from taubr.reading.rootfile import RootFile
 from taubr.reading.trees import Tree
@@ -71,20 +70,6 @@ def test_compressions(samples, compression):
     expected = taubr.run(CONFIG)
     write("mc.root", samples["mc"], compression=compression)
     assert_same(taubr.run(CONFIG), expected, 1e-13)
-
-
-@pytest.mark.parametrize("method", ["for_branch", "read"])
-@pytest.mark.usefixtures("samples", "small_tasks")
-def test_uproots_own_reading_takes_over_from_the_fast_path(monkeypatch, method):
-    expected = taubr.run(CONFIG, jobs=1, cache=False)
-    monkeypatch.setattr(BasketReader, method, lambda *_: None)
-    assert_same(taubr.run(CONFIG, jobs=1, cache=False), expected, 0)
-
-
-@pytest.mark.usefixtures("samples")
-def test_the_fast_path_is_taken(monkeypatch):
-    monkeypatch.delattr(uproot.TBranch, "array")
-    assert taubr.run(CONFIG).reliable
 
 
 def test_only_the_branches_in_use_are_read(samples):

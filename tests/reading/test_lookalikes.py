@@ -1,4 +1,4 @@
-"""Files and branches that look alike and are not."""
+"""Files that look alike and are not."""
 
 import shutil
 from dataclasses import replace
@@ -7,13 +7,12 @@ from pathlib import Path
 import pytest
 
 import taubr
-from taubr.reading.locations import identify
+from taubr.reading.identity import identify
 from taubr.reading.rootfile import RootFile
 from taubr.reading.trees import Tree
 
-from support import cli, config, has_warning, needs, python, refusal, saved, simulate, write
+from support import COUNTING, cli, config, has_warning, needs, python, refusal, saved, simulate, write
 
-COUNTING = {"modes": ["a"], "efficiency": {"values": [[1]], "errors": [[0.001]]}, "normalisation": {"decays": 1e6}}
 REPRODUCIBLE = """
 import ROOT, numpy as np
 for name, bad in (("a.root", 0), ("b.root", 500)):
@@ -26,35 +25,10 @@ for name, bad in (("a.root", 0), ("b.root", 500)):
     file.Write()
     file.Close()
 """
-TWO_OBJECTS = """
-import ROOT
-ROOT.gInterpreter.Declare('''
-struct Track { float p = 1; };
-struct Side { std::vector<Track> tracks; int n = 0;
-  float* e = new float[3]{1, 1, 1}; //[n]
-};
-void write_sides() {
-  TFile file("sides.root", "RECREATE"); TTree tree("t", "t"); Side tag, sig;
-  tree.Branch("tag", &tag); tree.Branch("sig", &sig);
-  for (int i = 0; i < 1000; i++) {
-    tag.tracks.resize(tag.n = i % 2 ? 1 : 3); sig.tracks.resize(sig.n = 4 - tag.n); tree.Fill();
-  }
-  tree.Write();
-}''')
-ROOT.write_sides()
-"""
 
 
-def counting(files, selection="good"):
-    return config(COUNTING, data__files=files, selections={"a": selection})
-
-
-@needs(module="ROOT")
-def test_collections_whose_counters_share_a_name():
-    python("-c", TWO_OBJECTS)
-    for member in ("tracks.p", "e"):
-        content = counting("sides.root", f"sum(tag.{member}) == 1 && sum(sig.{member}) == 3")
-        assert taubr.run(content).data_counts[0] == 500
+def counting(files):
+    return config(COUNTING, data__files=files, selections={"a": "good"})
 
 
 @needs(module="ROOT")

@@ -5,14 +5,9 @@ import pytest
 
 import taubr
 
-from support import cli, config, has_warning, needs, python, refusal, saved
+from support import COUNTING, cli, config, has_warning, in_root, needs, saved
 
 pytestmark = needs(module="ROOT")
-COUNTING = {"modes": ["a"], "efficiency": {"values": [[1]], "errors": [[0.001]]}, "normalisation": {"decays": 1e6}}
-
-
-def in_root(code):
-    python("-c", "import sys, ROOT; assert ROOT.gInterpreter.Declare(sys.argv[1]); ROOT.make()", code)
 
 
 def test_collections_whose_counters_share_a_name():
@@ -56,25 +51,3 @@ def test_a_trees_own_weight():
     residuals = np.repeat([1, 0, 0.1, 0], [900, 100, 200, 800]) - efficiency * np.repeat([1, 0.1], 1000)
     assert result.efficiency_errors.item() == pytest.approx(np.linalg.norm(residuals) / 1100)
     assert "SetWeight" in cli("check", saved(content)).stderr
-
-
-def test_files_that_differ_only_between_the_sampled_pieces():
-    in_root("""
-    void make() {
-      for (int k : {0, 1, 2}) {
-        TFile file(Form("v%d.root?reproducible=v", k), "RECREATE", "", 0);
-        TTree tree("t", ""); double x[9] = {}; bool good;
-        tree.Branch("x", x, "x[9]/D"); tree.Branch("good", &good, "good/O");
-        for (int entry = 0; entry < 200000; ++entry) { good = k != 1 || entry < 40000 || entry >= 60000; tree.Fill(); }
-        tree.Write();
-      }
-    }""")
-    content = config(COUNTING, selections={"s": "good"})
-    result = taubr.run(config(content, data__files=["v0.root", "v1.root"]))
-    assert len({file["digest"] for file in result.metadata["inputs"]}) == 1
-    assert result.data_counts == [380_000]
-    assert "same file" in refusal(config(content, data__files=["v0.root", "v2.root"]))
-    first, second, copy = (taubr.count(config(content, data__files=f"v{k}.root")) for k in range(3))
-    assert taubr.solve(content, first + second).data_counts == [380_000]
-    with pytest.raises(taubr.TaubrError, match="counted twice"):
-        first + copy

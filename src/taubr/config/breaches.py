@@ -8,7 +8,7 @@ from taubr.errors import listed
 
 Breaches = Iterator[tuple[KeyPath, str]]
 WEIGHTS = ("weight", "scale_factor", "preselection_scale_factor")
-OF_EVENTS = {"tree", "cut", "tree_weight", "define", *WEIGHTS}
+OF_EVENTS = {"tree", "friends", "cut", "tree_weight", "define", *WEIGHTS}
 
 
 def exactly_one(section: Section, path: KeyPath, *keys: str) -> Breaches:

@@ -19,7 +19,7 @@ from taubr.config.outside_ratios import OutsideRatios, outside_ratios
 from taubr.config.periods import laid_over, malformed, period_rules, sets
 from taubr.config.rules import breaches
 from taubr.config.schema import Config
-from taubr.config.text import read_text
+from taubr.config.text import NOT_TEXT, UNREADABLE, read_text
 from taubr.errors import TaubrError, listed, located
 from taubr.redaction import redacted, shown
 
@@ -58,6 +58,9 @@ def load_config(source: ConfigSource) -> LoadedConfig:
     text = read_text(path)
     with located(str(path)):
         document = _parse(text)
+        # What looked like a comment was inside a value, unless the file itself has that character.
+        if UNREADABLE in text and UNREADABLE in str(document.content) and UNREADABLE.encode() not in path.read_bytes():
+            raise TaubrError(f"the config {NOT_TEXT}")
     return _load(document, str(path), path.absolute().parent, _public_text(text, document.content))
 
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, ValidationInfo
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from taubr.config.fields import (
     Expression,
@@ -50,11 +50,30 @@ class Generated(Section):
 AnyGenerated = Annotated[Generated, short_for("value", Generated, float)]
 
 
+class Friend(Section):
+    """A tree with more branches for the same entries, in the same order. A bare path or glob is the `files`."""
+
+    files: Files | None = None
+    """One for each of the sample's files, which is the default. `{folder}` and `{stem}` stand for parts of its path."""
+    tree: Name | None = None
+    """Optional when the file has just one."""
+    name: Name | None = None
+    """Its branches can also be written as NAME.BRANCH. By default the tree's name."""
+
+    @model_validator(mode="after")
+    def _names_something(self) -> "Friend":
+        if not (self.files or self.tree):
+            raise ValueError("needs `files`, or the `tree` if that is in the sample's own files.")
+        return self
+
+
 class Sample(Section):
     files: Files | None = None
-    """A path, glob or URL (http, https, root), or a list of them. Paths are relative to the config file."""
+    """A path, glob or URL (http, https, root), or a list of them, of ROOT files or of [lists](inputs.md#files)."""
     tree: Name | None = None
     """The TTree or RNTuple, with its folder. Optional when a file has just one."""
+    friends: Annotated[list[Annotated[Friend, short_for("files", Friend, str)]], one_or_more(str | Friend)] = []
+    """[Friend trees](inputs.md#friend-trees), besides those that are saved with the tree."""
     cut: Expression | None = None
     """What fails it does not exist, for N_j too. A `generated` number or histogram must already leave it out."""
     weight: Expression | None = None

@@ -1,13 +1,16 @@
-"""A config's or a table's bytes -> text, however an editor saved it."""
+"""The bytes of a config, a table or a list of files -> text, however an editor saved it."""
 
 import codecs
 import re
 import unicodedata
+from contextlib import suppress
 from pathlib import Path
 
 from taubr import limits
 from taubr.errors import TaubrError
 
+UNREADABLE = "\ufffd"
+NOT_TEXT = "is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8."
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,14 +37,31 @@ def read_text(path: Path, kind: str = "config") -> str:
         raise TaubrError(f"{path} is a ROOT file, not a {kind}. {_FOR_ROOT_FILES[kind].format(path)}")
     if len(raw) > limits.CONFIG_BYTES:
         raise TaubrError(f"{path}: a {kind} may have at most {limits.CONFIG_BYTES >> 20} MB. Is this the right file?")
+    return decoded(raw, f"{path}: the {kind}")
+
+
+def decoded(raw: bytes, subject: str) -> str:
+    """Comments may be in any encoding. What cannot be read in them becomes UNREADABLE."""
     for encoding in _encodings(raw):
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")  # DOS ends a file with that
-        return text if text.isascii() else unicodedata.normalize("NFC", _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text)))
-    raise TaubrError(f"{path}: the {kind} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+        with suppress(UnicodeDecodeError):
+            return _cleaned(raw.decode(encoding))
+    lines = raw.removeprefix(codecs.BOM_UTF8).splitlines()
+    if b"\0" not in raw:
+        with suppress(UnicodeDecodeError):
+            return _cleaned("".join(f"{_with_any_comment(line)}\n" for line in lines))
+    raise TaubrError(f"{subject} {NOT_TEXT}")
+
+
+def _with_any_comment(line: bytes) -> str:
+    with suppress(UnicodeDecodeError):
+        return line.decode()
+    content, *comment = re.split(rb"(?:^|(?<=\s))#", line, maxsplit=1)
+    return "#".join([content.decode(), *(part.decode("ascii", "replace") for part in comment)])
+
+
+def _cleaned(text: str) -> str:
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")  # DOS ends a file with that
+    return text if text.isascii() else unicodedata.normalize("NFC", _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text)))
 
 
 def _encodings(raw: bytes) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """Counting one part of one file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,12 +13,13 @@ from taubr.counts.counts import TallyKey
 from taubr.counts.recipes import Recipe
 from taubr.counts.tally import Tally
 from taubr.diagnostics.events import scattered_rows, undeclared_tree_weight
+from taubr.diagnostics.files import hidden_by_tree, never_closed
 from taubr.diagnostics.histograms import label_or_number, saturated
 from taubr.errors import located
 from taubr.expressions.evaluation import Evaluation
+from taubr.reading.friends import TreeWithFriends
 from taubr.reading.histograms import Histogram, read_histogram
-from taubr.reading.rootfile import RootFile
-from taubr.reading.trees import Tree
+from taubr.reading.inputs import OpenInput
 
 
 @dataclass
@@ -31,25 +32,31 @@ class Found:
         self.tallies |= {key: self.tallies[key] + tally for key, tally in tallies.items()}
 
 
+def trees_of(recipe: Recipe, opened: OpenInput) -> list[tuple[str | None, TreeWithFriends]]:
+    """The sample's tree, and by name those that `generated` names."""
+    others = tuple(dict.fromkeys(generated["tree"] for *_, generated in recipe.totals() if "tree" in generated))
+    return [(None, opened.events(besides=others)), *((name, opened.other_tree(name)) for name in others)]
+
+
 class FileCounter:
     """Making one checks the file's trees, branches and histograms, and reads no events."""
 
-    def __init__(self, recipe: Recipe, file: RootFile) -> None:
-        self._recipe, self._file = recipe, file
-        self.trees: list[tuple[Tree, Plans]] = []
+    def __init__(self, recipe: Recipe, opened: OpenInput) -> None:
+        self._recipe, self._file = recipe, opened.file
+        self.trees: list[tuple[TreeWithFriends, Plans]] = []
         self.warnings: list[str] = []
         self.selection_axes: list[tuple[Histogram, int]] = []
         self._weight = 1.0
         if not recipe.histograms:
-            named = (generated["tree"] for *_, generated in recipe.totals() if "tree" in generated)
-            others = tuple(dict.fromkeys(named))
-            for other in (None, *others):
-                tree = Tree(file, file.find_tree(other or recipe.tree, besides=others))
-                if other is None:  # its weight is that of all that the file counts, so that N_j follows n_ij
-                    self.warnings += undeclared_tree_weight(recipe.sample, tree.weight, recipe.tree_weight)
-                    self._weight = tree.weight if recipe.tree_weight else 1.0
+            trees = trees_of(recipe, opened)
+            events = trees[0][1]
+            # Its weight is that of all that the file counts, so that N_j follows n_ij.
+            self.warnings += undeclared_tree_weight(recipe.sample, events.tree.weight, recipe.tree_weight)
+            self._weight = events.tree.weight if recipe.tree_weight else 1.0
+            self.warnings += () if self._file.was_closed else never_closed(self._file.location, events.entries)
+            for name, tree in trees:
                 if tree.entries:  # an empty tree may have no branches
-                    self.trees.append((tree, Plans(recipe, tree.aliases, tree.lacks, other)))
+                    self.trees.append((tree, Plans(recipe, events, (name, tree) if name else None)))
         self._binned = self._read_histograms() if recipe.histograms else self._read_cutflows()
 
     def count(self, part: int, parts: int, chunk_entries: int) -> Found:
@@ -60,13 +67,10 @@ class FileCounter:
         for tree, plans in self.trees:
             found.warnings += plans.warnings
             with located(self._file.location):
-                if plans.event_id and part == 0:  # an event's rows may lie in different parts
-                    whole = _chunks(tree, plans, range(tree.entries), chunk_entries)
-                    evaluations = (Evaluation(plans.program, tree.columns(entries), entries) for entries in whole)
-                    found.warnings += scattered_rows(
-                        self._recipe.sample, has_scattered_rows(plans.event_id, evaluations)
-                    )
-                for entries in _chunks(tree, plans, tree.share(plans.branches, part, parts), chunk_entries):
+                if part == 0:
+                    found.warnings += self._of_whole_tree(tree, plans, chunk_entries)
+                share = tree.share(plans.branches, part, parts)
+                for entries in _chunks(tree, plans, plans.branches, share, chunk_entries):
                     evaluation = Evaluation(plans.program, tree.columns(entries), entries)
                     chunk = Chunk(self._recipe, plans, evaluation, any(tally.pairs for tally in found.tallies.values()))
                     found.add(chunk.tallies())
@@ -75,6 +79,14 @@ class FileCounter:
         if self._weight != 1:
             found.tallies = {name: tally.scaled(self._weight) for name, tally in found.tallies.items()}
         return found
+
+    def _of_whole_tree(self, tree: TreeWithFriends, plans: Plans, chunk_entries: int) -> Iterator[str]:
+        for name, used, prefix in tree.hidden(plans.branches):
+            yield from hidden_by_tree(self._recipe.sample, name, used.name, prefix)
+        if plans.event_id:  # an event's rows may lie in different parts
+            whole = _chunks(tree, plans, _identifiers(plans), range(tree.entries), chunk_entries)
+            evaluations = (Evaluation(plans.program, tree.columns(entries), entries) for entries in whole)
+            yield from scattered_rows(self._recipe.sample, has_scattered_rows(plans.event_id, evaluations))
 
     def _read_cutflows(self) -> tuple[Tally, list[str]]:
         tally, warnings = self._recipe.empty_tally(), list[str]()
@@ -100,7 +112,15 @@ class FileCounter:
         return mc_tally(selected, total, keys["truth_axis"], recipe.modes, selections, recipe.ignore_unmatched)
 
 
-def _chunks(tree: Tree, plans: Plans, share: range, size: int) -> Iterator[range]:
+def _identifiers(plans: Plans) -> list[str]:
+    return plans.program.branches(*(term.step for term in plans.event_id))
+
+
+def _chunks(tree: TreeWithFriends, plans: Plans, names: Sequence[str], share: range, size: int) -> Iterator[range]:
+    return tree.through(_whole_events(tree, plans, share, size), share, names, _identifiers(plans))
+
+
+def _whole_events(tree: TreeWithFriends, plans: Plans, share: range, size: int) -> Iterator[range]:
     """Ranges of whole events. An event belongs to the share in which it starts."""
     start, stop = (_next_event(tree, plans, entry) for entry in (share.start, share.stop))
     while start < stop:
@@ -109,7 +129,7 @@ def _chunks(tree: Tree, plans: Plans, share: range, size: int) -> Iterator[range
         start = end
 
 
-def _next_event(tree: Tree, plans: Plans, entry: int) -> int:
+def _next_event(tree: TreeWithFriends, plans: Plans, entry: int) -> int:
     """The first entry from `entry` on that begins an event."""
     window = 64
     while plans.event_id and 0 < entry < tree.entries:

@@ -12,7 +12,7 @@ from taubr.counting.plans import Plans
 from taubr.counts.counts import Counts, TallyKey
 from taubr.counts.exclusive import with_total
 from taubr.counts.samples import Samples, blank_counts
-from taubr.diagnostics.events import scattered_rows
+from taubr.diagnostics.events import alternative_in_arrays, scattered_rows
 from taubr.diagnostics.histograms import unlabelled_sibling
 from taubr.errors import TaubrError, nearest
 from taubr.expressions.evaluation import Evaluation
@@ -43,11 +43,13 @@ def _count(samples: Samples, arrays: Any, sample: str) -> Counts:
     events = ArraysInMemory(arrays)
     if not events.entries:
         return counts
-    plans = Plans(recipe, {}, events.lacks)
+    plans = Plans(recipe, events)
     evaluation = Evaluation(plans.program, events.read, range(events.entries))
     chunk = Chunk(recipe, plans, evaluation)
     if plans.event_id:
         chunk.warnings += scattered_rows(recipe.sample, has_scattered_rows(plans.event_id, [evaluation]))
+    for name in (name for name, is_absent in plans.program.optional.items() if is_absent):
+        chunk.warnings += alternative_in_arrays(plans.optional[name], name, recipe.sample)
     tallies = chunk.tallies()
     return replace(counts, tallies=tallies, warnings=tuple(dict.fromkeys(plans.warnings + chunk.warnings)))
 

@@ -1,9 +1,10 @@
 """A recipe's expressions, compiled against one tree's names into a single program."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
+from typing import Protocol
 
 from taubr.config.breaches import WEIGHTS
 from taubr.config.selections import Bin, members
@@ -16,21 +17,26 @@ from taubr.expressions.program import Program, Scope
 from taubr.expressions.syntax import parse
 
 
+class Branches(Protocol):
+    @property
+    def aliases(self) -> Mapping[str, str]: ...
+    def has(self, name: str) -> bool: ...
+    def absence(self, name: str) -> str: ...
+
+
 class Plans:
     """The plan of each variation, for the sample's own tree or for another that `generated` names."""
 
-    def __init__(
-        self,
-        recipe: Recipe,
-        aliases: Mapping[str, str],
-        lacks: Callable[[str], str | None],
-        other_tree: str | None = None,
-    ) -> None:
-        self.program = Program()
+    def __init__(self, recipe: Recipe, events: Branches, other: tuple[str, Branches] | None = None) -> None:
+        other_tree, tree = other or (None, events)
+        aliases = tree.aliases
+        # If Alt$ stood in for a branch that only the other tree lacks, N_j would be weighted unlike n_ij.
+        self.program = Program(lambda name: tree.has(name) or events.has(name))
+        self.optional: dict[str, str] = {}  # the branches that Alt$ may stand in for, each with a key that uses it
         self.warnings: list[str] = []
         self.replaced: set[tuple[str, str]] = set()  # the (variation, name) pairs that had an effect
         self.by_variation: dict[str, Plan] = {}
-        self._recipe, self._lacks, self.other_tree = recipe, lacks, other_tree
+        self._recipe, self._tree, self.other_tree = recipe, tree, other_tree
         self._section = {"modes": "mc", "productions": f"mc.{recipe.sample}"}.get(
             recipe.sample.split(".")[0], recipe.sample
         )
@@ -77,10 +83,11 @@ class Plans:
         missing = {}
         for name, key in wanted.items():
             with located(key):
-                if name not in self._branches and (message := self._lacks(name)):
+                if name not in self._branches and not self._tree.has(name):
                     is_ours = name in self._recipe.selections or name in self._recipe.modes
                     advice = " Selections and modes cannot name one another: put shared parts in `define`." * is_ours
-                    missing[name] = f"{key}: {message}{advice}"
+                    advice += " That method needs a TLorentzVector or a LorentzVector." * name.endswith("()")
+                    missing[name] = f"{key}: {self._tree.absence(name)}{advice}"
         if not missing:
             self._branches |= dict.fromkeys(wanted)
         return missing
@@ -88,6 +95,7 @@ class Plans:
     def _term(self, scope: Scope, text: str, key: str) -> Term:
         with located(key):
             self._terms.append(Term(scope.compile(text), key))
+        self.optional = dict.fromkeys(self.program.optional, key) | self.optional
         return self._terms[-1]
 
     def _optional(self, scope: Scope, text: str | None, key: str) -> Term | None:
@@ -238,4 +246,4 @@ class Plans:
         """Whether this is a plain branch of another tree, which lacks the branches of the events' `cut` or `weight`."""
         if not (self.other_tree and setting and parse(expression).kind == "name"):
             return False
-        return any(map(self._lacks, self.program.branches(scope.compile(setting))))
+        return not all(map(self._tree.has, self.program.branches(scope.compile(setting))))

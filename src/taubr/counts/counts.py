@@ -35,6 +35,7 @@ class InputFile:
     digest: str  # of parts of its content
     entries: int
     whole_digest: str | None = None  # of every byte, where `digest` might not tell it from another file
+    friends: tuple[tuple[str, str], ...] = ()  # the path and the digest of each other file that its friends are in
 
     def may_be(self, other: "InputFile") -> bool:
         """For two files of one `digest`."""

@@ -20,6 +20,7 @@ def digests_of(recipe: Recipe) -> dict[TallyKey, str]:
         "rules": tuple(map(_stored_rule, recipe.rules)),
         "histograms": recipe.histograms,
         "tree": recipe.tree,
+        "friends": recipe.friends,
         "defines": recipe.defines,
         "overrides_sides": recipe.overrides_sides,
         "event_id": recipe.event_id,

@@ -59,6 +59,7 @@ class Recipe:
     rules: tuple[ModeRule, ...] = ()  # none for data and backgrounds
     histograms: dict[str, Any] | None = None
     tree: str | None = None
+    friends: tuple[tuple[str | None, str | None], ...] = ()  # the tree and the name of each
     defines: tuple[dict[str, str], ...] = ({},)  # one a side
     overrides_sides: bool = False  # the sample defines some of the sides' names itself
     event_id: tuple[str, ...] = ()

@@ -24,13 +24,16 @@ def input_record(file: InputFile) -> dict[str, Any]:
         "digest": file.digest,
         "entries": file.entries,
     }
+    if file.friends:
+        record["friends"] = [{"path": path, "digest": digest} for path, digest in file.friends]
     return record | ({"whole_digest": file.whole_digest} if file.whole_digest else {})
 
 
 def _input_file(record: dict[str, Any]) -> InputFile:
     path = shown(record["path"])  # a file of format 1 may hold a URL's secrets
+    friends = tuple((friend["path"], friend["digest"]) for friend in record.get("friends", ()))
     return InputFile(
-        record["sample"], path, record["size"], record["digest"], record["entries"], record.get("whole_digest")
+        record["sample"], path, record["size"], record["digest"], record["entries"], record.get("whole_digest"), friends
     )
 
 

@@ -14,7 +14,9 @@ from taubr.counts.looks import with_looks
 from taubr.counts.recipes import Check, Recipe, is_skimmed
 from taubr.counts.sources import Source, given_number, sources_of
 from taubr.counts.tally import Tally
-from taubr.errors import located
+from taubr.errors import TaubrError, located
+from taubr.reading.pairing import PLACEHOLDER
+from taubr.redaction import shown
 
 
 class Samples:
@@ -27,11 +29,15 @@ class Samples:
         for name, part in loaded.periods.items():
             with located(f"periods.{name}"):
                 self.periods[name] = Samples(part, name, scan)
+        self.sources_elsewhere: list[Source] = []  # those of the other periods
+        for own in self.periods.values():
+            own.sources_elsewhere = [s for other in self.periods.values() if other is not own for s in other.sources]
         self.lookups = {} if self.periods else lookups_of(self.config, loaded.folder)
         sources = [] if self.periods else [with_looks(part, self.config, scan) for part in sources_of(self.config)]
-        self.sources = [with_corrections(part, self.lookups) for part in sources]
+        self.sources: list[Source] = [with_corrections(part, self.lookups) for part in sources]
         if not period:
             require_used([(set(part.lookups), part.sources) for part in self.parts])
+            _require_own_friends([source for part in self.parts for source in part.sources if source.files])
 
     @property
     def parts(self) -> list["Samples"]:
@@ -68,6 +74,19 @@ class Samples:
     @property
     def mc_recipes(self) -> list[Recipe]:
         return [recipe for recipe in self.recipes.values() if recipe.rules]
+
+
+def _require_own_friends(sources: Sequence[Source]) -> None:
+    """Modes, productions, variations and periods inherit `friends`, and MC files often have equally many entries."""
+    served: dict[str, Source] = {}
+    for source in sources:
+        for pattern in (pattern for files in source.friends for pattern in files if not PLACEHOLDER.search(pattern)):
+            if (first := served.setdefault(pattern, source)).files != source.files:
+                raise TaubrError(
+                    f"{source.section}: {shown(pattern)!r} would be the friend both of {shown(source.files[0])!r} and "
+                    f"of {shown(first.files[0])!r}. Give each its own `friends`, or a path that follows the file, as "
+                    "in 'scores/{stem}.root'."
+                )
 
 
 def blank_counts(config: Config, sources: Sequence[Source]) -> Counts:

@@ -15,6 +15,19 @@ class Source:
     recipe: Recipe
     files: tuple[str, ...]
     needed_whole: str | None  # what would be wrong if a file were skipped
+    friends: tuple[tuple[str, ...], ...] = ()  # the files of each of the recipe's
+
+    @property
+    def section(self) -> str:
+        """The part of the config that gives its files."""
+        key = self.recipe.key
+        name = f"systematics.{key.variation}" if key.variation else key.sample
+        return f"mc.{name}" if name.startswith("productions.") else name
+
+
+def _source(recipe: Recipe, sample: Sample, needed_whole: str | None) -> Source:
+    friends = tuple(tuple(friend.files or ()) for friend in sample.friends)
+    return Source(recipe, tuple(sample.files or ()), needed_whole, friends)
 
 
 def production_of(config: Config, recipe: Recipe) -> Production | None:
@@ -39,7 +52,7 @@ def sources_of(config: Config) -> list[Source]:
             recipe, generated = _recipe(config, f"backgrounds.{name}", background, changes), background.generated
             recipe = replace(recipe, generated=_keys_of(generated) if generated and not generated.value else None)
             needed_whole = None if recipe.generated else "its `generated`" if generated else "its `scale`"
-            sources.append(Source(recipe, tuple(background.files or ()), needed_whole))
+            sources.append(_source(recipe, background, needed_whole))
     return sources
 
 
@@ -50,6 +63,7 @@ def _recipe(config: Config, name: str, sample: Sample, changes: dict[str, Change
         dict(config.selections),
         {"": Change(), **changes},
         tree=sample.tree,
+        friends=tuple((friend.tree, friend.name) for friend in sample.friends),
         defines=tuple({**config.define, **side, **sample.define} for side in config.candidates or [{}]),
         overrides_sides=any(name in side for side in config.candidates for name in sample.define),
         event_id=tuple(config.event_id),
@@ -93,7 +107,7 @@ def _data_source(config: Config) -> Source:
     if data.histograms:
         recipe = replace(recipe, histograms=data.histograms.model_dump())
         needed_whole = "`total`" if isinstance(data.histograms.total, float) else needed_whole
-    return Source(recipe, tuple(data.files or ()), needed_whole)
+    return _source(recipe, data, needed_whole)
 
 
 def _mc_sources(config: Config) -> Iterator[Source]:
@@ -153,9 +167,10 @@ def _mc_sample(
         keys.get(name, f"modes.{name}.generated") for name in members if (given := generated[name]) and given.value
     )
     changes = {name: change for name, change in recipe.changes.items() if name not in other_files}
-    yield Source(replace(recipe, changes=changes), tuple(settings.files or ()), next(numbers, None))
+    yield _source(replace(recipe, changes=changes), settings, next(numbers, None))
     for name, files in other_files.items():
-        yield Source(replace(recipe, changes={name: recipe.changes.get(name, Change())}), files, None)
+        varied = replace(recipe, changes={name: recipe.changes.get(name, Change())})
+        yield _source(varied, settings.model_copy(update={"files": files}), None)
 
 
 def _generated_by_mode(config: Config, production: Production | None) -> dict[str, Generated | None]:

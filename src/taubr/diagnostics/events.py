@@ -28,6 +28,20 @@ def background_left_unvaried(variation: str, sample: str, missing_branch: str) -
     )
 
 
+def alternative_in_arrays(key: str, branch: str, sample: str) -> Iterator[str]:
+    yield (
+        f"{key}: the arrays of {sample} have no {branch!r}, so Alt$ gives its second argument. Check that it was "
+        "loaded, or give the arrays that field."
+    )
+
+
+def alternative_throughout(key: str, branch: str, sample: str, other: str) -> Iterator[str]:
+    yield (
+        f"{key}: {branch!r} is in files of {other} and in none of {sample}, so Alt$ selects the two differently. If "
+        f"that is meant, give {branch!r} its value in the `define` of {sample}."
+    )
+
+
 def nan_decides(key: str, sample: str, differs: Array) -> Iterator[str]:
     """`differs` marks the candidates for which ROOT's rule on NaN gives the other answer."""
     if differs.any():

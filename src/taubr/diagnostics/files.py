@@ -23,6 +23,20 @@ def near_copies(sample: str, path: str, other: str) -> Iterator[str]:
     )
 
 
+def never_closed(path: str, entries: int) -> Iterator[str]:
+    yield (
+        f"{path} was never closed. As in ROOT, the {entries} entries up to its last save are counted, and any later "
+        "ones are lost. Check that the luminosity or `generated` is for those alone."
+    )
+
+
+def hidden_by_tree(sample: str, name: str, tree: str, friend: str) -> Iterator[str]:
+    yield (
+        f"in {sample}, {name!r} has other values in the tree {tree!r} than in the friend {friend!r}. As in ROOT, the "
+        "tree's are used. To choose, write NAME.BRANCH, where the two have different names."
+    )
+
+
 def _name(path: str) -> str:
     return PurePath(path).name.removesuffix(f"?{MARK}")
 

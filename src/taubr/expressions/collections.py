@@ -1,4 +1,4 @@
-"""Operations across an event's elements: reductions, indexing, and the other candidate."""
+"""Operations across an event's elements: reductions and the other candidate."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from taubr.errors import TaubrError
-from taubr.expressions.columns import Array, Column, Layout, event_starts
+from taubr.expressions.columns import Array, Column, Layout, Nested, event_starts
+from taubr.expressions.indexing import index, index_twice, positions
 
 
 def _row_sums(column: Column, values: Array) -> Array:
@@ -34,23 +35,6 @@ def _extreme(function: np.ufunc, identity: float, column: Column) -> Column:
         reduced[filled] = function.reduceat(values, column.layout.offsets[:-1][filled])
         values = reduced
     return Column(np.where(_length(column).data > 0, values, 0.0))
-
-
-def _index(collection: Column, index: Column) -> Column:
-    layout = collection.layout
-    if layout is None:
-        raise TaubrError("only a collection can be indexed, and this has one value an event. Drop the [...].")
-    counts, starts = layout.counts, layout.offsets[:-1]
-    if index.layout is not None:
-        counts, starts = index.layout.spread(counts), index.layout.spread(starts)
-    position = index.doubles()
-    present = (position >= 0) & (position < counts) & (position == np.floor(position))
-    found = (starts + position)[present].astype(np.intp)
-    data = np.zeros(len(present), collection.data.dtype)
-    data[present] = collection.data[found]
-    if collection.present is not None:
-        present[present.copy()] = collection.present[found]
-    return Column(data, index.layout, present, index.origin)
 
 
 def _other(column: Column, *event_id: Column) -> Column:
@@ -81,9 +65,13 @@ ACROSS_ELEMENTS: dict[str, Callable[..., Column]] = {
     "sum": lambda x: Column(_row_sums(x, _or_else(x, 0.0))),
     "any": lambda x: Column(np.asarray(_row_sums(x, x.truth()) > 0)),
     "all": lambda x: Column(np.asarray(_row_sums(x, ~x.truth()) == 0)),
-    "len": _length,
+    "length": _length,
+    "len": lambda x: Column(x.layout.outer.counts) if isinstance(x.layout, Nested) else _length(x),
     "max": partial(_extreme, np.maximum, -np.inf),
     "min": partial(_extreme, np.minimum, np.inf),
-    "index": _index,
+    "index": index,
+    "index_twice": index_twice,
+    "positions": positions,
+    "each": lambda x: x,
     "other": _other,
 }

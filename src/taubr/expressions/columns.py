@@ -47,6 +47,20 @@ class Layout:
             result[:, slot] = per_row
         return result.ravel()
 
+    def matches(self, other: "Layout") -> bool:
+        return type(other) is Layout and np.array_equal(self.counts, other.counts)
+
+
+class Nested(Layout):
+    """Lists of lists. As in ROOT, the elements of a row are the numbers of all its lists."""
+
+    def __init__(self, outer: Layout, inner: Layout) -> None:
+        super().__init__(np.diff(inner.offsets[outer.offsets]))
+        self.outer, self.inner = outer, inner  # the lists of each row, and the numbers of each list
+
+    def matches(self, other: Layout) -> bool:
+        return isinstance(other, Nested) and self.outer.matches(other.outer) and self.inner.matches(other.inner)
+
 
 @dataclass(frozen=True)
 class Column:
@@ -90,7 +104,7 @@ def shared_collection(*columns: Column) -> tuple[Layout | None, str]:
             continue
         if layout is None:
             layout, origin = column.layout, column.origin
-        elif not np.array_equal(layout.counts, column.layout.counts):
+        elif not layout.matches(column.layout):
             raise TaubrError(
                 f"{origin!r} and {column.origin!r} are collections of different lengths, so their elements cannot be "
                 "paired. Index one by the other, as in A[B], or reduce one with any(), all() or sum()."

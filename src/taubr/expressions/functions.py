@@ -18,11 +18,18 @@ _OPERATIONS: dict[int, dict[str, str]] = {
     1: {
         **ONE_ARGUMENT,
         **{name: name for name in ("abs", "isnan", "isfinite", "any", "all", "sum", "len", "max", "min", "other")},
-        **{"fabs": "abs", "finite": "isfinite", "sum$": "sum", "length$": "len", "max$": "max", "min$": "min"},  # noqa: PIE800
+        **{"fabs": "abs", "finite": "isfinite", "sum$": "sum", "length$": "length", "max$": "max", "min$": "min"},  # noqa: PIE800
     },
     2: {**TWO_ARGUMENTS, "pow": "pow", "power": "pow", "fmod": "%", "alt$": "alt"},
     3: {"where": "where"},
 }
+
+
+def unknown_method(name: str) -> str:
+    return (
+        f"{name}() is a method, and the only ones are size(), and Pt(), Eta(), Phi(), M(), P(), E(), Px(), Py() and "
+        "Pz() of a four-vector. Use stored members, as in p4.fP.fX."
+    )
 
 
 def find_function(name: str, argument_count: int) -> str:
@@ -36,6 +43,6 @@ def find_function(name: str, argument_count: int) -> str:
     if counts:
         raise TaubrError(f"{name} takes {' or '.join(counts)} argument(s), not {argument_count}.")
     if "." in key:
-        raise TaubrError(f"{name}() is a method, and methods cannot be called. Use stored members, as in p4.fP.fX.")
+        raise TaubrError(unknown_method(name))
     known = [known for names in _OPERATIONS.values() for known in names]
     raise TaubrError(f"there is no function {name!r}. {nearest(key, known)}")

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from taubr import limits
 from taubr.errors import TaubrError
-from taubr.expressions.syntax import Node, parse
+from taubr.expressions.syntax import INDEXING, Node, parse
 from taubr.expressions.tables import Lookup
+from taubr.expressions.vectors import formula_of
 
 Compiler = Callable[["Scope"], int]  # gives one expression's step in any scope
 
@@ -21,7 +22,10 @@ class Step(NamedTuple):
 class Program:
     """Steps refer to earlier steps by their position."""
 
-    def __init__(self) -> None:
+    def __init__(self, has: Callable[[str], bool] = lambda _: True) -> None:
+        """`has` tells whether there is a branch of some name."""
+        self.has = has
+        self.optional: dict[str, bool] = {}  # the branches that Alt$ may stand in for, and whether it does
         self.steps: list[Step] = []
         self.uses: list[int] = []  # how often each step's value is wanted: by later steps, and as a whole expression
         self._positions: dict[tuple[Step, type], int] = {}
@@ -56,6 +60,16 @@ class Program:
     def branches(self, *targets: int) -> list[str]:
         steps = (self.steps[position] for position in self.needed_for(targets))
         return [step.value for step in steps if step.operation == "branch"]
+
+    def alternative(self, first: int, second: int) -> int:
+        """Alt$. Where none of the branches is there that the first takes its values from, it is the second."""
+        source = first
+        while self.steps[source].operation in INDEXING:
+            source = self.steps[source].inputs[0]
+        names = self.branches(source)
+        is_absent = bool(names) and not any(map(self.has, names))
+        self.optional |= {name: is_absent or self.optional.get(name, False) for name in names}
+        return second if is_absent else self.add(Step("alt", (first, second)))
 
 
 class Scope:
@@ -112,6 +126,8 @@ class Scope:
             inputs = [self._compile(argument, depth + 1) for argument in node.arguments]
             if node.kind == "name":
                 position = self._resolve(node.value, depth + 1)
+            elif node.kind == "alt":
+                position = self._program.alternative(*inputs)
             elif node.kind == "chain":
                 position = inputs[0]
                 for operation, operand in zip(node.value, inputs[1:], strict=True):
@@ -134,6 +150,8 @@ class Scope:
             entry, text = (name, False), self._defines[name]
         elif name in self._aliases:
             entry, text = (name, True), self._aliases[name]
+        elif name.endswith("()") and (formula := formula_of(name, self._program.has)):
+            return self._compile(parse(formula), depth)
         else:
             return self._program.add(Step("branch", value=name))
         if entry in self._open:

@@ -12,7 +12,8 @@ from lark import Lark, Token, Transformer, UnexpectedInput
 
 from taubr import limits
 from taubr.errors import TaubrError
-from taubr.expressions.functions import find_function
+from taubr.expressions.functions import find_function, unknown_method
+from taubr.expressions.vectors import METHODS
 
 _GRAMMAR = r"""
 ?start: choice
@@ -32,7 +33,10 @@ _items: choice ("," choice)* ","?
 ?product: unary | unary (TIMES unary)+ -> chain
 ?unary: power | (SIGN | INVERT) unary -> prefixed
 ?power: indexed (_POWER unary)?
-?indexed: atom | indexed "[" choice "]" -> index
+?indexed: atom
+        | indexed "[" choice? "]" -> index
+        | indexed MEMBER -> member
+        | indexed MEMBER "(" ")" -> method
 ?atom: NUMBER -> number
      | NAME -> name
      | QUOTED -> quoted
@@ -53,10 +57,12 @@ INVERT: /[!~]/
 TIMES: /[*\/%]/
 NUMBER: /(0x[0-9a-f]+[ul]*|0b[01]+[ul]*|[0-9]+[ul]+|([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?f?)(?![\w.])/i
 NAME: /[^\W\d]\w*((\.|::)\w+)*\$?/
+MEMBER: /(\.[^\W\d]\w*)+/
 QUOTED: /`[^`]+`/
 %ignore /\s+/
 """
 
+INDEXING = ("index", "index_twice", "each", "positions")  # the operations whose first argument is a collection
 _TYPOGRAPHY = str.maketrans({"−": "-", "≤": "<=", "≥": ">=", "≠": "!=", "×": "*"})
 _BOOLEANS = {"true": True, "false": False, "ktrue": True, "kfalse": False}
 _HINTS = (
@@ -135,8 +141,9 @@ class _Builder(Transformer[Token, Node]):
 
     def call(self, items: list[Any]) -> Node:
         name, arguments = str(items[0]), items[1:]
-        if name.endswith(".size") and not arguments:
-            return _node("len", [Node("name", value=name.removesuffix(".size"))])
+        owner, _, method = name.rpartition(".")
+        if owner and not arguments and (method == "size" or method.lower() in METHODS):
+            return self.method([Node("name", value=owner), f".{method}"])
         operation = find_function(name, len(arguments))
         if operation == "abs" and arguments[0].kind in ("<", "<=", ">", ">="):
             raise TaubrError(f"{name}() of a comparison looks like a misplaced bracket. Write {name}(x) < y.")
@@ -146,7 +153,32 @@ class _Builder(Transformer[Token, Node]):
         return replace(items[0], parenthesised=True)
 
     def index(self, items: list[Node]) -> Node:
-        return _node("index", items)
+        base, *chosen = items
+        if base.kind not in ("index", "each") or base.parenthesised:
+            return _node("index" if chosen else "each", items)
+        if not chosen:
+            return replace(base, parenthesised=True)
+        first = base.arguments[1:] or [_node("positions", base.arguments)]
+        return _node("index_twice", [base.arguments[0], *first, *chosen])
+
+    def member(self, items: list[Any]) -> Node:
+        """v[0].pt is v.pt[0], as each member is stored as a collection of its own."""
+        base, path = items[0], str(items[1])
+        if base.kind == "name":
+            return Node("name", value=base.value + path)
+        if base.kind not in INDEXING:
+            raise TaubrError(f"{path} must follow a name, as in v{path} or v[0]{path}.")
+        # In v[][0].pt, the positions are those of the member too.
+        inner = [self.member([x, path]) if k == 0 or x.kind == "positions" else x for k, x in enumerate(base.arguments)]
+        return _node(base.kind, inner)
+
+    def method(self, items: list[Any]) -> Node:
+        base, (path, _, method) = items[0], str(items[1]).rpartition(".")
+        if method == "size":
+            return _node("len", [self.member([base, path]) if path else base])
+        if method.lower() not in METHODS:
+            raise TaubrError(unknown_method(method))
+        return self.member([base, f"{items[1]}()"])
 
     def power(self, items: list[Node]) -> Node:
         return _node("pow", items)

@@ -15,7 +15,7 @@ from taubr.counts.tally import ALL, PRESELECTED
 from taubr.errors import TaubrError, located
 from taubr.output.root import FORMAT_VERSION, read_metadata, write_root
 from taubr.output.staging import require_writable, staged
-from taubr.reading.locations import reading
+from taubr.reading.opening import reading
 from taubr.reading.rootfile import RootFile
 from taubr.result.binned import Binned
 from taubr.version import __version__

@@ -13,7 +13,7 @@ from taubr.counts.counts import Counts
 from taubr.errors import TaubrError
 from taubr.output.counts_file import counts_content, counts_in
 from taubr.output.root import FORMAT_VERSION, key_for, read_metadata, require_known_format, write_root
-from taubr.reading.locations import reading
+from taubr.reading.opening import reading
 from taubr.reading.rootfile import RootFile
 from taubr.redaction import redacted, shown
 from taubr.result.binned import binned_forms

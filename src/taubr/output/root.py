@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from taubr.errors import TaubrError
-from taubr.reading.locations import reading
+from taubr.reading.opening import reading
 from taubr.reading.rootfile import RootFile
 from taubr.result.binned import Binned
 

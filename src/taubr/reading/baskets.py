@@ -1,82 +1,139 @@
-"""The fast path: TTree baskets of plain numbers, inflated by libdeflate and viewed in place.
-
-It rests on the file format and on uproot's documented interface. What it does not recognise is left to uproot.
-"""
+"""A TTree's baskets: the bytes of each entry, and where each begins."""
 
 import struct
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
-import deflate
 import numpy as np
 
-from taubr.reading.arrays import Block
-from taubr.reading.storage import Storage
+from taubr.errors import TaubrError
+from taubr.expressions.columns import Array
+from taubr.reading.arrays import to_block
+from taubr.reading.blocks import Block, Need, Pieces, joined
+from taubr.reading.compression import inflated
+from taubr.reading.entries import Decoder, Entries, decoder_for
+from taubr.reading.packed import corrected_interpretation
+from taubr.reading.storage import Bytes, Storage
 
 _KEY = struct.Struct(">i2xi4xh")  # bytes on disk, bytes of the content when inflated, bytes of the key
-_KEY_END = struct.Struct(">iix")  # entries, and where their data end, counted from the start of the key
-_BLOCK_HEADER = 9
+_KEY_END = struct.Struct(">iiB")  # entries; where their data end, counted from the start of the key; and a flag
+_DISPLACED, _WITHOUT_TABLE = 40, 80  # the flag is at least this
+_GROUP_BYTES = 2**18  # smaller baskets are decoded together, as each call of numpy has its cost
+_REWRITE = "Write a plain copy, as with: hadd -O new.root old.root"
 
 
-class BasketReader:
-    def __init__(self, branch: Any, storage: Storage, dtype: np.dtype[Any], entry_header: int | None) -> None:
-        self._branch = branch
-        self._storage = storage
-        self._dtype = dtype
-        self._entry_header = entry_header  # bytes before each entry's numbers; None for a flat branch
-        self._starts = branch.member("fBasketSeek")[: branch.num_baskets].tolist()
-        self._lengths = branch.member("fBasketBytes")[: branch.num_baskets].tolist()
+class Basket(NamedTuple):
+    data: Any
+    entries: int
+    table: Any  # the start of each entry, as big-endian integers counted from the key's start; or nothing
+    key_length: int
+    oddity: str = ""  # a feature that uproot cannot read
 
-    @classmethod
-    def for_branch(cls, branch: Any, storage: Storage) -> "BasketReader | None":
-        import uproot
 
+class BranchReader:
+    """Numbers and lists of them are decoded here. Objects and packed floats are left to uproot."""
+
+    def __init__(self, name: str, branch: Any, members: tuple[str, ...], storage: Storage) -> None:
+        self._name, self._branch, self._members, self._storage = name, branch, members, storage
+        self._interpretation = corrected_interpretation(branch) or branch.interpretation
+        self._decode: Decoder | None = decoder_for(branch, self._interpretation, members)
+        self._embedded = branch.embedded_baskets  # in the tree's own record, as after an AutoSave
+        on_disk = branch.num_baskets - len(self._embedded)
+        starts, lengths = (branch.member(part)[:on_disk].tolist() for part in ("fBasketSeek", "fBasketBytes"))
+        self._spans = list(zip(starts, lengths, strict=True))
+        self._pieces = Pieces([int(edge) for edge in branch.entry_offsets], self._load)
+        self._counter: BranchReader | None = None
+
+    @property
+    def edges(self) -> Sequence[int]:
+        return self._pieces.edges
+
+    def read(self, entries: range) -> Block:
+        return joined(self._pieces.parts(entries))
+
+    def needs(self, entries: range) -> Iterator[Need]:
+        on_disk = (k for k in self._pieces.covering(entries) if k < len(self._spans))
+        return (Need(self.edges[k], self.edges[k + 1], self._spans[k]) for k in on_disk)
+
+    def _load(self, first: int, stop: int) -> list[Block]:
+        if self._decode is None:
+            return [self._load_with_uproot(first, stop)]
+        blocks, group, size, start = [], [], 0, self.edges[first]
+        for number, basket in enumerate(self._baskets(first, stop), first + 1):
+            group += [basket] if basket.entries else []
+            size += len(basket.data)
+            if group and (size >= _GROUP_BYTES or number == stop):
+                blocks.append(self._decode(_entries(group, self._counts_from(start))))
+                group, size, start = [], 0, self.edges[number]
+        return blocks
+
+    def _baskets(self, first: int, stop: int) -> Iterator[Basket]:
+        yield from map(_unpacked, self._storage.read_ranges(self._spans[first:stop]))
+        for basket in self._embedded[max(first - len(self._spans), 0) : max(stop - len(self._spans), 0)]:
+            flag = self._branch.tree.chunk.raw_data[basket.cursor.index + basket.member("fKeylen") - 1]
+            if flag >= _DISPLACED:
+                feature = "kGenerateOffsetMap" if flag >= _WITHOUT_TABLE else "TTree::SetCircular"
+                raise TaubrError(f"{self._name!r} was written with {feature} and never flushed. {_REWRITE}")
+            starts = b"" if basket.byte_offsets is None else basket.byte_offsets[:-1].astype(">i4").tobytes()
+            yield Basket(memoryview(basket.data), basket.num_entries, starts, 0)
+
+    def _counts_from(self, start: int) -> Callable[[int], Array]:
+        """For baskets that leave their entries' lengths to the branch that counts them."""
+
+        def counts(entries: int) -> Array:
+            if self._counter is None:
+                leaf = self._branch.count_leaf
+                self._counter = BranchReader(self._name, leaf.parent, (leaf.member("fName"),), self._storage)
+            values: Array = self._counter.read(range(start, start + entries)).content
+            return values.astype(np.int64)
+
+        return counts
+
+    def _load_with_uproot(self, first: int, stop: int) -> Block:
+        start = self.edges[first]
+        end = wanted = self.edges[stop]
+        while self._members and end in self.edges[:-1]:  # uproot 5.7 fails on objects if a range ends with a basket
+            end += 1
         try:
-            content, entry_header = branch.interpretation, None
-            if type(content) is uproot.AsJagged:
-                content, entry_header = content.content, int(content.header_bytes)
-            if type(content) is not uproot.AsDtype or content.from_dtype.kind not in "biuf" or branch.embedded_baskets:
-                return None
-            return cls(branch, storage, content.from_dtype, entry_header)
-        except (AttributeError, KeyError, TypeError):  # a version of uproot that describes branches otherwise
-            return None
+            array = self._branch.array(self._interpretation, entry_start=start, entry_stop=end)[: wanted - start]
+        except (ValueError, IndexError):
+            if oddity := next((basket.oddity for basket in self._baskets(first, stop) if basket.oddity), None):
+                raise TaubrError(
+                    f"{self._name!r} holds objects or packed floats, which cannot be read from a tree that was "
+                    f"written with {oddity}. {_REWRITE}"
+                ) from None
+            raise
+        return to_block(array, self._name, self._members)
 
-    def read(self, first: int, stop: int) -> list[Block] | None:
-        """The baskets from `first` up to `stop`, or None if one is laid out in an unknown way."""
-        records = self._storage.read_ranges(list(zip(self._starts[first:stop], self._lengths[first:stop], strict=True)))
-        blocks = [self._decode(memoryview(record)) for record in records]
-        return None if any(block is None for block in blocks) else [block for block in blocks if block is not None]
 
-    def _decode(self, record: memoryview) -> Block | None:
-        stored, size, key_length = _KEY.unpack_from(record)
-        entries, last = _KEY_END.unpack_from(record, key_length - _KEY_END.size)
-        if stored != len(record):
-            return None
-        data, border, itemsize = self._inflate(record[key_length:], size), last - key_length, self._dtype.itemsize
-        if self._entry_header is None:
-            return Block(data[:border].view(self._dtype)) if border == entries * itemsize else None
-        if size - border != 4 * (entries + 2):
-            return None
-        offsets = data[border + 4 :].view(">i4")
-        offsets[-1] = last  # the format leaves this slot unused
-        if not self._entry_header:
-            return Block(data[:border].view(self._dtype), offsets, key_length, itemsize)
-        counts = (np.diff(offsets) - self._entry_header) // itemsize
-        positions = np.repeat(np.arange(1, entries + 1) * self._entry_header, counts)
-        positions += np.arange(len(positions)) * itemsize
-        at_every_byte = np.ndarray(max(border - itemsize + 1, 0), self._dtype, data, strides=(1,))
-        return Block(at_every_byte[positions], np.concatenate([[0], np.cumsum(counts)]))
+def _unpacked(record: Bytes) -> Basket:
+    stored, size, key_length = _KEY.unpack_from(record)
+    entries, last, flag = _KEY_END.unpack_from(record, key_length - _KEY_END.size)
+    data, border = inflated(memoryview(record)[key_length:], size), last - key_length
+    # A table has its own length before it, and an unused slot after it. A circular tree adds a second table.
+    tables, rest = divmod(size - border, 4 * (entries + 2))
+    if stored != len(record) or rest or not 0 <= tables <= 2:
+        raise ValueError("a basket is laid out in an unknown way")
+    table: Any = data[border + 4 : size - 4][: 4 * entries]
+    oddity = "TTree::SetCircular" if tables == 2 else "kGenerateOffsetMap" if flag >= _WITHOUT_TABLE else ""
+    if table[:4] == bytes(4):  # it holds the lengths of the entries before each
+        starts = key_length + np.cumsum(np.frombuffer(table, ">i4"))
+        table, oddity = starts.astype(">i4").tobytes(), "kGenerateOffsetMap"
+    return Basket(data[:border], entries, table, key_length, oddity)
 
-    def _inflate(self, payload: memoryview, size: int) -> Any:
-        """A writable array of bytes."""
-        if len(payload) == size:
-            data: Any = np.frombuffer(payload, np.uint8)
-        elif bytes(payload[:2]) == b"ZL" and int.from_bytes(payload[6:9], "little") == size:
-            data = np.frombuffer(deflate.zlib_decompress(payload[_BLOCK_HEADER:], size), np.uint8)
-        else:
-            import uproot
 
-            chunk = uproot.source.chunk.Chunk.wrap(self._branch.file.source, np.frombuffer(payload, np.uint8))
-            data = uproot.compression.decompress(chunk, uproot.source.cursor.Cursor(0), {}, len(payload), size).raw_data
-        if len(data) != size:
-            raise ValueError("a basket inflates to the wrong size")
-        return data if data.flags.writeable else data.copy()
+def _entries(baskets: Sequence[Basket], counts: Callable[[int], Array]) -> Entries:
+    data, table = (
+        parts[0] if len(parts) == 1 else b"".join(parts)
+        for parts in ([basket.data for basket in baskets], [basket.table for basket in baskets])
+    )
+    number = sum(basket.entries for basket in baskets)
+    if len(table) != 4 * number:
+        return Entries(data, number, None, counts)
+    starts = np.frombuffer(table, ">i4").astype(np.int32)
+    sizes, last = np.empty_like(starts), -1
+    np.subtract(starts[1:], starts[:-1], out=sizes[:-1])
+    for basket in baskets:
+        last += basket.entries
+        sizes[last] = basket.key_length + len(basket.data) - starts[last]
+    return Entries(data, number, sizes, counts)

@@ -1,80 +1,120 @@
-"""Finding a branch of a TTree or a field of an RNTuple by any of its names."""
+"""Finding a branch of a TTree by any of its names."""
 
 import re
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVar
 
 from taubr.errors import TaubrError, listed
+from taubr.reading.arrays import has_members
+from taubr.reading.baskets import BranchReader
+from taubr.reading.entries import plain_leaves
+from taubr.reading.outlines import Outline, Twig
+from taubr.reading.rootfile import RootFile
+
+Match = TypeVar("Match")
+Place = tuple[Twig, tuple[str, ...]]  # a branch, and the leaf or the members that remain to be taken from it
+
+
+def _bare(name: str) -> str:
+    return name.partition("[")[0].rstrip(".")
 
 
 class TTreeBranches:
-    def __init__(self, tree: Any) -> None:
-        self._tree = tree
+    def __init__(self, file: RootFile, name: str) -> None:
+        self._file, self._outline = file, (outline := Outline(file, name))
+        self.entries, self.weight, self.width = outline.entries, outline.weight, len(outline.branches)
+        self.aliases, self.friends, self.has_index = outline.aliases, outline.friends, outline.has_index
+        self._top = {_bare(twig.name): twig for twig in reversed(outline.branches)}
 
     @cached_property
-    def _by_name(self) -> dict[str, dict[str, Any]]:
-        found: dict[str, dict[str, Any]] = {}
-        for dotted, branch in self._walk(self._tree, ""):
-            parts = dotted.split(".")
-            # As in ROOT, a split object's member may be named without the objects that hold it.
-            for start in range(1 if branch.parent is self._tree else len(parts)):
-                found.setdefault(".".join(parts[start:]), {})[dotted] = branch
-        return found
+    def _every(self) -> list[tuple[str, Twig, bool]]:
+        """Each branch's whole name, the branch, and whether it holds others."""
+        return list(self._walk(self._outline.branches, []))
 
-    def _walk(self, parent: Any, prefix: str) -> Iterator[tuple[str, Any]]:
-        for branch in parent.branches:
-            parts, outer = re.sub(r"\[.*", "", branch.name).rstrip(".").split("."), prefix.split(".") if prefix else []
+    def _walk(self, twigs: list[Twig], outer: list[str]) -> Iterator[tuple[str, Twig, bool]]:
+        for twig in twigs:
+            parts, children = _bare(twig.name).split("."), twig.children()
             # A sub-branch's own name may repeat the end of its parent's.
             repeated = max(
                 n for n in range(min(len(parts) - 1, len(outer)) + 1) if parts[:n] == outer[len(outer) - n :]
             )
-            dotted = ".".join(outer + parts[repeated:])
-            yield dotted, branch
-            yield from self._walk(branch, dotted)
+            yield ".".join(outer + parts[repeated:]), twig, bool(children)
+            yield from self._walk(children, outer + parts[repeated:])
+
+    @cached_property
+    def _by_name(self) -> dict[str, dict[str, Twig]]:
+        found: dict[str, dict[str, Twig]] = {}
+        for dotted, twig, _ in self._every:
+            parts = dotted.split(".")
+            # As in ROOT, a split object's member may be named without the objects that hold it.
+            for start in range(1 if self._top.get(dotted) is twig else len(parts)):
+                found.setdefault(".".join(parts[start:]), {}).setdefault(dotted, twig)
+        return found
+
+    @cached_property
+    def _leaves(self) -> list[tuple[str, Twig, str]]:
+        """The leaves that are not named as their branch is."""
+        return [
+            (f"{dotted}.{leaf}", twig, leaf)
+            for dotted, twig, holds_others in self._every
+            for leaf in ([] if holds_others else twig.leaves())
+            if leaf != _bare(twig.name) and re.fullmatch(r"\w+", leaf)
+        ]
 
     def names(self) -> list[str]:
-        return [dotted for dotted, branch in self._walk(self._tree, "") if not branch.branches]
+        lists = {id(twig) for _, twig, _ in self._leaves if len(twig.leaves()) > 1}
+        plain = [dotted for dotted, twig, holds_others in self._every if not holds_others and id(twig) not in lists]
+        return plain + [dotted for dotted, twig, _ in self._leaves if id(twig) in lists]
 
-    def locate(self, name: str) -> tuple[Any, tuple[str, ...]] | None:
-        """The branch, and the members that remain to be taken from its objects."""
+    def _locate(self, name: str) -> Place | None:
         parts = name.split(".")
         for length in range(len(parts), 0, -1):
             prefix = ".".join(parts[:length])
-            matches = self._by_name.get(prefix)
-            if not matches:
+            twig = self._top.get(prefix) or _only(prefix, self._by_name.get(prefix, {}))
+            if twig is None:
                 continue
-            if prefix not in matches and len(matches) > 1:
-                raise TaubrError(f"{prefix!r} could be any of {listed(matches)}. Write the whole name.")
-            branch = matches[prefix] if prefix in matches else next(iter(matches.values()))
-            if branch.branches and length == len(parts):
-                raise TaubrError(f"{name!r} is an object. Name one of its members: {listed(branch.keys())}.")
-            return None if branch.branches else (branch, tuple(parts[length:]))
-        return None
+            if (children := twig.children()) and length == len(parts):
+                members = listed(child.name for child in children)
+                raise TaubrError(f"{name!r} is an object. Name one of its members: {members}.")
+            if not children and _holds(twig.build(), name, tuple(parts[length:])):
+                return twig, tuple(parts[length:])
+            return None
+        return _only(name, {dotted: (twig, (leaf,)) for dotted, twig, leaf in self._leaves if leaf == name})
 
-    def edges(self, branch: Any) -> list[int]:
-        return [int(edge) for edge in branch.entry_offsets]
+    def has(self, name: str) -> bool:
+        return self._locate(name) is not None
+
+    def type_of(self, name: str) -> str:
+        twig, members = self._place(name)
+        leaf = next((leaf for leaf in plain_leaves(twig.build()) if (leaf.name,) == members), None)
+        if leaf is None:
+            return str(twig.build().typename)
+        kind = {"float32": "float", "float64": "double", "bool": "bool"}.get(leaf.dtype.name, f"{leaf.dtype.name}_t")
+        return kind + "[]" * (leaf.counter is not None) + "".join(f"[{length}]" for length in leaf.shape)
+
+    def reader(self, name: str) -> BranchReader:
+        twig, members = self._place(name)
+        branch = twig.build()
+        is_its_own_leaf = len(branch.member("fLeaves")) == 1 and branch.classname == "TBranch"
+        return BranchReader(name, branch, () if is_its_own_leaf else members, self._file.storage)
+
+    def _place(self, name: str) -> Place:
+        place = self._locate(name)
+        assert place is not None
+        return place
 
 
-class RNTupleFields:
-    def __init__(self, ntuple: Any) -> None:
-        self._ntuple = ntuple
+def _only(name: str, matches: dict[str, Match]) -> Match | None:
+    if name not in matches and len(matches) > 1:
+        raise TaubrError(f"{name!r} could be any of {listed(matches)}. Write the whole name.")
+    return matches.get(name) or next(iter(matches.values()), None)
 
-    def names(self) -> list[str]:
-        return list(self._walk(self._ntuple, ""))
 
-    def _walk(self, parent: Any, prefix: str) -> Iterator[str]:
-        for field in parent.fields:
-            yield from self._walk(field, f"{prefix}{field.name}.") if field.fields else [prefix + field.name]
-
-    def locate(self, name: str) -> tuple[Any, tuple[str, ...]] | None:
-        field = self._ntuple
-        for part in name.split("."):
-            field = next((child for child in field.fields if child.name == part), None)
-            if field is None:
-                return None
-        return field, ()
-
-    def edges(self, _: Any) -> list[int]:
-        return [0, *accumulate(cluster.num_entries for cluster in self._ntuple.cluster_summaries)]
+def _holds(branch: Any, name: str, members: tuple[str, ...]) -> bool:
+    if branch.classname == "TBranch":
+        leaves = [leaf.member("fName") for leaf in branch.member("fLeaves")]
+        if len(leaves) > 1 and not members:
+            raise TaubrError(f"{name!r} is a list of leaves. Name one of them, as in {name}.{leaves[0]}.")
+        return not members or (len(members) == 1 and members[0] in leaves)
+    return not members or has_members(branch.interpretation.awkward_form(branch.file), members)

@@ -7,7 +7,7 @@ import numpy as np
 
 from taubr.errors import BadFileError, TaubrError, nearest
 from taubr.expressions.columns import Array
-from taubr.reading.locations import reading
+from taubr.reading.opening import reading
 from taubr.reading.rootfile import RootFile
 
 

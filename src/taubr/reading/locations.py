@@ -1,116 +1,155 @@
-"""Paths, globs and URLs -> files, each with an identity that changes when it is rewritten."""
+"""Paths, globs, URLs and text files that list them -> files."""
 
 import glob
-import hashlib
 import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote
 
-from taubr.errors import BadFileError, TaubrError
-from taubr.reading.storage import Storage, Version, open_storage, scheme_of, xrootd_filesystem
-from taubr.redaction import shown, without_secrets_of
+from taubr import limits
+from taubr.config.text import decoded
+from taubr.errors import TaubrError, located
+from taubr.reading.opening import open_storage, reading
+from taubr.reading.storage import scheme_of
+from taubr.reading.xrootd import matching_urls
+from taubr.redaction import shown
 
-_SAMPLED_BYTES = 16_384
-_PIECE_BYTES = 2**23
-
-
-@dataclass(frozen=True)
-class FileIdentity:
-    location: str = field(repr=False)  # Dask logs the arguments of a task that fails, and a URL may hold secrets
-    size: int
-    digest: str  # the same for every copy of the file
-    version: Version | None
-    is_root: bool
-    has_uuid: bool  # without one, different files can have one `digest`
-    whole_digest: str | None = None  # taken only where `digest` is not enough
+_LISTS = (".txt", ".list", ".lst")
+_URL_PARTS = re.compile(r"^(\w+://[^/]*@|)([^?]*)(.*)", re.DOTALL)  # a password or a query may hold a $ of its own
+_VARIABLE = re.compile(r"\$(?:\{(\w+)\}|\((\w+)\)|([A-Za-z_]\w*))", re.ASCII)
 
 
-@contextmanager
-def reading(location: str, branch: str | None = None) -> Iterator[None]:
-    """Turn whatever a damaged file makes uproot raise into one message."""
-    try:
-        yield
-    except (TaubrError, MemoryError):
-        raise
-    except Exception as error:
-        cause = getattr(error, "strerror", None) or str(error).strip().split("\n")[0] or type(error).__name__
-        cause = without_secrets_of(location, cause)
-        mend = "Check the path or URL." if isinstance(error, OSError) else "It may be damaged: copy or write it again."
-        if isinstance(error, FileNotFoundError) and ".root:" in location:
-            mend = "Name the tree with the key `tree`, not after a colon."
-        elif "compression algorithm" in cause:
-            cause = cause.split(" (")[0]
-            mend = "Rewrite it with ROOT, as in: hadd -f505 new.root old.root"
-        elif branch and not isinstance(error, OSError):
-            mend = f"Either it is damaged, or the branch {branch!r} has a type that uproot cannot read."
-        raise BadFileError(f"{shown(location)} cannot be read: {cause.rstrip('.')}. {mend}") from None
-
-
-def content_digest(storage: Storage) -> str:
-    """Of the size, and of the start (with ROOT's UUID and dates), the middle and the end."""
-    length = min(_SAMPLED_BYTES, storage.size)
-    starts = (0, (storage.size - length) // 2, storage.size - length)
-    pieces = storage.read_ranges([(start, length) for start in starts]) if length else []
-    return hashlib.sha256(b"".join([str(storage.size).encode(), *pieces])).hexdigest()[:32]
-
-
-def whole_digest(storage: Storage) -> str:
-    digest = hashlib.sha256()
-    for start in range(0, storage.size, _PIECE_BYTES):
-        digest.update(storage.read_range(start, min(_PIECE_BYTES, storage.size - start)))
-    return digest.hexdigest()[:32]
-
-
-def identify(location: str, whole: bool = False) -> FileIdentity:
-    with reading(location), open_storage(location) as storage:
-        header = storage.read(75)
-        # ROOT's `?reproducible` writes a UUID of zeros. The header of a large file has wider pointers before it.
-        uuid = header[59:75] if int.from_bytes(header[4:8], "big") >= 1_000_000 else header[47:63]
-        sampled, complete = content_digest(storage), whole_digest(storage) if whole else None
-        return FileIdentity(
-            location, storage.size, sampled, storage.version, header[:4] == b"root", any(uuid), complete
-        )
-
-
-def find_files(patterns: Sequence[str], folder: Path) -> list[str]:
+def find_files(patterns: Sequence[str], folder: Path, ask_servers: bool = True) -> list[str]:
     found = []
     for pattern in patterns:
-        matches = _matches(pattern, folder)
+        matches = _matches(pattern, folder, ask_servers)
         if not matches:
             raise TaubrError(
                 f"no file matches {shown(pattern)!r}. Paths are relative to the config's folder, {folder}."
             )
-        found += matches
+        for location in matches:
+            found += _listed_in(location, folder, ask_servers) if _is_list(location, pattern) else [location]
     return found
 
 
-def _xrootd_matches(url: str, scheme: str) -> list[str]:
-    pattern = re.split(r"\?(?=[\w.-]+=)", url, maxsplit=1)[0]  # any other ? is a wildcard
+def split_location(location: str) -> tuple[str, str, str]:
+    """The folder, the file's name, and a URL's query."""
+    place, mark, query = location.partition("?") if scheme_of(location) else (location, "", "")
+    return *os.path.split(place), mark + query
+
+
+def beside(origin: str, path: str) -> str:
+    """The file that a chain, a friend or a remote list means. One on a server never means a file of this machine."""
+    folder, _, query = split_location(origin)
+    if scheme_of(path) not in (None, "file"):
+        return _supported(path)
+    path = _local(path)
+    if server := re.match(r"\w+://[^/]*", origin):
+        top = server[0] + "/" * origin.lower().startswith("root")
+        place = top + path if path.startswith("/") else f"{folder}/{_within(folder, path)}"
+        return place if "?" in path else place + query
+    if scheme_of(path := os.path.expanduser(os.path.expandvars(path))):  # noqa: PTH111
+        return _supported(path)
+    return str(Path(folder, path if _exists(Path(folder, path)) else _within(folder, path)))
+
+
+def _within(folder: str, path: str) -> str:
+    """ROOT saves a path as the job gave it, which may start above the folder: out/scores.root beside out/main.root."""
+    parts = path.removeprefix("./").split("/")
+    shared = max(n for n in range(len(parts)) if f"{folder}/".endswith("/".join(["", *parts[:n], ""])))
+    return "/".join(parts[shared:])
+
+
+def _supported(url: str) -> str:
+    if (scheme := scheme_of(url)) not in ("http", "https", "root", "roots"):
+        raise TaubrError(f"{shown(url)}: {scheme}:// is not supported. Use a path, or an http, https or root URL.")
+    return url
+
+
+def _local(pattern: str) -> str:
+    is_url = scheme_of(pattern) == "file"
+    return unquote(pattern[len("file://") :].removeprefix("localhost")) if is_url else pattern
+
+
+def _exists(path: str | Path) -> bool:
+    return os.path.exists(path)  # noqa: PTH110  (Path.exists raises in a forbidden folder)
+
+
+def _matches(pattern: str, folder: Path, ask_servers: bool) -> list[str]:
+    if scheme_of(pattern) not in (None, "file"):
+        # A server is not asked whether it has the literal name, so there an unset variable stands for itself.
+        user, place, query = _URL_PARTS.split(pattern)[1:4]
+        return _on_server(user + os.path.expandvars(place) + query, ask_servers)
+    found = _on_disk(pattern, folder)
+    if not _VARIABLE.search(pattern) or any(map(_exists, found)):
+        return found
+    pattern = _with_variables(pattern)
+    return _on_server(pattern, ask_servers) if scheme_of(pattern) not in (None, "file") else _on_disk(pattern, folder)
+
+
+def _with_variables(text: str) -> str:
+    def value(variable: re.Match[str]) -> str:
+        name = variable[variable.lastindex or 0]
+        if not os.environ.get(name):
+            raise TaubrError(f"{shown(text)!r} uses the variable {name}, which is not set. Export it first.")
+        return os.environ[name]
+
+    return _VARIABLE.sub(value, text)
+
+
+def _on_server(url: str, ask_servers: bool) -> list[str]:
+    if not ask_servers:
+        raise TaubrError(f"{shown(url)} is on a server.")
     with reading(url):
-        server = urlsplit(pattern).netloc
-        if "*" not in pattern.partition(server)[2]:
-            return [url]
-        filesystem, path = xrootd_filesystem(pattern)
-        return [
-            f"{scheme}://{server}//{name.lstrip('/')}{url[len(pattern) :]}" for name in sorted(filesystem.glob(path))
-        ]
+        return matching_urls(url) if _supported(url).lower().startswith("root") else [url]
 
 
-def _matches(pattern: str, folder: Path) -> list[str]:
-    scheme = scheme_of(pattern)
-    if scheme == "file":
-        pattern = unquote(pattern[len("file://") :].removeprefix("localhost"))
-    elif scheme in ("root", "roots"):
-        return _xrootd_matches(pattern, scheme)
-    elif scheme in ("http", "https"):
-        return [pattern]
-    elif scheme:
-        raise TaubrError(f"{shown(pattern)}: {scheme}:// is not supported. Use a path, or an http, https or root URL.")
-    pattern = os.path.expanduser(pattern)  # noqa: PTH111  (Path.expanduser raises for an unknown user)
-    if os.path.exists(folder / pattern) or not set(pattern) & set("*?["):  # noqa: PTH110
+def _on_disk(pattern: str, folder: Path) -> list[str]:
+    pattern = os.path.expanduser(_local(pattern))  # noqa: PTH111  (Path.expanduser raises for an unknown user)
+    if _exists(folder / pattern) or not set(pattern) & set("*?["):
         return [str(folder / pattern)]
     return sorted(str(folder / name) for name in glob.glob(pattern, root_dir=folder, recursive=True))  # noqa: PTH207
+
+
+def _is_list(location: str, pattern: str) -> bool:
+    """A text file that was asked for as such. One that is named like a ROOT file, or caught by a *, is a bad file."""
+    name = split_location(location)[1].lower()
+    may_be = name.endswith(_LISTS) or (not scheme_of(location) and ".root" not in name)
+    if not may_be or pattern.endswith("*"):
+        return False
+    try:
+        with open_storage(location) as storage:
+            start = storage.read(512)
+    except OSError:
+        return False
+    return not start.startswith(b"root\0") and (name.endswith(_LISTS) or (bool(start) and b"\0" not in start))
+
+
+def _listed_in(location: str, folder: Path, ask_servers: bool) -> list[str]:
+    with reading(location), open_storage(location) as storage:
+        if storage.size > limits.CONFIG_BYTES:
+            raise TaubrError(f"{shown(location)} is too large for a list of files. Is this the right file?")
+        text = decoded(storage.read(), f"{shown(location)}: the list of files")
+    found = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if entry := re.sub(r"(^|\s)#.*", "", line).strip().rstrip(",").strip("'\""):
+            with located(f"{shown(location)}:{number}"):
+                found += _meant_by(entry, location, folder, ask_servers)
+    if not found:
+        raise TaubrError(f"{shown(location)} lists no files. Write one path or URL on each line.")
+    return found
+
+
+def _meant_by(entry: str, location: str, folder: Path, ask_servers: bool) -> list[str]:
+    """A list is made in its own folder, or in the one where the analysis is run."""
+    if scheme_of(location):
+        return _on_server(beside(location, entry), ask_servers)
+    near = _matches(entry, Path(location).parent, ask_servers)
+    far = near if Path(location).parent == folder or any(map(scheme_of, near)) else _matches(entry, folder, ask_servers)
+    there = [paths for paths in (near, far) if any(map(_exists, paths))]
+    if len({tuple(map(os.path.realpath, paths)) for paths in there}) > 1:
+        raise TaubrError(f"{entry!r} is both beside the list and beside the config. Write the whole path.")
+    if not (there or near):
+        raise TaubrError(f"no file matches {shown(entry)!r}, beside the list or beside the config.")
+    return there[0] if there else near

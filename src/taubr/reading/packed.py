@@ -1,4 +1,7 @@
-"""Arrays of Double32_t and Float16_t with a range, which uproot 5.7 misreads: it takes the dimension for the range."""
+"""Double32_t and Float16_t with a range, as ROOT's TStreamerElement reads it.
+
+uproot 5.7 takes an array's dimension for the range, and misreads [0,0,N] for N above 14.
+"""
 
 import math
 import re
@@ -6,21 +9,18 @@ from typing import Any
 
 from taubr.errors import TaubrError
 
-_ANGLES = {
-    "pi": math.pi,
-    "2pi": math.tau,
-    "2*pi": math.tau,
-    "twopi": math.tau,
-    "pi/2": math.pi / 2,
-    "pi/4": math.pi / 4,
-}
+_ANGLES = {"2pi": 2, "2*pi": 2, "twopi": 2, "pi/2": 0.5, "pi/4": 0.25, "pi": 1}
 _FLOAT16_CODE, _DOUBLE32_CODE = 19, 9  # of a streamer's type; arrays and pointers add multiples of 20
+_LEAF_CODES = {"TLeafF16": _FLOAT16_CODE, "TLeafD32": _DOUBLE32_CODE}
+_FLOAT16_BITS = 12
 
 
 def _bound(text: str) -> float:
     text = text.replace(" ", "").lower()
-    angle = _ANGLES.get(text.lstrip("+-"))
-    return float(text) if angle is None else -angle if text.startswith("-") else angle
+    if turns := next((turns for word, turns in _ANGLES.items() if word in text), None):
+        return math.pi * (-turns if "-" in text else turns)
+    number = re.match(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", text)
+    return float(number[0]) if number else 0.0
 
 
 def corrected_interpretation(branch: Any) -> Any:
@@ -31,21 +31,25 @@ def corrected_interpretation(branch: Any) -> Any:
     if len(leaves) != 1:
         return None
     leaf = leaves[0]
-    if leaf.classname == "TLeafElement":
-        code, title = leaf.member("fType") % 20, getattr(branch.streamer, "title", "")
-    else:
-        code, title = {"TLeafF16": _FLOAT16_CODE, "TLeafD32": _DOUBLE32_CODE}.get(leaf.classname), leaf.member("fTitle")
-    found = re.search(r"\].*?\[([^\[\]]*,[^\[\]]*)\]", title or "")
-    if code not in (_FLOAT16_CODE, _DOUBLE32_CODE) or not found:
+    is_member = leaf.classname == "TLeafElement"
+    code = leaf.member("fType") % 20 if is_member else _LEAF_CODES.get(leaf.classname)
+    if code not in (_FLOAT16_CODE, _DOUBLE32_CODE):
         return None
+    title = getattr(branch.streamer, "title", "") if is_member else leaf.member("fTitle")
+    found = re.search(r"\[([^\[\]]*,[^\[\]]*)\]", title or "")
+    if not found:
+        return None
+    low, high, bits = (*map(_bound, found[1].split(",")), 32)[:3]
+    bits = int(bits) if 2 <= bits <= 32 else 32
     try:
-        low, high, bits = (*map(_bound, found[1].split(",")), 32)[:3]
         given = branch.interpretation
         is_jagged = isinstance(given, uproot.AsJagged)
         content = given.content if is_jagged else given
         shape = content.to_dims if hasattr(content, "to_dims") else content.to_dtype.shape
     except (ValueError, AttributeError):
         raise TaubrError(f"{branch.name!r} is packed as {title!r}, which cannot be read. Store it as floats.") from None
+    if low >= high:  # without a range, the mantissa is cut to fewer than 15 bits, or else the type's default holds
+        low, high, bits = 0, 0, bits if bits < 15 else int(low) or _FLOAT16_BITS * (code == _FLOAT16_CODE)
     kind = uproot.AsFloat16 if code == _FLOAT16_CODE else uproot.AsDouble32
-    packed = kind(low, high, int(bits) if 2 <= bits <= 32 else 32, shape)
+    packed = kind(low, high, bits, shape) if bits else uproot.AsDtype((">f4", shape))
     return uproot.AsJagged(packed, given.header_bytes) if is_jagged else packed

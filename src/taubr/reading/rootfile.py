@@ -5,23 +5,33 @@ from functools import cached_property
 from typing import Any
 
 from taubr.errors import BadFileError, TaubrError, listed, nearest
-from taubr.reading.locations import reading
-from taubr.reading.storage import open_storage
+from taubr.reading.compression import inflated
+from taubr.reading.opening import open_storage, reading
+from taubr.reading.streams import Stream
+from taubr.reading.unclosed import is_record_at, recovered_keys
 from taubr.redaction import shown
 
 TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 
 
 class RootFile:
-    def __init__(self, location: str) -> None:
+    def __init__(self, location: str, size: int | None = None) -> None:
+        """`size` is what it was when the file was identified."""
         import uproot
 
+        self.address = location
         self.location = shown(location)  # for messages
         with reading(location):
-            self.storage = open_storage(location)
+            self.storage = open_storage(location, size)
             try:
                 self._require_whole()
                 self._directory = uproot.open(self.storage, use_threads=False, object_cache=None, array_cache=None)
+                self.in_uproot = self._directory.file
+                has_list = bool(self._directory.fSeekKeys)
+                # Closing also lists the free space, and leaves nothing after the end that the header gives.
+                is_finished = has_list and bool(self.in_uproot.fSeekFree)
+                self.was_closed = is_finished and not is_record_at(self.storage, self.in_uproot.fEND)
+                self._recovered = None if has_list else recovered_keys(self.storage, self.in_uproot)
             except BaseException:
                 self.storage.close()
                 raise
@@ -46,17 +56,30 @@ class RootFile:
     @cached_property
     def classes(self) -> dict[str, str]:
         """The class of every object, by its path without a cycle."""
+        if self._recovered is not None:
+            return {path: key.fClassName for path, key in self._recovered.items()}
         with reading(self.location):
             return dict(self._directory.classnames(recursive=True, cycle=False))
 
-    def get(self, name: str) -> Any:
-        """The latest cycle of an object."""
+    def key(self, name: str) -> Any:
+        """Of the latest cycle of an object."""
+        if self._recovered is not None:
+            return self._recovered[name.strip("/")]
         *folders, leaf = name.strip("/").split("/")
+        directory = self._directory
+        for folder in folders:
+            directory = directory.key(folder).get()
+        return directory.key(leaf)
+
+    def get(self, name: str) -> Any:
         with reading(self.location):
-            directory = self._directory
-            for folder in folders:
-                directory = directory.key(folder).get()
-            return directory.key(leaf).get()
+            return self.key(name).get()
+
+    def record(self, name: str) -> Stream:
+        """An object's bytes, inflated."""
+        key = self.key(name)
+        (payload,) = self.storage.read_ranges([(key.fSeekKey + key.fKeylen, key.fNbytes - key.fKeylen)])
+        return Stream(inflated(payload, key.fObjlen), key.fKeylen)
 
     def trees(self) -> list[str]:
         return [name for name, kind in self.classes.items() if kind in TREE_CLASSES]
@@ -64,6 +87,8 @@ class RootFile:
     def find_tree(self, name: str | None, besides: tuple[str, ...] = ()) -> str:
         """The tree that is named, or else the only one that is not among `besides`."""
         trees = self.trees()
+        if not trees and "TChain" in self.classes.values():
+            raise TaubrError(f"{self.location} holds a chain of other files, where a tree is needed. List those files.")
         if not trees:
             held = f"only {listed(self.classes)}" if self.classes else "nothing; was the job that wrote it killed?"
             raise BadFileError(f"{self.location} has no TTree or RNTuple. It holds {held}")

@@ -13,7 +13,7 @@ from taubr.expressions.columns import Array
 from taubr.expressions.tables import Bin, Table
 from taubr.reading.csv_tables import csv_bins
 from taubr.reading.json_tables import json_bins
-from taubr.reading.locations import reading
+from taubr.reading.opening import reading
 from taubr.reading.rootfile import RootFile
 
 

@@ -1,139 +1,73 @@
-"""Reading ranges of entries from a TTree or an RNTuple, inflating each basket once."""
+"""A TTree or an RNTuple, read by name and by ranges of entries."""
 
-import re
-from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from functools import partial
 
-import numpy as np
-
-from taubr.errors import TaubrError, located, nearest
-from taubr.expressions.columns import Column, Layout
-from taubr.reading.arrays import Block, to_block
-from taubr.reading.baskets import BasketReader
-from taubr.reading.branches import RNTupleFields, TTreeBranches
-from taubr.reading.locations import reading
-from taubr.reading.packed import corrected_interpretation
+from taubr.errors import TaubrError, located
+from taubr.expressions.columns import Column
+from taubr.reading.ahead import ReadAhead
+from taubr.reading.blocks import Block, Layouts, Reader
+from taubr.reading.branches import TTreeBranches
+from taubr.reading.fields import RNTupleFields
+from taubr.reading.opening import reading
+from taubr.reading.remote import RemoteFile
 from taubr.reading.rootfile import RootFile
-from taubr.reading.storage import Storage
-
-
-class _BranchReader:
-    """Holds on to a block that is only partly read, as the next range usually starts inside it."""
-
-    def __init__(self, name: str, branch: Any, members: tuple[str, ...], edges: list[int], storage: Storage | None):
-        """`storage` is the file of a TTree's branch, and None for an RNTuple's field."""
-        self.edges = edges
-        self._name, self._branch, self._members = name, branch, members
-        corrected = corrected_interpretation(branch) if storage else None
-        self._options = {} if corrected is None else {"interpretation": corrected}
-        self._fast = BasketReader.for_branch(branch, storage) if storage and not members and not self._options else None
-        # uproot gives an RNTuple's `char` as unsigned, where a TTree's is signed.
-        self._is_char = storage is None and re.search(r"(^|<)char(>|,|$)", branch.typename) is not None
-        self._held: list[tuple[int, Block]] = []
-
-    def pieces(self, entries: range) -> list[tuple[Block, int, int]]:
-        """The blocks that cover the entries, each with the range to take from it."""
-        held = [(start, block) for start, block in self._held if start + len(block) > entries.start]
-        if held and held[0][0] > entries.start:
-            held = []
-        reached = held[-1][0] + len(held[-1][1]) if held else entries.start
-        if reached < entries.stop:
-            first, stop = bisect_right(self.edges, reached) - 1, bisect_left(self.edges, entries.stop)
-            reached = self.edges[first]
-            for block in self._load(first, stop):
-                held.append((reached, block))
-                reached += len(block)
-            if reached != self.edges[stop]:
-                raise ValueError(f"the branch {self._name!r} holds another number of entries than it declares")
-        # Freeing the rest at once lets the next basket inflate into memory that is still in the processor's cache.
-        self._held = [(start, block) for start, block in held if start + len(block) > entries.stop]
-        spans = ((block, max(entries.start - start, 0), min(entries.stop - start, len(block))) for start, block in held)
-        return [span for span in spans if span[1] < span[2]]
-
-    def _load(self, first: int, stop: int) -> list[Block]:
-        if self._fast and (blocks := self._fast.read(first, stop)) is not None:
-            return blocks
-        start = self.edges[first]
-        end = wanted = self.edges[stop]
-        while self._members and end in self.edges[:-1]:  # uproot 5.7 fails on objects if a range ends with a basket
-            end += 1
-        array = self._branch.array(entry_start=start, entry_stop=end, **self._options)[: wanted - start]
-        block = to_block(array, self._name, self._members)
-        return [replace(block, content=block.content.astype(np.int8)) if self._is_char else block]
 
 
 class Tree:
     def __init__(self, file: RootFile, name: str) -> None:
-        self._file = file
-        self._description = f"the tree {name!r} of {file.location}"
-        self._readers: dict[str, _BranchReader] = {}
-        tree = file.get(name)
+        self.file, self.name = file, name
+        self.description = f"the tree {name!r} of {file.location}"
+        self._readers: dict[str, Reader] = {}
+        self._has: dict[str, bool] = {}
         with reading(file.location):
-            self._is_ttree = file.classes[name] != "ROOT::RNTuple"
-            self._branches = TTreeBranches(tree) if self._is_ttree else RNTupleFields(tree)
-            self.entries = int(tree.num_entries)
-            self.width = len(tree.branches) if self._is_ttree else len(tree.fields)
-            self.weight = float(tree.member("fWeight")) if self._is_ttree else 1.0  # from TTree::SetWeight
-            self.aliases: dict[str, str] = dict(tree.aliases) if self._is_ttree else {}
+            self._branches = (RNTupleFields if file.classes[name] == "ROOT::RNTuple" else TTreeBranches)(file, name)
+        self.entries, self.width = self._branches.entries, self._branches.width
+        self.weight = self._branches.weight  # from TTree::SetWeight
+        self.aliases, self.saved_friends = self._branches.aliases, self._branches.friends
+        self.has_index = self._branches.has_index
+
+    def names(self) -> list[str]:
+        with reading(self.file.location):
+            return self._branches.names()
 
     def types(self) -> dict[str, str]:
         """The C++ type of each branch."""
-        with reading(self._file.location):
-            found = {name: self._branches.locate(name) for name in self._branches.names()}
-            return {name: str(place[0].typename) for name, place in found.items() if place}
+        with reading(self.file.location):
+            return {name: self._branches.type_of(name) for name in self.names() if self._branches.has(name)}
 
-    def lacks(self, name: str) -> str | None:
-        """A message, if there is no such branch."""
-        with located(self._file.location), reading(self._file.location):
-            if self._branches.locate(name):
-                return None
-            hint = nearest(name, [*self._branches.names(), *self.aliases])
-        return f"there is no branch {name!r} in {self._description}. {hint}"
+    def has(self, name: str) -> bool:
+        if name not in self._has:
+            with located(self.file.location), reading(self.file.location, name):
+                self._has[name] = self._branches.has(name)
+        return self._has[name]
 
-    def _reader(self, name: str) -> _BranchReader:
+    def _reader(self, name: str) -> Reader:
         if name not in self._readers:
-            place = self._branches.locate(name)
-            assert place is not None
-            branch, members = place
-            edges = self._branches.edges(branch)
-            if edges[-1] != self.entries:
-                raise TaubrError(f"{name!r} has {edges[-1]} entries in {self._description}, which has {self.entries}.")
-            storage = self._file.storage if self._is_ttree else None
-            self._readers[name] = _BranchReader(name, branch, members, edges, storage)
+            with reading(self.file.location, name):
+                reader = self._branches.reader(name)
+            if (entries := reader.edges[-1]) != self.entries:
+                raise TaubrError(f"{name!r} has {entries} entries in {self.description}, which has {self.entries}.")
+            self._readers[name] = reader
         return self._readers[name]
 
-    def share(self, names: Sequence[str], part: int, parts: int) -> range:
-        """One of `parts` ranges of entries, cut where all the branches' baskets end if that is near enough."""
-        with reading(self._file.location):
-            edges = [self._reader(name).edges for name in names] or [[0, self.entries]]
-        common = sorted(set(edges[0]).intersection(*edges[1:]))
-        usable = common if len(common) > parts else max(edges, key=len)
-        start, stop = (min(usable, key=lambda edge: abs(edge * parts - self.entries * k)) for k in (part, part + 1))
-        return range(start, stop)
+    def edges(self, name: str) -> Sequence[int]:
+        """The entries at which the branch's baskets begin and end."""
+        return self._reader(name).edges
+
+    def block(self, name: str, entries: range) -> Block:
+        with reading(self.file.location, name):
+            return self._reader(name).read(entries)
+
+    def read(self, name: str, entries: range, layouts: Layouts) -> Column:
+        with reading(self.file.location, name):
+            return layouts.column(self.block(name, entries), name)
 
     def columns(self, entries: range) -> Callable[[str], Column]:
-        """Reads branches over the entries. Collections of equal lengths share one Layout."""
-        layouts: list[Layout] = []
+        return partial(self.read, entries=entries, layouts=Layouts())
 
-        def layout_of(pieces: list[tuple[Block, int, int]], size: int) -> Layout:
-            # The lengths themselves are compared: a counter branch's name need not be unique, nor its link right.
-            counts = np.concatenate([block.counts(start, stop) for block, start, stop in pieces])
-            layout = next((known for known in layouts if np.array_equal(known.counts, counts)), None)
-            if layout is None:
-                layouts.append(layout := Layout(counts))
-            if layout.size != size:
-                raise ValueError("a basket's offsets do not fit its contents")
-            return layout
-
-        def read(name: str) -> Column:
-            with reading(self._file.location, name):
-                reader = self._reader(name)
-                pieces = reader.pieces(entries)
-                values = [block.values(start, stop) for block, start, stop in pieces]
-                data = np.concatenate(values, dtype=np.result_type(*values).newbyteorder("="))
-                layout = None if pieces[0][0].offsets is None else layout_of(pieces, len(data))
-            return Column(data, layout, None, name)
-
-        return read
+    def read_ahead(self, names: Sequence[str], entries: range) -> ReadAhead | None:
+        """None for a local file."""
+        if not isinstance(self.file.storage, RemoteFile):
+            return None
+        return ReadAhead(self.file.storage, (need for name in names for need in self._reader(name).needs(entries)))

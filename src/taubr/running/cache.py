@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import uuid
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,10 @@ import numpy as np
 
 from taubr.counts.counts import Counts
 from taubr.counts.record import from_record, to_record
+from taubr.errors import BadFileError
+from taubr.reading.identity import FileIdentity, identify
+from taubr.reading.inputs import Input
+from taubr.redaction import shown
 
 _CHECKSUM_BYTES = 32
 
@@ -43,8 +48,16 @@ def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def load(path: Path) -> tuple[Counts, int, str | None] | None:
-    """What `store` was given; None if the entry is absent or damaged."""
+def recorded(friends: Sequence[FileIdentity]) -> tuple[tuple[str, str], ...]:
+    return tuple((shown(file.location), file.digest) for file in friends)
+
+
+def _state(file: FileIdentity) -> str:
+    return repr((file.digest, file.version))
+
+
+def load(path: Path) -> tuple[Counts, int, str | None, tuple[tuple[str, str], ...]] | None:
+    """What `store` was given; None if the entry is absent or damaged, or a saved friend has changed."""
     try:
         stored = path.read_bytes()
     except OSError:
@@ -53,13 +66,24 @@ def load(path: Path) -> tuple[Counts, int, str | None] | None:
     if stored[:_CHECKSUM_BYTES] != _checksum(path, content):
         return None
     header, _, numbers = content.partition(b"\n")
-    description, entries, whole_digest = json.loads(header)
-    return from_record(description, np.frombuffer(numbers, "<f8")), entries, whole_digest
+    description, entries, whole_digest, friends, saved = json.loads(header)
+    with suppress(BadFileError):
+        if all(_state(identify(location)) == state for location, state in saved.items()):
+            counts = from_record(description, np.frombuffer(numbers, "<f8"))
+            return counts, entries, whole_digest, tuple(map(tuple, friends))
+    return None
 
 
-def store(path: Path, counts: Counts, entries: int, whole_digest: str | None) -> None:
+def store(
+    path: Path, found: Input, counts: Counts, entries: int, whole_digest: str | None, friends: Sequence[FileIdentity]
+) -> None:
+    """The given friends are in the entry's name. Saved ones are known only once the tree is open, so they go inside."""
+    saved = {file.location: _state(file) for file in friends if file not in found.files}
+    if any(shown(location) != location for location in saved):  # a URL's secrets are written nowhere
+        return
     description, numbers = to_record(counts)
-    content = json.dumps([description, entries, whole_digest]).encode() + b"\n" + numbers.astype("<f8").tobytes()
+    header = json.dumps([description, entries, whole_digest, recorded(friends), saved])
+    content = header.encode() + b"\n" + numbers.astype("<f8").tobytes()
     draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

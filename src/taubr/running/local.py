@@ -9,14 +9,16 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from taubr.counts.counts import Counts
 from taubr.errors import TaubrError
-from taubr.running.tasks import Partial, Task, add_up, run_task
+from taubr.running.tasks import Partial, Task, add_up, run_tasks
 
+_BATCH_TASKS = 16
 Report = Callable[[Task, int], None]  # a finished task, and the entries that it held
 
 
@@ -29,7 +31,8 @@ def run_locally(tasks: Sequence[Task], workers: int, report: Report) -> Counts:
     with threadpool_limits(1):
         # A daemon, such as a worker of the caller's own pool, may have no children.
         if workers == 1 or multiprocessing.current_process().daemon:
-            return _total(tasks, map(run_task, tasks), report)
+            with closing(run_tasks(tasks)) as results:
+                return _total(tasks, results, report)
         return _run_on_pool(tasks, workers, report)
 
 
@@ -45,12 +48,14 @@ def _total(tasks: Sequence[Task], results: Iterator[Partial], report: Report) ->
 
 def _run_on_pool(tasks: Sequence[Task], workers: int, report: Report) -> Counts:
     # A fork inherits the imports, which saves each worker half a second, but is safe only without other threads.
-    method = "fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn"
+    is_alone = threading.active_count() == 1 and "XRootD.client" not in sys.modules  # whose threads are not Python's
+    method = "fork" if sys.platform == "linux" and is_alone else "spawn"
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context(method), _start_worker)
     try:
-        futures = deque(pool.submit(run_task, task) for task in tasks)
-        return _total(tasks, (futures.popleft().result() for _ in tasks), report)
+        futures = deque(pool.submit(_run_batch, batch) for batch in _batches(tasks, workers))
+        results = (partial for _ in range(len(futures)) for partial in futures.popleft().result())
+        return _total(tasks, results, report)
     except BaseException as error:
         for process in set(multiprocessing.active_children()) - others:
             process.kill()
@@ -63,6 +68,19 @@ def _run_on_pool(tasks: Sequence[Task], workers: int, report: Report) -> Counts:
         ) from None
     finally:
         pool.shutdown()
+
+
+def _batches(tasks: Sequence[Task], workers: int) -> Iterator[Sequence[Task]]:
+    """Remote tasks go to a worker together, which can then open their files ahead. The batches shrink to the end."""
+    start = 0
+    while start < len(tasks):
+        size = min(_BATCH_TASKS, max(1, (len(tasks) - start) // (2 * workers))) if tasks[start].waits_for_server else 1
+        yield tasks[start : start + size]
+        start += size
+
+
+def _run_batch(tasks: Sequence[Task]) -> list[Partial]:
+    return list(run_tasks(tasks))
 
 
 def _start_worker() -> None:

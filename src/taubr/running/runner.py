@@ -10,7 +10,7 @@ from taubr.counts.counts import Counts
 from taubr.counts.samples import Samples, blank_counts
 from taubr.counts.sources import Source
 from taubr.errors import TaubrError
-from taubr.reading.locations import FileIdentity
+from taubr.reading.inputs import Input
 from taubr.running import cache
 from taubr.running.cluster import require_scheduler, run_on_cluster
 from taubr.running.local import run_locally, usable_cores
@@ -39,8 +39,8 @@ def count_sources(samples: Samples, sources: list[Source], options: Options) -> 
         raise TaubrError(f"the number of workers is {options.workers!r}. Give 1 or more.")
     if options.scheduler is not None:
         require_scheduler(options.scheduler)
-    survey = Survey(sources, samples.loaded.folder, options.skip_bad_files)
-    files = [(sample, file) for sample in survey.samples for file in sample.files]
+    survey = Survey(samples, sources, options.skip_bad_files)
+    files = [(sample, file) for sample in survey.samples for file in sample.inputs]
     if options.job:
         files = files[options.job[0] - 1 :: options.job[1]]
     tasks = [task for sample, file in files for task in _tasks(sample, file, options)]
@@ -57,17 +57,19 @@ def count_sources(samples: Samples, sources: list[Source], options: Options) -> 
     return total
 
 
-def _tasks(sample: Surveyed, file: FileIdentity, options: Options) -> Iterator[Task]:
+def _tasks(sample: Surveyed, found: Input, options: Options) -> Iterator[Task]:
+    file, locations = found.file, [file.location for file in found.files]
     # The parts do not depend on the number of workers, so neither do the cache and the last bits of the sums.
     entries = sample.entries_per_byte * file.size
     parts = max(1, round(entries / TASK_ENTRIES / max(1, sample.branches / _TASK_BRANCHES)))
     expected = math.ceil(max(entries, file.size / 64) / parts) + _OPENING_ENTRIES
-    is_cached = options.cache and file.version is not None  # or else nothing would show that the file has changed
+    # Without a version, nothing would show that a file has changed.
+    is_cached = options.cache and all(file.version is not None for file in found.files)
     for part in range(parts):
-        description = (sample.source.recipe, file.location, file, part, parts, CHUNK_ENTRIES)
+        description = (sample.source.recipe, locations, found, part, parts, CHUNK_ENTRIES)
         entry = cache.entry_path(cache.default_folder(), description) if is_cached else None
-        source = replace(sample.source, files=())  # a task need not carry the list of all files
-        yield Task(source, file, part, parts, CHUNK_ENTRIES, expected, options.skip_bad_files, entry)
+        source = replace(sample.source, files=(), friends=())  # a task need not carry the list of all files
+        yield Task(source, found, part, parts, CHUNK_ENTRIES, expected, options.skip_bad_files, entry)
 
 
 def _run(tasks: list[Task], options: Options) -> Counts:

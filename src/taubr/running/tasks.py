@@ -1,6 +1,8 @@
 """The unit of work, and the fixed order in which its results are added."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from operator import add
@@ -16,13 +18,15 @@ from taubr.counts.recipes import Recipe
 from taubr.counts.sources import Source
 from taubr.diagnostics.files import skipped_file
 from taubr.errors import BadFileError, TaubrError
-from taubr.reading.locations import FileIdentity, content_digest, reading, whole_digest
-from taubr.reading.rootfile import RootFile
+from taubr.reading.identity import whole_digest
+from taubr.reading.inputs import Input, OpenInput
+from taubr.reading.opening import reading
 from taubr.reading.storage import scheme_of
 from taubr.redaction import shown
 from taubr.running import cache
 
 _LARGE_BLOCK = 31 * 2**20
+_OPENED_AHEAD = 4
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Task:
     """One part of one file."""
 
     source: Source
-    file: FileIdentity
+    input: Input
     part: int
     parts: int
     chunk_entries: int
@@ -38,12 +42,17 @@ class Task:
     skip_if_bad: bool
     cache_entry: Path | None
 
+    @property
+    def waits_for_server(self) -> bool:
+        return any(scheme_of(file.location) for file in self.input.files) and not cache.holds(self.cache_entry)
+
 
 @dataclass(frozen=True)
 class Partial:
     counts: Counts
     entries: int
     whole_digest: str | None = None
+    friends: tuple[tuple[str, str], ...] = ()  # as in an InputFile
     failure: str | None = None
 
     def __add__(self, other: "Partial") -> "Partial":
@@ -51,6 +60,7 @@ class Partial:
             self.counts + other.counts,
             self.entries + other.entries,
             self.whole_digest or other.whole_digest,
+            self.friends or other.friends,
             self.failure or other.failure,
         )
 
@@ -72,25 +82,40 @@ def skipped(recipe: Recipe, location: str, reason: str) -> Counts:
     return replace(no_counts(recipe), skipped=(shown(location),), warnings=tuple(skipped_file(str(recipe.key), reason)))
 
 
+def run_tasks(tasks: Sequence[Task]) -> Generator[Partial, None, None]:
+    """In order. The next remote files are opened while one is counted."""
+    opening: dict[int, Future[OpenInput]] = {}
+    with ThreadPoolExecutor(_OPENED_AHEAD) as pool:
+        try:
+            for number, task in enumerate(tasks):
+                for later, other in enumerate(tasks[number + 1 : number + 1 + _OPENED_AHEAD], number + 1):
+                    if later not in opening and other.waits_for_server:
+                        opening[later] = pool.submit(OpenInput, other.input)
+                yield _counted(task, opening.pop(number).result) if number in opening else run_task(task)
+        finally:
+            for unused in opening.values():
+                with suppress(TaubrError):
+                    unused.result().close()
+
+
 def run_task(task: Task) -> Partial:
     if task.cache_entry and (cached := cache.load(task.cache_entry)):
         return Partial(*cached)
+    return _counted(task, lambda: OpenInput(task.input))
+
+
+def _counted(task: Task, open_input: Callable[[], OpenInput]) -> Partial:
     # Freeing one large block makes glibc keep freed memory from then on, and not fault each chunk's pages in anew.
     np.empty(_LARGE_BLOCK, np.uint8)
-    recipe, location = task.source.recipe, task.file.location
+    recipe, file = task.source.recipe, task.input.file
     try:
-        with RootFile(location) as file:
-            found = FileCounter(recipe, file).count(task.part, task.parts, task.chunk_entries)
-            with reading(location):
-                if content_digest(file.storage) != task.file.digest:
-                    raise TaubrError(
-                        f"{file.location} changed while it was being counted. Run again when it is complete."
-                    )
-                whole = task.file.whole_digest
-                if task.part == 0 and not (whole or task.file.has_uuid):  # `merge` will have no files to compare
-                    whole = whole_digest(file.storage)
-            # Mirrors may differ in their validators, as may the nodes' copies of a local file, so this is no error.
-            is_as_surveyed = not scheme_of(location) or file.storage.version == task.file.version
+        with open_input() as opened:
+            found = FileCounter(recipe, opened).count(task.part, task.parts, task.chunk_entries)
+            whole = file.whole_digest
+            if task.part == 0 and not (whole or file.has_uuid):  # `merge` will have no files to compare
+                with reading(file.location):
+                    whole = whole_digest(opened.file.storage)
+            is_vouched = opened.is_as_identified()
     except BadFileError as error:
         return Partial(no_counts(recipe), 0, failure=excuse(task.source, error, task.skip_if_bad))
     counts = replace(
@@ -99,18 +124,19 @@ def run_task(task: Task) -> Partial:
         recipes=digests_of(recipe),
         warnings=tuple(dict.fromkeys(found.warnings)),
     )
-    if task.cache_entry and is_as_surveyed:
-        cache.store(task.cache_entry, counts, found.entries, whole)
-    return Partial(counts, found.entries, whole)
+    if task.cache_entry and is_vouched:
+        cache.store(task.cache_entry, task.input, counts, found.entries, whole, opened.friend_files)
+    return Partial(counts, found.entries, whole, cache.recorded(opened.friend_files))
 
 
 def _whole_file(task: Task, partial: Partial) -> Counts:
     """A file counts with all its parts or with none."""
-    file, recipe = task.file, task.source.recipe
+    file, recipe = task.input.file, task.source.recipe
     if partial.failure:
         return skipped(recipe, file.location, partial.failure)
+    path = shown(file.location)
     read = InputFile(
-        str(recipe.key), shown(file.location), file.size, file.digest, partial.entries, partial.whole_digest
+        str(recipe.key), path, file.size, file.digest, partial.entries, partial.whole_digest, partial.friends
     )
     return replace(partial.counts, inputs=(read,))
 

@@ -1,0 +1,56 @@
+"""Finding the objects of a file that was never closed, and so has no list of them."""
+
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+from taubr.reading.storage import Storage
+from taubr.reading.streams import Stream
+
+_WINDOW_BYTES = 2**22
+_KEY_BYTES = 2**16  # the most that a key can take
+_KEY = ">iH4x4xHH"  # the bytes of the record, its version, the bytes of the key, and its cycle
+_NOT_OBJECTS = ("TBasket", "TFile", "RBlob")
+
+
+def is_record_at(storage: Storage, position: int) -> bool:
+    head = storage.read_range(position, 34)
+    return len(head) == 34 and _places(Stream(memoryview(head), 0))[0] == position
+
+
+def _places(stream: Stream) -> tuple[Any, ...]:
+    """Where the record says that it is, and where its folder is."""
+    return stream.numbers(">qq" if stream.numbers(_KEY)[1] > 1000 else ">ii")
+
+
+def _records(storage: Storage, position: int) -> Iterator[tuple[int, Stream]]:
+    """The file's records, in order, up to the first that is not whole."""
+    window, start = memoryview(b""), position
+    while position + 34 <= storage.size:
+        if min(position + _KEY_BYTES, storage.size) > start + len(window):
+            window, start = memoryview(storage.read_range(position, _WINDOW_BYTES)), position
+        stream = Stream(window[position - start :], 0)
+        (length,) = struct.unpack_from(">i", stream.data)
+        if length >= 0:  # or else it is a gap that a deleted object left
+            if not 0 < length <= storage.size - position or _places(stream.at(0))[0] != position:
+                return
+            yield position, stream
+        position += abs(length)
+
+
+def recovered_keys(storage: Storage, file: Any) -> dict[str, Any]:
+    """By path, uproot's key of the latest cycle of each object, as TFile::Recover finds them."""
+    import uproot
+
+    folders, found = {file.fBEGIN: ""}, dict[str, Any]()
+    for position, stream in _records(storage, file.fBEGIN):
+        _, folder = _places(stream)
+        kind, name = stream.text(), stream.text()
+        if kind.startswith("TDirectory") and folder in folders:
+            folders[position] = f"{folders[folder]}{name}/"
+        elif kind not in _NOT_OBJECTS and name != "StreamerInfo" and folder in folders:
+            chunk = uproot.source.chunk.Chunk.wrap(file.source, bytes(stream.data[:_KEY_BYTES]))
+            key = uproot.reading.ReadOnlyKey(chunk, uproot.source.cursor.Cursor(0), {}, file, file.root_directory, True)
+            path = folders[folder] + name
+            found[path] = max(key, found.get(path, key), key=lambda either: either.fCycle)
+    return found

@@ -1,0 +1,222 @@
+"""Real ROOT writes each kind of branch and tree, and says what it reads back."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import uproot
+
+import taubr
+from taubr.reading import outlines
+from taubr.reading.rootfile import RootFile
+from taubr.reading.streams import UnknownLayoutError
+from taubr.reading.trees import Tree
+
+from support import evaluate, has_warning, in_root, needs, selected
+
+pytestmark = needs(module="ROOT")
+
+KINDS = """
+#include <Math/Vector4D.h>
+void make() {
+  TFile file("data.root", "RECREATE"); TTree tree("t", ""); TRandom3 random(1);
+  int n, pick[4], first; double p4[4][4], pid[2][3], packed[3]; float lone, half[3], pt[4];
+  struct { float pt, eta; short q; } kin; struct { int m; float hits[5]; } trk;
+  std::vector<std::vector<float>> vv; TClonesArray hits("TVector3");
+  TLorentzVector whole; ROOT::Math::PxPyPzEVector xyze; ROOT::Math::PtEtaPhiMVector polarm;
+  ROOT::Math::PtEtaPhiEVector polare; ROOT::Math::PxPyPzMVector xyzm; std::vector<ROOT::Math::PtEtaPhiMVector> jets;
+  const int size = 700;
+  tree.Branch("n", &n, "n/I", size); tree.Branch("first", &first, "first/I", size);
+  tree.Branch("pick", pick, "pick[n]/I", size); tree.Branch("pt_n", pt, "pt_n[n]/F", size);
+  tree.Branch("p4", p4, "p4[n][4]/D", size); tree.Branch("pid", pid, "pid[2][3]/D", size);
+  tree.Branch("Energy", &lone, "e/F", size); tree.Branch("kin", &kin, "pt/F:eta/F:q/S", size);
+  tree.Branch("trk", &trk, "m/I:hits[m]/F", size); tree.Branch("vv", &vv, size);
+  tree.Branch("d20", packed, "d20/d[0,0,20]"); tree.Branch("d10", packed, "d10[3]/d[0,0,10]");
+  tree.Branch("f20", half, "f20/f[0,0,20]"); tree.Branch("f9", half, "f9[3]/f[-9,9,9]");
+  tree.Branch("points", &hits);
+  tree.Branch("whole", &whole, size, 0); tree.Branch("xyze.", &xyze); tree.Branch("polarm.", &polarm);
+  tree.Branch("polare.", &polare); tree.Branch("xyzm.", &xyzm); tree.Branch("jets", &jets);
+  for (int entry = 0; entry < 300; ++entry) {
+    auto next = [&] { return random.Uniform(-5, 5); };
+    n = random.Integer(5); first = random.Integer(3); lone = next(); trk.m = random.Integer(6);
+    kin = {float(next()), float(next()), short(next())};
+    for (auto& row : p4) for (auto& x : row) x = next();
+    for (auto& row : pid) for (auto& x : row) x = next();
+    for (int k = 0; k < 4; ++k) { pick[k] = random.Integer(2); pt[k] = next(); }
+    for (int k = 0; k < 3; ++k) half[k] = packed[k] = next();
+    for (auto& x : trk.hits) x = next();
+    vv.assign(random.Integer(4), {}); hits.Clear(); jets.clear();
+    for (auto& row : vv) for (int k = random.Integer(4); k; --k) row.push_back(next());
+    // Some vectors lie along the beam or are at rest, and many are spacelike.
+    double across = entry % 7 != 0, along = entry % 21 != 0;
+    whole.SetXYZT(across * next(), across * next(), along * next(), 5 + next());
+    xyze.SetXYZT(whole.X(), whole.Y(), whole.Z(), whole.T()); polarm = xyze; polare = xyze; xyzm = xyze;
+    for (int k = 0; k < n; ++k) { new (hits[k]) TVector3(next(), next(), 0); jets.emplace_back(5 + next(), next(), 1, 2); }
+    tree.Fill();
+  }
+  tree.Write();
+}"""
+EVALUATED = """
+file = ROOT.TFile("data.root")
+tree, found = file.Get("t"), {}
+for text in json.load(open("texts.json")):
+    formula, found[text] = ROOT.TTreeFormula("f", text, tree), []
+    assert formula.GetNdim(), text
+    for entry in range(tree.GetEntries()):
+        tree.LoadTree(entry)
+        found[text].append([formula.EvalInstance(k) for k in range(formula.GetNdata())])
+print(json.dumps(found))
+"""
+SAME = [
+    *("p4", "p4[0][3]", "p4[1]", "p4[][3]", "p4[1][]", "p4[][]", "p4[first][2]", "p4[][0] > pt_n", "p4 * first"),
+    *("Sum$(p4)", "Sum$(p4[][3] > 0)", "Max$(p4[][1])", "Length$(p4)", "Alt$(p4[2][0], -9)"),
+    *("pid", "pid[1][2]", "pid[1]", "pid[][2]", "pid[pick][1]", "Min$(pid)"),
+    *("vv", "vv[0][1]", "vv[1]", "Sum$(vv)", "Sum$(vv[0])", "Max$(vv)", "Length$(vv)", "Sum$(vv > 0)"),
+    *("e", "Energy", "pt", "kin.pt", "kin.eta", "q", "m", "trk.m", "hits", "trk.hits[1]", "Sum$(trk.hits)"),
+    *("d20", "d10", "f20", "f9"),
+    *("points.fX", "points[0].fX", "points[1].fY + first", "jets[0].fCoordinates.fPt"),
+    *(
+        f"{vector}.{method}()"
+        for vector in ("whole", "xyze", "polarm", "polare", "xyzm", "jets", "jets[1]")
+        for method in ("Pt", "Eta", "Phi", "M", "P", "E", "Px", "Py", "Pz")
+    ),
+]
+
+
+def rows_of(values):
+    rows = [row if isinstance(row, list) else [row] for row in values]
+    return [[float(x) for x in row if x is not None] for row in rows]
+
+
+def differences(texts, theirs, entries):
+    """Read in two ranges, of which the first ends inside a basket."""
+    found = {}
+    with RootFile("data.root") as file:
+        tree, cut = Tree(file, "t"), entries // 3
+        for text in texts:
+            parts = (range(cut), range(cut, entries))
+            ours = [
+                row for part in parts for row in rows_of(evaluate(text, tree.columns(part), len(part), has=tree.has))
+            ]
+            pairs = zip(ours, theirs[text], strict=True)
+            if odd := [(a, b) for a, b in pairs if a != pytest.approx(b, rel=1e-9, abs=1e-12)]:
+                found[text] = odd[:2]
+    return found
+
+
+def by_root(code, texts):
+    Path("texts.json").write_text(json.dumps(texts))
+    return in_root(code, EVALUATED)
+
+
+def test_arrays_leaves_members_and_four_vectors(monkeypatch):
+    theirs = by_root(KINDS, SAME)
+    assert differences(SAME, theirs, 300) == {}
+
+    def unknown(*_):
+        raise UnknownLayoutError
+
+    monkeypatch.setattr(outlines.Outline, "_scan", unknown)
+    assert differences(SAME, theirs, 300) == {}
+
+    expected = sum(bool(row) and row[0] > 0 for row in theirs["vv[0][1]"])
+    assert selected("vv[0][1] > 0").data_counts == [expected]
+    assert selected("any(p4[][3] > 0)").data_counts == [sum(row[0] > 0 for row in theirs["Sum$(p4[][3] > 0)"])]
+    for text, words in (("p4 > pt_n", "different lengths"), ("p4[pick] > 0", "both indices"), ("kin.Pt()", "TLorentz")):
+        with pytest.raises(taubr.TaubrError, match=words):
+            selected(text)
+
+
+UNUSUAL = """
+void make() {
+  TFile file("data.root", "RECREATE"); TTree tree("t", ""); TRandom3 random(2);
+  ROOT::TIOFeatures features; features.Set(ROOT::Experimental::EIOFeatures::kGenerateOffsetMap); %s;
+  int n; float x[5]; std::vector<double> v;
+  tree.Branch("n", &n, "n/I", 900); tree.Branch("x", x, "x[n]/F", 900); tree.Branch("v", &v, 900);
+  for (int entry = 0; entry < 1000; ++entry) {
+    n = random.Integer(6); for (auto& value : x) value = random.Rndm();
+    v.assign(random.Integer(3), entry); tree.Fill();
+  }
+  file.Write();
+}"""
+
+
+@pytest.mark.parametrize("feature", ["tree.SetIOFeatures(features)", "tree.SetCircular(400)"])
+def test_offset_maps_and_circular_trees(feature):
+    theirs = by_root(UNUSUAL % feature, ["n", "x", "v"])
+    assert differences(theirs, theirs, len(theirs["n"])) == {}
+
+
+UNCLOSED = """
+void make() {
+  const char* options[] = {"SaveSelf", "", nullptr, "stale"};
+  for (int k = 0; k < 4; ++k) {
+    if (fork()) { wait(nullptr); continue; }
+    TFile file(Form("job%d.root", k), "RECREATE"); file.mkdir("folder")->cd(); TNtupleD tree("t", "", "x");
+    if (!options[k]) { tree.SetAutoFlush(500); tree.SetAutoSave(1000); }
+    for (int entry = 1; entry <= 3300; ++entry) {
+      double x = entry % 4; tree.Fill(&x);
+      if (options[k] && entry % 1000 == 0) tree.AutoSave(k < 3 ? options[k] : entry == 1000 ? "SaveSelf" : "");
+    }
+    file.Flush(); _exit(0);
+  }
+}"""
+
+
+@pytest.mark.parametrize("folder", ["", "folder/"])
+def test_files_that_were_never_closed(folder):
+    code = "#include <sys/wait.h>\n" + (UNCLOSED if folder else UNCLOSED.replace('file.mkdir("folder")->cd();', ""))
+    counting = f"""
+files = [ROOT.TFile(f"job{{k}}.root") for k in range(4)]
+print(json.dumps([tree.GetEntries("x > 1") if (tree := file.Get("{folder}t")) else None for file in files]))"""
+    for k, expected in enumerate(in_root(code, counting)):
+        result = selected("x > 1", f"job{k}.root")
+        assert result.data_counts == [1500 if expected is None else expected]
+        assert has_warning(result, f"job{k}.root was never closed")
+
+
+NTUPLE = """
+#include <ROOT/RNTupleModel.hxx>
+#include <ROOT/RNTupleWriter.hxx>
+template <class T> std::function<void(int)> filler(ROOT::RNTupleModel& model, std::string name, double scale) {
+  auto one = model.MakeField<T>(name); auto many = model.MakeField<std::vector<T>>("v" + name);
+  return [=](int entry) { *one = T((entry % 201 - 100 * std::is_signed_v<T>) * scale); many->assign(entry % 4, *one); };
+}
+void make() {
+  for (int compression : {0, 505, 101, 404}) {
+    auto model = ROOT::RNTupleModel::Create(); auto& m = *model;
+    std::vector<std::function<void(int)>> fillers = {
+      filler<bool>(m, "b", 1), filler<std::int8_t>(m, "i1", 1), filler<std::uint8_t>(m, "u1", 1),
+      filler<short>(m, "i2", 1), filler<std::uint16_t>(m, "u2", 300), filler<int>(m, "i4", 1e7),
+      filler<unsigned>(m, "u4", 1), filler<std::int64_t>(m, "i8", 1e13), filler<std::uint64_t>(m, "u8", 1e13),
+      filler<float>(m, "f4", 0.3), filler<double>(m, "f8", 0.3)};
+    auto nested = m.MakeField<std::vector<std::vector<float>>>("nested");
+    auto pairs = m.MakeField<std::vector<std::pair<int, float>>>("pairs");
+    auto fixed = m.MakeField<std::array<float, 2>>("fixed"); auto rare = m.MakeField<ROOT::RVecF>("rare");
+    ROOT::RNTupleWriteOptions options; options.SetCompression(compression);
+    options.SetInitialUnzippedPageSize(256); options.SetMaxUnzippedPageSize(1024);
+    auto writer = ROOT::RNTupleWriter::Recreate(std::move(model), "t", Form("n%d.root", compression), options);
+    for (int entry = 0; entry < 3000; ++entry) {
+      for (auto& fill : fillers) fill(entry);
+      nested->assign(entry % 3, std::vector<float>(entry % 5, entry)); pairs->assign(entry % 2, {entry, 0.5});
+      *fixed = {float(entry), 1}; *rare = ROOT::RVecF(entry == 700 || entry == 2999 ? 300 : 0, entry);
+      writer->Fill(); if (entry == 1000 || entry == 1700) writer->CommitCluster();
+    }
+  }
+}"""
+
+
+def test_rntuples_with_many_pages_and_clusters():
+    in_root(NTUPLE)
+    entry = np.arange(3000)
+    for path in sorted(Path().glob("n*.root")):
+        with RootFile(str(path)) as file, uproot.open(path) as plain:
+            tree, arrays = Tree(file, "t"), plain["t"].arrays()
+            assert tree.block("i4", range(3000)).content.tolist() == ((entry % 201 - 100) * 10**7).tolist()
+            for name in tree.names():
+                expected = arrays[tuple(name.split("."))]
+                flat = [np.ravel(row).tolist() for row in expected.tolist()]
+                for part in (range(1500, 1501), range(433), range(433, 1001), range(1001, 3000), range(2650, 2700)):
+                    found = rows_of(evaluate(f"`{name}`", tree.columns(part), len(part)))
+                    assert found == flat[part.start : part.stop], (path, name, part)
