@@ -124,6 +124,19 @@ def selected(selection, files="data.root", **data):
     return taubr.run(config(COUNTING, selections={"s": selection}, data={"files": files, **data}), jobs=1)
 
 
+def write_flags(path):
+    write(path, {"good": np.ones(200_000, np.int8)}, basket=20_000, compression=None)
+
+
+def clear_flags(path, number):
+    """In a basket that the sampled digest does not see."""
+    with uproot.open(path) as file:
+        start = int(file["Events/good"].member("fBasketSeek")[2]) + 1000
+    with Path(path).open("r+b") as stream:
+        stream.seek(start)
+        stream.write(bytes(number))
+
+
 def needs(*, module=None, program=None):
     """Skips without an optional tool, unless TAUBR_TEST_EVERYTHING is set."""
     present = importlib.util.find_spec(module) if module else shutil.which(program)

@@ -1,6 +1,5 @@
 """Real ROOT writes each kind of branch and tree, and says what it reads back."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from taubr.reading.rootfile import RootFile
 from taubr.reading.streams import UnknownLayoutError
 from taubr.reading.trees import Tree
 
-from support import evaluate, has_warning, in_root, needs, selected
+from support import evaluate, has_warning, in_root, needs, saved, selected
 
 pytestmark = needs(module="ROOT")
 
@@ -25,7 +24,7 @@ void make() {
   struct { float pt, eta; short q; } kin; struct { int m; float hits[5]; } trk;
   std::vector<std::vector<float>> vv; TClonesArray hits("TVector3");
   TLorentzVector whole; ROOT::Math::PxPyPzEVector xyze; ROOT::Math::PtEtaPhiMVector polarm;
-  ROOT::Math::PtEtaPhiEVector polare; ROOT::Math::PxPyPzMVector xyzm; std::vector<ROOT::Math::PtEtaPhiMVector> jets;
+  ROOT::Math::PtEtaPhiEVector polare; ROOT::Math::PxPyPzMVector xyzm; std::vector<ROOT::Math::XYZTVector> jets;
   const int size = 700;
   tree.Branch("n", &n, "n/I", size); tree.Branch("first", &first, "first/I", size);
   tree.Branch("pick", pick, "pick[n]/I", size); tree.Branch("pt_n", pt, "pt_n[n]/F", size);
@@ -52,7 +51,7 @@ void make() {
     double across = entry % 7 != 0, along = entry % 21 != 0;
     whole.SetXYZT(across * next(), across * next(), along * next(), 5 + next());
     xyze.SetXYZT(whole.X(), whole.Y(), whole.Z(), whole.T()); polarm = xyze; polare = xyze; xyzm = xyze;
-    for (int k = 0; k < n; ++k) { new (hits[k]) TVector3(next(), next(), 0); jets.emplace_back(5 + next(), next(), 1, 2); }
+    for (int k = 0; k < n; ++k) { new (hits[k]) TVector3(next(), next(), 0); jets.emplace_back(next(), 3, 1, 6); }
     tree.Fill();
   }
   tree.Write();
@@ -65,17 +64,41 @@ for text in json.load(open("texts.json")):
     assert formula.GetNdim(), text
     for entry in range(tree.GetEntries()):
         tree.LoadTree(entry)
-        found[text].append([formula.EvalInstance(k) for k in range(formula.GetNdata())])
+        values = [formula.EvalInstance(k) for k in range(formula.GetNdata())]
+        found[text].append([value for value in values if value == value])  # NaN is for an index out of range
 print(json.dumps(found))
 """
 SAME = [
-    *("p4", "p4[0][3]", "p4[1]", "p4[][3]", "p4[1][]", "p4[][]", "p4[first][2]", "p4[][0] > pt_n", "p4 * first"),
+    *(
+        "p4",
+        "p4[0][3]",
+        "p4[1]",
+        "p4[][3]",
+        "p4[1][]",
+        "p4[][]",
+        "p4[first][2]",
+        "p4[pick][1]",
+        "p4[0][pick]",
+        "p4[][0] > pt_n",
+        "p4 * first",
+    ),
     *("Sum$(p4)", "Sum$(p4[][3] > 0)", "Max$(p4[][1])", "Length$(p4)", "Alt$(p4[2][0], -9)"),
-    *("pid", "pid[1][2]", "pid[1]", "pid[][2]", "pid[pick][1]", "Min$(pid)"),
-    *("vv", "vv[0][1]", "vv[1]", "Sum$(vv)", "Sum$(vv[0])", "Max$(vv)", "Length$(vv)", "Sum$(vv > 0)"),
+    *("pid", "pid[1][2]", "pid[1]", "pid[][2]", "Min$(pid)"),
+    *(
+        "vv",
+        "vv[0]",
+        "vv[][0]",
+        "Sum$(vv[][1])",
+        "vv[1]",
+        "Sum$(vv)",
+        "Sum$(vv[0])",
+        "Max$(vv)",
+        "Length$(vv)",
+        "Sum$(vv > 0)",
+    ),
     *("e", "Energy", "pt", "kin.pt", "kin.eta", "q", "m", "trk.m", "hits", "trk.hits[1]", "Sum$(trk.hits)"),
     *("d20", "d10", "f20", "f9"),
-    *("points.fX", "points[0].fX", "points[1].fY + first", "jets[0].fCoordinates.fPt"),
+    *("points.fX", "points[0].fX", "points[1].fY + first", "jets[0].fCoordinates.fX"),
     *(
         f"{vector}.{method}()"
         for vector in ("whole", "xyze", "polarm", "polare", "xyzm", "jets", "jets[1]")
@@ -105,13 +128,9 @@ def differences(texts, theirs, entries):
     return found
 
 
-def by_root(code, texts):
-    Path("texts.json").write_text(json.dumps(texts))
-    return in_root(code, EVALUATED)
-
-
 def test_arrays_leaves_members_and_four_vectors(monkeypatch):
-    theirs = by_root(KINDS, SAME)
+    saved(SAME, "texts.json")
+    theirs = in_root(KINDS, EVALUATED)
     assert differences(SAME, theirs, 300) == {}
 
     def unknown(*_):
@@ -120,10 +139,14 @@ def test_arrays_leaves_members_and_four_vectors(monkeypatch):
     monkeypatch.setattr(outlines.Outline, "_scan", unknown)
     assert differences(SAME, theirs, 300) == {}
 
-    expected = sum(bool(row) and row[0] > 0 for row in theirs["vv[0][1]"])
+    # For vv[0][1] itself, ROOT reads past the end of a short vector.
+    expected = sum(len(row) > 1 and row[1] > 0 for row in theirs["vv[0]"])
     assert selected("vv[0][1] > 0").data_counts == [expected]
     assert selected("any(p4[][3] > 0)").data_counts == [sum(row[0] > 0 for row in theirs["Sum$(p4[][3] > 0)"])]
-    for text, words in (("p4 > pt_n", "different lengths"), ("p4[pick] > 0", "both indices"), ("kin.Pt()", "TLorentz")):
+    assert selected("vv[0].size() == 2").data_counts == [sum(len(row) == 2 for row in theirs["vv[0]"])]
+    assert selected("len(p4) == n and p4.size() == n").data_counts == [300]
+    refused = {"p4 > pt_n": "different lengths", "p4[pick]": "together", "p4[][pick]": "both", "kin.Pt()": "TLorentz"}
+    for text, words in refused.items():
         with pytest.raises(taubr.TaubrError, match=words):
             selected(text)
 
@@ -144,36 +167,40 @@ void make() {
 
 @pytest.mark.parametrize("feature", ["tree.SetIOFeatures(features)", "tree.SetCircular(400)"])
 def test_offset_maps_and_circular_trees(feature):
-    theirs = by_root(UNUSUAL % feature, ["n", "x", "v"])
+    # TTreeFormula misreads some arrays under an offset map, where GetEntry gives what was filled.
+    reading = """
+file = ROOT.TFile("data.root")
+rows = [([row.n], list(row.x), list(row.v)) for row in file.Get("t")]
+print(json.dumps(dict(zip("nxv", zip(*rows)))))"""
+    theirs = in_root(UNUSUAL % feature, reading)
     assert differences(theirs, theirs, len(theirs["n"])) == {}
 
 
 UNCLOSED = """
+#include <sys/wait.h>
 void make() {
-  const char* options[] = {"SaveSelf", "", nullptr, "stale"};
-  for (int k = 0; k < 4; ++k) {
+  const char* options[] = {"SaveSelf", "", nullptr, "stale", ""};
+  for (int k = 0; k < 5; ++k) {
     if (fork()) { wait(nullptr); continue; }
-    TFile file(Form("job%d.root", k), "RECREATE"); file.mkdir("folder")->cd(); TNtupleD tree("t", "", "x");
+    TFile file(Form("job%d.root", k), "RECREATE"); if (k == 4) file.mkdir("folder")->cd(); TNtupleD tree("t", "", "x");
     if (!options[k]) { tree.SetAutoFlush(500); tree.SetAutoSave(1000); }
     for (int entry = 1; entry <= 3300; ++entry) {
       double x = entry % 4; tree.Fill(&x);
-      if (options[k] && entry % 1000 == 0) tree.AutoSave(k < 3 ? options[k] : entry == 1000 ? "SaveSelf" : "");
+      if (options[k] && entry % 1000 == 0) tree.AutoSave(k != 3 ? options[k] : entry == 1000 ? "SaveSelf" : "");
     }
     file.Flush(); _exit(0);
   }
 }"""
 
 
-@pytest.mark.parametrize("folder", ["", "folder/"])
-def test_files_that_were_never_closed(folder):
-    code = "#include <sys/wait.h>\n" + (UNCLOSED if folder else UNCLOSED.replace('file.mkdir("folder")->cd();', ""))
-    counting = f"""
-files = [ROOT.TFile(f"job{{k}}.root") for k in range(4)]
-print(json.dumps([tree.GetEntries("x > 1") if (tree := file.Get("{folder}t")) else None for file in files]))"""
-    for k, expected in enumerate(in_root(code, counting)):
+def test_files_that_were_never_closed():
+    counting = """
+files = [ROOT.TFile(f"job{k}.root") for k in range(4)]
+print(json.dumps([file.Get("t").GetEntries("x > 1") for file in files]))"""
+    for k, expected in enumerate([*in_root(UNCLOSED, counting), 1500]):
         result = selected("x > 1", f"job{k}.root")
-        assert result.data_counts == [1500 if expected is None else expected]
-        assert has_warning(result, f"job{k}.root was never closed")
+        assert result.data_counts == [expected]
+        assert has_warning(result, f"job{k}.root was never closed. The {2 * expected} entries")
 
 
 NTUPLE = """

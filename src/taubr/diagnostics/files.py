@@ -25,8 +25,8 @@ def near_copies(sample: str, path: str, other: str) -> Iterator[str]:
 
 def never_closed(path: str, entries: int) -> Iterator[str]:
     yield (
-        f"{path} was never closed. As in ROOT, the {entries} entries up to its last save are counted, and any later "
-        "ones are lost. Check that the luminosity or `generated` is for those alone."
+        f"{path} was never closed. The {entries} entries that were saved are counted, and any later ones are lost. "
+        "Check that the luminosity or `generated` is for those alone."
     )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from taubr.errors import TaubrError
-from taubr.expressions.columns import Array, Column, Layout, Nested, shared_collection
+from taubr.expressions.columns import Array, Column, Layout, Nested
 
 
 def _lists_of(collection: Column) -> Layout:
@@ -61,10 +61,12 @@ def index(collection: Column, chosen: Column) -> Column:
 
 
 def index_twice(collection: Column, first: Column, second: Column) -> Column:
-    """x[i][j]. Either index may be a collection."""
+    """x[i][j]. One of the indices may be a collection."""
     if not isinstance(collection.layout, Nested):
         return index(index(collection, first), second)
-    layout, origin = shared_collection(first, second)
+    if first.layout and second.layout:  # ROOT takes every combination of the two, where a reader would pair them
+        raise TaubrError(f"both indices of {collection.origin!r} run over a collection. Give one of them as a number.")
+    layout, origin = (first.layout, first.origin) if first.layout else (second.layout, second.origin)
     present, found = _find(*_inner_lists(collection.layout, first, layout), second.onto(layout))
     return _taken(collection, present, found, layout, origin)
 

@@ -10,7 +10,6 @@ import numpy as np
 from taubr.errors import BadFileError, TaubrError, nearest
 from taubr.expressions.columns import Column
 from taubr.reading.blocks import Block, Layouts
-from taubr.reading.locations import beside
 from taubr.reading.rootfile import RootFile
 from taubr.reading.trees import Tree
 
@@ -53,7 +52,7 @@ class TreeWithFriends:
         while self._unopened:
             owner, saved = self._unopened[0]
             try:
-                file = self._open_file(beside(owner.file.address, saved.file)) if saved.file else owner.file
+                file = self._open_file(owner.file.locate(saved.file)) if saved.file else owner.file
                 name = file.find_tree(saved.tree)
             except BadFileError as error:
                 raise BadFileError(

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import posixpath
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -39,23 +40,29 @@ def split_location(location: str) -> tuple[str, str, str]:
     return *os.path.split(place), mark + query
 
 
-def beside(origin: str, path: str) -> str:
-    """The file that a chain, a friend or a remote list means. One on a server never means a file of this machine."""
+def beside(origin: str, path: str, written_as: str = "") -> str:
+    """The file that a chain, a friend or a remote list means. One on a server never means a file of this machine.
+
+    ROOT saves a relative path as the job gave it. If that wrote the origin as out/main.root, then out/scores.root is
+    in the origin's folder, wherever that is now.
+    """
     folder, _, query = split_location(origin)
-    if scheme_of(path) not in (None, "file"):
+    server, path = re.match(r"\w+://[^/]*", origin), _local(path)
+    path = path if server or scheme_of(path) else os.path.expanduser(os.path.expandvars(path))  # noqa: PTH111
+    if scheme_of(path):
         return _supported(path)
-    path = _local(path)
-    if server := re.match(r"\w+://[^/]*", origin):
-        top = server[0] + "/" * origin.lower().startswith("root")
-        place = top + path if path.startswith("/") else f"{folder}/{_within(folder, path)}"
-        return place if "?" in path else place + query
-    if scheme_of(path := os.path.expanduser(os.path.expandvars(path))):  # noqa: PTH111
-        return _supported(path)
-    return str(Path(folder, path if _exists(Path(folder, path)) else _within(folder, path)))
+    readings = [path] if path.startswith("/") else [_within(folder, path), path]
+    if written_as and not any(either.startswith(("/", "~", "$")) or scheme_of(either) for either in (path, written_as)):
+        readings.insert(0, posixpath.relpath(path, posixpath.dirname(written_as) or "."))
+    if not server:
+        places = [str(Path(folder, option)) for option in readings]
+        return next(filter(_exists, places), places[0])
+    top = server[0] + "/" * origin.lower().startswith("root")
+    return (top + path if path.startswith("/") else f"{folder}/{readings[0]}") + query * ("?" not in path)
 
 
 def _within(folder: str, path: str) -> str:
-    """ROOT saves a path as the job gave it, which may start above the folder: out/scores.root beside out/main.root."""
+    """Without the start that repeats the folder's end: (/data/out, out/scores.root) gives scores.root."""
     parts = path.removeprefix("./").split("/")
     shared = max(n for n in range(len(parts)) if f"{folder}/".endswith("/".join(["", *parts[:n], ""])))
     return "/".join(parts[shared:])

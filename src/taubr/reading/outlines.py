@@ -90,7 +90,9 @@ class Outline:
 
         (tree, chunk), file = self._shell, self._file.in_uproot
         cursor = uproot.source.cursor.Cursor(self._pointers[number].pointer, -self._record.key_length, self._known)
-        return uproot.deserialization.read_object_any(chunk, cursor, {"breadcrumbs": ()}, file, file, tree)
+        branch = uproot.deserialization.read_object_any(chunk, cursor, {"breadcrumbs": ()}, file, file, tree)
+        branch._index = number  # which uproot would look up in the parent's empty list
+        return branch
 
     def _build(self, number: int) -> Any:
         try:

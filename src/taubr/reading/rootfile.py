@@ -6,9 +6,10 @@ from typing import Any
 
 from taubr.errors import BadFileError, TaubrError, listed, nearest
 from taubr.reading.compression import inflated
+from taubr.reading.locations import beside
 from taubr.reading.opening import open_storage, reading
 from taubr.reading.streams import Stream
-from taubr.reading.unclosed import is_record_at, recovered_keys
+from taubr.reading.unclosed import is_record_at, places_of, recovered_keys
 from taubr.redaction import shown
 
 TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
@@ -80,6 +81,14 @@ class RootFile:
         key = self.key(name)
         (payload,) = self.storage.read_ranges([(key.fSeekKey + key.fKeylen, key.fNbytes - key.fKeylen)])
         return Stream(inflated(payload, key.fObjlen), key.fKeylen)
+
+    def locate(self, path: str) -> str:
+        """The location of a file that this one names."""
+        with reading(self.location):
+            record = Stream(memoryview(self.storage.read_range(self.in_uproot.fBEGIN, 2**13)), 0)
+            places_of(record)
+            _, written_as = record.text(), record.text()  # the class and the name
+        return beside(self.address, path, written_as)
 
     def trees(self) -> list[str]:
         return [name for name, kind in self.classes.items() if kind in TREE_CLASSES]

@@ -15,11 +15,11 @@ _NOT_OBJECTS = ("TBasket", "TFile", "RBlob")
 
 def is_record_at(storage: Storage, position: int) -> bool:
     head = storage.read_range(position, 34)
-    return len(head) == 34 and _places(Stream(memoryview(head), 0))[0] == position
+    return len(head) == 34 and places_of(Stream(memoryview(head), 0))[0] == position
 
 
-def _places(stream: Stream) -> tuple[Any, ...]:
-    """Where the record says that it is, and where its folder is."""
+def places_of(stream: Stream) -> tuple[Any, ...]:
+    """Where the record that starts here says that it is, and where its folder is. Its class and name come next."""
     return stream.numbers(">qq" if stream.numbers(_KEY)[1] > 1000 else ">ii")
 
 
@@ -32,7 +32,7 @@ def _records(storage: Storage, position: int) -> Iterator[tuple[int, Stream]]:
         stream = Stream(window[position - start :], 0)
         (length,) = struct.unpack_from(">i", stream.data)
         if length >= 0:  # or else it is a gap that a deleted object left
-            if not 0 < length <= storage.size - position or _places(stream.at(0))[0] != position:
+            if not 0 < length <= storage.size - position or places_of(stream.at(0))[0] != position:
                 return
             yield position, stream
         position += abs(length)
@@ -44,7 +44,7 @@ def recovered_keys(storage: Storage, file: Any) -> dict[str, Any]:
 
     folders, found = {file.fBEGIN: ""}, dict[str, Any]()
     for position, stream in _records(storage, file.fBEGIN):
-        _, folder = _places(stream)
+        _, folder = places_of(stream)
         kind, name = stream.text(), stream.text()
         if kind.startswith("TDirectory") and folder in folders:
             folders[position] = f"{folders[folder]}{name}/"

@@ -25,6 +25,7 @@ def session() -> requests.Session:
     return shared
 
 
+session()  # now, or else the threads that first need one would each make their own
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=session.cache_clear)  # two processes cannot share a connection
 

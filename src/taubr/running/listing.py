@@ -13,7 +13,7 @@ from taubr.errors import BadFileError, TaubrError, located
 from taubr.reading.chains import chained_files
 from taubr.reading.identity import FileIdentity, identify, whole_digest
 from taubr.reading.inputs import Input
-from taubr.reading.locations import beside, find_files
+from taubr.reading.locations import find_files
 from taubr.reading.opening import open_storage, reading
 from taubr.reading.pairing import PLACEHOLDER, following, paired
 from taubr.reading.rootfile import RootFile
@@ -77,7 +77,7 @@ def _chain_in(found: Input) -> list[tuple[str, str]] | None:
     if not found.file.may_hold_chain:
         return None
     with suppress(BadFileError), RootFile(found.file.location) as file:  # its task will say what is wrong
-        return [(beside(file.address, path), tree) for path, tree in chained_files(file, found.tree) or ()]
+        return [(file.locate(path), tree) for path, tree in chained_files(file, found.tree) or ()]
     return None
 
 
