@@ -1,6 +1,7 @@
 """Whole-process times and peak memory, as ratios within one run: python benchmarks/run.py SCRATCH_DIR [EVENTS]
 
-The inputs take about 5 GB. Peers that are not installed (ROOT, coffea) are left out. Linux only.
+The inputs take about 7 GB, and the XRootD server's user must be able to read them. What is not installed (ROOT, coffea,
+XRootD) is left out. Linux only.
 """
 
 import importlib.util
@@ -11,15 +12,18 @@ import statistics
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import requests
 import uproot
 
+import servers
 import workloads
 
-WORKERS, REPEATS = "2", 3
+WORKERS, REPEATS, ROUND_TRIP = "2", 3, 0.03
 PEERS = {"floor": "deflate", "by_hand": "hist", "with_coffea": "coffea", "rdataframe": "ROOT"}
 # A child starts with its parent's peak memory, so a small process must stand between this one and the command.
 METER = """
@@ -69,10 +73,13 @@ def peer(name, pattern):
     return [Path(__file__).parent / "peers" / f"{name}.py", WORKERS, *sorted(pattern.parent.glob(pattern.name))]
 
 
-def require_same_counts(results, timing):
+def counts_in(results):
     with uproot.open(results / "results.root") as file:
-        ours = np.vstack([file["mc/selected"].values().T, file["mc/generated"].values()])
-    np.testing.assert_allclose(json.loads(timing.output), ours, rtol=1e-9)
+        return np.vstack([file["mc/selected"].values().T, file["mc/generated"].values()])
+
+
+def require_same_counts(results, timing):
+    np.testing.assert_allclose(json.loads(timing.output), counts_in(results), rtol=1e-9)
 
 
 def table(header, rows):
@@ -98,8 +105,6 @@ def other_shapes(scratch, events):
         "one file": {"files": 1, "events": events // 2},
         "0 to 6 candidates": {"files": 4, "events": events // 4, "ragged": True},
         "500 small files": {"files": 500, "events": events // 4},
-        "1,500 branches": {"files": 4, "events": events // 4, "filler": 1490},
-        "RNTuple": {"files": 4, "events": events // 4, "rntuple": True},
         "ZSTD": {"files": 4, "events": events // 4, "compression": "ZSTD"},
     }
     rows = []
@@ -119,6 +124,47 @@ def other_shapes(scratch, events):
             ]
         )
     table(["input", "events", "s", "by_hand's time / taubr's", "MB"], rows)
+
+
+def written_by_root(scratch, events):
+    """Gives the samples, by name."""
+    layouts = {"TTree": ("ttree", events), "RNTuple": ("rntuple", events), "1,500 branches": ("wide", events // 10)}
+    samples, rows = {}, []
+    for name, (layout, size) in layouts.items():
+        files = samples[name] = workloads.write_sample(scratch / layout, 8, size, by_root=layout)
+        commands = {"taubr": taubr(scratch, layout, workloads.config(files))}
+        ours, theirs, floor = in_turn(commands | {other: peer(other, files) for other in ("by_hand", "floor")}).values()
+        require_same_counts(scratch / "results" / layout, theirs)
+        ratios = (theirs.seconds / ours.seconds, ours.seconds / floor.seconds)
+        rows.append([name, f"{size:,}", *(f"{x:.2f}" for x in (ours.seconds, *ratios)), f"{ours.megabytes:.0f}"])
+    table(["ROOT wrote", "events", "s", "by_hand's time / taubr's", "time / the floor's", "MB"], rows)
+    return samples
+
+
+def from_afar(scratch, samples):
+    rows = []
+    with ExitStack() as stack:
+        web = stack.enter_context(servers.distant_web(scratch, ROUND_TRIP))
+        urls = {"HTTP": web}
+        if shutil.which("xrootd") and importlib.util.find_spec("XRootD"):
+            port = stack.enter_context(servers.delayed(stack.enter_context(servers.xrootd(scratch)), ROUND_TRIP))
+            urls["XRootD"] = f"root://127.0.0.1:{port}/{scratch}"
+        for name, files in samples.items():
+            paths = [path.relative_to(scratch) for path in sorted(files.parent.glob(files.name))]
+            commands = {"disk": taubr(scratch, "disk", workloads.config(files))}
+            for way, url in urls.items():
+                content = workloads.config(files)
+                content["mc"]["files"] = [f"{url}/{path}" for path in paths]
+                commands[way] = taubr(scratch, way, content)
+            before = requests.get(f"{web}/requests").json()
+            timings = in_turn(commands)
+            asked = (requests.get(f"{web}/requests").json() - before) // REPEATS
+            for way in urls:
+                np.testing.assert_array_equal(*(counts_in(scratch / "results" / either) for either in (way, "disk")))
+                s, mb, _ = timings[way]
+                ratio = s / timings["disk"].seconds
+                rows.append([name, way, f"{s:.2f}", f"{ratio:.2f}", str(asked) * (way == "HTTP"), f"{mb:.0f}"])
+    table(["input", "by", "s", "time / the disk's", "requests", "MB"], rows)
 
 
 def other_work(scratch, files):
@@ -183,9 +229,14 @@ def replicas(scratch, events):
 if __name__ == "__main__":
     folder, size = Path(sys.argv[1]).absolute(), int(sys.argv[2]) if len(sys.argv) > 2 else 20_000_000
     os.environ["TAUBR_CACHE_DIR"] = str(folder / "taubr-cache")
+    os.environ["NO_PROXY"] = "127.0.0.1"
     shutil.rmtree(folder / "taubr-cache", ignore_errors=True)
     main_sample = workloads.write_sample(folder / "main", 8, size)
     against_peers(folder, main_sample)
+    distant = {"100 small files": workloads.write_sample(folder / "small", 100, size // 20)}
+    if importlib.util.find_spec("ROOT"):
+        distant |= written_by_root(folder, size)
+    from_afar(folder, distant)
     other_shapes(folder, size)
     other_work(folder, main_sample)
     replicas(folder, size)

@@ -179,14 +179,16 @@ print(json.dumps(dict(zip("nxv", zip(*rows)))))"""
 UNCLOSED = """
 #include <sys/wait.h>
 void make() {
-  const char* options[] = {"SaveSelf", "", nullptr, "stale", ""};
-  for (int k = 0; k < 5; ++k) {
+  const char* options[] = {"SaveSelf", "", nullptr, "stale", "Write", "", "stale"};
+  for (int k = 0; k < 7; ++k) {
     if (fork()) { wait(nullptr); continue; }
-    TFile file(Form("job%d.root", k), "RECREATE"); if (k == 4) file.mkdir("folder")->cd(); TNtupleD tree("t", "", "x");
-    if (!options[k]) { tree.SetAutoFlush(500); tree.SetAutoSave(1000); }
+    TFile file(Form("job%d.root", k), "RECREATE"); if (k == 5) file.mkdir("folder")->cd(); TNtupleD tree("t", "", "x");
+    if (k != 3) tree.SetAutoFlush(100);
+    tree.SetAutoSave(options[k] ? 0 : 1000);
     for (int entry = 1; entry <= 3300; ++entry) {
       double x = entry % 4; tree.Fill(&x);
-      if (options[k] && entry % 1000 == 0) tree.AutoSave(k != 3 ? options[k] : entry == 1000 ? "SaveSelf" : "");
+      if (!options[k] || entry % 1000) continue;
+      if (k == 4) file.Write(); else tree.AutoSave(k != 3 && k != 6 ? options[k] : entry == 1000 ? "SaveSelf" : "");
     }
     file.Flush(); _exit(0);
   }
@@ -195,12 +197,28 @@ void make() {
 
 def test_files_that_were_never_closed():
     counting = """
-files = [ROOT.TFile(f"job{k}.root") for k in range(4)]
+files = [ROOT.TFile(f"job{k}.root") for k in range(5)]
 print(json.dumps([file.Get("t").GetEntries("x > 1") for file in files]))"""
-    for k, expected in enumerate([*in_root(UNCLOSED, counting), 1500]):
+    # In the last file, the place that the list gives for the tree has been used again, and ROOT cannot read it.
+    for k, expected in enumerate([*in_root(UNCLOSED, counting), 1500, 1500]):
         result = selected("x > 1", f"job{k}.root")
         assert result.data_counts == [expected]
         assert has_warning(result, f"job{k}.root was never closed. The {2 * expected} entries")
+
+
+SHRUNK = """
+void make() {
+  TFile file("data.root", "RECREATE", "", 0); TNtupleD tree("t", "", "x"); double x = 1;
+  TVectorD gap(99999); gap.Write("gap"); tree.Fill(&x); tree.Write(); gap.Write("last");
+  file.Delete("gap;*"); file.Delete("last;*");
+}"""
+
+
+def test_a_closed_file_with_deleted_objects_past_its_end():
+    in_root(SHRUNK)
+    with uproot.open("data.root") as file:
+        assert file.file.fEND < Path("data.root").stat().st_size
+    assert not has_warning(selected("x"), "never closed")
 
 
 NTUPLE = """

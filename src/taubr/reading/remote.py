@@ -58,14 +58,18 @@ class Order:
         self._starts = [start for start, *_ in self._parts]
         self.size = sum(length for _, length, *_ in self._parts)
 
+    def _part_with(self, start: int, length: int) -> int | None:
+        position = bisect_right(self._starts, start) - 1
+        return position if position >= 0 and start + length <= sum(self._parts[position][:2]) else None
+
+    def __contains__(self, span: Span) -> bool:
+        return self._part_with(*span) is not None
+
     def find(self, start: int, length: int) -> Bytes | None:
         """Waits for the bytes, if they are among these."""
-        position = bisect_right(self._starts, start) - 1
-        if position < 0:
+        if (position := self._part_with(start, length)) is None:
             return None
-        first, held, reply, k = self._parts[position]
-        if start + length > first + held:
-            return None
+        first, _, reply, k = self._parts[position]
         return memoryview(reply.result()[k])[start - first : start - first + length]
 
 
@@ -87,11 +91,14 @@ class RemoteFile(Storage):
         reply: Future[list[Bytes]] = Future()
         reply.set_result([start])
         self.orders.append(Order([([(0, len(start))], reply)]))
-        self.order([span for span in sampled_spans(self.size) if sum(span) > len(start)])
+        self.order(sampled_spans(self.size))
+
+    def expect(self, span: Span) -> None:
+        self.order([(span[0], min(span[1], self.size - span[0]))])
 
     def order(self, spans: Iterable[Span]) -> Order:
         """Starts to fetch the ranges. They are held until the order is taken out of `orders`."""
-        self.orders.append(order := self._send(spans))
+        self.orders.append(order := self._send(span for span in spans if span not in self.orders[0]))
         return order
 
     def refresh(self) -> None:

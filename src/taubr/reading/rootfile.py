@@ -9,10 +9,11 @@ from taubr.reading.compression import inflated
 from taubr.reading.locations import beside
 from taubr.reading.opening import open_storage, reading
 from taubr.reading.streams import Stream
-from taubr.reading.unclosed import is_record_at, places_of, recovered_keys
+from taubr.reading.unclosed import has_no_later_events, is_still_listed_rightly, places_of, recovered_keys
 from taubr.redaction import shown
 
 TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+_TAIL_BYTES = 2**19  # these usually hold the list of objects, and the tree's own record
 
 
 class RootFile:
@@ -25,19 +26,19 @@ class RootFile:
         with reading(location):
             self.storage = open_storage(location, size)
             try:
-                self._require_whole()
+                self.storage.expect((max(self._end() - _TAIL_BYTES, 0), _TAIL_BYTES + 2**10))
                 self._directory = uproot.open(self.storage, use_threads=False, object_cache=None, array_cache=None)
                 self.in_uproot = self._directory.file
                 has_list = bool(self._directory.fSeekKeys)
-                # Closing also lists the free space, and leaves nothing after the end that the header gives.
-                is_finished = has_list and bool(self.in_uproot.fSeekFree)
-                self.was_closed = is_finished and not is_record_at(self.storage, self.in_uproot.fEND)
-                self._recovered = None if has_list else recovered_keys(self.storage, self.in_uproot)
+                self.was_closed = has_list and has_no_later_events(self.storage, self.in_uproot)
+                is_listed = self.was_closed or (has_list and is_still_listed_rightly(self.storage, self._directory))
+                self._recovered = None if is_listed else recovered_keys(self.storage, self.in_uproot)
             except BaseException:
                 self.storage.close()
                 raise
 
-    def _require_whole(self) -> None:
+    def _end(self) -> int:
+        """As the header gives it. The file may be longer."""
         header = self.storage.read(20)
         if len(header) < 20 or header[:4] != b"root":
             raise BadFileError(f"{self.location} is not a ROOT file. Check the path, or narrow the glob.")
@@ -47,6 +48,7 @@ class RootFile:
             raise BadFileError(
                 f"{self.location} is truncated: it has {self.storage.size} of {end} bytes. Copy it again."
             )
+        return int(end)
 
     def __enter__(self) -> "RootFile":
         return self

@@ -36,6 +36,9 @@ class Storage(io.RawIOBase):
     def read_ranges(self, spans: Sequence[Span]) -> list[Bytes]:
         raise NotImplementedError
 
+    def expect(self, span: Span) -> None:
+        """A hint that some of these bytes will be read soon."""
+
     def read_range(self, start: int, length: int) -> bytes:
         length = min(length, self.size - start)
         return bytes(self.read_ranges([(start, length)])[0]) if length > 0 else b""

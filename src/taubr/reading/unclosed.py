@@ -10,12 +10,25 @@ from taubr.reading.streams import Stream
 _WINDOW_BYTES = 2**22
 _KEY_BYTES = 2**16  # the most that a key can take
 _KEY = ">iH4x4xHH"  # the bytes of the record, its version, the bytes of the key, and its cycle
+_SIZE, _DATE = slice(6, 10), slice(10, 14)  # in a key; the date's bytes sort by time
 _NOT_OBJECTS = ("TBasket", "TFile", "RBlob")
 
 
-def is_record_at(storage: Storage, position: int) -> bool:
-    head = storage.read_range(position, 34)
-    return len(head) == 34 and places_of(Stream(memoryview(head), 0))[0] == position
+def has_no_later_events(storage: Storage, file: Any) -> bool:
+    """Closing or writing a file lists its free space. A job that then went on has left a basket past the end."""
+    if not file.fSeekFree:
+        return False
+    head = storage.read_range(file.fEND, 2**7)
+    if b"\x07TBasket" not in head[:42] or len(head) < 42 or places_of(Stream(memoryview(head), 0))[0] != file.fEND:
+        return True
+    return head[_DATE] < storage.read_range(file.fSeekFree, 14)[_DATE]  # an older one is of a tree that was deleted
+
+
+def is_still_listed_rightly(storage: Storage, directory: Any) -> bool:
+    """An AutoSave frees the place of the one before it, to which an earlier list of objects may still point."""
+    keys = [directory.key(name) for name in directory.keys(recursive=False)]
+    heads = storage.read_ranges([(key.fSeekKey, key.fKeylen) for key in keys])
+    return [int.from_bytes(head[_SIZE], "big") for head in heads] == [key.fObjlen for key in keys]
 
 
 def places_of(stream: Stream) -> tuple[Any, ...]:

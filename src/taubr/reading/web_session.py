@@ -25,7 +25,6 @@ def session() -> requests.Session:
     return shared
 
 
-session()  # now, or else the threads that first need one would each make their own
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=session.cache_clear)  # two processes cannot share a connection
 
@@ -94,3 +93,6 @@ def refusal_of(response: requests.Response) -> str:
     if _token():
         return f"{cause} and wants a bearer token, which is sent only over https or straight to the loopback address"
     return f"{cause} and wants a bearer token: set BEARER_TOKEN or BEARER_TOKEN_FILE"
+
+
+session()  # now, or else the threads that first need one would each make their own
