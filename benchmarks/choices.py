@@ -48,6 +48,7 @@ class Choices:
     data_events: int
     mc_events: int
     slip: str | None = None
+    spread_over_files: bool = False
 
     @classmethod
     def draw(cls, rng):

@@ -8,18 +8,18 @@ import sys
 import tempfile
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import awkward as ak
 import numpy as np
-import uproot
 
 import taubr
 from taubr.result.looks import check_pulls
 
 from analyses import Analysis
 from choices import Choices
+from storing import write_plainly, write_spread
 from studies import decorrelated
 
 
@@ -33,32 +33,27 @@ class Outcome(NamedTuple):
 
 
 def solve(analysis, config, folder):
-    """From arrays, unless there are trees of generated events, which only files can hold."""
-    if not analysis.generated:
+    """From arrays, unless the choice is files, or there are trees of generated events, which only files can hold."""
+    if not (analysis.generated or analysis.choices.spread_over_files):
         return taubr.solve(config, sum(taubr.fill(config, events, name) for name, events in analysis.samples.items()))
     written = {}
     for name, events in analysis.samples.items():
         section = config
         for key in f"periods.{name.replace('/', '.')}".split(".")[0 if "/" in name else 1 :]:
             section = section.setdefault(key, {})
-        # Periods that share their MC must name the same file.
-        path = written.setdefault(
-            id(analysis.generated.get(name, {}).get("w", events)), folder / f"{len(written)}.root"
-        )
-        section |= {"files": str(path), "tree": "events"}
-        with uproot.recreate(path, compression=None) as file:
-            for tree, branches in {"events": events, "generated": analysis.generated.get(name)}.items():
-                if branches:
-                    file.mktree(tree, {key: ak.Array(values).type.content for key, values in branches.items()}).extend(
-                        branches
-                    )
+        # Periods that share their MC must name the same files.
+        shared = name.partition("/")[2] if "/mc." in name and analysis.choices.periods == "two with one MC" else name
+        if shared not in written:
+            write = write_spread if analysis.choices.spread_over_files else write_plainly
+            written[shared] = write(folder / str(len(written)), events, analysis.generated.get(name))
+        section |= written[shared]
     return taubr.run(config, jobs=1, cache=False)
 
 
 def trial(seed, **changes):
     rng = np.random.default_rng(seed)
     with tempfile.TemporaryDirectory() as folder:
-        analysis = Analysis(rng, Choices.draw(rng), Path(folder))
+        analysis = Analysis(rng, replace(Choices.draw(rng), spread_over_files=seed % 5 == 0), Path(folder))
         try:
             result = solve(analysis, analysis.config | changes, Path(folder))
         except taubr.TaubrError as error:

@@ -38,6 +38,7 @@ def inflate(path):
     index = Path(path).with_suffix(".places")
     if not index.exists() or index.stat().st_mtime < Path(path).stat().st_mtime:
         index.write_text(json.dumps(places_in(path)))
+    bytearray(31 * 2**20)  # once a block this large is freed, glibc keeps memory for reuse
     with Path(path).open("rb") as file:
         for start, length in json.loads(index.read_text()):
             payload = memoryview(os.pread(file.fileno(), length, start))

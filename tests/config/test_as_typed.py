@@ -44,6 +44,19 @@ def test_encodings(encoding, newline):
 
 
 @pytest.mark.parametrize(
+    "comment",
+    ["选择条件：动量".encode("gbk"), "タウ粒子の表示".encode("cp932"), "Распады тау".encode("cp1251"), b"\x81\x85"],
+)
+@pytest.mark.usefixtures("samples")
+def test_comments_in_any_code_page(comment):
+    result = run(b"#%s\r\n%s" % (comment, CLEAN.encode().replace(b"p > 1\n", b"p > 1  # %s\n" % comment)))
+    assert result.title == "Zerfälle"
+    assert_same(result, taubr.run(CONFIG))
+    with pytest.raises(taubr.TaubrError, match="Save it as UTF-8"):
+        run(CLEAN.encode().replace("Zerfälle".encode(), b"'run #1 %s'" % comment))
+
+
+@pytest.mark.parametrize(
     ("clean", "typed"),
     [
         ("0.004", "4e-3"),

@@ -7,7 +7,7 @@ from taubr.reading.blocks import Need
 from taubr.reading.remote import Order, RemoteFile
 
 BUNDLE_BYTES = 2**21
-AHEAD_BYTES = 2**25  # beyond what the present entries need
+AHEAD_BYTES = 2**24  # beyond what the present entries need
 
 
 class ReadAhead:

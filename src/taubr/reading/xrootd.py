@@ -44,6 +44,8 @@ class XRootDFile(RemoteFile):
             self.size = details.size
             self.version = (details.modtime,) if details.modtime and has_settled(details.modtime) else None
             self._begin(self._fetch([(0, min(first_bytes, self.size))])[0])
+            if first_bytes >= self.size:  # closing takes a round trip, which the counting then need not wait for
+                self._file.close(timeout=_seconds())
         except BaseException:
             self.close()
             raise

@@ -48,7 +48,7 @@ def _total(tasks: Sequence[Task], results: Iterator[Partial], report: Report) ->
 
 def _run_on_pool(tasks: Sequence[Task], workers: int, report: Report) -> Counts:
     # A fork inherits the imports, which saves each worker half a second, but is safe only without other threads.
-    is_alone = threading.active_count() == 1 and "XRootD.client" not in sys.modules  # whose threads are not Python's
+    is_alone = threading.active_count() == 1 and "XRootD.client" not in sys.modules  # which has threads in C++
     method = "fork" if sys.platform == "linux" and is_alone else "spawn"
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context(method), _start_worker)

@@ -1,0 +1,42 @@
+"""A trial's events in files: plainly, or spread as an experiment keeps them."""
+
+import awkward as ak
+import numpy as np
+import uproot
+
+from nature import kept
+
+MOMENTA = ("p", "p0", "p1", "tag_p")
+
+
+def write_trees(path, **trees):
+    with uproot.recreate(path, compression=None) as file:
+        for tree, branches in trees.items():
+            if branches:
+                arrays = {key: ak.to_packed(values) for key, values in branches.items()}
+                file.mktree(tree, {key: values.type.content for key, values in arrays.items()}).extend(arrays)
+
+
+def write_plainly(stem, events, generated):
+    """Gives the sample's keys."""
+    write_trees(f"{stem}.root", events=events, generated=generated)
+    return {"files": f"{stem}.root", "tree": "events"}
+
+
+def write_spread(stem, events, generated):
+    """Two runs in a list. The classes are in friends, the momenta are four-vectors, and only one has both triggers."""
+    number = np.asarray(events.get("event", np.arange(len(events["fired"]))))
+    define = {"fired": "HLT_a or Alt$(HLT_b, false)"} | {name: f"{name}_p4.P()" for name in MOMENTA if name in events}
+    for run, rows in enumerate((number < np.median(number), number >= np.median(number))):
+        own = kept(events, rows)
+        scores = {name: own.pop(name) for name in list(own) if "seen" in name}
+        fired, by_b = own.pop("fired"), (number[rows] % 2 == 1) & bool(run)
+        own |= {"HLT_a": fired & ~by_b} | ({"HLT_b": fired & by_b} if run else {})
+        for name in set(MOMENTA) & set(own):
+            p = own.pop(name)
+            members = {"pt": p / np.cosh(0.5), "eta": 0 * p + 0.5, "phi": 0 * p, "mass": 0 * p}
+            own |= {f"{name}_p4.{member}": values for member, values in members.items()}
+        write_trees(f"{stem}_{run}.root", events=own, generated=generated and kept(generated, slice(run, None, 2)))
+        write_trees(f"{stem}_{run}_scores.root", scores=scores)
+    stem.with_suffix(".txt").write_text(f"{stem.name}_0.root\n{stem.name}_1.root\n")
+    return {"files": f"{stem}.txt", "tree": "events", "friends": "{folder}/{stem}_scores.root", "define": define}
