@@ -170,7 +170,7 @@ def has_warning(result, *words):
 
 def evaluate(text, read, entries, defines=None, has=bool):
     """An expression's values as lists, with None for what is missing."""
-    program = Program(has)
+    program = Program(lambda name: name if has(name) else None)
     step = Scope(program, defines or {}).compile(text)
     column = Evaluation(program, read, range(entries))[step]
     data = column.data if column.data.ndim else np.full(entries, column.data)

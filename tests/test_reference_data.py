@@ -10,7 +10,7 @@ import uproot
 
 import taubr
 
-from support import assert_covariance, cli, refusal, saved
+from support import COUNTING, assert_covariance, cli, config, python, refusal, saved
 
 
 @pytest.mark.parametrize("name", ["paper/well_conditioned", "paper/near_singular", "opal/analysis", "zpole/analysis"])
@@ -152,3 +152,21 @@ def test_init_gives_a_config_that_checks(reference):
     for name in ("formats/nano_dy_rntuple", "formats/uproot-HZZ-objects", "formats/uproot-nesteddirs", "opal/tt"):
         Path("starter.yaml").write_text(cli("init", reference / f"{name}.root").stdout)
         assert "No errors" in cli("check", "starter.yaml").stdout
+
+
+ON_NANOEVENTS = """
+import json, sys, taubr
+from coffea.nanoevents import NanoEventsFactory
+content = json.loads(sys.argv[1])
+events = NanoEventsFactory.from_root({content["data"]["files"]: "Events"}, mode="virtual").events()
+print(taubr.solve(content, taubr.fill(content, events, "data")).data_counts[0])
+"""
+
+
+def test_the_counters_of_nanoevents(reference):
+    path = str(reference / "formats/nano_dy.root")
+    content = config(COUNTING, selections={"s": "nTau > 1 and Tau_pt > 20"}, data={"files": path, "tree": "Events"})
+    with uproot.open(path) as file:
+        taus = file["Events"].arrays(["nTau", "Tau_pt"])
+    expected = ak.sum(taus.Tau_pt[taus.nTau > 1] > 20)
+    assert float(python("-c", ON_NANOEVENTS, json.dumps(content))) == taubr.run(content).data_counts[0] == expected > 0

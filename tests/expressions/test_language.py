@@ -224,3 +224,11 @@ def test_any_text_parses_or_raises_our_error(text):
 def test_the_other_candidate(text, expected):
     events = ArraysInMemory({"x": ak.Array([[1, 2], [3], [], [4, 5, 6], [7, 8]])})
     assert evaluate(text, events.read, 5) == expected
+
+
+def test_collections_as_nanoevents_holds_them():
+    taus = [[{"pt": 3.0, "eta": 0.0, "phi": 0.0, "mass": 4.0}], []]
+    events = ArraysInMemory(ak.Array({"Tau": taus, "run": [1, 2]}))
+    found = {text: evaluate(text, events.read, 2, has=events.has) for text in ("nTau", "Tau_pt", "Tau[0].E()")}
+    assert found == {"nTau": [1, 0], "Tau_pt": [[3], []], "Tau[0].E()": [5, None]}
+    assert not any(map(events.has, ("nrun", "nJet", "Tau_charge")))

@@ -10,7 +10,7 @@ import numpy as np
 from taubr.counting.codes import Classified, classify
 from taubr.counting.events import Events
 from taubr.counting.histograms import Filler
-from taubr.counting.items import items_of
+from taubr.counting.items import collection_of
 from taubr.counting.moments import Group, candidates_per_event, event_products
 from taubr.counting.pairs import PairCounter
 from taubr.counting.plans import Plans
@@ -159,5 +159,5 @@ class Chunk:
                 for step in earlier:
                     differs &= items.truth(step, evaluation) if step and step != term else True
                 yield from doubts.nan_decides(term.key, sample, differs)
-        selected = items_of([*criteria.selecting, criteria.preselection], evaluation)
-        yield from doubts.selections_of_whole_events(sample, items.origin, selected.origin)
+        selected = collection_of([*criteria.selecting, criteria.preselection], evaluation)
+        yield from doubts.selections_of_whole_events(sample, items.origin, selected.origin if selected else "")

@@ -95,7 +95,7 @@ def classify(
     """`known` keeps the parts that other criteria of this chunk may share."""
     items = items_of([*criteria.selecting, criteria.preselection, criteria.cut, *criteria.truths], evaluation)
     # A candidate's state is 0 if it does not exist, else 1 if it is of no mode, else 2 + the index of its rule.
-    if (state := known.get(key := (items.origin, criteria.cut, criteria.truths))) is None:
+    if (state := known.get(key := (items.layout, criteria.cut, criteria.truths))) is None:
         state = known[key] = _states(recipe, criteria, items, evaluation)
         if criteria.cut:
             state *= items.truth(criteria.cut, evaluation)

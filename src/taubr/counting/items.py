@@ -7,7 +7,7 @@ import numpy as np
 
 from taubr.counting.terms import Selection, Term
 from taubr.errors import TaubrError, located
-from taubr.expressions.columns import Array, Column, Layout, shared_collection
+from taubr.expressions.columns import Array, Column, Layout, require_length, shared_collection
 from taubr.expressions.evaluation import Evaluation
 
 
@@ -64,10 +64,16 @@ class Items:
         return self.entries[item if self.layout is None else int(self.layout.rows[item])]
 
 
-def items_of(terms: Sequence[Term | None], evaluation: Evaluation) -> Items:
-    """The collection of the first term that has one."""
+def collection_of(terms: Sequence[Term | None], evaluation: Evaluation) -> Column | None:
+    """The value of the first term that runs over a collection."""
     columns = (term.of(evaluation) for term in terms if term is not None)
-    jagged = next((column for column in columns if column.layout is not None), None)
-    return (
-        Items(evaluation.entries, None) if jagged is None else Items(evaluation.entries, jagged.layout, jagged.origin)
-    )
+    return next((column for column in columns if column.layout is not None), None)
+
+
+def items_of(terms: Sequence[Term | None], evaluation: Evaluation) -> Items:
+    if jagged := collection_of(terms, evaluation):
+        return Items(evaluation.entries, jagged.layout, jagged.origin)
+    for term in filter(None, terms):  # or else this file would count events where the others count candidates
+        with located(term.key):
+            require_length(evaluation[term.step])
+    return Items(evaluation.entries, None)

@@ -1,6 +1,6 @@
 """A recipe's expressions, compiled against one tree's names into a single program."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -20,6 +20,7 @@ from taubr.expressions.syntax import parse
 class Branches(Protocol):
     @property
     def aliases(self) -> Mapping[str, str]: ...
+    def find(self, name: str) -> Hashable: ...
     def has(self, name: str) -> bool: ...
     def absence(self, name: str) -> str: ...
 
@@ -31,7 +32,7 @@ class Plans:
         other_tree, tree = other or (None, events)
         aliases = tree.aliases
         # If Alt$ stood in for a branch that only the other tree lacks, N_j would be weighted unlike n_ij.
-        self.program = Program(lambda name: tree.has(name) or events.has(name))
+        self.program = Program(lambda name: tree.find(name) or events.find(name), recipe.optional_lists)
         self.optional: dict[str, str] = {}  # the branches that Alt$ may stand in for, each with a key that uses it
         self.warnings: list[str] = []
         self.replaced: set[tuple[str, str]] = set()  # the (variation, name) pairs that had an effect

@@ -82,6 +82,7 @@ class Recipe:
     steps: dict[str, str] = field(default_factory=dict)  # of the preselection, if they are named
     plots: dict[str, Quantity] = field(default_factory=dict)
     checks: dict[str, Check] = field(default_factory=dict)  # by their key in the config
+    optional_lists: tuple[str, ...] = ()  # the collections among what Alt$ may stand in for, as the files tell
 
     @property
     def key(self) -> TallyKey:

@@ -26,6 +26,12 @@ def _length(column: Column) -> Column:
     return Column(_row_sums(column, np.ones_like(column.data, bool) if column.present is None else column.present))
 
 
+def _size(column: Column) -> Column:
+    if isinstance(column.layout, Nested):
+        return Column(column.layout.outer.counts)
+    return Column(_length(column).data, None, column.layout.exists if column.layout else None)
+
+
 def _extreme(function: np.ufunc, identity: float, column: Column) -> Column:
     """As in ROOT, a row with no elements gives 0."""
     values = _or_else(column, identity)
@@ -61,14 +67,24 @@ def _other(column: Column, *event_id: Column) -> Column:
     return Column(column.data[position], column.layout, None if present is None else present[position], column.origin)
 
 
-ACROSS_ELEMENTS: dict[str, Callable[..., Column]] = {
+def needs_length(operation: str, column: Column) -> bool:
+    """Whether the outcome depends on how many elements there are, if all have the value that this has in their row."""
+    if operation in ("sum", "any", "max", "min"):
+        return bool(column.truth().any())
+    return not column.truth().all() if operation == "all" else operation in ACROSS_ELEMENTS and operation != "each"
+
+
+REDUCTIONS: dict[str, Callable[..., Column]] = {
     "sum": lambda x: Column(_row_sums(x, _or_else(x, 0.0))),
     "any": lambda x: Column(np.asarray(_row_sums(x, x.truth()) > 0)),
     "all": lambda x: Column(np.asarray(_row_sums(x, ~x.truth()) == 0)),
     "length": _length,
-    "len": lambda x: Column(x.layout.outer.counts) if isinstance(x.layout, Nested) else _length(x),
+    "len": _size,
     "max": partial(_extreme, np.maximum, -np.inf),
     "min": partial(_extreme, np.minimum, np.inf),
+}
+ACROSS_ELEMENTS: dict[str, Callable[..., Column]] = {
+    **REDUCTIONS,
     "index": index,
     "index_twice": index_twice,
     "positions": positions,

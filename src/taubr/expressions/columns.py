@@ -16,8 +16,9 @@ Array = NDArray[Any]
 class Layout:
     """How many elements of a collection each row holds."""
 
-    def __init__(self, counts: Array) -> None:
+    def __init__(self, counts: Array, exists: Array | None = None) -> None:
         self.counts = counts
+        self.exists = exists  # False where an index pointed at no list
 
     @cached_property
     def offsets(self) -> Array:
@@ -70,6 +71,7 @@ class Column:
     layout: Layout | None = None
     present: Array | None = None  # False where an index pointed at nothing
     origin: str = ""  # a branch of the collection, for messages
+    stands_for: str = ""  # an absent collection whose length this would have, had Alt$ not stood in for it
     _spread: dict[Layout, "Column"] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -110,6 +112,14 @@ def shared_collection(*columns: Column) -> tuple[Layout | None, str]:
                 "paired. Index one by the other, as in A[B], or reduce one with any(), all() or sum()."
             )
     return layout, origin
+
+
+def require_length(column: Column) -> None:
+    if column.stands_for:
+        raise TaubrError(
+            f"Alt$ stands in for the collection {column.stands_for!r}, and nothing here tells how many elements that "
+            "would have. Combine it with a branch of the same collection, as in Alt$(Tau_id, 1) * (Tau_pt > 0)."
+        )
 
 
 def event_starts(identifiers: Iterable[Array], rows: int) -> Array:

@@ -1,11 +1,12 @@
 """Running a program on one chunk of rows."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from taubr.expressions.collections import ACROSS_ELEMENTS
-from taubr.expressions.columns import Column, shared_collection
+from taubr.expressions.collections import ACROSS_ELEMENTS, REDUCTIONS, needs_length
+from taubr.expressions.columns import Column, require_length, shared_collection
 from taubr.expressions.elementwise import ELEMENTWISE, Outcome
 from taubr.expressions.program import Program, Step
 
@@ -70,9 +71,16 @@ class Evaluation:
         if step.operation == "entry":
             return Column(np.arange(self.entries.start, self.entries.stop))
         inputs = [self._values[source] for source in step.inputs]
+        if step.operation == "stand_in":
+            return inputs[0] if inputs[0].layout else replace(inputs[0], stands_for=step.value)
         if any(map(_has_nan, inputs[: 2 if step.operation == "!=" else _ON_CONDITIONS.get(step.operation, 0)])):
             self._met_nan.add(position)
-        return self._apply(step, inputs)
+        if not (absent := next((column.stands_for for column in inputs if column.stands_for), "")):
+            return self._apply(step, inputs)
+        if needs_length(step.operation, inputs[0]):
+            require_length(inputs[0])
+        result = self._apply(step, inputs)
+        return result if result.layout or step.operation in REDUCTIONS else replace(result, stands_for=absent)
 
     def _apply(self, step: Step, inputs: list[Column]) -> Column:
         if step.operation in ACROSS_ELEMENTS:

@@ -37,10 +37,10 @@ def _taken(collection: Column, present: Array, found: Array, layout: Layout | No
     return Column(_where(present, collection.data[found]), layout, is_there, origin)
 
 
-def _inner_lists(nested: Nested, chosen: Column, layout: Layout | None) -> tuple[Array, Array]:
-    """The length and the start of the list that each index chooses. One that is not there is empty."""
+def _inner_lists(nested: Nested, chosen: Column, layout: Layout | None) -> tuple[Array, Array, Array]:
+    """The length and the start of the list that each index chooses, and whether it is there. If not, it is empty."""
     present, found = _find_in_rows(nested.outer, chosen, layout)
-    return _where(present, nested.inner.counts[found]), _where(present, nested.inner.offsets[found])
+    return _where(present, nested.inner.counts[found]), _where(present, nested.inner.offsets[found]), present
 
 
 def index(collection: Column, chosen: Column) -> Column:
@@ -53,8 +53,8 @@ def index(collection: Column, chosen: Column) -> Column:
             f"{collection.origin!r} has two dimensions, and is indexed by a collection. Give both indices together, "
             "as in x[i][0]."
         )
-    counts, starts = _inner_lists(collection.layout, chosen, None)
-    layout = Layout(counts)
+    counts, starts, exists = _inner_lists(collection.layout, chosen, None)
+    layout = Layout(counts, exists)
     found = layout.spread(starts - layout.offsets[:-1]) + np.arange(layout.size)
     present = None if collection.present is None else collection.present[found]
     return Column(collection.data[found], layout, present, collection.origin)
@@ -67,7 +67,7 @@ def index_twice(collection: Column, first: Column, second: Column) -> Column:
     if first.layout and second.layout:  # ROOT takes every combination of the two, where a reader would pair them
         raise TaubrError(f"both indices of {collection.origin!r} run over a collection. Give one of them as a number.")
     layout, origin = (first.layout, first.origin) if first.layout else (second.layout, second.origin)
-    present, found = _find(*_inner_lists(collection.layout, first, layout), second.onto(layout))
+    present, found = _find(*_inner_lists(collection.layout, first, layout)[:2], second.onto(layout))
     return _taken(collection, present, found, layout, origin)
 
 

@@ -1,12 +1,13 @@
 """Syntax trees -> one list of steps, in which equal sub-expressions are a single step."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 from taubr import limits
 from taubr.errors import TaubrError
-from taubr.expressions.syntax import INDEXING, Node, parse
+from taubr.expressions.collections import REDUCTIONS
+from taubr.expressions.syntax import INDEXING, Node, member_of, parse
 from taubr.expressions.tables import Lookup
 from taubr.expressions.vectors import formula_of
 
@@ -22,9 +23,10 @@ class Step(NamedTuple):
 class Program:
     """Steps refer to earlier steps by their position."""
 
-    def __init__(self, has: Callable[[str], bool] = lambda _: True) -> None:
-        """`has` tells whether there is a branch of some name."""
-        self.has = has
+    def __init__(self, find: Callable[[str], Hashable] = str, optional_lists: Container[str] = ()) -> None:
+        """`find` gives the same value for all the names of one branch, and None if there is no such branch."""
+        self._find, self._optional_lists = find, optional_lists
+        self._spellings: dict[Hashable, str] = {}
         self.optional: dict[str, bool] = {}  # the branches that Alt$ may stand in for, and whether it does
         self.steps: list[Step] = []
         self.uses: list[int] = []  # how often each step's value is wanted: by later steps, and as a whole expression
@@ -38,6 +40,14 @@ class Program:
             for source in step.inputs:
                 self.uses[source] += 1
         return position
+
+    def has(self, name: str) -> bool:
+        return self._find(name) is not None
+
+    def branch(self, name: str) -> int:
+        """All the names of one branch give one step."""
+        place = self._find(name)
+        return self.add(Step("branch", value=name if place is None else self._spellings.setdefault(place, name)))
 
     def needed_for(self, targets: Iterable[int], known: Mapping[int, Any] | None = None) -> list[int]:
         """The steps behind `targets` that are not yet known, in an order in which they can run."""
@@ -69,7 +79,16 @@ class Program:
         names = self.branches(source)
         is_absent = bool(names) and not any(map(self.has, names))
         self.optional |= {name: is_absent or self.optional.get(name, False) for name in names}
-        return second if is_absent else self.add(Step("alt", (first, second)))
+        if not is_absent:
+            return self.add(Step("alt", (first, second)))
+        absent_list = next((name for name in names if name in self._optional_lists), None)
+        if absent_list and self.steps[first].operation not in ("index", "index_twice", *REDUCTIONS):
+            return self.add(Step("stand_in", (second,), absent_list))
+        # The result has the shape of the index, if that is a collection and can be read.
+        indices = [step for step in self.steps[first].inputs[1:] if self.branches(step)] if source != first else []
+        if len(indices) == 1 and all(map(self.has, self.branches(*indices))):
+            return self.add(Step("where", (indices[0], second, second)))
+        return second
 
 
 class Scope:
@@ -143,23 +162,49 @@ class Scope:
         if name in self._replacements:
             self.replaced.add(name)
             return self._unreplaced.compile(self._replacements[name])
-        inside, inside_alias = self._open[-1] if self._open else (None, False)
-        if name in self._lookups and name != inside:
+        if name in self._lookups and name != self._inside[0]:
             return self._look_up(name, depth)
-        if name in self._defines and name != inside and not inside_alias:
-            entry, text = (name, False), self._defines[name]
-        elif name in self._aliases:
-            entry, text = (name, True), self._aliases[name]
-        elif name.endswith("()") and (formula := formula_of(name, self._program.has)):
-            return self._compile(parse(formula), depth)
-        else:
-            return self._program.add(Step("branch", value=name))
+        if self._is_define(name):
+            return self._expand((name, False), parse(self._defines[name]), depth)
+        if name in self._aliases:
+            return self._expand((name, True), parse(self._aliases[name]), depth)
+        if (member := self._member_of_define(name, depth)) is not None:
+            return member
+        stored = self._stored(name, depth)
+        # A replacement holds for each of a branch's names.
+        plain = (other for other in self._replacements if other not in (*self._defines, *self._aliases, *self._lookups))
+        spelling = next((other for other in plain if self._unreplaced._stored(other, depth) == stored), None)
+        return stored if spelling is None else self._resolve(spelling, depth)
+
+    @property
+    def _inside(self) -> tuple[str | None, bool]:
+        return self._open[-1] if self._open else (None, False)
+
+    def _is_define(self, name: str) -> bool:
+        return name in self._defines and name != self._inside[0] and not self._inside[1]
+
+    def _stored(self, name: str, depth: int) -> int:
+        formula = formula_of(name, self._program.has) if name.endswith("()") else None
+        return self._compile(parse(formula), depth) if formula else self._program.branch(name)
+
+    def _member_of_define(self, name: str, depth: int) -> int | None:
+        """With `tau: taus[0]`, tau.pt is taus[0].pt. But a define may also share its name with an object by chance."""
+        head, dot, rest = name.partition(".")
+        may_be = dot and self._is_define(head) and (head, False) not in self._open
+        node = member_of(parse(self._defines[head]), dot + rest) if may_be else None
+        if node is None:
+            return None
+        position = self._expand((head, False), node, depth)
+        is_there = all(map(self._program.has, self._program.branches(position)))
+        return position if is_there or not self._program.has(name) else None
+
+    def _expand(self, entry: tuple[str, bool], node: Node, depth: int) -> int:
         if entry in self._open:
             circle = " -> ".join(open_name for open_name, _ in [*self._open[self._open.index(entry) :], entry])
             raise TaubrError(f"these definitions go round in a circle: {circle}. Rename one of them.")
         self._open.append(entry)
         try:
-            return self._compile(parse(text), depth)
+            return self._compile(node, depth)
         finally:
             self._open.pop()
 

@@ -104,6 +104,16 @@ def _node(kind: str, arguments: Sequence[Node], value: Any = None) -> Node:
     return Node(kind, tuple(arguments), value, depth)
 
 
+def member_of(base: Node, path: str) -> Node | None:
+    """v[0].pt is v.pt[0], as each member is stored as a collection of its own. None unless the base is such a name."""
+    if base.kind == "name":
+        return Node("name", value=base.value + path)
+    if base.kind not in INDEXING or (member := member_of(base.arguments[0], path)) is None:
+        return None
+    indices = (_node("positions", [member]) if x.kind == "positions" else x for x in base.arguments[1:])
+    return _node(base.kind, [member, *indices])
+
+
 def _refuse_bare_bit_operator(operands: Sequence[Node]) -> None:
     # C and Python bind & and == in opposite orders, so either reading would surprise someone.
     for operand in operands:
@@ -162,15 +172,9 @@ class _Builder(Transformer[Token, Node]):
         return _node("index_twice", [base.arguments[0], *first, *chosen])
 
     def member(self, items: list[Any]) -> Node:
-        """v[0].pt is v.pt[0], as each member is stored as a collection of its own."""
-        base, path = items[0], str(items[1])
-        if base.kind == "name":
-            return Node("name", value=base.value + path)
-        if base.kind not in INDEXING:
-            raise TaubrError(f"{path} must follow a name, as in v{path} or v[0]{path}.")
-        # In v[][0].pt, the positions are those of the member too.
-        inner = [self.member([x, path]) if k == 0 or x.kind == "positions" else x for k, x in enumerate(base.arguments)]
-        return _node(base.kind, inner)
+        if (node := member_of(items[0], str(items[1]))) is None:
+            raise TaubrError(f"{items[1]} must follow a name, as in v{items[1]} or v[0]{items[1]}.")
+        return node
 
     def method(self, items: list[Any]) -> Node:
         base, (path, _, method) = items[0], str(items[1]).rpartition(".")

@@ -1,6 +1,6 @@
 """Awkward and numpy arrays -> flat contents with counts."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -81,8 +81,11 @@ class ArraysInMemory:
         collection: Any = self._arrays[name[1:]] if name.startswith("n") and name[1:] in self._fields else None
         return collection if getattr(collection, "fields", None) and collection.ndim == 2 else None
 
+    def find(self, name: str) -> Hashable:
+        return self._locate(name) or (None if self._counted_by(name) is None else name)
+
     def has(self, name: str) -> bool:
-        return self._locate(name) is not None or self._counted_by(name) is not None
+        return self.find(name) is not None
 
     def absence(self, name: str) -> str:
         members = [f"{field}.{part}" for field in self._fields for part in getattr(self._arrays[field], "fields", ())]

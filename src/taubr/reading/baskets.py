@@ -12,7 +12,7 @@ from taubr.reading.arrays import to_block
 from taubr.reading.blocks import Block, Need, Pieces, joined
 from taubr.reading.compression import inflated
 from taubr.reading.entries import Decoder, Entries, decoder_for
-from taubr.reading.packed import corrected_interpretation
+from taubr.reading.packed import corrected_interpretation, refuse_packed_members
 from taubr.reading.storage import Bytes, Storage
 
 _KEY = struct.Struct(">i2xi4xh")  # bytes on disk, bytes of the content when inflated, bytes of the key
@@ -37,6 +37,8 @@ class BranchReader:
         self._name, self._branch, self._members, self._storage = name, branch, members, storage
         self._interpretation = corrected_interpretation(branch) or branch.interpretation
         self._decode: Decoder | None = decoder_for(branch, self._interpretation, members)
+        if members and self._decode is None:
+            refuse_packed_members(name, branch, members)
         self._embedded = branch.embedded_baskets  # in the tree's own record, as after an AutoSave
         on_disk = branch.num_baskets - len(self._embedded)
         starts, lengths = (branch.member(part)[:on_disk].tolist() for part in ("fBasketSeek", "fBasketBytes"))
@@ -96,7 +98,7 @@ class BranchReader:
             end += 1
         try:
             array = self._branch.array(self._interpretation, entry_start=start, entry_stop=end)[: wanted - start]
-        except (ValueError, IndexError):
+        except Exception:
             if oddity := next((basket.oddity for basket in self._baskets(first, stop) if basket.oddity), None):
                 raise TaubrError(
                     f"{self._name!r} holds objects or packed floats, which cannot be read from a tree that was "

@@ -12,6 +12,7 @@ from taubr.reading.entries import plain_leaves
 from taubr.reading.outlines import Outline, Twig
 from taubr.reading.rootfile import RootFile
 
+_BASE_CLASS = 1  # the type of a TBranchElement
 Match = TypeVar("Match")
 Place = tuple[Twig, tuple[str, ...]]  # a branch, and the leaf or the members that remain to be taken from it
 
@@ -82,25 +83,38 @@ class TTreeBranches:
             return None
         return _only(name, {dotted: (twig, (leaf,)) for dotted, twig, leaf in self._leaves if leaf == name})
 
-    def has(self, name: str) -> bool:
-        return self._locate(name) is not None
+    def find(self, name: str) -> Place | None:
+        if (place := self._locate(name) or self._inherited(name)) is None:
+            return None
+        branch = place[0].build()
+        return (place[0], ()) if len(branch.member("fLeaves")) == 1 and branch.classname == "TBranch" else place
+
+    def _inherited(self, name: str) -> Place | None:
+        """A split object keeps tau.pt as tau.Particle.pt if it has it from a base class."""
+        first, last = name.partition(".")[0], name.rpartition(".")[2]
+        for dotted, twig, holds_others in self._every if first != name and first in self._top else ():
+            if not holds_others and dotted.startswith(f"{first}.") and dotted.endswith(f".{last}"):
+                bases, branch = set(), twig.build()
+                while (branch := branch.parent).classname == "TBranchElement":
+                    bases |= {_bare(branch.name).rpartition(".")[2]} if branch.member("fType") == _BASE_CLASS else set()
+                if [part for part in dotted.split(".") if part not in bases] == name.split("."):
+                    return twig, ()
+        return None
 
     def type_of(self, name: str) -> str:
         twig, members = self._place(name)
         leaf = next((leaf for leaf in plain_leaves(twig.build()) if (leaf.name,) == members), None)
-        if leaf is None:
+        if leaf is None or leaf.dtype.kind == "S":
             return str(twig.build().typename)
         kind = {"float32": "float", "float64": "double", "bool": "bool"}.get(leaf.dtype.name, f"{leaf.dtype.name}_t")
         return kind + "[]" * (leaf.counter is not None) + "".join(f"[{length}]" for length in leaf.shape)
 
     def reader(self, name: str) -> BranchReader:
         twig, members = self._place(name)
-        branch = twig.build()
-        is_its_own_leaf = len(branch.member("fLeaves")) == 1 and branch.classname == "TBranch"
-        return BranchReader(name, branch, () if is_its_own_leaf else members, self._file.storage)
+        return BranchReader(name, twig.build(), members, self._file.storage)
 
     def _place(self, name: str) -> Place:
-        place = self._locate(name)
+        place = self.find(name)
         assert place is not None
         return place
 

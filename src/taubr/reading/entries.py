@@ -14,6 +14,7 @@ from taubr.reading.arrays import refuse_depth
 from taubr.reading.blocks import Block
 
 _VECTOR_HEADER = 6  # the length in bytes and the version, before the number of items
+_TEXT = "the length of the text"
 _LEAF_TYPES = {"O": "?", "B": "i1", "S": "i2", "I": "i4", "L": "i8", "G": "i8", "F": "f4", "D": "f8"}
 
 
@@ -45,7 +46,12 @@ def decoder_for(branch: Any, interpretation: Any, members: tuple[str, ...]) -> D
     import uproot
 
     if leaves := plain_leaves(branch):
-        wanted = next((leaf for leaf in leaves if (leaf.name,) == members), leaves[0])
+        wanted = next((leaf for leaf in leaves if (leaf.name,) == members), leaves[-1])
+        if wanted.counter == _TEXT:
+            name = ".".join([branch.name, *members])
+            raise TaubrError(
+                f"{name!r} is text, or follows text in a leaf list. Only the numbers before that can be used."
+            )
         refuse_depth(wanted.name, len(wanted.shape) + (wanted.counter is not None))
         return partial(_array, wanted, 0) if len(leaves) == 1 else partial(_from_leaf_list, leaves, wanted)
     if members:
@@ -67,8 +73,10 @@ def decoder_for(branch: Any, interpretation: Any, members: tuple[str, ...]) -> D
 
 def plain_leaves(branch: Any) -> list[Leaf]:
     """The leaves of a branch that was made from a list such as `n/I:hits[n]/F`, if all are plain numbers."""
-    found = []
+    found: list[Leaf] = []
     for leaf in branch.member("fLeaves"):
+        if leaf.classname == "TLeafC" and found:  # the rest of the entry is taken as one array of bytes
+            return [*found, Leaf(leaf.member("fName"), np.dtype("S1"), _TEXT, ())]
         code = _LEAF_TYPES.get(leaf.classname.removeprefix("TLeaf"))
         if code is None:
             return []

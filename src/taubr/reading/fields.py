@@ -43,8 +43,8 @@ class RNTupleFields:
                 return None
         return field
 
-    def has(self, name: str) -> bool:
-        return self._locate(name) is not None
+    def find(self, name: str) -> str | None:
+        return None if self._locate(name) is None else name
 
     def type_of(self, name: str) -> str:
         return str(self._locate(name).typename)

@@ -1,6 +1,6 @@
 """A tree with its friends, which have more branches for the same entries."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
@@ -90,6 +90,10 @@ class TreeWithFriends:
         place = self._place(name)
         assert place is not None
         return place
+
+    def find(self, name: str) -> Hashable:
+        place = self._place(name)
+        return place and (place[0], place[0].find(place[1]))
 
     def has(self, name: str) -> bool:
         return self._place(name) is not None

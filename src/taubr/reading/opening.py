@@ -43,5 +43,5 @@ def reading(location: str, branch: str | None = None) -> Iterator[None]:
             cause = cause.split(" (")[0]
             mend = "Rewrite it with ROOT, as in: hadd -f505 new.root old.root"
         elif branch and not isinstance(error, OSError):
-            mend = f"Either it is damaged, or the branch {branch!r} has a type that uproot cannot read."
+            mend = f"Either it is damaged, or uproot cannot read the type of {branch!r}. Write an object split."
         raise BadFileError(f"{shown(location)} cannot be read: {cause}. {mend}") from None

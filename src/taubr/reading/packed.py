@@ -23,6 +23,28 @@ def _bound(text: str) -> float:
     return float(number[0]) if number else 0.0
 
 
+def _packing(title: str | None) -> tuple[float, ...]:
+    """The low and the high end of the range, and the number of bits; or nothing."""
+    found = re.search(r"\[([^\[\]]*,[^\[\]]*)\]", title or "")
+    return (*map(_bound, found[1].split(",")), 32)[:3] if found else ()
+
+
+def refuse_packed_members(name: str, branch: Any, members: tuple[str, ...]) -> None:
+    """Within a whole object, uproot ignores a member's range. If that takes four bytes, the other members are right."""
+    streamers, classes = branch.file.streamers, [branch.typename]
+    for text in classes:
+        for kind in (kind for kind in (text, *re.findall(r"[\w:]+", text)) if kind in streamers):
+            for element in (element for version in streamers[kind].values() for element in version.elements):
+                inner = element.name if element.typename == "BASE" else element.typename
+                classes += [] if inner in classes else [inner]
+                packing = _packing(element.title) if re.search("Double32_t|Float16_t", element.typename) else ()
+                if packing and (element.name in members or packing[0] >= packing[1] or "Float16_t" in element.typename):
+                    raise TaubrError(
+                        f"{name!r} is in an object that was stored whole, and whose {element.name!r} is a packed "
+                        "float. That cannot be read: write the branch with split level 99."
+                    )
+
+
 def corrected_interpretation(branch: Any) -> Any:
     """None where uproot's own is right."""
     import uproot
@@ -36,10 +58,9 @@ def corrected_interpretation(branch: Any) -> Any:
     if code not in (_FLOAT16_CODE, _DOUBLE32_CODE):
         return None
     title = getattr(branch.streamer, "title", "") if is_member else leaf.member("fTitle")
-    found = re.search(r"\[([^\[\]]*,[^\[\]]*)\]", title or "")
-    if not found:
+    if not (packing := _packing(title)):
         return None
-    low, high, bits = (*map(_bound, found[1].split(",")), 32)[:3]
+    low, high, bits = packing
     bits = int(bits) if 2 <= bits <= 32 else 32
     try:
         given = branch.interpretation

@@ -1,7 +1,8 @@
 """A TTree or an RNTuple, read by name and by ranges of entries."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from typing import Any
 
 from taubr.errors import TaubrError, located
 from taubr.expressions.columns import Column
@@ -19,7 +20,7 @@ class Tree:
         self.file, self.name = file, name
         self.description = f"the tree {name!r} of {file.location}"
         self._readers: dict[str, Reader] = {}
-        self._has: dict[str, bool] = {}
+        self._places: dict[str, Any] = {}
         with reading(file.location):
             self._branches = (RNTupleFields if file.classes[name] == "ROOT::RNTuple" else TTreeBranches)(file, name)
         self.entries, self.width = self._branches.entries, self._branches.width
@@ -34,13 +35,18 @@ class Tree:
     def types(self) -> dict[str, str]:
         """The C++ type of each branch."""
         with reading(self.file.location):
-            return {name: self._branches.type_of(name) for name in self.names() if self._branches.has(name)}
+            return {name: self._branches.type_of(name) for name in self.names() if self._branches.find(name)}
+
+    def find(self, name: str) -> Hashable:
+        """The same for all the names of one branch, and None if there is no such branch."""
+        if name not in self._places:
+            with located(self.file.location), reading(self.file.location, name):
+                self._places[name] = self._branches.find(name)
+        place: Hashable = self._places[name]
+        return place
 
     def has(self, name: str) -> bool:
-        if name not in self._has:
-            with located(self.file.location), reading(self.file.location, name):
-                self._has[name] = self._branches.has(name)
-        return self._has[name]
+        return self.find(name) is not None
 
     def _reader(self, name: str) -> Reader:
         if name not in self._readers:

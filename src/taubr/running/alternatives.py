@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 
 from taubr.counting.files import trees_of
 from taubr.counting.plans import Plans
@@ -21,24 +22,27 @@ class _Sample:
     source: Source
     inputs: Sequence[Input]
     absent: dict[str, str] = field(default_factory=dict)  # the names that no file had so far, each with a key
-    present: set[str] = field(default_factory=set)
+    present: dict[str, bool] = field(default_factory=dict)  # the names that some file has, and whether as collections
 
     def seek(self, names: set[str]) -> None:
         """From the last file on, as later runs have more triggers."""
         files = list(reversed(self.inputs))
         for batch in [files[:1], *(files[start : start + THREADS] for start in range(1, len(files), THREADS))]:
-            if names - self.present:
-                self.present.update(*concurrently(partial(self._found_in, names - self.present), batch))
+            if sought := names.difference(self.present):
+                for found in concurrently(partial(self._found_in, sought), batch):
+                    self.present |= found
 
-    def _found_in(self, names: set[str], found: Input) -> set[str]:
+    def _found_in(self, names: set[str], found: Input) -> dict[str, bool]:
         with suppress(TaubrError), OpenInput(found) as opened:  # its task will say what is wrong with it
-            return {name for _, tree in trees_of(self.source.recipe, opened) for name in names if tree.has(name)}
-        return set()
+            trees = [tree for _, tree in trees_of(self.source.recipe, opened) if tree.entries]
+            return {name: _is_list(tree, name) for tree in trees for name in names if tree.has(name)}
+        return {}
 
 
 class Alternatives:
     def __init__(self, period: Samples) -> None:
         self._period = period
+        self.lists: tuple[str, ...] = ()  # the names that are collections, once `check` has found them
         self._samples: dict[str, _Sample] = {}
         self._absences: dict[str, str] = {}
 
@@ -49,21 +53,20 @@ class Alternatives:
             if is_absent:
                 sample.absent.setdefault(name, plans.optional[name])
                 self._absences[name] = self._absences.get(name) or f"{plans.optional[name]}: {tree.absence(name)}"
-            else:
-                sample.present.add(name)
+            elif name not in sample.present and tree.has(name):
+                sample.present[name] = _is_list(tree, name)
 
     def check(self) -> list[str]:
         """Gives warnings."""
         samples = self._samples.values()
         for sample in samples:
             sample.seek({name for name, key in sample.absent.items() if _selects(key)})
-        unknown = set(self._absences).difference(*(sample.present for sample in samples))
-        others = self._in_other_periods()
-        for group in (samples, others):
-            for sample in group if unknown else ():
-                sample.seek(unknown)
-                if not (unknown := unknown - sample.present):
-                    break
+        known = {name: is_list for sample in samples for name, is_list in sample.present.items()}
+        unasked = chain(samples, self._in_other_periods())
+        while (unknown := set(self._absences).difference(known)) and (other := next(unasked, None)):
+            other.seek(unknown)
+            known |= other.present
+        self.lists = tuple(sorted(name for name, is_list in known.items() if is_list))
         if unknown:
             why = "No other file has it either, and Alt$ stands in only for a branch that some file has."
             raise TaubrError("\n".join(f"{self._absences[name]} {why}" for name in sorted(unknown)))
@@ -80,6 +83,10 @@ class Alternatives:
             with suppress(TaubrError):  # that period's survey will say it
                 entries = entries_of(source, self._period.loaded.folder)
                 yield _Sample(source, [found for _, found in entries if isinstance(found, Input)])
+
+
+def _is_list(tree: TreeWithFriends, name: str) -> bool:
+    return tree.columns(range(1))(name).layout is not None
 
 
 def _selects(key: str) -> bool:

@@ -43,7 +43,7 @@ def count_sources(samples: Samples, sources: list[Source], options: Options) -> 
     files = [(sample, file) for sample in survey.samples for file in sample.inputs]
     if options.job:
         files = files[options.job[0] - 1 :: options.job[1]]
-    tasks = [task for sample, file in files for task in _tasks(sample, file, options)]
+    tasks = [task for sample, file in files for task in _tasks(sample, file, survey.alternatives.lists, options)]
     total = replace(blank_counts(samples.config, sources), jobs=(options.job,) if options.job else ())
     total = replace(total, warnings=tuple(survey.unlike_samples(total.selections)))
     total = sum((skip for sample in survey.samples for skip in sample.skips), total)
@@ -57,7 +57,8 @@ def count_sources(samples: Samples, sources: list[Source], options: Options) -> 
     return total
 
 
-def _tasks(sample: Surveyed, found: Input, options: Options) -> Iterator[Task]:
+def _tasks(sample: Surveyed, found: Input, optional_lists: tuple[str, ...], options: Options) -> Iterator[Task]:
+    recipe = replace(sample.source.recipe, optional_lists=optional_lists)
     file, locations = found.file, [file.location for file in found.files]
     # The parts do not depend on the number of workers, so neither do the cache and the last bits of the sums.
     entries = sample.entries_per_byte * file.size
@@ -66,9 +67,11 @@ def _tasks(sample: Surveyed, found: Input, options: Options) -> Iterator[Task]:
     # Without a version, nothing would show that a file has changed.
     is_cached = options.cache and all(file.version is not None for file in found.files)
     for part in range(parts):
-        description = (sample.source.recipe, locations, found, part, parts, CHUNK_ENTRIES)
+        description = (recipe, locations, found, part, parts, CHUNK_ENTRIES)
         entry = cache.entry_path(cache.default_folder(), description) if is_cached else None
-        source = replace(sample.source, files=(), friends=())  # a task need not carry the list of all files
+        source = replace(
+            sample.source, recipe=recipe, files=(), friends=()
+        )  # a task need not carry the list of all files
         yield Task(source, found, part, parts, CHUNK_ENTRIES, expected, options.skip_bad_files, entry)
 
 

@@ -37,7 +37,7 @@ class Survey:
         self._errors: list[str] = []
         self._replaced: set[tuple[str, str]] = set()
         self._axes: dict[str, tuple[Histogram, int]] = {}  # by sample, the selections' axis in its first file
-        self._alternatives = Alternatives(period)
+        self.alternatives = Alternatives(period)
         self.samples = [Surveyed(source) for source in sources]
         self.warnings: list[str] = []
         for sample in self.samples:
@@ -47,7 +47,7 @@ class Survey:
         if not self._errors:
             self._require_replacements_used()
             with self._collecting():
-                self.samples[0].warnings += self._alternatives.check() if self.samples else []
+                self.samples[0].warnings += self.alternatives.check() if self.samples else []
         self.warnings += [warning for sample in self.samples for warning in sample.warnings]
         if self._errors:
             # A branch that several files lack is one mistake.
@@ -100,7 +100,7 @@ class Survey:
                 sample.entries_per_byte = sample.entries_per_byte or tree.entries / found.file.size
                 sample.branches = sample.branches or tree.tree.width
                 self._replaced |= plans.replaced
-                self._alternatives.note(sample.source, sample.inputs, tree, plans)
+                self.alternatives.note(sample.source, sample.inputs, tree, plans)
                 self.warnings += plans.warnings
                 if self._thorough:  # one basket shows a branch's type and compression
                     with located(opened.file.location):
