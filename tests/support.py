@@ -18,7 +18,8 @@ from click.testing import CliRunner
 import taubr
 from taubr.cli import main
 from taubr.expressions.evaluation import Evaluation
-from taubr.expressions.program import Program, Scope
+from taubr.expressions.program import Program
+from taubr.expressions.scope import Scope
 
 PROJECT = Path(__file__).parent.parent
 CONFIG = {

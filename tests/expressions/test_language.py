@@ -232,3 +232,16 @@ def test_collections_as_nanoevents_holds_them():
     found = {text: evaluate(text, events.read, 2, has=events.has) for text in ("nTau", "Tau_pt", "Tau[0].E()")}
     assert found == {"nTau": [1, 0], "Tau_pt": [[3], []], "Tau[0].E()": [5, None]}
     assert not any(map(events.has, ("nrun", "nJet", "Tau_charge")))
+
+
+def test_a_define_may_name_an_object():
+    events = ArraysInMemory({"a.x": [1, 2], "b.x": ak.Array([[3, 4], [5]]), "c": [0, 1], "n": [7, 8]})
+    cases = [
+        ("a.x", {"a": "b[0]"}, [3, 5]),
+        ("b.x", {"b": "b[c]"}, [3, None]),
+        ("p.x", {"p": "q", "q": "a"}, [1, 2]),
+        ("a.x + a", {"a": "a.x > 1"}, [1, 3]),
+        ("a.x + a", {"a": "n"}, [8, 10]),
+        ("a", {"a": "a.x"}, [1, 2]),
+    ]
+    assert [evaluate(text, events.read, 2, defines, events.has) for text, defines, _ in cases] == [x for *_, x in cases]

@@ -144,11 +144,40 @@ def test_arrays_leaves_members_and_four_vectors(monkeypatch):
     assert selected("vv[0][1] > 0").data_counts == [expected]
     assert selected("any(p4[][3] > 0)").data_counts == [sum(row[0] > 0 for row in theirs["Sum$(p4[][3] > 0)"])]
     assert selected("vv[0].size() == 2").data_counts == [sum(len(row) == 2 for row in theirs["vv[0]"])]
+    assert selected("vv[1].size() >= 0").data_counts == selected("len(vv) > 1").data_counts < [300]
     assert selected("len(p4) == n and p4.size() == n").data_counts == [300]
     refused = {"p4 > pt_n": "different lengths", "p4[pick]": "together", "p4[][pick]": "both", "kin.Pt()": "TLorentz"}
     for text, words in refused.items():
         with pytest.raises(taubr.TaubrError, match=words):
             selected(text)
+
+
+OBJECTS = """
+struct Particle { float pt, eta, phi, mass; };
+struct Tau : Particle { int prongs; };
+struct Packed { Double32_t ranged; //[0,100,16]
+  double plain; };
+void make() {
+  TFile file("data.root", "RECREATE"); TTree tree("t", ""); Tau tau{}; Packed packed;
+  struct { double x; char word[8] = "text"; } tagged;
+  tree.Branch("tau.", &tau); tree.Branch("whole", &packed, 32000, 0); tree.Branch("split.", &packed);
+  tree.Branch("tagged", &tagged, "x/D:word/C");
+  for (int entry = 0; entry < 100; ++entry) {
+    tagged.x = packed.plain = packed.ranged = tau.pt = entry + 0.5; tagged.word[1 + entry % 4] = entry % 3 * 'a';
+    tree.Fill();
+  }
+  tree.Write();
+}"""
+
+
+def test_base_classes_packed_members_and_text_among_leaves():
+    texts = ["tau.pt", "whole.plain", "split.ranged", "tagged.x"]
+    saved(texts, "texts.json")
+    assert differences(texts, in_root(OBJECTS, EVALUATED), 100) == {}
+    for text, words in (("whole.ranged", "split level 99"), ("tagged.word", "is text")):
+        with pytest.raises(taubr.TaubrError, match=words):
+            selected(f"{text} > 10")
+    assert selected("lead.Pt() > 10", define={"lead": "tau"}).data_counts == [90]
 
 
 UNUSUAL = """

@@ -186,3 +186,12 @@ def test_check_reads_the_friends(samples):
     write_apart("mc.root", "scores.root", samples["mc"])
     cli("check", saved(config(mc__friends="scores.root")))
     assert "no branch 'x'" in cli("check", saved(CONFIG), status=2).stderr
+
+
+def test_a_replacement_holds_for_each_name_of_a_branch(samples):
+    shifted = {"systematics": {"shift": {"up": {"replace": {"x": "x + 0.05"}}}}}
+    expected = taubr.run(config(**shifted))
+    for name in ("mc", "data"):
+        write_apart(f"{name}.root", f"scores/{name}.root", samples[name])
+    friends = dict.fromkeys(("mc__friends", "data__friends"), "scores/{stem}.root")
+    assert_same(taubr.run(config(**shifted, **friends, selections__low="scores.x < 0.6")), expected)

@@ -121,6 +121,16 @@ def test_a_trigger_that_only_some_files_have():
     assert selected("Alt$(tag[1], pt[0]) < 11", "run*.root").data_counts == [6 + 5 + 6]
 
 
+def test_an_absent_collection_has_no_length():
+    write_runs()
+    assert selected("Alt$(tag, 0) < 4 and pt >= 0", "run*.root").data_counts == [2000 + 4 + 2000]
+    assert selected("Alt$(tag[pt % 2], 0) < 4", "run*.root").data_counts == [2000 + 4 + 2000]
+    assert selected("any(Alt$(tag, 0) > 1997)", "run*.root").data_counts == [1]
+    for text in ("Alt$(tag, 0) < 4", "Sum$(Alt$(tag, 1)) == 2", "Length$(Alt$(tag, 0)) == 2"):
+        for files in ("run*.root", "run[23].root"):
+            assert "tells how many elements" in refusal(config(COUNTING, selections={"s": text}, data__files=files))
+
+
 def test_alt_does_not_hide_a_slip():
     early = write_runs()
     content = config(COUNTING, data__files="run*.root")

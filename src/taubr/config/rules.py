@@ -14,7 +14,8 @@ from taubr.config.schema import Config, Efficiency, Fractions, Normalisation
 from taubr.config.selections import Bin
 from taubr.config.systematic_rules import systematic_rules
 from taubr.errors import TaubrError, listed
-from taubr.expressions.program import Program, Scope
+from taubr.expressions.program import Program
+from taubr.expressions.scope import Scope
 from taubr.stats.covariance import require_covariance
 
 

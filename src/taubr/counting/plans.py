@@ -13,7 +13,8 @@ from taubr.counting.terms import Criteria, Decays, PairPlan, Plan, Selection, Si
 from taubr.counts.recipes import Change, ModeRule, Recipe
 from taubr.diagnostics.events import background_left_unvaried
 from taubr.errors import TaubrError, listed, located
-from taubr.expressions.program import Program, Scope
+from taubr.expressions.program import Program
+from taubr.expressions.scope import Scope
 from taubr.expressions.syntax import parse
 
 

@@ -5,7 +5,8 @@ from functools import partial
 
 from taubr.counts.recipes import Recipe
 from taubr.errors import TaubrError, listed
-from taubr.expressions.program import Compiler, Program, Scope, Step
+from taubr.expressions.program import Program, Step
+from taubr.expressions.scope import Compiler, Scope
 
 
 def scopes_of(

@@ -45,9 +45,8 @@ def count_sources(samples: Samples, sources: list[Source], options: Options) -> 
         files = files[options.job[0] - 1 :: options.job[1]]
     tasks = [task for sample, file in files for task in _tasks(sample, file, survey.alternatives.lists, options)]
     total = replace(blank_counts(samples.config, sources), jobs=(options.job,) if options.job else ())
-    total = replace(total, warnings=tuple(survey.unlike_samples(total.selections)))
+    total = replace(total, warnings=survey.across_files(total.selections))
     total = sum((skip for sample in survey.samples for skip in sample.skips), total)
-    total = replace(total, warnings=(*total.warnings, *(text for sample in survey.samples for text in sample.warnings)))
     if tasks:
         total += _run(tasks, options)
     read = {file.sample for file in total.inputs}

@@ -22,7 +22,6 @@ class Surveyed:
     source: Source
     inputs: list[Input] = field(default_factory=list)
     skips: list[Counts] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)  # about its files together
     entries_per_byte: float = 0.0  # in the first file that has any
     branches: int = 0
 
@@ -35,6 +34,7 @@ class Survey:
     ) -> None:
         self._skip, self._thorough, self._folder = skip_bad_files, thorough, period.loaded.folder
         self._errors: list[str] = []
+        self._of_files: list[str] = []  # warnings about several files together
         self._replaced: set[tuple[str, str]] = set()
         self._axes: dict[str, tuple[Histogram, int]] = {}  # by sample, the selections' axis in its first file
         self.alternatives = Alternatives(period)
@@ -47,8 +47,8 @@ class Survey:
         if not self._errors:
             self._require_replacements_used()
             with self._collecting():
-                self.samples[0].warnings += self.alternatives.check() if self.samples else []
-        self.warnings += [warning for sample in self.samples for warning in sample.warnings]
+                self._of_files += self.alternatives.check()
+        self.warnings += self._of_files
         if self._errors:
             # A branch that several files lack is one mistake.
             alike: dict[str, list[str]] = {}
@@ -57,9 +57,9 @@ class Survey:
             lines = [first + f" So too in {len(rest)} more file(s)." * bool(rest) for first, *rest in alike.values()]
             raise TaubrError("\n".join(lines[:50] + [f"and {len(lines) - 50} more"] * (len(lines) > 50)))
 
-    def unlike_samples(self, selections: Sequence[str]) -> Iterator[str]:
+    def across_files(self, selections: Sequence[str]) -> tuple[str, ...]:
         """Warnings that no single file's counting can give."""
-        return unlabelled_sibling(list(self._axes.values()), selections, "selections")
+        return (*unlabelled_sibling(list(self._axes.values()), selections, "selections"), *self._of_files)
 
     @contextmanager
     def _collecting(self) -> Iterator[None]:
@@ -77,7 +77,7 @@ class Survey:
             with self._collecting(), located(key):
                 sample.skips.append(skipped(source.recipe, location, excuse(source, found, self._skip)))
         with self._collecting(), located(key):
-            sample.warnings += told_apart(str(source.recipe.key), sample.inputs)
+            self._of_files += told_apart(str(source.recipe.key), sample.inputs)
 
     def _open(self, sample: Surveyed) -> None:
         """The first file with events, so that a slip in the config shows at once; if thorough, all files."""

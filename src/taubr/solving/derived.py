@@ -10,7 +10,8 @@ from taubr.diagnostics.solution import doubtful_quantity
 from taubr.errors import located
 from taubr.expressions.columns import Column
 from taubr.expressions.evaluation import Evaluation
-from taubr.expressions.program import Program, Scope
+from taubr.expressions.program import Program
+from taubr.expressions.scope import Scope
 from taubr.result.measurement import Measurement
 from taubr.stats.covariance import Floats, standard_deviations
 
