@@ -38,6 +38,7 @@ def _in_pieces(monkeypatch, tmp_path):
     """Small files are read as large ones are, and no token of the machine's is found."""
     monkeypatch.setattr("taubr.reading.opening.WHOLE_BYTES", 0)
     monkeypatch.setattr("taubr.reading.opening._FIRST_BYTES", 2**14)
+    monkeypatch.setattr("taubr.reading.rootfile._TAIL_BYTES", 2**14)
     monkeypatch.setattr("taubr.reading.web._one_span_only", set())
     monkeypatch.setenv("XDG_RUNTIME_DIR", str(tmp_path))
     for name in ("BEARER_TOKEN", "BEARER_TOKEN_FILE"):

@@ -99,6 +99,9 @@ class TreeWithFriends:
         return self._place(name) is not None
 
     def absence(self, name: str) -> str:
+        owner, _, member = name.rpartition(".")
+        if owner and _is_in_all(owner, self.tree):
+            return f"there is no member {member!r} of {owner!r} in {self.tree.description}. Check the name."
         known = [*self.aliases, *(branch for _, tree in self._members for branch in tree.names())]
         also = ", nor in its friends" * (len(self._members) > 1)
         return f"there is no branch {name!r} in {self.tree.description}{also}. {nearest(name, known)}"
@@ -131,7 +134,7 @@ class TreeWithFriends:
             (friend, name)
             for friend in list(wanted)[1:]
             for name in dict.fromkeys([*ids, *_IDENTIFIERS])
-            if _is_in_both(name, self.tree, friend)
+            if _is_in_all(name, self.tree, friend)
         ]
         for friend, name in shared:
             wanted[friend].append(name)
@@ -157,13 +160,13 @@ class TreeWithFriends:
         for name, member in product(names, self._members[1:]):
             tree, branch = self._found(name)
             is_rival = member.tree is not tree and member.tree.entries == self.entries and not member.tree.has_index
-            if is_rival and name in (branch, f"{member.prefix}.{branch}") and _is_in_both(branch, tree, member.tree):
+            if is_rival and name in (branch, f"{member.prefix}.{branch}") and _is_in_all(branch, tree, member.tree):
                 with suppress(TaubrError):  # the friend's is not needed, so it need not be readable
                     if not _agree(tree.block(branch, entries), member.tree.block(branch, entries)):
                         yield branch, tree, member.prefix
 
 
-def _is_in_both(name: str, *trees: Tree) -> bool:
+def _is_in_all(name: str, *trees: Tree) -> bool:
     try:
         return all(tree.has(name) for tree in trees)
     except TaubrError:  # it is an object
