@@ -72,6 +72,8 @@ def serving(behaviour="ranges", validators=lambda _: {}, elsewhere=""):
                 return self.reply(307, headers={"Location": f"{elsewhere}/mc.root?signature=SECRET"})
             if not path.is_file():
                 return self.reply(404)
+            if "ranges only" in behaviour and not spans:
+                return self.reply(400)
             if behaviour == "whole" or not spans or (behaviour == "whole for several" and spans[1:]):
                 return self.reply(200, path.read_bytes(), validators(path))
             if behaviour == "refuses several" and spans[1:]:
@@ -84,7 +86,7 @@ def serving(behaviour="ranges", validators=lambda _: {}, elsewhere=""):
                 "joined": [(spans[0][0], spans[-1][1])],
                 "reversed": spans[::-1],
             }.get(behaviour, spans)
-            return self.reply_with_ranges(path, spans, validators(path), "*" if behaviour == "no size" else None)
+            return self.reply_with_ranges(path, spans, validators(path), "*" if "no size" in behaviour else None)
 
     with WebServer(Handler) as server:
         server.daemon_threads = False
@@ -108,6 +110,7 @@ def serving(behaviour="ranges", validators=lambda _: {}, elsewhere=""):
         "cut off",
         "short",
         "no size",
+        "no size, ranges only",
         "joined",
         "reversed",
         "whole for several",

@@ -4,7 +4,9 @@ import re
 import tempfile
 import threading
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from email.utils import mktime_tz, parsedate_tz
 from itertools import count
 from typing import TypeVar
@@ -19,6 +21,7 @@ _ATTEMPTS = 4
 _BUSY = (408, 429, 502, 503, 504)
 _PATIENCE = 10  # the timeouts for which a server may have us wait with Retry-After
 _MANY_SPANS = 100  # servers limit their number, or the length of a header
+_LARGEST_BYTES = 2**42
 _CONTENT_RANGE = r"bytes +(\d+)-(\d+)/(\d+|\*)"
 _one_span_only: set[str] = set()  # the servers that have failed to give several ranges at once
 
@@ -152,15 +155,22 @@ class WebFile(RemoteFile):
                 yield int(part[1]), memoryview(body)[start:position]
 
     def _find_size(self) -> int:
-        """For a server whose ranges do not tell it."""
-        with self._get([]) as response:
-            response.raise_for_status()
+        """For a server whose ranges do not tell it. If that gives only ranges, the last byte is sought by bisection."""
+        with suppress(requests.ConnectionError), self._get([]) as response:
             length = response.headers.get("Content-Length", "")
-            return (
-                int(length)
-                if length.isdecimal() and "Content-Encoding" not in response.headers
-                else self._download(response)
-            )
+            if response.status_code == 200:
+                is_told = length.isdecimal() and "Content-Encoding" not in response.headers
+                return int(length) if is_told else self._download(response)
+        return bisect_left(range(_LARGEST_BYTES), True, key=self._is_past_the_end)
+
+    def _is_past_the_end(self, position: int) -> bool:
+        with self._get([(position, 1)]) as response:
+            if response.status_code == 416:
+                return True
+            response.raise_for_status()
+            if response.status_code != 206:
+                raise requests.ConnectionError("the server sent other bytes than were asked for")
+            return not response.content
 
     def _download(self, response: requests.Response) -> int:
         with self._copy_lock:
