@@ -13,6 +13,7 @@ from taubr.reading.trees import Tree
 
 from support import (
     CONFIG,
+    COUNTING,
     assert_covariance,
     assert_same,
     config,
@@ -301,3 +302,9 @@ def test_vectors_split_objects_aliases_and_a_bare_tree_written_by_root(samples):
     taubr.save_counts(taubr.count(config(mc__files="bare.root", modes=one_mode)), "counts.root")
     with uproot.open("counts.root") as file:
         assert file["mc/generated"].values().tolist() == [500]
+
+
+def test_sides_that_are_two_lists_of_one_branch():
+    content = config(COUNTING, candidates=[{"p": "vv[0]"}, {"p": "vv[1]"}], data__cut="p > 0", selections={"s": "ok"})
+    events = {"vv": ak.Array([[[1, 1], [1]], [[1], [1, 1]], [[1], []]]), "ok": [True, False, False]}
+    assert taubr.solve(content, taubr.fill(content, events, "data")).data_counts == [3]

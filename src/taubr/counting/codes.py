@@ -101,10 +101,10 @@ def classify(
             state *= items.truth(criteria.cut, evaluation)
         if kept_rows is not None:
             state *= items.spread(kept_rows)
-    if (items.origin, criteria.selections) not in known:
+    if (items.layout, criteria.selections) not in known:
         flags = [items.truth(selection.cut, evaluation) for selection in criteria.selections if not selection.quantity]
-        known[items.origin, criteria.selections] = flags, *_outcomes(flags, items.size)
-    flags, matches, outcome = known[items.origin, criteria.selections]
+        known[items.layout, criteria.selections] = flags, *_outcomes(flags, items.size)
+    flags, matches, outcome = known[items.layout, criteria.selections]
     passing = (state != 0).view(np.uint8)
     if criteria.preselection:
         passing &= items.truth(criteria.preselection, evaluation).view(np.uint8)
