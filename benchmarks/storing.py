@@ -40,3 +40,18 @@ def write_spread(stem, events, generated):
         write_trees(f"{stem}_{run}_scores.root", scores=scores)
     stem.with_suffix(".txt").write_text(f"{stem.name}_0.root\n{stem.name}_1.root\n")
     return {"files": f"{stem}.txt", "tree": "events", "friends": "{folder}/{stem}_scores.root", "define": define}
+
+
+def write_analysis(analysis, config, folder):
+    """Writes every sample of a trial into the folder, and names its files in the config."""
+    written = {}
+    for name, events in analysis.samples.items():
+        section = config
+        for key in f"periods.{name.replace('/', '.')}".split(".")[0 if "/" in name else 1 :]:
+            section = section.setdefault(key, {})
+        # Periods that share their MC must name the same files.
+        shared = name.partition("/")[2] if "/mc." in name and analysis.choices.periods == "two with one MC" else name
+        if shared not in written:
+            write = write_spread if analysis.choices.spread_over_files else write_plainly
+            written[shared] = write(folder / str(len(written)), events, analysis.generated.get(name))
+        section |= written[shared]

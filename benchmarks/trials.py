@@ -19,7 +19,7 @@ from taubr.result.looks import check_pulls
 
 from analyses import Analysis
 from choices import Choices
-from storing import write_plainly, write_spread
+from storing import write_analysis
 from studies import decorrelated
 
 
@@ -36,17 +36,7 @@ def solve(analysis, config, folder):
     """From arrays, unless the choice is files, or there are trees of generated events, which only files can hold."""
     if not (analysis.generated or analysis.choices.spread_over_files):
         return taubr.solve(config, sum(taubr.fill(config, events, name) for name, events in analysis.samples.items()))
-    written = {}
-    for name, events in analysis.samples.items():
-        section = config
-        for key in f"periods.{name.replace('/', '.')}".split(".")[0 if "/" in name else 1 :]:
-            section = section.setdefault(key, {})
-        # Periods that share their MC must name the same files.
-        shared = name.partition("/")[2] if "/mc." in name and analysis.choices.periods == "two with one MC" else name
-        if shared not in written:
-            write = write_spread if analysis.choices.spread_over_files else write_plainly
-            written[shared] = write(folder / str(len(written)), events, analysis.generated.get(name))
-        section |= written[shared]
+    write_analysis(analysis, config, folder)
     return taubr.run(config, jobs=1, cache=False)
 
 
