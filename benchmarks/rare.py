@@ -12,10 +12,10 @@ from functools import partial
 import numpy as np
 
 import taubr
-from taubr.solving.analysis import Problem, analyse
-from taubr.solving.matching import matched
+from taubr.counts.totals.matching import matched
+from taubr.inference.analysis import Problem, analyse
+from taubr.inference.limits.intervals import Inference
 from taubr.stages import load_samples
-from taubr.stats.likelihood.intervals import Inference
 
 EVENTS, EFFICIENCY, FEED_DOWN, FAKES = 5000, 0.6, 1.0, 1.5  # the last two are events in the window
 # Expected signal events, each with its window and how many times EXPERIMENTS are run.

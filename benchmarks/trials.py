@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 import taubr
-from taubr.result.looks import check_pulls
+from taubr.results.looks import check_pulls
 
 from analyses import Analysis
 from choices import Choices

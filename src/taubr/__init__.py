@@ -26,7 +26,7 @@ if TYPE_CHECKING:
         solve,
     )
     from taubr.counts.counts import Counts
-    from taubr.result.result import Result
+    from taubr.results.result import Result
 
 __all__ = [
     "Counts",

@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from taubr.config.loading import ConfigSource, load_config
-from taubr.counting.in_memory import count_arrays, count_histograms
 from taubr.counts.counts import Counts
+from taubr.counts.filling.in_memory import count_arrays, count_histograms
 from taubr.errors import TaubrError
 from taubr.output.counts_file import read_counts, write_counts
 from taubr.output.exports import write_export
 from taubr.output.folder import write_folder
 from taubr.output.results_files import read_result
-from taubr.result.closure import Closure
-from taubr.result.result import Result
-from taubr.result.scan import Scan
+from taubr.results.closure import Closure
+from taubr.results.result import Result
+from taubr.results.scan import Scan
 from taubr.running.runner import Options
 from taubr.stages import count_files, load_samples, run_all, run_closure, run_scan, solve_counts
 

@@ -15,7 +15,7 @@ from taubr.errors import TaubrError
 from taubr.version import __version__
 
 if TYPE_CHECKING:
-    from taubr.result.result import Result
+    from taubr.results.result import Result
     from taubr.running.runner import Options
 
 BAD_INPUT, WARNED, INTERRUPTED = 2, 3, 130
@@ -90,7 +90,7 @@ def _warn(warnings: Sequence[str], strict: bool = False) -> None:
 
 def _finish(result: "Result", output: Path | None, no_report: bool, strict: bool) -> None:
     from taubr.output.folder import write_folder
-    from taubr.result.summary import as_text
+    from taubr.results.summary import as_text
 
     if output is not None:
         write_folder(result, output, report=not no_report)
@@ -241,7 +241,7 @@ def export(results: Path, kind: str, output: Path | None) -> None:
     """
     from taubr.output.exports import omissions, text_files, write_export
     from taubr.output.results_files import read_result
-    from taubr.result.summary import notice
+    from taubr.results.summary import notice
 
     result = read_result(results)
     if notice(result):  # printed CSV has no place for it

@@ -5,31 +5,31 @@ from pathlib import PurePath
 
 from taubr import limits
 from taubr.config.loading import ConfigSource, load_config
-from taubr.config.look_rules import cannot_follow_a_cut, not_a_define
+from taubr.config.rules.inspection import cannot_follow_a_cut, not_a_define
 from taubr.counts.counts import Counts
-from taubr.counts.recipes import Check
-from taubr.counts.samples import Samples
-from taubr.counts.sharing import shared_events
-from taubr.counts.sources import Source
+from taubr.counts.samples.recipes import Check
+from taubr.counts.samples.sample_files import SampleFiles
+from taubr.counts.samples.samples import Samples
+from taubr.counts.samples.sharing import shared_events
 from taubr.diagnostics.files import other_files
 from taubr.errors import TaubrError, located
 from taubr.expressions.syntax import parse
-from taubr.reading.inputs import Input
-from taubr.result.closure import Closure
-from taubr.result.result import Result
-from taubr.result.scan import Scan
+from taubr.reading.trees.inputs import Input
+from taubr.results.closure import Closure
+from taubr.results.making.closure import compare_halves, half_sources
+from taubr.results.making.measure import measure, measure_scan
+from taubr.results.result import Result
+from taubr.results.scan import Scan
 from taubr.running.listing import local_files
-from taubr.running.runner import Options, count_sources
+from taubr.running.runner import Options, count_sample_files
 from taubr.running.survey import Survey
-from taubr.solving.closure import compare_halves, half_sources
-from taubr.solving.measure import measure, measure_scan
 
 
 def load_samples(config: ConfigSource) -> Samples:
     return Samples(load_config(config))
 
 
-def _with_files(sources: list[Source]) -> list[Source]:
+def _with_files(sources: list[SampleFiles]) -> list[SampleFiles]:
     instead = {
         "mc": ", or give `efficiency` as numbers",
         "data": ", or give `data.counts`, `data.expected` or `fractions`",
@@ -42,7 +42,7 @@ def _with_files(sources: list[Source]) -> list[Source]:
 
 def count_files(samples: Samples, options: Options) -> Counts:
     return samples.gathered(
-        lambda part: count_sources(part, [source for source in part.sources if source.files], options)
+        lambda part: count_sample_files(part, [source for source in part.sample_files if source.files], options)
     )
 
 
@@ -52,7 +52,7 @@ def solve_counts(samples: Samples, counts: Counts, toys: int | None, seed: int) 
     named = {
         f"{part.period}/" * bool(part.period) + sample: files
         for part in samples.parts
-        for sample, files in (local_files(part.sources, part.loaded.folder, counted) if counted else {}).items()
+        for sample, files in (local_files(part.sample_files, part.loaded.folder, counted) if counted else {}).items()
     }
     return measure(samples, counts, toys, seed, other_files(counts, named))
 
@@ -60,7 +60,7 @@ def solve_counts(samples: Samples, counts: Counts, toys: int | None, seed: int) 
 def _count_all(samples: Samples, options: Options) -> Counts:
     for part in samples.parts:
         with part.within():
-            _with_files(part.sources)
+            _with_files(part.sample_files)
     _ = samples.loaded.outside_ratios  # a wrong PDG identifier should not wait for the counting
     return count_files(samples, options)
 
@@ -89,7 +89,7 @@ def run_closure(samples: Samples, options: Options, seed: int, distort: str | No
     for part in [part for part in samples.parts if distort in part.config.systematics] or samples.parts:
         with part.within():
             halves = [_with_files(half_sources(part, half, seed, distort)) for half in (0, 1)]
-            first, second = (count_sources(part, sources, options) for sources in halves)
+            first, second = (count_sample_files(part, sources, options) for sources in halves)
             outcomes[part.period] = compare_halves(part, first, second, distort)
     return Closure.of_periods(outcomes) if samples.periods else outcomes[""]
 
@@ -99,11 +99,11 @@ def check(samples: Samples) -> tuple[int, list[str]]:
     files, warnings = dict[tuple[str, str], list[Input]](), []
     for part in samples.parts:
         with part.within():
-            survey = Survey(part, _with_files(part.sources), thorough=True)
+            survey = Survey(part, _with_files(part.sample_files), thorough=True)
         files |= {(part.period, str(found.source.recipe.key)): found.inputs for found in survey.samples}
         warnings += survey.warnings
     _ = samples.loaded.outside_ratios
     shared_events(samples.parts, lambda part, sample: {found.file.digest for found in files[part.period, sample]})
-    if all(source.recipe.histograms for part in samples.parts for source in part.sources):
+    if all(source.recipe.histograms for part in samples.parts for source in part.sample_files):
         warnings = list(run_all(samples, Options(workers=1, cache=False)).warnings)
     return sum(map(len, files.values())), list(dict.fromkeys(warnings))

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import taubr
-from taubr.counting.files import FileCounter
+from taubr.counts.filling.files import FileCounter
 
 from support import CONFIG, assert_same, config, write
 

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.usefixtures("small_tasks", "samples")
 SLOWED = """
 import time
 from taubr.cli import main
-from taubr.counting import files
+from taubr.counts.filling import files
 from taubr.running import runner
 runner.CHUNK_ENTRIES, runner.TASK_ENTRIES, runner.POOL_ENTRIES = 333, 1000, 1
 count = files.FileCounter.count
@@ -125,7 +125,7 @@ def test_an_interrupted_run_leaves_no_process_and_resumes(blow):
 
 SLOW_WORKER = """
 import time
-from taubr.counting import files
+from taubr.counts.filling import files
 files.FileCounter.count = lambda *arguments, count=files.FileCounter.count: time.sleep(0.2) or count(*arguments)
 """
 

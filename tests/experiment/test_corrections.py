@@ -10,7 +10,7 @@ import uproot
 
 import taubr
 from taubr.config.corrections import Correction
-from taubr.reading.tables import read_table
+from taubr.reading.tables.table_files import read_table
 
 from support import assert_covariance, assert_same, cli, config, has_warning, needs, refusal, saved, simulate, write
 from tagged import solved
@@ -95,7 +95,7 @@ def test_the_factors_are_those_of_the_expression_by_hand():
 def test_many_bins_and_codes_take_the_sparse_path(monkeypatch):
     write_table()
     expected = solved(config(BASE, **BOTH), EVENTS)
-    monkeypatch.setattr("taubr.counting.slopes._MOST_DENSE", 0)
+    monkeypatch.setattr("taubr.counts.filling.correction_derivatives._MOST_DENSE", 0)
     assert_same(solved(config(BASE, **BOTH), EVENTS), expected)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from taubr.reading.rootfile import RootFile
-from taubr.reading.trees import Tree
+from taubr.reading.trees.tree import Tree
 
 from support import evaluate, needs, python
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from taubr import TaubrError
 from taubr.expressions.syntax import parse
-from taubr.reading.arrays import ArraysInMemory
+from taubr.reading.trees.arrays import ArraysInMemory
 
 from support import evaluate
 

@@ -16,7 +16,7 @@ import taubr
 from taubr.output import tex_text
 from taubr.output.exports import text_files
 from taubr.output.figures import draw_figures
-from taubr.result.measurement import Measurement
+from taubr.results.measurement import Measurement
 
 from support import CONFIG, NUMBERS, cli, config, needs, python, saved
 

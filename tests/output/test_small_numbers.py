@@ -9,9 +9,9 @@ import pytest
 import taubr
 from taubr.output.exports import text_files
 from taubr.output.figures import draw_figures
-from taubr.result import summary
-from taubr.result.closure import Closure, ClosureCase
-from taubr.result.measurement import Measurement
+from taubr.results import summary
+from taubr.results.closure import Closure, ClosureCase
+from taubr.results.measurement import Measurement
 
 from support import NUMBERS, config
 

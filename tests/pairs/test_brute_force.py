@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import fsolve
 
 import taubr
-from taubr.counts.pair_totals import pair_sums
-from taubr.counts.totals import Totals
-from taubr.solving.building import Builder
+from taubr.counts.totals.pair_totals import pair_sums
+from taubr.counts.totals.totals import Totals
+from taubr.model.building.builder import Builder
 from taubr.stages import load_samples
 
 from support import assert_covariance, config

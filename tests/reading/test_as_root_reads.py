@@ -7,10 +7,10 @@ import pytest
 import uproot
 
 import taubr
-from taubr.reading import outlines
+from taubr.reading.fast import outlines
+from taubr.reading.fast.streams import UnknownLayoutError
 from taubr.reading.rootfile import RootFile
-from taubr.reading.streams import UnknownLayoutError
-from taubr.reading.trees import Tree
+from taubr.reading.trees.tree import Tree
 
 from support import evaluate, has_warning, in_root, needs, saved, selected
 

@@ -12,7 +12,8 @@ import pytest
 import uproot
 
 import taubr
-from taubr.reading import ahead, remote, web_session
+from taubr.reading.storage import remote, web_session
+from taubr.reading.trees import read_ahead as ahead
 
 from servers import RangeHandler, WebServer
 from support import (
@@ -36,10 +37,10 @@ pytestmark = pytest.mark.usefixtures("samples")
 @pytest.fixture(autouse=True)
 def _in_pieces(monkeypatch, tmp_path):
     """Small files are read as large ones are, and no token of the machine's is found."""
-    monkeypatch.setattr("taubr.reading.opening.WHOLE_BYTES", 0)
-    monkeypatch.setattr("taubr.reading.opening._FIRST_BYTES", 2**14)
+    monkeypatch.setattr("taubr.reading.storage.opening.WHOLE_BYTES", 0)
+    monkeypatch.setattr("taubr.reading.storage.opening._FIRST_BYTES", 2**14)
     monkeypatch.setattr("taubr.reading.rootfile._TAIL_BYTES", 2**14)
-    monkeypatch.setattr("taubr.reading.web._one_span_only", set())
+    monkeypatch.setattr("taubr.reading.storage.web._one_span_only", set())
     monkeypatch.setenv("XDG_RUNTIME_DIR", str(tmp_path))
     for name in ("BEARER_TOKEN", "BEARER_TOKEN_FILE"):
         monkeypatch.delenv(name, raising=False)
@@ -208,7 +209,7 @@ def test_few_requests_in_bounded_memory(monkeypatch):
 
 @pytest.mark.usefixtures("small_tasks")
 def test_a_remote_list_of_small_files_with_friends(monkeypatch, samples):
-    monkeypatch.setattr("taubr.reading.opening.WHOLE_BYTES", remote.WHOLE_BYTES)
+    monkeypatch.setattr("taubr.reading.storage.opening.WHOLE_BYTES", remote.WHOLE_BYTES)
     expected = taubr.run(CONFIG, jobs=1)
     for k in range(10):
         events = {name: values[600 * k : 600 * k + 600] for name, values in samples["mc"].items()}

@@ -9,7 +9,7 @@ import uproot
 import taubr
 from taubr.reading.histograms import read_histogram
 from taubr.reading.rootfile import RootFile
-from taubr.reading.trees import Tree
+from taubr.reading.trees.tree import Tree
 
 from support import (
     CONFIG,

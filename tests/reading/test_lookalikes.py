@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 import taubr
-from taubr.reading.identity import identify
 from taubr.reading.rootfile import RootFile
-from taubr.reading.trees import Tree
+from taubr.reading.storage.identity import identify
+from taubr.reading.trees.tree import Tree
 
 from support import COUNTING, cli, config, has_warning, needs, python, refusal, saved, simulate, write
 

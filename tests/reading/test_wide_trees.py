@@ -6,10 +6,10 @@ import pytest
 import uproot
 
 import taubr
-from taubr.reading import outlines
+from taubr.reading.fast import outlines
+from taubr.reading.fast.streams import UnknownLayoutError
 from taubr.reading.rootfile import RootFile
-from taubr.reading.streams import UnknownLayoutError
-from taubr.reading.trees import Tree
+from taubr.reading.trees.tree import Tree
 
 from support import CONFIG, PROJECT, assert_same, needs, python, selected, write
 
@@ -40,8 +40,8 @@ def assert_both_ways_agree(path, monkeypatch):
         ours = everything_in(path)
     with monkeypatch.context() as patch:
         patch.setattr(outlines.Outline, "_scan", refuse)
-        patch.setattr("taubr.reading.baskets.decoder_for", lambda *_: None)
-        patch.setattr("taubr.reading.fields.is_plain", lambda *_: False)
+        patch.setattr("taubr.reading.fast.baskets.decoder_for", lambda *_: None)
+        patch.setattr("taubr.reading.trees.fields.is_plain", lambda *_: False)
         theirs = everything_in(path)
     assert list(ours) == list(theirs)
     for key, value in ours.items():

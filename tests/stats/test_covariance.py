@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from taubr.inference.linear.least_squares import least_squares
+from taubr.model.efficiency import edge_widths, multinomial_covariance
 from taubr.stats.covariance import FullCovariance
-from taubr.stats.efficiency import edge_widths, multinomial_covariance
-from taubr.stats.least_squares import least_squares
 
 SELECTED, GENERATED = np.array([[50.0, 7], [20, 90], [0, 40]]), np.array([100.0, 200])
 

@@ -17,7 +17,7 @@ from taubr.config.document import Document, KeyPath, parse_document
 from taubr.config.fields import UnknownKey
 from taubr.config.outside_ratios import OutsideRatios, outside_ratios
 from taubr.config.periods import laid_over, malformed, period_rules, sets
-from taubr.config.rules import breaches
+from taubr.config.rules.analysis import breaches
 from taubr.config.schema import Config
 from taubr.config.text import NOT_TEXT, UNREADABLE, read_text
 from taubr.errors import TaubrError, listed, located

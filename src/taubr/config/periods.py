@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-from taubr.config.breaches import Breaches
 from taubr.config.document import KeyPath
-from taubr.config.rules import enough_selections
+from taubr.config.rules.analysis import enough_selections
+from taubr.config.rules.violations import Violations
 from taubr.config.schema import Config
 
 _SHARED = ("modes", "derived", "parameters", "title", "fit", "cross_checks", "blind", "periods")
 
 
-def malformed(periods: Any) -> Breaches:
+def malformed(periods: Any) -> Violations:
     if not isinstance(periods, dict):
         yield ("periods",), "must be names with keys, as in {run1: {data: {files: run1.root}}}."
         return
@@ -57,7 +57,7 @@ def sets(own: Any, path: KeyPath) -> bool:
     return True
 
 
-def period_rules(configs: Mapping[str, Config], own: Mapping[str, Any]) -> Breaches:
+def period_rules(configs: Mapping[str, Config], own: Mapping[str, Any]) -> Violations:
     yield from enough_selections(list(configs.values()))
     first, base = next(iter(configs.items()))
     sides: dict[str, list[str]] = {}

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from taubr.config import corrections, looks, samples, selections, values
+from taubr.config import corrections, samples, selections, values
+from taubr.config import inspection as looks
 from taubr.config import schema as top
 from taubr.config.schema import Config
 

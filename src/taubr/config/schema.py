@@ -27,7 +27,7 @@ from taubr.config.fields import (
     require_known,
     to_switch,
 )
-from taubr.config.looks import CrossCheck, Plot, Preselection
+from taubr.config.inspection import CrossCheck, Plot, Preselection
 from taubr.config.samples import AnyGenerated, Background, Data, Mc
 from taubr.config.selections import AsWritten, Selections
 from taubr.config.values import AnyRatio, AnyValue, Defines, PositiveValue, Value, one_or_more, short_for

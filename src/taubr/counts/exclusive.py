@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from taubr.counts.products import Products
 from taubr.counts.tally import ALL, PRESELECTED, Tally
-from taubr.stats.products import Products
 
 
 def with_exclusive_products(tally: Tally) -> Tally:

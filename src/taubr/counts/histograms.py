@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taubr.counts.products import Products
 from taubr.expressions.columns import Array
-from taubr.stats.products import Products
 
 CUTFLOW = ""  # which no plot can be named. Its bin is the number of steps that a candidate passes
 FARTHEST = 2**30  # bin, in either direction

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.counts import Counts, InputFile, TallyKey
 from taubr.counts.histograms import Binning, Histograms
-from taubr.counts.slopes import Slopes
+from taubr.counts.products import Products
 from taubr.counts.tally import Tally
 from taubr.expressions.columns import Array
 from taubr.redaction import redacted, shown
-from taubr.stats.products import Products
 
 
 def input_record(file: InputFile) -> dict[str, Any]:
@@ -44,13 +44,13 @@ def _append(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
         arrays += [tally.products.keys, tally.products.values]
     if tally.magnitudes is not None:
         arrays.append(tally.magnitudes)
-    arrays += [array for part in tally.slopes.by_name.values() for array in (part.keys, part.values)]
+    arrays += [array for part in tally.correction_derivatives.by_name.values() for array in (part.keys, part.values)]
     histograms = tally.histograms.by_binning.items()
     arrays += [array for _, part in histograms for array in (part.keys, part.values)]
     return {
         "histograms": [[b.name, b.views, b.columns, b.exponent, len(part.keys)] for b, part in histograms],
         "rows": len(tally.sums),
-        "slopes": {name: len(part.keys) for name, part in tally.slopes.by_name.items()},
+        "slopes": {name: len(part.keys) for name, part in tally.correction_derivatives.by_name.items()},
         "magnitudes": tally.magnitudes is not None,
         "columns": tally.sums.shape[1],
         "products": None if tally.products is None else len(tally.products.keys),
@@ -106,7 +106,7 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         outside, multiplicity = take(2, columns), take(3)
         sparse = None if products is None else take_sparse(products)
         magnitudes = take(*sums.shape) if shape.get("magnitudes") else None
-        slopes = Slopes({name: take_sparse(size) for name, size in shape.get("slopes", {}).items()})
+        slopes = CorrectionDerivatives({name: take_sparse(size) for name, size in shape.get("slopes", {}).items()})
         histograms = Histograms({Binning(*keys): take_sparse(size) for *keys, size in shape.get("histograms", ())})
         pairs = tally_of(shape["pairs"]) if shape.get("pairs") else None
         return Tally(sums, squares, cross, outside, multiplicity, sparse, pairs, magnitudes, slopes, histograms)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
+from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.histograms import Histograms
-from taubr.counts.slopes import Slopes
+from taubr.counts.products import Products
 from taubr.expressions.columns import Array
-from taubr.stats.products import Products
 
 PRESELECTED, ALL = -2, -1  # the rows after those of the selections
 
@@ -30,7 +30,7 @@ class Tally:
     # The same sums, split by the other tau's mode k into the columns j * K + k of K^2. None where that is not known.
     pairs: "Tally | None" = None
     magnitudes: Array | None = None  # the sums of |weight|, for data and backgrounds that are counted from events
-    slopes: Slopes = field(default_factory=Slopes)
+    correction_derivatives: CorrectionDerivatives = field(default_factory=CorrectionDerivatives)
     histograms: Histograms = field(default_factory=Histograms)
 
     @classmethod
@@ -56,7 +56,7 @@ class Tally:
             self.products and self.products.scaled(of_cells),
             self.pairs.scaled(factors) if self.pairs and is_common else None,
             None if self.magnitudes is None else self.magnitudes * np.abs(factors),
-            self.slopes.scaled(of_cells),
+            self.correction_derivatives.scaled(of_cells),
             self.histograms.scaled(float(factors)) if is_common else Histograms(),
         )
 
@@ -83,7 +83,7 @@ class Tally:
         """For N that comes from outside in these columns, and so follows no correction."""
         factors = np.ones_like(self.sums)
         factors[ALL, columns] = 0
-        return replace(self, slopes=self.slopes.scaled(factors.ravel()))
+        return replace(self, correction_derivatives=self.correction_derivatives.scaled(factors.ravel()))
 
     def over_partners(self) -> "Tally":
         """The tally whose `pairs` this is."""
@@ -93,7 +93,16 @@ class Tally:
             products = Products.from_entries(left // size, right // size, values, self.sums.size // size)
         arrays = (self.sums, self.squares, self.cross, self.outside)
         sums, squares, cross, outside = (cells.reshape(len(cells), size, size).sum(axis=2) for cells in arrays)
-        return Tally(sums, squares, cross, outside, self.multiplicity, products, self, slopes=self.slopes.merged(size))
+        return Tally(
+            sums,
+            squares,
+            cross,
+            outside,
+            self.multiplicity,
+            products,
+            self,
+            correction_derivatives=self.correction_derivatives.merged(size),
+        )
 
     def widened(self) -> "Tally":
         """With one more column, which is empty."""

@@ -6,10 +6,10 @@ from itertools import compress
 import numpy as np
 
 from taubr.counts.tally import ALL, PRESELECTED
-from taubr.counts.totals import Totals
-from taubr.diagnostics.evidence import NOTICEABLE, Evidence
+from taubr.counts.totals.totals import Totals
+from taubr.diagnostics.solved_period import NOTICEABLE, SolvedPeriod
 from taubr.errors import listed
-from taubr.stats.model import Model, Observed
+from taubr.model.model import Model, Observed
 
 
 def inconsistent_backgrounds(model: Model, data: Observed, rows: list[int]) -> Iterator[str]:
@@ -42,7 +42,7 @@ def empty_backgrounds(totals: Totals) -> Iterator[str]:
                 )
 
 
-def unaccounted_strays(evidence: Evidence) -> Iterator[str]:
+def unaccounted_unmatched(evidence: SolvedPeriod) -> Iterator[str]:
     """`unmatched: ignore` leaves the selected candidates of no mode to a background."""
     config, mc = evidence.totals.config, evidence.totals.mc
     if mc is None or config.backgrounds or config.data.expected or config.fractions:

@@ -6,8 +6,8 @@ from itertools import compress
 import numpy as np
 
 from taubr.counts.tally import ALL, PRESELECTED, Tally
-from taubr.counts.totals import Totals
-from taubr.diagnostics.evidence import Evidence
+from taubr.counts.totals.totals import Totals
+from taubr.diagnostics.solved_period import SolvedPeriod
 from taubr.errors import TaubrError, listed
 from taubr.stats.covariance import Floats
 
@@ -17,8 +17,8 @@ _ONE_MORE_EVENT = 0.1  # the share that one more event of a background in each s
 _MEND = "Set `fit: likelihood`, and quote its intervals."
 
 
-def check_events(evidence: Evidence, has_likelihood: bool) -> Iterator[str]:
-    totals, values, is_signed = evidence.totals, evidence.solution.values, evidence.period.scatter is None
+def check_events(evidence: SolvedPeriod, has_likelihood: bool) -> Iterator[str]:
+    totals, values, is_signed = evidence.totals, evidence.solution.values, evidence.period.predicted_covariance is None
     if totals.data is not None and (is_signed or not has_likelihood):
         mend = "Give what is subtracted as a background, for `fit: likelihood`." if is_signed else _MEND
         yield from _few(evidence, "data", totals.data, np.ones(1), mend)
@@ -46,7 +46,7 @@ def require_enough_signed_events(totals: Totals) -> None:
         )
 
 
-def _few(evidence: Evidence, sample: str, tally: Tally, scales: Floats, mend: str) -> Iterator[str]:
+def _few(evidence: SolvedPeriod, sample: str, tally: Tally, scales: Floats, mend: str) -> Iterator[str]:
     """`scales` turn each column's weights into recorded events."""
     # Weights that cancel, as in a sideband subtraction, make a sum small and no less Gaussian.
     sizes, squares = (cells[:PRESELECTED, : len(scales)] for cells in (tally.sizes, tally.squares))
@@ -62,7 +62,7 @@ def _few(evidence: Evidence, sample: str, tally: Tally, scales: Floats, mend: st
         )
 
 
-def _sparse_background(evidence: Evidence, name: str, tally: Tally, scale: float) -> Iterator[str]:
+def _sparse_background(evidence: SolvedPeriod, name: str, tally: Tally, scale: float) -> Iterator[str]:
     """A selection with no event of the background has no error from it, though it may well hold one."""
     sizes, squares = tally.sizes[:PRESELECTED, 0], tally.squares[:PRESELECTED, 0]
     weights = scale * np.divide(squares, sizes, out=np.full(len(sizes), tally.typical_weights()[0]), where=sizes > 0)

@@ -6,7 +6,7 @@ from pathlib import PurePath
 import numpy as np
 
 from taubr.counts.counts import Counts
-from taubr.diagnostics.evidence import NOTICEABLE
+from taubr.diagnostics.solved_period import NOTICEABLE
 from taubr.errors import listed
 from taubr.redaction import MARK
 from taubr.stats.covariance import Floats

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from taubr.counts.counts import TallyKey
-from taubr.counts.recipes import Recipe
-from taubr.counts.sources import given_number
+from taubr.counts.samples.recipes import Recipe
+from taubr.counts.samples.sample_files import given_number
 from taubr.counts.tally import ALL, PRESELECTED, Tally
-from taubr.counts.totals import Totals
+from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.histograms import heavy_total
 from taubr.errors import TaubrError, listed
 

@@ -157,7 +157,7 @@ def cutflow_as_total(total: Histogram, selections: Sequence[str]) -> Iterator[st
         )
 
 
-def strays_in_flow_bins(selected: Histogram, strays: Array) -> Iterator[str]:
+def unmatched_in_flow_bins(selected: Histogram, strays: Array) -> Iterator[str]:
     if strays.any():
         yield f"{selected.name} has selected candidates in the flow bins of its truth axis. They are left out."
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from taubr.counts.tally import ALL, PRESELECTED
-from taubr.counts.totals import Totals
-from taubr.diagnostics.evidence import Evidence
+from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.few_events import require_enough_signed_events
 from taubr.diagnostics.outside import averaged_errors
+from taubr.diagnostics.solved_period import SolvedPeriod
 from taubr.errors import TaubrError, listed
 from taubr.stats.covariance import Floats, transformed
 
@@ -103,7 +103,7 @@ def _data_total(totals: Totals, efficiency: Floats) -> Iterator[str]:
         )
 
 
-def correlated_counts(evidence: Evidence, missing: Floats) -> Iterator[str]:
+def correlated_counts(evidence: SolvedPeriod, missing: Floats) -> Iterator[str]:
     """`missing` is what the MC's events show that the covariance of Poisson and exclusive counts lacks."""
     variances = np.maximum(evidence.errors**2, 1e-300)
     change = np.sqrt(np.maximum(1 + np.diagonal(transformed(evidence.response, missing)) / variances, 0)) - 1

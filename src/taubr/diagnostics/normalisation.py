@@ -6,15 +6,15 @@ import numpy as np
 
 from taubr.config.schema import Pairs
 from taubr.counts.tally import ALL, PRESELECTED
-from taubr.diagnostics.evidence import Evidence
-from taubr.stats.pairs import PairEfficiency
+from taubr.diagnostics.solved_period import SolvedPeriod
+from taubr.model.pairs import PairEfficiency
 
 _SUM_SIGMAS = 3.5
 _LIKE_A_TAG = 0.5  # a skim that keeps less of every mode than this, of modes that are most of all decays
 _MOST_LINEAR_ERROR = 0.1  # of N
 
 
-def check_normalisation(evidence: Evidence, error_of_decays: float) -> Iterator[str]:
+def check_normalisation(evidence: SolvedPeriod, error_of_decays: float) -> Iterator[str]:
     yield from list(_unknown_other_decays(evidence)) or _sum_of_ratios(evidence)
     yield from _untestable_scale_factor(evidence)
     relative = error_of_decays / evidence.period.decays.at(evidence.solution.values)
@@ -25,7 +25,7 @@ def check_normalisation(evidence: Evidence, error_of_decays: float) -> Iterator[
         )
 
 
-def _unknown_other_decays(evidence: Evidence) -> Iterator[str]:
+def _unknown_other_decays(evidence: SolvedPeriod) -> Iterator[str]:
     totals = evidence.totals
     if evidence.period.normalisation != "sample" or not totals.has_uncounted_decays or totals.config.data.expected:
         return
@@ -39,7 +39,7 @@ def _unknown_other_decays(evidence: Evidence) -> Iterator[str]:
         )
 
 
-def _untestable_scale_factor(evidence: Evidence) -> Iterator[str]:
+def _untestable_scale_factor(evidence: SolvedPeriod) -> Iterator[str]:
     """Where the modes leave decays out, their sum cannot show that one flat factor belongs to the preselection too."""
     config, mc = evidence.totals.config, evidence.totals.mc
     has_other_decays = evidence.period.efficiency.mean.shape[1] > len(config.modes)
@@ -55,7 +55,7 @@ def _untestable_scale_factor(evidence: Evidence) -> Iterator[str]:
         )
 
 
-def _sum_of_ratios(evidence: Evidence) -> Iterator[str]:
+def _sum_of_ratios(evidence: SolvedPeriod) -> Iterator[str]:
     total, error = evidence.solution.ratios.sum(), np.sqrt(max(evidence.covariance.sum(), 0))
     is_relative = all(period.normalisation == "free" for period in evidence.solution.model.periods)
     if is_relative or abs(total - 1) <= _SUM_SIGMAS * error + 1e-6:
@@ -84,7 +84,7 @@ def _sum_of_ratios(evidence: Evidence) -> Iterator[str]:
         yield f"{finding}, though the MC holds no other decays. {advice}"
 
 
-def _guesses_preselection(evidence: Evidence) -> bool:
+def _guesses_preselection(evidence: SolvedPeriod) -> bool:
     passing = evidence.period.efficiency.mean[-1]
     is_preselected = bool(evidence.totals.config.preselection) or passing.min() < 1 - 1e-6
     return (
@@ -92,7 +92,7 @@ def _guesses_preselection(evidence: Evidence) -> bool:
     )
 
 
-def _looks_tagged(evidence: Evidence) -> bool:
+def _looks_tagged(evidence: SolvedPeriod) -> bool:
     """Whether this may be a tagged analysis on one-candidate rows, where the other tau cannot be looked at."""
     config, mc, period = evidence.totals.config, evidence.totals.mc, evidence.period
     is_generic = config.counts_events and not config.mc.cut and not any(mode.files for mode in config.modes.values())

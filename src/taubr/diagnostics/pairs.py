@@ -7,12 +7,12 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from taubr.counts.pair_totals import PairSums
 from taubr.counts.tally import ALL
-from taubr.diagnostics.evidence import NOTICEABLE
+from taubr.counts.totals.pair_totals import PairSums
+from taubr.diagnostics.solved_period import NOTICEABLE
 from taubr.errors import listed
+from taubr.inference.linear.estimation import Solution
 from taubr.stats.covariance import Floats
-from taubr.stats.estimation import Solution
 
 _CHANCE_OF_NOISE = 1e-3  # that the MC's noise alone gives such a shift, in any mode
 _EXCESS_SIGMAS = 5

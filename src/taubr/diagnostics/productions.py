@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from taubr.counts.counts import TallyKey
-from taubr.counts.recipes import Recipe
+from taubr.counts.samples.recipes import Recipe
 from taubr.counts.tally import ALL
-from taubr.counts.totals import Totals
+from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError
 
 _MOST_UNFORCED = 0.02  # the share of signal MC whose truth may fail to show the forced mode

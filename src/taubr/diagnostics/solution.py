@@ -6,12 +6,12 @@ from itertools import compress
 import numpy as np
 
 from taubr.errors import listed
-from taubr.result.closure import Closure
-from taubr.result.likelihood import free_nuisances
-from taubr.result.measurement import Measurement
-from taubr.result.values import Values
+from taubr.inference.linear.estimation import Solution
+from taubr.results.closure import Closure
+from taubr.results.likelihood import free_nuisances
+from taubr.results.measurement import Measurement
+from taubr.results.values import Values
 from taubr.stats.covariance import Floats
-from taubr.stats.estimation import Solution
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE
 
 LEAST_P_VALUE = 1e-3

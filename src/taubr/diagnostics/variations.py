@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from taubr.counts.counts import TallyKey
-from taubr.counts.recipes import Recipe, is_skimmed
+from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, PRESELECTED, Tally
-from taubr.diagnostics.evidence import NOTICEABLE, Evidence
+from taubr.diagnostics.solved_period import NOTICEABLE, SolvedPeriod
 from taubr.errors import listed
 
 _BY_ACCIDENT = 0.02  # the least relative change that is taken for one
@@ -20,7 +20,7 @@ _SPREAD = 0.3  # how far a sound variation may move single weights, which sets t
 _EVERY, _SELECTED = slice(ALL, None), slice(PRESELECTED)
 
 
-def check_variations(evidence: Evidence) -> Iterator[str]:
+def check_variations(evidence: SolvedPeriod) -> Iterator[str]:
     for name, systematic in evidence.totals.config.systematics.items():
         keys = [f"{name}.{side}" for side, variation in systematic.sides.items() if not variation.files]
         if systematic.replicas:  # their spread does not depend on what they share, and their mean has its own check
@@ -39,7 +39,7 @@ def _noise(tally: Tally, rows: slice) -> float:
     return float(4 * _SPREAD * np.sqrt(tally.squares[rows].sum()) / (abs(tally.sums[rows].sum()) or np.nan))
 
 
-def _rigid_totals(evidence: Evidence, name: str, recipe: Recipe, keys: list[str]) -> Iterator[str]:
+def _rigid_totals(evidence: SolvedPeriod, name: str, recipe: Recipe, keys: list[str]) -> Iterator[str]:
     """Where N_j is given, or has its own weight, it does not follow the variation."""
     tallies = evidence.totals.counts.tallies
     nominal = tallies[TallyKey(recipe.sample)]
@@ -59,7 +59,7 @@ def _rigid_totals(evidence: Evidence, name: str, recipe: Recipe, keys: list[str]
             )
 
 
-def _dropped_scale_factor(evidence: Evidence, name: str, recipe: Recipe, keys: list[str]) -> Iterator[str]:
+def _dropped_scale_factor(evidence: SolvedPeriod, name: str, recipe: Recipe, keys: list[str]) -> Iterator[str]:
     """A varied scale factor that is far nearer to 1 than to the nominal one was probably meant to multiply that."""
     tallies = evidence.totals.counts.tallies
     nominal = tallies[TallyKey(recipe.sample)]
@@ -78,7 +78,7 @@ def _dropped_scale_factor(evidence: Evidence, name: str, recipe: Recipe, keys: l
                 )
 
 
-def _rescaled_background(evidence: Evidence, name: str, recipe: Recipe, keys: list[str]) -> Iterator[str]:
+def _rescaled_background(evidence: SolvedPeriod, name: str, recipe: Recipe, keys: list[str]) -> Iterator[str]:
     totals, background = evidence.totals, recipe.sample.removeprefix("backgrounds.")
     nominal, varied = totals.background(background), [totals.background(background, key) for key in keys]
     is_named, changes = bool(totals.config.systematics[name].samples), [recipe.changes[key] for key in keys]

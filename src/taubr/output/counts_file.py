@@ -10,14 +10,14 @@ import numpy as np
 
 from taubr.counts.counts import Counts
 from taubr.counts.record import from_record, to_record
-from taubr.counts.skims import nominal_mc
 from taubr.counts.tally import ALL, PRESELECTED
+from taubr.counts.totals.skims import nominal_mc
 from taubr.errors import TaubrError, located
 from taubr.output.root import FORMAT_VERSION, read_metadata, write_root
 from taubr.output.staging import require_writable, staged
-from taubr.reading.opening import reading
 from taubr.reading.rootfile import RootFile
-from taubr.result.binned import Binned
+from taubr.reading.storage.opening import reading
+from taubr.results.binned import Binned
 from taubr.version import __version__
 
 

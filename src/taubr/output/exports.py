@@ -7,8 +7,8 @@ from taubr.errors import TaubrError, nearest
 from taubr.output.latex import latex_files
 from taubr.output.spreadsheet import BLIND_FILE, EXPECTED_FILE, csv_files
 from taubr.output.staging import staged
-from taubr.result.result import Result
-from taubr.result.summary import EXPECTED, is_blind, is_expected
+from taubr.results.result import Result
+from taubr.results.summary import EXPECTED, is_blind, is_expected
 
 _OMISSIONS_FILE = "NOT_CARRIED.txt"
 _TABLES = ("derived", "shifts", "periods", "intervals", "limits", "nuisances", "cutflow", "cross_checks")

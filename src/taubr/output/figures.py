@@ -25,10 +25,10 @@ from taubr.output.drawing import (
 from taubr.output.fit_figures import limits_figure, pulls_figure
 from taubr.output.names import plot_figures, standard_figures
 from taubr.output.plots import plot_figure
-from taubr.result.budget import shown_budget, statistical_and_other
-from taubr.result.measurement import power_of_ten, significant
-from taubr.result.result import Result
-from taubr.result.summary import is_blind, is_expected, notice, purities, significance, verdict
+from taubr.results.budget import shown_budget, statistical_and_other
+from taubr.results.measurement import power_of_ten, significant
+from taubr.results.result import Result
+from taubr.results.summary import is_blind, is_expected, notice, purities, significance, verdict
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE
 

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from taubr.output.drawing import ORANGE, SKY, in_rows, legend, mode_labels, plain
-from taubr.result.likelihood import pulls
-from taubr.result.result import Result
-from taubr.result.summary import notice
+from taubr.results.likelihood import pulls
+from taubr.results.result import Result
+from taubr.results.summary import notice
 
 _MOST_PULLS = 40
 

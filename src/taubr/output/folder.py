@@ -8,7 +8,7 @@ from pathlib import Path
 from taubr.output.names import STANDARD_FIGURES, plot_figures, standard_figures
 from taubr.output.results_files import results_json, write_results_root
 from taubr.output.staging import staged
-from taubr.result.result import Result
+from taubr.results.result import Result
 
 _STAMP = "<!-- taubr result "  # followed by the digest of the results.json that a report shows
 

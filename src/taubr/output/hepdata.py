@@ -12,9 +12,9 @@ import numpy as np
 from taubr.errors import TaubrError, import_extra
 from taubr.output.matrices import Matrix, matrices
 from taubr.output.tex_text import is_safe_label
-from taubr.result.budget import error_budget
-from taubr.result.result import Result
-from taubr.result.summary import is_blind, notice
+from taubr.results.budget import error_budget
+from taubr.results.result import Result
+from taubr.results.summary import is_blind, notice
 
 _DIGITS = 12  # a nearly singular covariance does not survive the usual rounding
 

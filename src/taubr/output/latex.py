@@ -8,12 +8,12 @@ import numpy as np
 
 from taubr.output.matrices import Matrix, matrices
 from taubr.output.tex_text import escape, label
-from taubr.result.budget import budget_in_percent, shown_budget, statistical_and_other
-from taubr.result.likelihood import limits_table, sides
-from taubr.result.looks import cutflow_table
-from taubr.result.measurement import PERCENT, rounded, significant, with_error
-from taubr.result.result import Result
-from taubr.result.summary import is_blind, notice
+from taubr.results.budget import budget_in_percent, shown_budget, statistical_and_other
+from taubr.results.likelihood import limits_table, sides
+from taubr.results.looks import cutflow_table
+from taubr.results.measurement import PERCENT, rounded, significant, with_error
+from taubr.results.result import Result
+from taubr.results.summary import is_blind, notice
 
 _ROWS_A_TABLE = 40
 _OPENING = r"""\documentclass{article}

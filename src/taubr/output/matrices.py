@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taubr.result.budget import error_budget
-from taubr.result.looks import cutflow_lines
-from taubr.result.result import Result
+from taubr.results.budget import error_budget
+from taubr.results.looks import cutflow_lines
+from taubr.results.result import Result
 from taubr.stats.covariance import Floats, correlation
 
 

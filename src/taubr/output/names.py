@@ -2,9 +2,9 @@
 
 import re
 
-from taubr.result.likelihood import pulls
-from taubr.result.result import Result
-from taubr.result.summary import is_blind
+from taubr.results.likelihood import pulls
+from taubr.results.result import Result
+from taubr.results.summary import is_blind
 
 _ALWAYS = ("branching_ratios", "efficiency", "correlation", "error_budget", "determinant")
 STANDARD_FIGURES = (*_ALWAYS, "selections", "periods", "toys", "nuisances", "limits", "cross_checks")

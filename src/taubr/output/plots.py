@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from taubr.output.drawing import drawable, mode_labels, plain
-from taubr.result.plot import Plot
-from taubr.result.result import Result
-from taubr.result.summary import is_blind
+from taubr.results.plot import Plot
+from taubr.results.result import Result
+from taubr.results.summary import is_blind
 from taubr.stats.covariance import Floats
 
 # Petroff's ten colours, which are made for stacks and for colour-blind readers. Backgrounds are grey.

@@ -10,8 +10,8 @@ import jinja2
 from taubr.output.drawing import save_figure, styled
 from taubr.output.figures import draw_figures
 from taubr.output.names import plot_figures
-from taubr.result import budget, likelihood, looks, summary
-from taubr.result.result import Result
+from taubr.results import budget, likelihood, looks, summary
+from taubr.results.result import Result
 
 _CSS_PIXELS_PER_INCH = 88
 _LONGEST_CONFIG = 200_000

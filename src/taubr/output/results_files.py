@@ -13,16 +13,16 @@ from taubr.counts.counts import Counts
 from taubr.errors import TaubrError
 from taubr.output.counts_file import counts_content, counts_in
 from taubr.output.root import FORMAT_VERSION, key_for, read_metadata, require_known_format, write_root
-from taubr.reading.opening import reading
 from taubr.reading.rootfile import RootFile
+from taubr.reading.storage.opening import reading
 from taubr.redaction import redacted, shown
-from taubr.result.binned import binned_forms
-from taubr.result.limit import Limit
-from taubr.result.measurement import Measurement
-from taubr.result.plot import Plot
-from taubr.result.result import Result
-from taubr.result.summary import is_blind
-from taubr.result.toys import Toys
+from taubr.results.binned import binned_forms
+from taubr.results.limit import Limit
+from taubr.results.measurement import Measurement
+from taubr.results.plot import Plot
+from taubr.results.result import Result
+from taubr.results.summary import is_blind
+from taubr.results.toys import Toys
 from taubr.stats.paper import Determinant
 
 # The matrices that results.root holds as histograms alone: the key of the errors, if any, and whether x and y swap.

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from taubr.errors import TaubrError
-from taubr.reading.opening import reading
 from taubr.reading.rootfile import RootFile
-from taubr.result.binned import Binned
+from taubr.reading.storage.opening import reading
+from taubr.results.binned import Binned
 
 FORMAT_VERSION = 2
 

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from taubr.output.matrices import matrices
-from taubr.result.budget import statistical_and_other
-from taubr.result.result import Result
-from taubr.result.summary import BLIND, EXPECTED, is_blind, is_expected
+from taubr.results.budget import statistical_and_other
+from taubr.results.result import Result
+from taubr.results.summary import BLIND, EXPECTED, is_blind, is_expected
 from taubr.stats.covariance import Floats
 
 EXPECTED_FILE, BLIND_FILE = "EXPECTED.txt", "BLIND.txt"

@@ -7,8 +7,8 @@ import numpy as np
 
 from taubr.errors import BadFileError, TaubrError, nearest
 from taubr.expressions.columns import Array
-from taubr.reading.opening import reading
 from taubr.reading.rootfile import RootFile
+from taubr.reading.storage.opening import reading
 
 
 @dataclass(frozen=True)

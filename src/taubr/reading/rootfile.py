@@ -5,11 +5,11 @@ from functools import cached_property
 from typing import Any
 
 from taubr.errors import BadFileError, TaubrError, listed, nearest
-from taubr.reading.compression import inflated
-from taubr.reading.locations import beside
-from taubr.reading.opening import open_storage, reading
-from taubr.reading.streams import Stream
-from taubr.reading.unclosed import has_no_later_events, is_still_listed_rightly, places_of, recovered_keys
+from taubr.reading.fast.compression import inflated
+from taubr.reading.fast.streams import Stream
+from taubr.reading.fast.unclosed import has_no_later_events, is_still_listed_rightly, places_of, recovered_keys
+from taubr.reading.storage.locations import beside
+from taubr.reading.storage.opening import open_storage, reading
 from taubr.redaction import shown
 
 TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")

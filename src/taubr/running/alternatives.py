@@ -6,20 +6,20 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
 
-from taubr.counting.files import trees_of
-from taubr.counting.plans import Plans
-from taubr.counts.samples import Samples
-from taubr.counts.sources import Source
+from taubr.counts.filling.files import trees_of
+from taubr.counts.filling.plans import Plans
+from taubr.counts.samples.sample_files import SampleFiles
+from taubr.counts.samples.samples import Samples
 from taubr.diagnostics.events import alternative_throughout
 from taubr.errors import TaubrError
-from taubr.reading.friends import TreeWithFriends
-from taubr.reading.inputs import Input, OpenInput
+from taubr.reading.trees.friends import TreeWithFriends
+from taubr.reading.trees.inputs import Input, OpenInput
 from taubr.running.listing import THREADS, concurrently, entries_of
 
 
 @dataclass
 class _Sample:
-    source: Source
+    source: SampleFiles
     inputs: Sequence[Input]
     absent: dict[str, str] = field(default_factory=dict)  # the names that no file had so far, each with a key
     present: dict[str, bool] = field(default_factory=dict)  # the names that some file has, and whether as collections
@@ -46,7 +46,7 @@ class Alternatives:
         self._samples: dict[str, _Sample] = {}
         self._absences: dict[str, str] = {}
 
-    def note(self, source: Source, inputs: Sequence[Input], tree: TreeWithFriends, plans: Plans) -> None:
+    def note(self, source: SampleFiles, inputs: Sequence[Input], tree: TreeWithFriends, plans: Plans) -> None:
         """Takes in one of the sample's trees."""
         sample = self._samples.setdefault(str(source.recipe.key), _Sample(source, inputs))
         for name, is_absent in plans.program.optional.items():
@@ -79,7 +79,7 @@ class Alternatives:
                 yield from alternative_throughout(key, name, str(sample.source.recipe.key), other)
 
     def _in_other_periods(self) -> Iterator[_Sample]:
-        for source in (source for source in self._period.sources_elsewhere if source.files):
+        for source in (source for source in self._period.files_of_other_periods if source.files):
             with suppress(TaubrError):  # that period's survey will say it
                 entries = entries_of(source, self._period.loaded.folder)
                 yield _Sample(source, [found for _, found in entries if isinstance(found, Input)])

@@ -14,8 +14,8 @@ import numpy as np
 from taubr.counts.counts import Counts
 from taubr.counts.record import from_record, to_record
 from taubr.errors import BadFileError
-from taubr.reading.identity import FileIdentity, identify
-from taubr.reading.inputs import Input
+from taubr.reading.storage.identity import FileIdentity, identify
+from taubr.reading.trees.inputs import Input
 from taubr.redaction import shown
 
 _CHECKSUM_BYTES = 32

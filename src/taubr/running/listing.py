@@ -7,17 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from taubr.counts.sources import Source
+from taubr.counts.samples.sample_files import SampleFiles
 from taubr.diagnostics.files import near_copies
 from taubr.errors import BadFileError, TaubrError, located
-from taubr.reading.chains import chained_files
-from taubr.reading.identity import FileIdentity, identify, whole_digest
-from taubr.reading.inputs import Input
-from taubr.reading.locations import find_files
-from taubr.reading.opening import open_storage, reading
-from taubr.reading.pairing import PLACEHOLDER, following, paired
 from taubr.reading.rootfile import RootFile
-from taubr.reading.storage import scheme_of
+from taubr.reading.storage.base import scheme_of
+from taubr.reading.storage.identity import FileIdentity, identify, whole_digest
+from taubr.reading.storage.locations import find_files
+from taubr.reading.storage.opening import open_storage, reading
+from taubr.reading.storage.pairing import PLACEHOLDER, following, paired
+from taubr.reading.trees.chains import chained_files
+from taubr.reading.trees.inputs import Input
 from taubr.redaction import shown
 
 THREADS = 16
@@ -39,7 +39,7 @@ def concurrently(function: Callable[[Item], Outcome], items: Iterable[Item]) -> 
         pool.shutdown(cancel_futures=True)
 
 
-def entries_of(source: Source, folder: Path) -> list[Entry]:
+def entries_of(source: SampleFiles, folder: Path) -> list[Entry]:
     with located(f"{source.section}.files"):
         entries = _identified(find_files(source.files, folder), source.recipe.tree)
     for patterns, (tree, name) in zip(source.friends, source.recipe.friends, strict=True):
@@ -138,7 +138,7 @@ def _with_whole_digest(file: FileIdentity) -> FileIdentity:
         return replace(file, whole_digest=whole_digest(storage))
 
 
-def local_files(sources: list[Source], folder: Path, counted: Container[str]) -> dict[str, list[str]]:
+def local_files(sources: list[SampleFiles], folder: Path, counted: Container[str]) -> dict[str, list[str]]:
     """By sample, the files that are at hand. No server is asked, and no file whose name was `counted` is opened."""
     found = {}
     for source in (source for source in sources if source.files):

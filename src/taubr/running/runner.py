@@ -7,10 +7,10 @@ from numbers import Real
 from typing import Any
 
 from taubr.counts.counts import Counts
-from taubr.counts.samples import Samples, blank_counts
-from taubr.counts.sources import Source
+from taubr.counts.samples.sample_files import SampleFiles
+from taubr.counts.samples.samples import Samples, blank_counts
 from taubr.errors import TaubrError
-from taubr.reading.inputs import Input
+from taubr.reading.trees.inputs import Input
 from taubr.running import cache
 from taubr.running.cluster import require_scheduler, run_on_cluster
 from taubr.running.local import run_locally, usable_cores
@@ -34,7 +34,7 @@ class Options:
     progress: Callable[[float, int], None] | None = None  # the fraction done, and the entries so far
 
 
-def count_sources(samples: Samples, sources: list[Source], options: Options) -> Counts:
+def count_sample_files(samples: Samples, sources: list[SampleFiles], options: Options) -> Counts:
     if options.workers is not None and not (isinstance(options.workers, Real) and options.workers >= 1):
         raise TaubrError(f"the number of workers is {options.workers!r}. Give 1 or more.")
     if options.scheduler is not None:

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from taubr.counting.files import FileCounter
 from taubr.counts.counts import Counts
-from taubr.counts.samples import Samples
-from taubr.counts.sources import Source
+from taubr.counts.filling.files import FileCounter
+from taubr.counts.samples.sample_files import SampleFiles
+from taubr.counts.samples.samples import Samples
 from taubr.diagnostics.histograms import unlabelled_sibling
 from taubr.errors import BadFileError, TaubrError, located
 from taubr.reading.histograms import Histogram
-from taubr.reading.inputs import Input, OpenInput
+from taubr.reading.trees.inputs import Input, OpenInput
 from taubr.running.alternatives import Alternatives
 from taubr.running.listing import entries_of, told_apart
 from taubr.running.tasks import excuse, skipped
@@ -19,7 +19,7 @@ from taubr.running.tasks import excuse, skipped
 
 @dataclass
 class Surveyed:
-    source: Source
+    source: SampleFiles
     inputs: list[Input] = field(default_factory=list)
     skips: list[Counts] = field(default_factory=list)
     entries_per_byte: float = 0.0  # in the first file that has any
@@ -30,7 +30,7 @@ class Survey:
     """Collects every error that it meets, and raises them together."""
 
     def __init__(
-        self, period: Samples, sources: list[Source], skip_bad_files: bool = False, thorough: bool = False
+        self, period: Samples, sources: list[SampleFiles], skip_bad_files: bool = False, thorough: bool = False
     ) -> None:
         self._skip, self._thorough, self._folder = skip_bad_files, thorough, period.loaded.folder
         self._errors: list[str] = []

@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from taubr.counting.files import FileCounter
 from taubr.counts.counts import Counts, InputFile
-from taubr.counts.digests import digests_of
-from taubr.counts.recipes import Recipe
-from taubr.counts.sources import Source
+from taubr.counts.filling.files import FileCounter
+from taubr.counts.samples.digests import digests_of
+from taubr.counts.samples.recipes import Recipe
+from taubr.counts.samples.sample_files import SampleFiles
 from taubr.diagnostics.files import skipped_file
 from taubr.errors import BadFileError, TaubrError
-from taubr.reading.identity import whole_digest
-from taubr.reading.inputs import Input, OpenInput
-from taubr.reading.opening import reading
-from taubr.reading.storage import scheme_of
+from taubr.reading.storage.base import scheme_of
+from taubr.reading.storage.identity import whole_digest
+from taubr.reading.storage.opening import reading
+from taubr.reading.trees.inputs import Input, OpenInput
 from taubr.redaction import shown
 from taubr.running import cache
 
@@ -33,7 +33,7 @@ _OPENED_AHEAD = 4
 class Task:
     """One part of one file."""
 
-    source: Source
+    source: SampleFiles
     input: Input
     part: int
     parts: int
@@ -69,7 +69,7 @@ def no_counts(recipe: Recipe) -> Counts:
     return Counts(recipe.modes, tuple(recipe.selections))
 
 
-def excuse(source: Source, error: BadFileError, skip_if_bad: bool) -> str:
+def excuse(source: SampleFiles, error: BadFileError, skip_if_bad: bool) -> str:
     """Why a file is skipped, if it may be."""
     if not skip_if_bad:
         raise error

@@ -12,8 +12,8 @@ from taubr.errors import TaubrError, listed
 from taubr.expressions.columns import Column
 from taubr.reading.histograms import read_histogram
 from taubr.reading.rootfile import RootFile
-from taubr.reading.storage import scheme_of
-from taubr.reading.trees import Tree
+from taubr.reading.storage.base import scheme_of
+from taubr.reading.trees.tree import Tree
 from taubr.redaction import MARK, shown
 from taubr.starter.guessing import TRUTH, selections_for, shares_of, truth_branches
 

@@ -1,0 +1,1 @@
+"""The rules that a config must obey across several keys."""

@@ -1,0 +1,69 @@
+"""What systematics and corrections must satisfy."""
+
+from taubr.config.document import KeyPath
+from taubr.config.rules.violations import WEIGHTS, Violations, exactly_one, without_effect
+from taubr.config.schema import Config, Normalisation, Systematic
+from taubr.errors import nearest
+
+
+def systematic_rules(config: Config) -> Violations:
+    for name, systematic in config.systematics.items():
+        yield from _systematic(config, ("systematics", name), systematic)
+    yield from _corrections(config)
+
+
+def _systematic(config: Config, path: KeyPath, systematic: Systematic) -> Violations:
+    if systematic.replicas:
+        yield from without_effect(systematic, path, {"up", "down", "relative"}, "beside `replicas`")
+        yield from exactly_one(systematic.replicas, (*path, "replicas"), *WEIGHTS)
+    if systematic.relative is None:
+        yield from without_effect(systematic, path, {"selections", "modes"}, "without `relative`")
+        if not (systematic.replicas or (systematic.up and systematic.up.model_fields_set)):
+            yield path, "needs `relative`, `replicas`, or an `up` that changes something."
+    for name in systematic.samples or ():
+        section, _, background = config.sample_names.get(name, "").partition(".")
+        if not section:
+            known = [known for known in config.sample_names if "." not in known]
+            yield (
+                (*path, "samples"),
+                f"{name!r} is no background, production or mode with files. {nearest(name, known)}",
+            )
+        elif (
+            config.backgrounds[background].counts is not None if section == "backgrounds" else not config.counts_events
+        ):
+            yield (*path, "samples"), f"{name!r} has no events to vary. Remove it."
+    in_mc = {name for name in config.samples_of(systematic) if not name.startswith("backgrounds.")}
+    for side, variation in list(systematic.sides.items())[: 1 if systematic.replicas else None]:
+        where = (*path, "replicas" if systematic.replicas else side)
+        if not config.counts_events or (systematic.samples and not in_mc):
+            unreachable = {"files"} if systematic.samples else {"files", "replace", *WEIGHTS}
+            beside = "without MC events to vary; name a simulated background in `samples` to vary that alone"
+            yield from without_effect(variation, where, unreachable, beside)
+        elif variation.files:
+            yield from _other_files(config, (*where, "files"), in_mc or {"mc"})
+        if not isinstance(config.normalisation, Normalisation):
+            beside = f"with `normalisation: {config.normalisation}`, which takes the number of decays from the data"
+            yield from without_effect(variation, where, {"normalisation_factor"}, beside)
+
+
+def _other_files(config: Config, where: KeyPath, samples: set[str]) -> Violations:
+    section, _, name = next(iter(samples)).partition(".")
+    generated = [mode.generated for mode in config.modes.values() if not mode.files]
+    if len(samples) > 1 or (section == "mc" and (config.mc.productions or not generated)):
+        yield where, "takes the place of one sample's files. Name that production or mode in `samples`."
+        return
+    if section == "productions" and name in config.mc.productions:
+        generated = list(config.mc.productions[name].generated.values())
+    elif section == "modes":
+        generated = [mode.generated for mode in config.modes.values() if mode.files == config.modes[name].files]
+    if any(given and given.value for given in generated):
+        yield where, "the `generated` numbers are not this sample's. Take them from a histogram or tree."
+
+
+def _corrections(config: Config) -> Violations:
+    for name, correction in config.corrections.items():
+        path = ("corrections", name)
+        if name in config.defined_names:
+            yield path, "is also the name of a define. Rename one."
+        if correction.histogram:
+            yield from without_effect(correction, path, {"name", "rows", "value"}, "beside `histogram`")

@@ -1,0 +1,1 @@
+"""Intervals and upper limits from the likelihood."""

@@ -1,0 +1,1 @@
+"""The expected counts as a function of the parameters, with every source of error."""

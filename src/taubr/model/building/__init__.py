@@ -1,0 +1,1 @@
+"""Building the model from a config and its counts."""

@@ -1,0 +1,1 @@
+"""The fast reader. This is the only code that knows uproot's internals."""

@@ -1,0 +1,1 @@
+"""Making results from a solved analysis."""

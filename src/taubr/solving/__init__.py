@@ -1,1 +1,0 @@
-"""A config and its Counts -> a Result."""
