@@ -10,6 +10,7 @@ A further analysis joins as a folder in FOLDER with a case.json such as {"config
 import difflib
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -41,12 +42,17 @@ def saved_outputs(case):
         return {
             "results": json.loads((folder / "results.json").read_text()),
             "objects in results.root": objects,
-            "printed": repr(result),
-            "printed after loading": repr(taubr.load(folder)),
-            "notebook": result._repr_html_().replace("><", ">\n<"),
-            "latex": {path.name: path.read_text() for path in folder.glob("latex/*")},
+            "printed": without_codes(repr(result)),
+            "printed after loading": without_codes(repr(taubr.load(folder))),
+            "notebook": without_codes(result._repr_html_()).replace("><", ">\n<"),
+            "latex": {path.name: without_codes(path.read_text()) for path in folder.glob("latex/*")},
             "csv": {path.name: csv_cells(path) for path in folder.glob("csv/*")},
         }
+
+
+def without_codes(text):
+    """Releases before format 3 print no code after a warning."""
+    return re.sub(r"(?<=\.) \{?\[\}?[a-z0-9_\\{}]+\]\}?(?=\n|$|<)", "", text)
 
 
 def csv_cells(path):

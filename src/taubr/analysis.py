@@ -13,9 +13,9 @@ from taubr.output.counts_file import read_counts, write_counts
 from taubr.output.exports import write_export
 from taubr.output.folder import write_folder
 from taubr.output.results_files import read_result
-from taubr.results.closure import Closure
 from taubr.results.result import Result
-from taubr.results.scan import Scan
+from taubr.results.studies.closure import Closure
+from taubr.results.studies.scan import Scan
 from taubr.running.runner import Options
 from taubr.stages import count_files, load_samples, run_all, run_closure, run_scan, solve_counts
 

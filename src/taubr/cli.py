@@ -4,7 +4,7 @@ import gc
 import json
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ import click
 
 from taubr.errors import TaubrError
 from taubr.version import __version__
+from taubr.warnings.listed import ListedWarnings, coded_warnings, fails_strict, labelled_warnings, warning_fields
 
 if TYPE_CHECKING:
     from taubr.results.result import Result
@@ -81,10 +82,10 @@ def _options(jobs: int | None, scheduler: str | None, no_cache: bool, **others: 
         yield Options(jobs, scheduler, not no_cache, progress=progress, **others)
 
 
-def _warn(warnings: Sequence[str], strict: bool = False) -> None:
-    for warning in warnings:
-        click.echo(f"Warning: {warning}", err=True)
-    if warnings and strict:
+def _warn(warnings: ListedWarnings, strict: bool = False) -> None:
+    for heading, text in labelled_warnings(warnings):
+        click.echo(f"{heading}: {text}", err=True)
+    if strict and fails_strict(warnings):
         sys.exit(WARNED)
 
 
@@ -96,7 +97,7 @@ def _finish(result: "Result", output: Path | None, no_report: bool, strict: bool
         write_folder(result, output, report=not no_report)
         click.echo(f"Saved in {output}", err=True)
     click.echo(as_text(result))
-    _warn(result.warnings, strict)
+    _warn(result, strict)
 
 
 def _analyse(
@@ -151,7 +152,7 @@ def count(config: Path, output: Path, **counting: Any) -> None:
         counts = count_files(samples, options)
     write_counts(counts, output)
     click.echo(f"Saved {output}", err=True)
-    _warn(counts.warnings)
+    _warn(ListedWarnings(**warning_fields(counts.warnings, samples.config.accept)))
 
 
 @main.command()
@@ -204,7 +205,8 @@ def closure(config: Path, distort: str | None, seed: int, strict: bool, **counti
     with _options(**counting) as options:
         outcome = run_closure(load_samples(config), options, seed, distort)
     click.echo(str(outcome))
-    _warn([*outcome.warnings, *failed_closure(outcome)], strict)
+    warnings = [*coded_warnings(outcome), *failed_closure(outcome.passed)]
+    _warn(ListedWarnings(**warning_fields(warnings, outcome.accepted_codes)), strict)
 
 
 @main.command(context_settings={"ignore_unknown_options": True})  # so that a value may be negative
@@ -226,7 +228,7 @@ def scan(
     write_scan(outcome, output, with_figure=not no_report)
     click.echo(f"Saved in {output}", err=True)
     click.echo(str(outcome))
-    _warn(outcome.warnings, strict)
+    _warn(outcome, strict)
 
 
 @main.command()
@@ -246,7 +248,8 @@ def export(results: Path, kind: str, output: Path | None) -> None:
     result = read_result(results)
     if notice(result):  # printed CSV has no place for it
         click.echo(f"{notice(result)}.", err=True)
-    _warn(omissions(result, kind))
+    for omission in omissions(result, kind):
+        click.echo(f"Warning: {omission}", err=True)
     if output is None and kind != "hepdata":
         click.echo(next(iter(text_files(result, kind).values())), nl=False)
         return

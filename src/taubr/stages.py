@@ -15,14 +15,16 @@ from taubr.diagnostics.files import other_files
 from taubr.errors import TaubrError, located
 from taubr.expressions.syntax import parse
 from taubr.reading.trees.inputs import Input
-from taubr.results.closure import Closure
-from taubr.results.making.closure import compare_halves, half_sources
-from taubr.results.making.measure import measure, measure_scan
+from taubr.results.making.measure import measure
 from taubr.results.result import Result
-from taubr.results.scan import Scan
+from taubr.results.studies.closure import Closure
+from taubr.results.studies.closure_test import compare_halves, half_sources
+from taubr.results.studies.scan import Scan
+from taubr.results.studies.scanning import measure_scan
 from taubr.running.listing import local_files
 from taubr.running.runner import Options, count_sample_files
 from taubr.running.survey import Survey
+from taubr.warnings.listed import ListedWarnings, coded_warnings, warning_fields
 
 
 def load_samples(config: ConfigSource) -> Samples:
@@ -94,7 +96,7 @@ def run_closure(samples: Samples, options: Options, seed: int, distort: str | No
     return Closure.of_periods(outcomes) if samples.periods else outcomes[""]
 
 
-def check(samples: Samples) -> tuple[int, list[str]]:
+def check(samples: Samples) -> tuple[int, ListedWarnings]:
     """The number of files, and any warnings. An analysis with no events to read is solved as well."""
     files, warnings = dict[tuple[str, str], list[Input]](), []
     for part in samples.parts:
@@ -105,5 +107,5 @@ def check(samples: Samples) -> tuple[int, list[str]]:
     _ = samples.loaded.outside_ratios
     shared_events(samples.parts, lambda part, sample: {found.file.digest for found in files[part.period, sample]})
     if all(source.recipe.histograms for part in samples.parts for source in part.sample_files):
-        warnings = list(run_all(samples, Options(workers=1, cache=False)).warnings)
-    return sum(map(len, files.values())), list(dict.fromkeys(warnings))
+        warnings = coded_warnings(run_all(samples, Options(workers=1, cache=False)))
+    return sum(map(len, files.values())), ListedWarnings(**warning_fields(warnings, samples.config.accept))

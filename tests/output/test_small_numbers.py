@@ -10,8 +10,8 @@ import taubr
 from taubr.output.exports import text_files
 from taubr.output.figures import draw_figures
 from taubr.results import summary
-from taubr.results.closure import Closure, ClosureCase
 from taubr.results.measurement import Measurement
+from taubr.results.studies.closure import Closure, ClosureCase
 
 from support import NUMBERS, config
 

@@ -33,7 +33,7 @@ def outside_ratios(config: Config) -> OutsideRatios:
                     fixed_sides[name] = up, down
                 edition = str(_pdg().edition) if ratio.pdg else edition
     total = sum(value for value, _ in found["fixed"].values())
-    if total >= 1 and config.normalisation != "free":  # where 1 makes the ratios relative to that mode
+    if total >= 1 and not config.normalisation_kind.is_relative:  # where 1 makes the ratios relative to that mode
         raise TaubrError(f"modes: the fixed ratios sum to {total:g}, which leaves nothing to measure. Check them.")
     return OutsideRatios(found["fixed"], found["reference"], edition, fixed_sides)
 

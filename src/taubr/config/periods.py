@@ -5,8 +5,9 @@ from typing import Any
 
 from taubr.config.document import KeyPath
 from taubr.config.rules.analysis import enough_selections
-from taubr.config.rules.violations import Violations
 from taubr.config.schema import Config
+from taubr.config.violations import Violations
+from taubr.systematics.registry import systematics_of
 
 _SHARED = ("modes", "derived", "parameters", "title", "fit", "cross_checks", "blind", "periods")
 
@@ -65,8 +66,8 @@ def period_rules(configs: Mapping[str, Config], own: Mapping[str, Any]) -> Viola
         path = ("periods", name)
         if config.correlations != base.correlations:
             yield (*path, "correlations"), f"differs from that of {first!r}. Give it once, at the top level."
-        for key, systematic in config.systematics.items():
-            if sides.setdefault(key, list(systematic.sides)) != list(systematic.sides):
+        for key, systematic in systematics_of(config).items():
+            if sides.setdefault(key, list(systematic.variations)) != list(systematic.variations):
                 yield (
                     (*path, "systematics", key),
                     "has other sides than in an earlier period. Match them, or rename it.",

@@ -30,8 +30,18 @@ from taubr.config.fields import (
 from taubr.config.inspection import CrossCheck, Plot, Preselection
 from taubr.config.samples import AnyGenerated, Background, Data, Mc
 from taubr.config.selections import AsWritten, Selections
-from taubr.config.values import AnyRatio, AnyValue, Defines, PositiveValue, Value, one_or_more, short_for
+from taubr.config.values import AnyRatio, AnyValue, Defines, PositiveValue, one_or_more, short_for
+from taubr.errors import nearest
 from taubr.expressions.syntax import parse
+from taubr.normalisation import (
+    KINDS_BY_KEYWORD,
+    AlreadyNormalised,
+    GivenDecays,
+    GivenLuminosity,
+    GivenNumber,
+    NormalisationKind,
+)
+from taubr.warnings.codes import CODES
 
 
 class Mode(Section):
@@ -110,10 +120,6 @@ class Replicas(Section):
     preselection_scale_factor: Template | None = None
     """Takes the place of `preselection_scale_factor`, likewise."""
 
-    def variation(self, number: int) -> Variation:
-        texts = self.model_dump(exclude={"count"}, exclude_none=True)
-        return Variation.model_construct(**{key: text.replace("{}", str(number)) for key, text in texts.items()})
-
 
 class Systematic(Section):
     """One correlated parameter. Its shift is up minus nominal, or half of up minus down."""
@@ -134,12 +140,6 @@ class Systematic(Section):
     """In place of `up` and `down`."""
     group: Name | None = None
     """Sources with the same group are joined in the error budget's tables."""
-
-    @cached_property
-    def sides(self) -> dict[str, Variation]:
-        if self.replicas:
-            return {str(number): self.replicas.variation(number) for number in range(self.replicas.count)}
-        return {"up": self.up or Variation.model_construct()} | ({"down": self.down} if self.down else {})
 
 
 class Efficiency(Section):
@@ -193,7 +193,7 @@ def _of_modes(text: str, info: ValidationInfo) -> str:
 def _normalisation(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, dict):
         return Normalisation.model_validate(value, context=info.context)
-    if keyword(value) not in ("sample", "unitarity", "free"):
+    if keyword(value) not in KINDS_BY_KEYWORD:
         raise ValueError(
             f"must be sample, unitarity, free, {{decays: N}} or {{luminosity: L, cross_section: S}}, not {value!r:.60}."
         )
@@ -210,6 +210,12 @@ def _phrase(value: Any) -> Any:
     if str(value).strip().lower() in ("false", "no", "off"):
         raise ValueError("takes a phrase, and this one would blind the analysis. To unblind, remove the key.")
     return value
+
+
+def _warning_code(code: str) -> str:
+    if code not in CODES:
+        raise ValueError(f"{code!r} is no warning's code. {nearest(code, CODES)}")
+    return code
 
 
 _Modes = dict[Name, Annotated[Mode, short_for("truth", Mode, Expression | None)]]
@@ -266,6 +272,8 @@ class Config(Section):
     """[Changed analyses](looking.md#cross-checks) that should give the same result, by name."""
     blind: Annotated[Name, BeforeValidator(_phrase)] | None = None
     """Any phrase. It [moves each ratio](looking.md#blinding) by a hidden amount. Remove the key to unblind."""
+    accept: Annotated[list[Annotated[Name, AfterValidator(_warning_code)]], one_or_more(str)] = []
+    """Codes of warnings that you have understood. They are listed as accepted, and pass `--strict`."""
     efficiency: Efficiency | None = None
     """Numbers in place of `mc`."""
     fractions: Fractions | None = None
@@ -287,13 +295,25 @@ class Config(Section):
         return any(mode.truth or mode.files for mode in self.modes.values())
 
     @property
-    def given_luminosity(self) -> Value | None:
-        return self.luminosity or (None if isinstance(self.normalisation, str) else self.normalisation.luminosity)
+    def normalisation_kind(self) -> NormalisationKind:
+        """The kind of normalisation that `normalisation` asks for."""
+        written = self.normalisation
+        if isinstance(written, Normalisation):
+            if written.decays:
+                return GivenDecays(written.decays)
+            return GivenLuminosity(written.luminosity, written.cross_section, written.decays_per_event)
+        if self.fractions and written == "sample":  # the default, which fractions have no use for
+            return AlreadyNormalised()
+        return KINDS_BY_KEYWORD[written]
+
+    @property
+    def given_luminosity(self) -> GivenNumber | None:
+        return self.luminosity or self.normalisation_kind.luminosity
 
     @property
     def unknowns(self) -> int:
         """What the selections must determine beside the ratios."""
-        return sum(part.scale == "free" for part in self.backgrounds.values()) + (self.normalisation == "free")
+        return sum(part.scale == "free" for part in self.backgrounds.values()) + self.normalisation_kind.is_relative
 
     @cached_property
     def defined_names(self) -> list[str]:

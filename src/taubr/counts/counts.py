@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from taubr.counts.tally import Tally
 from taubr.errors import TaubrError, located
+from taubr.warnings.warning import CodedWarning
 
 
 class TallyKey(NamedTuple):
@@ -58,7 +59,7 @@ class Counts:
     generated: Mapping[str, float | None] = field(default_factory=dict)
     inputs: tuple[InputFile, ...] = ()
     skipped: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[CodedWarning, ...] = ()
     jobs: tuple[tuple[int, int], ...] = ()  # the (K, N) of each `--job K/N` that is included
     has_format_1: bool = False  # some were read from a file of that format
     # With periods, these hold the tallies. The inputs, skips, warnings and jobs above are then those of them all.
@@ -74,7 +75,7 @@ class Counts:
             selections,
             inputs=tuple(replace(file, sample=f"{name}/{file.sample}") for name, part in parts for file in part.inputs),
             skipped=tuple(dict.fromkeys(path for _, part in parts for path in part.skipped)),
-            warnings=tuple(f"periods.{name}: {warning}" for name, part in parts for warning in part.warnings),
+            warnings=tuple(warning.located(f"periods.{name}") for name, part in parts for warning in part.warnings),
             jobs=tuple(dict.fromkeys(job for _, part in parts for job in part.jobs)),
             periods=periods,
         )

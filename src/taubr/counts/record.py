@@ -14,6 +14,8 @@ from taubr.counts.products import Products
 from taubr.counts.tally import Tally
 from taubr.expressions.columns import Array
 from taubr.redaction import redacted, shown
+from taubr.warnings.codes import UNCODED
+from taubr.warnings.warning import CodedWarning
 
 
 def input_record(file: InputFile) -> dict[str, Any]:
@@ -82,7 +84,8 @@ def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
         "generated": dict(counts.generated),
         "inputs": [input_record(file) for file in counts.inputs],
         "skipped": counts.skipped,
-        "warnings": counts.warnings,
+        "warnings": [warning.text for warning in counts.warnings],
+        "warning_codes": [warning.code for warning in counts.warnings],
         "jobs": counts.jobs,
         "has_format_1": counts.has_format_1,
     }
@@ -117,6 +120,7 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         # Format 1 has no pairs, and no column for the candidates of no mode.
         is_narrow = key.is_mc and entry["columns"] == len(description["modes"])
         tallies[key], recipes[key] = tally.widened() if is_narrow else tally, entry["recipe"]
+    codes = description.get("warning_codes", [UNCODED] * len(description["warnings"]))
     return Counts(
         tuple(description["modes"]),
         tuple(description["selections"]),
@@ -125,7 +129,7 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         description["generated"],
         tuple(map(_input_file, description["inputs"])),
         tuple(map(shown, description["skipped"])),
-        tuple(map(redacted, description["warnings"])),
+        tuple(map(CodedWarning.from_text, codes, map(redacted, description["warnings"]))),
         tuple((job, total) for job, total in description["jobs"]),
         description.get("has_format_1", True),
         {name: from_record(part, take(part["numbers"])) for name, part in description.get("periods", {}).items()},

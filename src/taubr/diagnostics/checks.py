@@ -18,16 +18,19 @@ from taubr.diagnostics.pairs import second_solutions
 from taubr.diagnostics.productions import check_productions
 from taubr.diagnostics.solution import gain_from_likelihood
 from taubr.diagnostics.solved_period import SolvedPeriod
+from taubr.diagnostics.systematics import check_systematics
 from taubr.diagnostics.variations import check_variations
 from taubr.inference.analysis import Problem, Solved, analyse
 from taubr.inference.linear.estimation import best_equations
 from taubr.inference.linear.propagation import propagate
 from taubr.model.building.data_covariance import pattern_of
 from taubr.model.data_covariance import PredictedCovariance
+from taubr.model.error_sources import error_sources
 from taubr.stats.covariance import Floats, standard_deviations
+from taubr.warnings.warning import CodedWarning
 
 
-def check_problem(problem: Problem) -> list[str]:
+def check_problem(problem: Problem) -> list[CodedWarning]:
     """Raises for inputs that cannot be right, and warns of those that may not be."""
     model, data = problem.full
     found = []
@@ -38,7 +41,7 @@ def check_problem(problem: Problem) -> list[str]:
     return [*_by_period(problem.periods, found), *backgrounds.inconsistent_backgrounds(model, data, problem.rows)]
 
 
-def check_solution(solved: Solved) -> Iterator[str]:
+def check_solution(solved: Solved) -> Iterator[CodedWarning]:
     periods, solution = solved.problem.periods, solved.solution
     evidence = [
         SolvedPeriod(totals, solution, period, solved.errors.response[:, span], solved.covariance)
@@ -46,7 +49,7 @@ def check_solution(solved: Solved) -> Iterator[str]:
     ]
     yield from _by_period(periods, [list(_check_period(part, solved)) for part in evidence])
     yield from second_solutions(solution, solved.other_solutions)
-    yield from solved.systematics.warnings
+    yield from check_systematics(solved)
     if solution.ndf and not solved.fit and len(periods) == 1 and not solution.model.diagonal_fractions:
         yield from gain_from_likelihood(solution, standard_deviations(solved.covariance), _best_errors(solved))
     if periods[0].counts.has_format_1 and solution.ndf and not solved.fit:
@@ -59,11 +62,12 @@ def _best_errors(solved: Solved) -> Floats:
     solution, data, model = solved.solution, solved.data, solved.solution.model
     best = replace(solution, equations=best_equations(model, data, solution.values, solved.problem.rows))
     errors = propagate(best, data)
-    moves = errors.response @ model.systematic_moves(solution.values)
+    shifts = [source.count_shifts(solution.values) for source in error_sources(model) if source.is_solved_again]
+    moves = errors.response @ np.hstack([np.zeros((model.rows, 0)), *shifts])
     return standard_deviations(np.sum(list(errors.sources.values()), axis=0) + moves @ moves.T)
 
 
-def _check_period(evidence: SolvedPeriod, solved: Solved) -> Iterator[str]:
+def _check_period(evidence: SolvedPeriod, solved: Solved) -> Iterator[CodedWarning]:
     totals, period, values = evidence.totals, evidence.period, evidence.solution.values
     yield from check_events(evidence, has_likelihood=solved.fit is not None)
     yield from backgrounds.unaccounted_unmatched(evidence)
@@ -79,9 +83,9 @@ def _check_period(evidence: SolvedPeriod, solved: Solved) -> Iterator[str]:
         yield from correlated_counts(evidence, as_in_mc - exclusive)
 
 
-def _by_period(periods: Sequence[Totals], warnings: Sequence[Sequence[str]]) -> Iterable[str]:
+def _by_period(periods: Sequence[Totals], warnings: Sequence[Sequence[CodedWarning]]) -> Iterable[CodedWarning]:
     """Each names its period, unless all periods have it."""
     for totals, own in zip(periods, warnings, strict=True):
         for warning in own:
             is_common = all(warning in others for others in warnings)
-            yield warning if is_common else f"periods.{totals.samples.period}: {warning}"
+            yield warning if is_common else warning.located(f"periods.{totals.samples.period}")

@@ -10,6 +10,7 @@ from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.solved_period import SolvedPeriod
 from taubr.errors import TaubrError, listed
 from taubr.stats.covariance import Floats
+from taubr.warnings.warning import CodedWarning
 
 _FEW_EVENTS, _TOO_FEW_SIGNED = 25, 10
 _RESTS_ON = 0.25  # the share of a ratio's variance that comes from such counts
@@ -17,7 +18,7 @@ _ONE_MORE_EVENT = 0.1  # the share that one more event of a background in each s
 _MEND = "Set `fit: likelihood`, and quote its intervals."
 
 
-def check_events(evidence: SolvedPeriod, has_likelihood: bool) -> Iterator[str]:
+def check_events(evidence: SolvedPeriod, has_likelihood: bool) -> Iterator[CodedWarning]:
     totals, values, is_signed = evidence.totals, evidence.solution.values, evidence.period.predicted_covariance is None
     if totals.data is not None and (is_signed or not has_likelihood):
         mend = "Give what is subtracted as a background, for `fit: likelihood`." if is_signed else _MEND
@@ -46,7 +47,7 @@ def require_enough_signed_events(totals: Totals) -> None:
         )
 
 
-def _few(evidence: SolvedPeriod, sample: str, tally: Tally, scales: Floats, mend: str) -> Iterator[str]:
+def _few(evidence: SolvedPeriod, sample: str, tally: Tally, scales: Floats, mend: str) -> Iterator[CodedWarning]:
     """`scales` turn each column's weights into recorded events."""
     # Weights that cancel, as in a sideband subtraction, make a sum small and no less Gaussian.
     sizes, squares = (cells[:PRESELECTED, : len(scales)] for cells in (tally.sizes, tally.squares))
@@ -56,13 +57,16 @@ def _few(evidence: SolvedPeriod, sample: str, tally: Tally, scales: Floats, mend
     shares = evidence.share_of_variance(np.append(np.maximum(variances, one_event) * is_few, 0))
     resting = shares[shares.sum(axis=1) > _RESTS_ON]
     if few := listed(compress(evidence.period.selections, (resting > 0.01).any(axis=0))):
-        yield (
-            f"the selection {few} has few events in the {sample} (under {_FEW_EVENTS} effective ones), "
-            f"so Gaussian errors may not cover. {mend}"
+        yield CodedWarning.from_text(
+            "few",
+            (
+                f"the selection {few} has few events in the {sample} (under {_FEW_EVENTS} effective ones), "
+                f"so Gaussian errors may not cover. {mend}"
+            ),
         )
 
 
-def _sparse_background(evidence: SolvedPeriod, name: str, tally: Tally, scale: float) -> Iterator[str]:
+def _sparse_background(evidence: SolvedPeriod, name: str, tally: Tally, scale: float) -> Iterator[CodedWarning]:
     """A selection with no event of the background has no error from it, though it may well hold one."""
     sizes, squares = tally.sizes[:PRESELECTED, 0], tally.squares[:PRESELECTED, 0]
     weights = scale * np.divide(squares, sizes, out=np.full(len(sizes), tally.typical_weights()[0]), where=sizes > 0)
@@ -70,9 +74,12 @@ def _sparse_background(evidence: SolvedPeriod, name: str, tally: Tally, scale: f
     shares = evidence.share_of_variance(np.append(weights**2 * is_few, 0))
     is_coarse = (shares[shares.sum(axis=1) > _ONE_MORE_EVENT] > 0.01).any(axis=0)[:-1]
     if is_coarse.any():
-        yield (
-            f"backgrounds.{name} has few events in the selection "
-            f"{listed(compress(evidence.period.selections, is_coarse))}, where one stands for up to "
-            f"{np.abs(weights[is_coarse]).max():.3g} recorded ones, so its error is unreliable. Use a larger sample, "
-            "give its `counts` with errors, or set `fit: likelihood`."
+        yield CodedWarning.from_text(
+            "sparse_background",
+            (
+                f"backgrounds.{name} has few events in the selection "
+                f"{listed(compress(evidence.period.selections, is_coarse))}, where one stands for up to "
+                f"{np.abs(weights[is_coarse]).max():.3g} recorded ones, so its error is unreliable. Use a larger sample, "
+                "give its `counts` with errors, or set `fit: likelihood`."
+            ),
         )

@@ -11,12 +11,13 @@ from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.histograms import heavy_total
 from taubr.errors import TaubrError, listed
+from taubr.warnings.warning import CodedWarning
 
 _ROUNDING = 1e-6  # histograms may be in single precision
 _MEAN_WEIGHT_OFF = 0.02  # from 1, beyond its noise, for a count and a sum of weights to differ
 
 
-def check_generated(totals: Totals) -> Iterator[str]:
+def check_generated(totals: Totals) -> Iterator[CodedWarning]:
     """Raises for what cannot be right, and warns of what may not be."""
     recipes = totals.samples.mc_recipes
     for together in (
@@ -37,24 +38,30 @@ def check_generated(totals: Totals) -> Iterator[str]:
                 yield from _events_for_decays(totals, recipe, tally, column, total)
 
 
-def _unevenly_given(recipes: Sequence[Recipe]) -> Iterator[str]:
+def _unevenly_given(recipes: Sequence[Recipe]) -> Iterator[CodedWarning]:
     rules = [rule for recipe in recipes for rule in recipe.rules if rule.counted]
     bare = [rule.name for rule in rules if rule.generated is None]
     if bare and len(bare) < len(rules):
         where = f" in mc.{recipes[0].sample}" * recipes[0].sample.startswith("productions.")
-        yield f"{listed(bare)} has no `generated`{where} though others have, so its N_j is only what its tree holds."
-
-
-def _cut_before_totals(recipe: Recipe) -> Iterator[str]:
-    rigid = [rule.name for rule in recipe.rules if rule.generated and "source" in rule.generated]
-    if rigid and recipe.cut:
-        yield (
-            f"mc.cut cannot be applied to the given N_j of {listed(rigid)}, which must count only decays that pass it. "
-            "If it is part of the selection, make it the `preselection`."
+        yield CodedWarning.from_text(
+            "unevenly_given",
+            f"{listed(bare)} has no `generated`{where} though others have, so its N_j is only what its tree holds.",
         )
 
 
-def _more_than_generated(key: str, recipe: Recipe, tally: Tally, column: int, total: float) -> Iterator[str]:
+def _cut_before_totals(recipe: Recipe) -> Iterator[CodedWarning]:
+    rigid = [rule.name for rule in recipe.rules if rule.generated and "source" in rule.generated]
+    if rigid and recipe.cut:
+        yield CodedWarning.from_text(
+            "cut_before_totals",
+            (
+                f"mc.cut cannot be applied to the given N_j of {listed(rigid)}, which must count only decays that pass it. "
+                "If it is part of the selection, make it the `preselection`."
+            ),
+        )
+
+
+def _more_than_generated(key: str, recipe: Recipe, tally: Tally, column: int, total: float) -> Iterator[CodedWarning]:
     seen, selected = tally.sums[ALL, column], tally.sums[:PRESELECTED, column].max()
     if seen > total * (1 + _ROUNDING):
         message = (
@@ -64,7 +71,7 @@ def _more_than_generated(key: str, recipe: Recipe, tally: Tally, column: int, to
         )
         if selected > total and not (recipe.scale_factor or recipe.preselection_scale_factor):
             raise TaubrError(message)
-        yield message
+        yield CodedWarning.from_text("more_than_generated", message)
 
 
 def _is_round(number: float) -> bool:
@@ -72,7 +79,9 @@ def _is_round(number: float) -> bool:
     return number >= 1000 and number == float(f"{number:.3g}") and number % 100 == 0
 
 
-def _count_of_weighted_events(key: str, is_typed: bool, tally: Tally, column: int, total: float) -> Iterator[str]:
+def _count_of_weighted_events(
+    key: str, is_typed: bool, tally: Tally, column: int, total: float
+) -> Iterator[CodedWarning]:
     """A sum of weights that is typed to six digits is often whole too, so that alone shows nothing."""
     candidates, (sums, squares) = (
         tally.multiplicity[1],
@@ -84,13 +93,18 @@ def _count_of_weighted_events(key: str, is_typed: bool, tally: Tally, column: in
     noise = np.sqrt(max(squares / candidates - mean**2, 0) / candidates)
     is_suspect = _is_round(total) or abs(mean) < 0.5 if is_typed else not float(squares).is_integer()
     if is_suspect and abs(mean - 1) > _MEAN_WEIGHT_OFF + 4 * noise:
-        yield (
-            f"{key} is the whole number {total:g}, though the weights average {mean:.3g}. "
-            "It must be their sum before the skim, and not a count."
+        yield CodedWarning.from_text(
+            "count_of_weighted_events",
+            (
+                f"{key} is the whole number {total:g}, though the weights average {mean:.3g}. "
+                "It must be their sum before the skim, and not a count."
+            ),
         )
 
 
-def _events_for_decays(totals: Totals, recipe: Recipe, tally: Tally, column: int, total: float) -> Iterator[str]:
+def _events_for_decays(
+    totals: Totals, recipe: Recipe, tally: Tally, column: int, total: float
+) -> Iterator[CodedWarning]:
     """In signal MC one tau is forced, and the other sometimes decays the same way. N_j must count those too."""
     events, candidates, _ = tally.multiplicity
     mode, modes = recipe.modes[column], totals.config.modes
@@ -103,8 +117,11 @@ def _events_for_decays(totals: Totals, recipe: Recipe, tally: Tally, column: int
         return
     is_shared = sum(bool(other.generated and other.generated.value == total) for other in modes.values()) > 1
     if generated.histogram or generated.parameter or (generated.value and (_is_round(total) or is_shared)):
-        yield (
-            f"modes.{mode}.generated is {total:g}, which looks like a number of events, but "
-            f"{candidates / events - 1:.0%} of the events hold a second decay of that mode. It must count those too: "
-            "give the number of decays, or make it one of `mc.productions`, with `forced`."
+        yield CodedWarning.from_text(
+            "events_for_decays",
+            (
+                f"modes.{mode}.generated is {total:g}, which looks like a number of events, but "
+                f"{candidates / events - 1:.0%} of the events hold a second decay of that mode. It must count those too: "
+                "give the number of decays, or make it one of `mc.productions`, with `forced`."
+            ),
         )

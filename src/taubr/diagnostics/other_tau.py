@@ -14,9 +14,10 @@ from taubr.model.building.builder import Builder
 from taubr.model.model import Observed
 from taubr.model.pairs import PairEfficiency
 from taubr.stats.covariance import standard_deviations, transformed
+from taubr.warnings.warning import CodedWarning
 
 
-def check_pairs(evidence: SolvedPeriod, periods: Sequence[Totals], data: Observed) -> Iterator[str]:
+def check_pairs(evidence: SolvedPeriod, periods: Sequence[Totals], data: Observed) -> Iterator[CodedWarning]:
     efficiency, solution = evidence.period.efficiency, evidence.solution
     if isinstance(efficiency, PairEfficiency):
         yield from diagnostics.pairs_without_mc(solution, efficiency.share_without_mc(solution.ratios), evidence.errors)
@@ -25,7 +26,7 @@ def check_pairs(evidence: SolvedPeriod, periods: Sequence[Totals], data: Observe
         yield from _ignored_partner(evidence, periods, data)
 
 
-def _ignored_partner(evidence: SolvedPeriod, periods: Sequence[Totals], data: Observed) -> Iterator[str]:
+def _ignored_partner(evidence: SolvedPeriod, periods: Sequence[Totals], data: Observed) -> Iterator[CodedWarning]:
     solution, values, ratios = evidence.solution, evidence.solution.values, evidence.solution.ratios
     try:
         if any(diagnostics.dependent_decays(solution.model.modes, pair_sums(evidence.totals))):

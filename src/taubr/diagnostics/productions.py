@@ -9,12 +9,13 @@ from taubr.counts.samples.recipes import Recipe
 from taubr.counts.tally import ALL
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError
+from taubr.warnings.warning import CodedWarning
 
 _MOST_UNFORCED = 0.02  # the share of signal MC whose truth may fail to show the forced mode
 _ENOUGH_EVENTS = 100
 
 
-def check_productions(totals: Totals) -> Iterator[str]:
+def check_productions(totals: Totals) -> Iterator[CodedWarning]:
     modes = totals.counts.modes
     for recipe in totals.samples.mc_recipes:
         tally = totals.counts.tallies[TallyKey(recipe.sample)]
@@ -27,15 +28,21 @@ def check_productions(totals: Totals) -> Iterator[str]:
         pairs = np.abs(tally.pairs.sums[ALL]).reshape(len(modes) + 1, -1)
         shares = (pairs.sum(axis=0) + pairs.sum(axis=1) - np.diagonal(pairs))[:-1] / (pairs.sum() or 1)  # of the events
         if recipe.forced and (share := shares[modes.index(recipe.forced)]) < 1 - _MOST_UNFORCED:
-            yield (
-                f"mc.{recipe.sample} is `forced` to {recipe.forced!r}, but only {share:.0%} of its events have such a "
-                "decay. Check that mode's `truth`, or remove `forced`."
+            yield CodedWarning.from_text(
+                "check_productions",
+                (
+                    f"mc.{recipe.sample} is `forced` to {recipe.forced!r}, but only {share:.0%} of its events have such a "
+                    "decay. Check that mode's `truth`, or remove `forced`."
+                ),
             )
         is_known = pairs.sum() ** 2 > _ENOUGH_EVENTS * tally.pairs.squares[ALL].sum() and len(modes) > 1
         if not recipe.forced and is_known and shares.max() > 1 - 1e-9 and _lacks_totals(totals, recipe):
-            yield (
-                f"every event of mc.{recipe.sample} has a decay of {modes[int(np.argmax(shares))]!r}. If it is signal "
-                "MC, say so with `forced`, as its other taus do not have the usual partners."
+            yield CodedWarning.from_text(
+                "check_productions",
+                (
+                    f"every event of mc.{recipe.sample} has a decay of {modes[int(np.argmax(shares))]!r}. If it is signal "
+                    "MC, say so with `forced`, as its other taus do not have the usual partners."
+                ),
             )
 
 

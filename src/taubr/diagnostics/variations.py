@@ -13,6 +13,8 @@ from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.diagnostics.solved_period import NOTICEABLE, SolvedPeriod
 from taubr.errors import listed
+from taubr.systematics.replicas import WeightReplicas
+from taubr.warnings.warning import CodedWarning
 
 _BY_ACCIDENT = 0.02  # the least relative change that is taken for one
 _IF_NAMED = 0.25  # and that for a background which `samples` names, as it is then meant to change
@@ -20,10 +22,12 @@ _SPREAD = 0.3  # how far a sound variation may move single weights, which sets t
 _EVERY, _SELECTED = slice(ALL, None), slice(PRESELECTED)
 
 
-def check_variations(evidence: SolvedPeriod) -> Iterator[str]:
-    for name, systematic in evidence.totals.config.systematics.items():
-        keys = [f"{name}.{side}" for side, variation in systematic.sides.items() if not variation.files]
-        if systematic.replicas:  # their spread does not depend on what they share, and their mean has its own check
+def check_variations(evidence: SolvedPeriod) -> Iterator[CodedWarning]:
+    for name, systematic in evidence.totals.samples.systematics.items():
+        keys = [f"{name}.{side}" for side, variation in systematic.variations.items() if not variation.files]
+        if isinstance(
+            systematic, WeightReplicas
+        ):  # their spread does not depend on what they share, and their mean has its own check
             continue
         for recipe in evidence.totals.samples.recipes.values():
             if varied := [key for key in keys if key in recipe.changes]:
@@ -39,7 +43,7 @@ def _noise(tally: Tally, rows: slice) -> float:
     return float(4 * _SPREAD * np.sqrt(tally.squares[rows].sum()) / (abs(tally.sums[rows].sum()) or np.nan))
 
 
-def _rigid_totals(evidence: SolvedPeriod, name: str, recipe: Recipe, keys: list[str]) -> Iterator[str]:
+def _rigid_totals(evidence: SolvedPeriod, name: str, recipe: Recipe, keys: list[str]) -> Iterator[CodedWarning]:
     """Where N_j is given, or has its own weight, it does not follow the variation."""
     tallies = evidence.totals.counts.tallies
     nominal = tallies[TallyKey(recipe.sample)]
@@ -52,14 +56,17 @@ def _rigid_totals(evidence: SolvedPeriod, name: str, recipe: Recipe, keys: list[
     if given and (rows == _EVERY or any(change.weight for change in changes)):
         factor = max((_factor(nominal, tallies[recipe.key_under(key)], rows) for key in keys), key=lambda f: abs(f - 1))
         if abs(factor - 1) > _BY_ACCIDENT + _noise(nominal, rows):
-            yield (
-                f"systematics.{name} multiplies the MC's weights by {factor:.3g} but cannot change the given N_j of "
-                f"{listed(rule.name for rule in given)}, so it moves their overall efficiency. A variation's `weight` "
-                "takes the place of the nominal one: keep its factors, and its sum before the skim."
+            yield CodedWarning.from_text(
+                "rigid_totals",
+                (
+                    f"systematics.{name} multiplies the MC's weights by {factor:.3g} but cannot change the given N_j of "
+                    f"{listed(rule.name for rule in given)}, so it moves their overall efficiency. A variation's `weight` "
+                    "takes the place of the nominal one: keep its factors, and its sum before the skim."
+                ),
             )
 
 
-def _dropped_scale_factor(evidence: SolvedPeriod, name: str, recipe: Recipe, keys: list[str]) -> Iterator[str]:
+def _dropped_scale_factor(evidence: SolvedPeriod, name: str, recipe: Recipe, keys: list[str]) -> Iterator[CodedWarning]:
     """A varied scale factor that is far nearer to 1 than to the nominal one was probably meant to multiply that."""
     tallies = evidence.totals.counts.tallies
     nominal = tallies[TallyKey(recipe.sample)]
@@ -71,14 +78,17 @@ def _dropped_scale_factor(evidence: SolvedPeriod, name: str, recipe: Recipe, key
             varied = tallies[recipe.key_under(key)]
             ratio = _factor(nominal, varied, _SELECTED) / _factor(nominal, varied, _EVERY)
             if abs(ratio - 1) > _BY_ACCIDENT and abs(mean * ratio - 1) < abs(ratio - 1) / 4:
-                yield (
-                    f"systematics.{name}: {key.rpartition('.')[2]} changes the MC's mean scale factor from {mean:.3g} "
-                    f"to {mean * ratio:.4g}. A variation takes the place of the nominal factor and does not multiply "
-                    "it: write the product."
+                yield CodedWarning.from_text(
+                    "dropped_scale_factor",
+                    (
+                        f"systematics.{name}: {key.rpartition('.')[2]} changes the MC's mean scale factor from {mean:.3g} "
+                        f"to {mean * ratio:.4g}. A variation takes the place of the nominal factor and does not multiply "
+                        "it: write the product."
+                    ),
                 )
 
 
-def _rescaled_background(evidence: SolvedPeriod, name: str, recipe: Recipe, keys: list[str]) -> Iterator[str]:
+def _rescaled_background(evidence: SolvedPeriod, name: str, recipe: Recipe, keys: list[str]) -> Iterator[CodedWarning]:
     totals, background = evidence.totals, recipe.sample.removeprefix("backgrounds.")
     nominal, varied = totals.background(background), [totals.background(background, key) for key in keys]
     is_named, changes = bool(totals.config.systematics[name].samples), [recipe.changes[key] for key in keys]
@@ -97,13 +107,19 @@ def _rescaled_background(evidence: SolvedPeriod, name: str, recipe: Recipe, keys
         evidence.in_sigmas((factor - 1) * part.scale.at(evidence.solution.values) * part.unscaled.counts) > NOTICEABLE
     )
     if not is_named and recipe.weight not in (None, totals.config.mc.weight) and any(c.weight for c in changes):
-        yield (
-            f"systematics.{name} also takes the place of {recipe.sample}.weight, which differs from "
-            "mc.weight. Say where it applies with `samples`."
+        yield CodedWarning.from_text(
+            "rescaled_background",
+            (
+                f"systematics.{name} also takes the place of {recipe.sample}.weight, which differs from "
+                "mc.weight. Say where it applies with `samples`."
+            ),
         )
     elif is_noticeable and abs(factor / in_mc - 1) > (_IF_NAMED if is_named else _BY_ACCIDENT) + _noise(nominal, rows):
-        yield (
-            f"systematics.{name} multiplies the whole of {recipe.sample} by {factor:.3g}. A variation's weights take "
-            "the place of that sample's own. Say where it applies with `samples`, or use `background_factor` if it is "
-            "meant."
+        yield CodedWarning.from_text(
+            "rescaled_background",
+            (
+                f"systematics.{name} multiplies the whole of {recipe.sample} by {factor:.3g}. A variation's weights take "
+                "the place of that sample's own. Say where it applies with `samples`, or use `background_factor` if it is "
+                "meant."
+            ),
         )

@@ -1,19 +1,18 @@
 """Counts -> Model -> the solution with its errors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from taubr.config.schema import Systematic
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError
 from taubr.inference.linear.estimation import Solution, informative_rows, solve
 from taubr.inference.linear.propagation import Errors, propagate
 from taubr.inference.linear.roots import solve_with_other_solutions
-from taubr.inference.systematics import Systematics, profiled_systematics, solved_systematics
+from taubr.inference.systematics import SystematicEffect, profiled_systematics, solve_under_systematics
 from taubr.model.building.builder import Builder
 from taubr.model.model import Model, Observed
 from taubr.model.pairs import PairEfficiency
@@ -66,7 +65,7 @@ class Solved:
     other_solutions: list[Floats]  # the ratios of any other solutions
     data: Observed
     errors: Errors
-    systematics: Systematics
+    systematics: list[SystematicEffect]
     fit: "Fit | None" = None  # under `fit: likelihood`
 
     @property
@@ -80,7 +79,16 @@ class Solved:
 
     @cached_property
     def sources(self) -> dict[str, Floats]:
-        return self.errors.sources | self.systematics.sources
+        return self.errors.sources | self._systematic_covariances
+
+    @cached_property
+    def _systematic_covariances(self) -> dict[str, Floats]:
+        return {source: shifts.T @ shifts for source, shifts in self.systematic_shifts.items()}
+
+    @property
+    def systematic_shifts(self) -> dict[str, Floats]:
+        """By source, rows over all modes whose outer products sum to each systematic's covariance."""
+        return {effect.source: effect.shifts[:, : len(self.solution.ratios)] for effect in self.systematics}
 
     @cached_property
     def covariance(self) -> Floats:
@@ -98,25 +106,25 @@ class Solved:
             errors = propagate(alike, replace(data, covariance=data.covariance + of_empty))
         else:
             errors = propagate(solve(model, data, self.problem.rows, self.solution.values), data)
-        return np.asarray(np.sum(list((errors.sources | self.systematics.sources).values()), axis=0))
+        return np.asarray(np.sum(list((errors.sources | self._systematic_covariances).values()), axis=0))
 
     def error_of(self, gradient: Floats) -> float:
         """Of a function of the parameters, such as N, from all sources."""
-        moves = np.vstack([np.zeros_like(gradient), *self.systematics.of_parameters.values()]) @ gradient
+        moves = np.vstack([np.zeros_like(gradient), *(effect.shifts for effect in self.systematics)]) @ gradient
         return float(np.sqrt(max(float(gradient @ self.errors.of_parameters @ gradient + moves @ moves), 0)))
 
 
 def analyse(problem: Problem) -> Solved:
     configs = [totals.config for totals in problem.periods]
     model, data = problem.independent if configs[0].correlations == "none" else problem.full
-    keys = {name: systematic for config in configs for name, systematic in config.systematics.items()}
+
     if configs[0].uses_likelihood:
-        solved = _by_likelihood(problem, keys)
+        solved = _by_likelihood(problem)
         sought = [column for column, mode in enumerate(configs[0].modes.values()) if mode.limit and configs[0].blind]
-        return _by_likelihood(_without_signal(solved, sought), keys) if sought else solved
+        return _by_likelihood(_without_signal(solved, sought)) if sought else solved
     solution, *rivals = _solutions(model, data, problem.rows)
     errors = propagate(solution, data)
-    systematics = solved_systematics(keys, solution, data, problem.rows, errors)
+    systematics = solve_under_systematics(solution, data, problem.rows)
     return Solved(problem, solution, [rival.ratios for rival in rivals], data, errors, systematics)
 
 
@@ -141,7 +149,7 @@ def _solutions(model: Model, data: Observed, rows: list[int]) -> list[Solution]:
     return [solution, *rivals]
 
 
-def _by_likelihood(problem: Problem, keys: Mapping[str, Systematic]) -> Solved:
+def _by_likelihood(problem: Problem) -> Solved:
     from taubr.inference.likelihood.solving import errors_of, fitted  # and with it scipy.optimize
 
     model, data = problem.full
@@ -152,5 +160,5 @@ def _by_likelihood(problem: Problem, keys: Mapping[str, Systematic]) -> Solved:
         starts = []
     found, solution, rivals = fitted(model, data, problem.rows, starts)
     errors, moves, response = errors_of(found, solution, data)
-    systematics = profiled_systematics(keys, solution, errors, moves, response)
+    systematics = profiled_systematics(solution, moves, response)
     return Solved(problem, solution, rivals, data, errors, systematics, found)

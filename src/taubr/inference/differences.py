@@ -17,6 +17,7 @@ from taubr.counts.samples.inspection import jointly, under_check
 from taubr.counts.totals.totals import Totals
 from taubr.inference.analysis import Problem, Solved, analyse
 from taubr.model.building.builder import Builder
+from taubr.model.error_sources import constraint_shifts, error_sources, sample_covariances
 from taubr.model.model import Model
 from taubr.stats.covariance import Floats, correlation, standard_deviations, transformed
 
@@ -56,10 +57,10 @@ def difference(nominal: Solved, problem: Problem, check: str) -> Difference:
         measured[span, span] = predicted[span, span] = period.data_covariance(values, modes, exactly=True)
         if totals.data is not None and not nominal.problem.hidden:
             measured[span, span] = totals.data.covariance()[:-1, :-1]
-    rest = transformed(response, joint.mc_covariance(values))
-    rest += transformed(response, sum(joint.background_covariances(values).values(), np.zeros_like(measured)))
-    moves = other.errors.response @ other.solution.model.constraint_moves(values)
-    moves -= nominal.errors.response @ model.constraint_moves(values)
+    of_samples = sample_covariances(error_sources(joint), values)
+    rest = transformed(response, np.sum(list(of_samples.values()), axis=0))
+    moves = other.errors.response @ constraint_shifts(other.solution.model, values)
+    moves -= nominal.errors.response @ constraint_shifts(model, values)
     block = np.ix_(model.measured, model.measured)
     as_measured, as_predicted = (
         (transformed(response, V) + rest + moves @ moves.T)[block] for V in (measured, predicted)

@@ -6,6 +6,7 @@ import numpy as np
 
 from taubr.inference.linear.estimation import Solution
 from taubr.inference.linear.propagation import as_if_independent
+from taubr.model.error_sources import ErrorSource, error_sources, sample_covariances
 from taubr.model.model import Model, Observed
 from taubr.stats.covariance import Floats, MatrixCovariance, square_root
 
@@ -18,12 +19,15 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
     The systematic `shifts` and the corrections are added linearly, and a fit's weights are held.
     """
     model, rng = solution.model, np.random.default_rng(seed)
-    errors = np.array([parameter.error for parameter in model.parameters])
+    sources = [source for source in error_sources(model, data.covariance) if not source.is_solved_again]
+    # A background's scale is drawn with the counts. The other parameters are drawn themselves.
+    errors = np.zeros(len(model.parameters))
+    for source in sources:
+        if not source.is_in_fractions:
+            errors[source.parameters] = source.parameter_errors
     of_decays = sorted({position for period in model.periods for position in period.decays.parameters})
-    # The other parameters only scale backgrounds, and so are drawn with the counts.
-    scale_errors = errors.copy()
-    scale_errors[model.fixed + of_decays] = 0
-    counts_root = square_root(_counts_covariance(solution, data, scale_errors))
+    others = [position for position in np.flatnonzero(errors).tolist() if position not in model.fixed + of_decays]
+    counts_root = square_root(_counts_covariance(solution, data, sources))
     spreads = [period.efficiency.covariance(solution.ratios) for period in model.periods]
     systematics = np.array(list(shifts)).reshape(-1, len(model.modes))
     toys = np.empty((count, len(model.measured)))
@@ -33,7 +37,7 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
         noise = _efficiency_noise(model, spreads, rng, size)
         counts = data.counts + rng.standard_normal((size, counts_root.shape[1])) @ counts_root.T
         values = np.tile(solution.values, (size, 1))
-        for drawn in (model.fixed, of_decays):
+        for drawn in (model.fixed, of_decays, others):
             values[:, drawn] += rng.standard_normal((size, len(drawn))) * errors[drawn]
         ratios = solution.equations.roots(values, counts, noise)[:, : len(model.modes)]
         ratios += rng.standard_normal((size, len(systematics))) @ systematics
@@ -60,9 +64,17 @@ def _efficiency_noise(
     return [noise[number] for number in range(len(spreads))]
 
 
-def _counts_covariance(solution: Solution, data: Observed, scale_errors: Floats) -> Floats:
+def _counts_covariance(solution: Solution, data: Observed, sources: list[ErrorSource]) -> Floats:
     model, values = solution.model, solution.values
-    moved = model.expected(values)[1] * scale_errors
-    covariance: Floats = data.covariance + sum(model.background_covariances(values).values()) + moved @ moved.T
-    covariance = as_if_independent(solution, data, covariance) if model.diagonal_fractions else covariance
-    return sum((moves @ moves.T for moves in model.correction_moves(values).values()), covariance)
+    _, jacobian = model.expected(values)
+    in_fractions = [source for source in sources if source.is_in_fractions]
+    scale_shifts = np.hstack([source.parameter_shifts(jacobian) for source in in_fractions])
+    covariance: Floats = np.sum(list(sample_covariances(in_fractions, values).values()), axis=0)
+    covariance += scale_shifts @ scale_shifts.T
+    if model.diagonal_fractions:
+        covariance = as_if_independent(solution, data, covariance)
+    for source in sources:
+        if not (source.is_in_fractions or source.is_in_efficiencies):
+            shifts = source.count_shifts(values)
+            covariance = sum(sample_covariances([source], values).values(), covariance + shifts @ shifts.T)
+    return covariance

@@ -9,15 +9,15 @@ one after the other. `values` holds a number for each parameter, and may have ba
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
-from typing import Literal
 
 import numpy as np
 
 from taubr.model.data_covariance import PredictedCovariance, exclusive_covariance
 from taubr.model.efficiency import Efficiency
 from taubr.model.pairs import PairEfficiency
-from taubr.stats.covariance import Floats, symmetric_root
+from taubr.normalisation import NormalisationKind
+from taubr.stats.covariance import Floats
+from taubr.systematics.kind import SystematicKind
 
 
 @dataclass(frozen=True)
@@ -80,8 +80,7 @@ class Period:
     selections: tuple[str, ...]
     efficiency: Efficiency
     decays: Scale
-    # What fixes N: the preselected count, sum(B) = 1, outside numbers, or the selections through a fixed mode.
-    normalisation: Literal["sample", "unitarity", "given", "free"]
+    normalisation: NormalisationKind
     backgrounds: Mapping[str, Background] = field(default_factory=dict)
     predicted_covariance: PredictedCovariance | None = None  # None where only the data can tell their covariance
     corrections: Mapping[str, Correction] = field(default_factory=dict)
@@ -176,17 +175,27 @@ def _nonzero(total: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
+class VariedModels:
+    """A systematic, with the whole model under each of its variations."""
+
+    kind: SystematicKind
+    models: Mapping[str, "Model"]
+
+
+@dataclass(frozen=True)
 class Model:
     """The first parameters are the ratios of `modes`.
 
     With N = 1000, one mode of B = 0.2 and an efficiency of 0.5, and 30 events of background:
 
+    >>> from taubr.normalisation import GivenDecays
     >>> from taubr.stats.covariance import ColumnCovariance
     >>> from taubr.model.efficiency import ConstantEfficiency
     >>> eps = ConstantEfficiency(np.array([[0.5], [1.0]]), ColumnCovariance.independent(np.zeros((2, 1))))
     >>> fakes = Background(Observed(np.array([30.0, 30.0]), np.zeros((2, 2))), Scale(()))
     >>> parameters = (Parameter("pi", 0.2, free=True), Parameter("normalisation", 1000, 10))
-    >>> model = Model(("pi",), parameters, (Period(("s",), eps, Scale((1,)), "given", {"fakes": fakes}),))
+    >>> given = GivenDecays(parameters[1])
+    >>> model = Model(("pi",), parameters, (Period(("s",), eps, Scale((1,)), given, {"fakes": fakes}),))
     >>> counts, slopes = model.expected(model.nominal)
     >>> counts[0].item(), slopes[0].tolist()
     (130.0, [500.0, 0.1])
@@ -195,8 +204,7 @@ class Model:
     modes: tuple[str, ...]
     parameters: tuple[Parameter, ...]
     periods: tuple[Period, ...]
-    # For each systematic, the same model at +1 sigma ("up") and perhaps at -1 sigma ("down"); or under each replica.
-    systematics: Mapping[str, Mapping[str, "Model"]] = field(default_factory=dict)
+    systematics: Mapping[str, VariedModels] = field(default_factory=dict)
     diagonal_fractions: bool = False  # `correlations: none`
 
     @property
@@ -233,6 +241,16 @@ class Model:
             found |= {p: f"{source}:{self.parameters[p].name}" if len(uncertain) > 1 else source for p in uncertain}
         return found
 
+    @property
+    def has_unitarity(self) -> bool:
+        """Whether the ratios must sum to 1."""
+        return any(period.normalisation.fixes_sum_of_ratios for period in self.periods)
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether the ratios are known only relative to the fixed ones, as no period knows its N otherwise."""
+        return all(period.normalisation.is_relative for period in self.periods)
+
     def without_systematics(self) -> "Model":
         return replace(self, periods=tuple(replace(period, corrections={}) for period in self.periods), systematics={})
 
@@ -266,67 +284,3 @@ class Model:
             counts.append(decays * fractions + background)
             slopes.append(slope)
         return np.concatenate(counts, axis=-1), np.concatenate(slopes, axis=-2)
-
-    def correction_moves(self, values: Floats) -> dict[str, Floats]:
-        """For each correction, the change of the expected counts for +1 sigma of each of its errors: (rows, many)."""
-        tables: dict[str, dict[str, Floats]] = {}
-        for period, span in self.spans():
-            for name, correction in period.corrections.items():
-                blank = np.zeros((self.rows, correction.of_data.shape[1]))
-                moves = tables.setdefault(name, {}).setdefault(correction.table, blank)
-                moves[span] = period.correction_moves(name, values, len(self.modes))
-        return {name: np.hstack(list(parts.values())) for name, parts in tables.items()}
-
-    def systematic_moves(self, values: Floats) -> Floats:
-        """Columns whose outer products sum to the systematics' covariance of the expected counts."""
-        counts = self.expected(values)[0]
-        changes = ({side: v.expected(values)[0] - counts for side, v in s.items()} for s in self.systematics.values())
-        return np.vstack([np.zeros((0, self.rows)), *map(one_sigma, changes)]).T
-
-    def constraint_moves(self, values: Floats) -> Floats:
-        """The same for every constrained parameter, correction and systematic."""
-        by_parameter = self.expected(values)[1] * [parameter.error for parameter in self.parameters]
-        return np.hstack([by_parameter, *self.correction_moves(values).values(), self.systematic_moves(values)])
-
-    def constraint_covariance(self, values: Floats) -> Floats:
-        moves = self.constraint_moves(values)
-        return np.asarray(moves @ moves.T)
-
-    def mc_covariance(self, values: Floats) -> Floats:
-        """Of the expected counts, from the size of the MC: N^2 cov(eps @ B)."""
-        ratios, blocks = values[: len(self.modes)], []
-        for period, span in self.spans():
-            scales = period.row_scales(values, len(self.modes))
-            spread = period.efficiency.covariance(ratios).of_product(period.shares(ratios))
-            blocks.append((span, spread * np.outer(scales, scales), period.mc))
-        return self._joined(blocks)
-
-    def background_covariances(self, values: Floats) -> dict[str, Floats]:
-        """Of the expected counts, from the size of each background's sample."""
-        blocks: dict[str, list[tuple[slice, Floats, str]]] = {}
-        for period, span in self.spans():
-            for name, part in period.backgrounds.items():
-                block = part.scale.at(values) ** 2 * part.unscaled.covariance
-                blocks.setdefault(name, []).append((span, block, part.sample))
-        return {name: self._joined(parts) for name, parts in blocks.items()}
-
-    def _joined(self, blocks: list[tuple[slice, Floats, str]]) -> Floats:
-        """The periods' covariances as one. Those from the same sample move together, though its weights may differ."""
-        whole = np.zeros((self.rows, self.rows))
-        for (one, first, sample), (other, second, its_sample) in product(blocks, repeat=2):
-            if one == other:
-                whole[one, one] = first
-            elif sample == its_sample:
-                whole[one, other] = symmetric_root(first) @ symmetric_root(second).T
-        return whole
-
-
-def one_sigma(changes: Mapping[str, Floats]) -> Floats:
-    """A systematic's changes by side -> rows whose outer products sum to its covariance.
-
-    That is up, or (up - down) / 2, or the replicas about their mean over sqrt(n - 1).
-    """
-    if "up" in changes:
-        return ((changes["up"] - changes["down"]) / 2 if "down" in changes else changes["up"])[None]
-    replicas = np.array(list(changes.values()))
-    return np.asarray((replicas - replicas.mean(axis=0)) / np.sqrt(len(replicas) - 1))

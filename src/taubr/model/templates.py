@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taubr.model.model import Model, Period, one_sigma
+from taubr.model.model import Model, Period
 from taubr.stats.covariance import Floats
 
 _NEGLIGIBLE = 1e-4  # of a count's variance: what the directions of a source that are left out would add
@@ -121,16 +121,18 @@ def _changes(
     model: Model, values: Floats, basis: Floats, nominal: Floats, sizes: Floats
 ) -> Iterator[tuple[str, Floats, Floats]]:
     """Each source with its odd and even changes, of shape (alphas, rows, components)."""
-    for name, sides in model.systematics.items():
-        moved = {side: basis @ _stacked(model, varied, values) - nominal for side, varied in sides.items()}
-        if "up" in moved:
-            up = moved["up"]
-            down = moved.get("down", np.where(nominal == 0, 0, -up))  # what is empty cannot fall
-            yield f"systematic:{name}", (up - down)[None] / 2, (up + down)[None] / 2
-        else:
-            flat = one_sigma({side: change.ravel() for side, change in moved.items()})
-            odd = _condensed(flat.reshape(-1, *nominal.shape), nominal, sizes)
-            yield f"systematic:{name}", odd, np.zeros_like(odd)
+    for name, systematic in model.systematics.items():
+        changes = {
+            side: (basis @ _stacked(model, varied, values) - nominal).ravel()
+            for side, varied in systematic.models.items()
+        }
+        odd, even = (
+            part.reshape(-1, *nominal.shape) for part in systematic.kind.odd_and_even(changes, nominal.ravel())
+        )
+        if not systematic.kind.is_one_parameter:
+            odd = _condensed(odd, nominal, sizes)
+            even = np.zeros_like(odd)
+        yield f"systematic:{name}", odd, even
     for name, tables in _corrections(model, values).items():
         odd = _condensed(basis @ np.concatenate(list(tables.values())), nominal, sizes)
         yield f"correction:{name}", odd, np.zeros_like(odd)

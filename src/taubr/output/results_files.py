@@ -24,6 +24,7 @@ from taubr.results.result import Result
 from taubr.results.summary import is_blind
 from taubr.results.toys import Toys
 from taubr.stats.paper import Determinant
+from taubr.warnings.codes import UNCODED
 
 # The matrices that results.root holds as histograms alone: the key of the errors, if any, and whether x and y swap.
 _HISTOGRAMMED = {
@@ -112,8 +113,17 @@ def _arrays(value: Any) -> Any:
 
 def _result(content: dict[str, Any], counts: Counts | None) -> Result:
     values: dict[str, Any] = {"inverse_covariance": None, "counts": counts}
+    values["warning_codes"] = (UNCODED,) * len(content["warnings"])
     for key, value in content.items():
-        if key in ("modes", "fixed_modes", "selections", "warnings", "redundant_selections"):
+        if key in (
+            "modes",
+            "fixed_modes",
+            "selections",
+            "warnings",
+            "warning_codes",
+            "accepted_codes",
+            "redundant_selections",
+        ):
             values[key] = tuple(map(redacted, value) if key == "warnings" else value)
         elif key in ("fixed", "references", "derived", "nuisances"):
             values[key] = {name: Measurement(**_finite_or(math.nan, item)) for name, item in value.items()}

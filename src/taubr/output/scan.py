@@ -6,7 +6,7 @@ import numpy as np
 
 from taubr.output.spreadsheet import csv_table
 from taubr.output.staging import staged
-from taubr.results.scan import Scan
+from taubr.results.studies.scan import Scan
 
 _MOST_PANELS = 24
 

@@ -11,10 +11,11 @@ from taubr.results.plot import Plot
 from taubr.results.toys import Toys
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import Determinant
+from taubr.warnings.listed import ListedWarnings
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Values:
+class Values(ListedWarnings):
     title: str
     modes: tuple[str, ...]
     fixed_modes: tuple[str, ...]
@@ -47,7 +48,7 @@ class Values:
     fractions_covariance: Floats
     determinant: Determinant
     reliable: bool
-    warnings: tuple[str, ...]
+
     chi2: float
     ndf: int
     p_value: float | None

@@ -15,6 +15,7 @@ from taubr.errors import TaubrError
 from taubr.reading.trees.friends import TreeWithFriends
 from taubr.reading.trees.inputs import Input, OpenInput
 from taubr.running.listing import THREADS, concurrently, entries_of
+from taubr.warnings.warning import CodedWarning
 
 
 @dataclass
@@ -56,7 +57,7 @@ class Alternatives:
             elif name not in sample.present and tree.has(name):
                 sample.present[name] = _is_list(tree, name)
 
-    def check(self) -> list[str]:
+    def check(self) -> list[CodedWarning]:
         """Gives warnings."""
         samples = self._samples.values()
         for sample in samples:
@@ -72,7 +73,7 @@ class Alternatives:
             raise TaubrError("\n".join(f"{self._absences[name]} {why}" for name in sorted(unknown)))
         return [warning for sample in samples for warning in self._unlike(sample)]
 
-    def _unlike(self, sample: _Sample) -> Iterator[str]:
+    def _unlike(self, sample: _Sample) -> Iterator[CodedWarning]:
         for name, key in sample.absent.items():
             other = next((title for title, other in self._samples.items() if name in other.present), None)
             if other and _selects(key) and name not in sample.present:

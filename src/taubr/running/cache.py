@@ -29,9 +29,7 @@ def default_folder() -> Path:
 def _code_digest() -> str:
     """Counts made by other code are not trusted, even under the same version number."""
     package = Path(__file__).parent.parent
-    parts = ("expressions", "stats", "reading", "counts", "diagnostics", "counting", "running")
-    files = sorted(file for part in parts for file in (package / part).glob("*.py"))
-    files += [package / name for name in ("errors.py", "limits.py", "redaction.py")]
+    files = sorted(package.rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

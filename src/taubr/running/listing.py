@@ -19,6 +19,7 @@ from taubr.reading.storage.pairing import PLACEHOLDER, following, paired
 from taubr.reading.trees.chains import chained_files
 from taubr.reading.trees.inputs import Input
 from taubr.redaction import shown
+from taubr.warnings.warning import CodedWarning
 
 THREADS = 16
 Item = TypeVar("Item")
@@ -113,7 +114,7 @@ def _require_distinct(own: list[str], friends: list[str]) -> None:
         )
 
 
-def told_apart(sample: str, inputs: list[Input]) -> Iterator[str]:
+def told_apart(sample: str, inputs: list[Input]) -> Iterator[CodedWarning]:
     """Gives warnings. Files that agree in the sampled pieces get a digest of all their bytes, and a copy is refused."""
     alike: dict[str, list[int]] = {}
     for position, found in enumerate(inputs):

@@ -52,7 +52,14 @@ def count_sample_files(samples: Samples, sources: list[SampleFiles], options: Op
     read = {file.sample for file in total.inputs}
     lost = [str(source.recipe.key) for source in sources if str(source.recipe.key) not in read]
     if lost and not options.job:
-        raise TaubrError("\n".join([f"no file of {lost[0]} can be read, so none can be skipped:", *total.warnings[:5]]))
+        raise TaubrError(
+            "\n".join(
+                [
+                    f"no file of {lost[0]} can be read, so none can be skipped:",
+                    *(warning.text for warning in total.warnings[:5]),
+                ]
+            )
+        )
     return total
 
 

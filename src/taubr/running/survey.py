@@ -15,6 +15,7 @@ from taubr.reading.trees.inputs import Input, OpenInput
 from taubr.running.alternatives import Alternatives
 from taubr.running.listing import entries_of, told_apart
 from taubr.running.tasks import excuse, skipped
+from taubr.warnings.warning import CodedWarning
 
 
 @dataclass
@@ -34,12 +35,12 @@ class Survey:
     ) -> None:
         self._skip, self._thorough, self._folder = skip_bad_files, thorough, period.loaded.folder
         self._errors: list[str] = []
-        self._of_files: list[str] = []  # warnings about several files together
+        self._of_files: list[CodedWarning] = []  # warnings about several files together
         self._replaced: set[tuple[str, str]] = set()
         self._axes: dict[str, tuple[Histogram, int]] = {}  # by sample, the selections' axis in its first file
         self.alternatives = Alternatives(period)
         self.samples = [Surveyed(source) for source in sources]
-        self.warnings: list[str] = []
+        self.warnings: list[CodedWarning] = []
         for sample in self.samples:
             with self._collecting():
                 self._find(sample)
@@ -57,7 +58,7 @@ class Survey:
             lines = [first + f" So too in {len(rest)} more file(s)." * bool(rest) for first, *rest in alike.values()]
             raise TaubrError("\n".join(lines[:50] + [f"and {len(lines) - 50} more"] * (len(lines) > 50)))
 
-    def across_files(self, selections: Sequence[str]) -> tuple[str, ...]:
+    def across_files(self, selections: Sequence[str]) -> tuple[CodedWarning, ...]:
         """Warnings that no single file's counting can give."""
         return (*unlabelled_sibling(list(self._axes.values()), selections, "selections"), *self._of_files)
 

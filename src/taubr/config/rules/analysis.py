@@ -10,9 +10,9 @@ from taubr.config.document import KeyPath
 from taubr.config.rules.inspection import inspection_rules
 from taubr.config.rules.samples import generated_rules, sample_rules
 from taubr.config.rules.systematics import systematic_rules
-from taubr.config.rules.violations import OF_EVENTS, Violations, exactly_one, without_effect
 from taubr.config.schema import Config, Efficiency, Fractions, Normalisation
 from taubr.config.selections import Bin
+from taubr.config.violations import OF_EVENTS, Violations, exactly_one, without_effect
 from taubr.errors import TaubrError, listed
 from taubr.expressions.program import Program
 from taubr.expressions.scope import Scope
@@ -42,7 +42,7 @@ def enough_selections(configs: Sequence[Config]) -> Violations:
     selections, measured = sum(len(config.selections) for config in configs), len(configs[0].measured_modes)
     # Each further period under unitarity has an N of its own to find.
     unknowns = sum(config.unknowns for config in configs) + max(
-        sum(c.normalisation == "unitarity" for c in configs) - 1, 0
+        sum(c.normalisation_kind.fixes_sum_of_ratios for c in configs) - 1, 0
     )
     if selections < measured + unknowns:
         also = f" and {unknowns} free scale(s) or N" * bool(unknowns)
@@ -164,7 +164,7 @@ def _definitions(config: Config) -> Violations:
 
 def _normalisation(config: Config) -> Violations:
     given = config.normalisation
-    if given == "free" and (config.fractions or len(config.measured_modes) == len(config.modes)):
+    if config.normalisation_kind.is_relative and (config.fractions or len(config.measured_modes) == len(config.modes)):
         yield ("normalisation",), "`free` needs counted data, and a `fixed` mode to which the ratios are then relative."
     if not isinstance(given, Normalisation):
         return

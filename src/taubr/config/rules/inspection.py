@@ -1,9 +1,9 @@
 """What plots and cross-checks must satisfy."""
 
 from taubr.config.inspection import PRESELECTION
-from taubr.config.rules.violations import Violations
 from taubr.config.schema import Config
 from taubr.config.selections import members
+from taubr.config.violations import Violations
 from taubr.errors import listed, nearest
 
 

@@ -1,10 +1,10 @@
 """What productions, backgrounds and the data's own numbers must satisfy."""
 
 from taubr.config.document import KeyPath
-from taubr.config.rules.violations import OF_EVENTS, Violations, exactly_one, without_effect
 from taubr.config.samples import Background, Data, Generated
 from taubr.config.schema import Config
 from taubr.config.selections import members
+from taubr.config.violations import OF_EVENTS, Violations, exactly_one, without_effect
 from taubr.errors import listed
 
 
@@ -69,9 +69,9 @@ def _backgrounds(config: Config) -> Violations:
         yield from without_effect(background, path, {"files", *OF_EVENTS}, "beside `counts`")
         if background.generated and not background.generated.value:
             yield (*path, "generated"), "must be a number, as a background with `counts` has no files."
-        if config.normalisation == "sample" and background.total is None:
+        if config.normalisation_kind.uses_preselected_count and background.total is None:
             yield path, "needs `total`, its preselected count, for `normalisation: sample`."
-    if config.luminosity and not isinstance(config.normalisation, str) and config.normalisation.luminosity:
+    if config.luminosity and config.normalisation_kind.luminosity:
         yield ("luminosity",), "is also given in `normalisation`, which serves the backgrounds too. Remove this one."
     elif config.luminosity and not any(background.cross_section for background in config.backgrounds.values()):
         yield ("luminosity",), "serves only backgrounds with a `cross_section`. For N, give it in `normalisation`."
@@ -85,7 +85,7 @@ def _data_counts(config: Config) -> Violations:
     yield from without_effect(data, ("data",), {"files", "histograms", "expected", *OF_EVENTS}, "beside `counts`")
     if absent := listed(name for name in members(config.selections) if name not in data.counts):
         yield ("data", "counts"), f"has no count for {absent}. Give every selection one, 0 if it is empty."
-    if config.normalisation == "sample" and data.total is None:
+    if config.normalisation_kind.uses_preselected_count and data.total is None:
         yield ("data",), "needs `total`, the preselected count, for `normalisation: sample`."
 
 

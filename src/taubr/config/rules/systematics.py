@@ -1,25 +1,24 @@
 """What systematics and corrections must satisfy."""
 
 from taubr.config.document import KeyPath
-from taubr.config.rules.violations import WEIGHTS, Violations, exactly_one, without_effect
-from taubr.config.schema import Config, Normalisation, Systematic
+from taubr.config.schema import Config
+from taubr.config.violations import WEIGHTS, Violations, without_effect
 from taubr.errors import nearest
+from taubr.systematics.kind import SystematicKind
+from taubr.systematics.registry import systematics_of
 
 
 def systematic_rules(config: Config) -> Violations:
-    for name, systematic in config.systematics.items():
+    for name, systematic in systematics_of(config).items():
         yield from _systematic(config, ("systematics", name), systematic)
     yield from _corrections(config)
 
 
-def _systematic(config: Config, path: KeyPath, systematic: Systematic) -> Violations:
-    if systematic.replicas:
-        yield from without_effect(systematic, path, {"up", "down", "relative"}, "beside `replicas`")
-        yield from exactly_one(systematic.replicas, (*path, "replicas"), *WEIGHTS)
+def _systematic(config: Config, path: KeyPath, kind: SystematicKind) -> Violations:
+    systematic = kind.section
     if systematic.relative is None:
         yield from without_effect(systematic, path, {"selections", "modes"}, "without `relative`")
-        if not (systematic.replicas or (systematic.up and systematic.up.model_fields_set)):
-            yield path, "needs `relative`, `replicas`, or an `up` that changes something."
+    yield from kind.violations(path)
     for name in systematic.samples or ():
         section, _, background = config.sample_names.get(name, "").partition(".")
         if not section:
@@ -33,15 +32,15 @@ def _systematic(config: Config, path: KeyPath, systematic: Systematic) -> Violat
         ):
             yield (*path, "samples"), f"{name!r} has no events to vary. Remove it."
     in_mc = {name for name in config.samples_of(systematic) if not name.startswith("backgrounds.")}
-    for side, variation in list(systematic.sides.items())[: 1 if systematic.replicas else None]:
-        where = (*path, "replicas" if systematic.replicas else side)
+    for side, variation in kind.written_variations.items():
+        where = (*path, side)
         if not config.counts_events or (systematic.samples and not in_mc):
             unreachable = {"files"} if systematic.samples else {"files", "replace", *WEIGHTS}
             beside = "without MC events to vary; name a simulated background in `samples` to vary that alone"
             yield from without_effect(variation, where, unreachable, beside)
         elif variation.files:
             yield from _other_files(config, (*where, "files"), in_mc or {"mc"})
-        if not isinstance(config.normalisation, Normalisation):
+        if not config.normalisation_kind.is_from_config:
             beside = f"with `normalisation: {config.normalisation}`, which takes the number of decays from the data"
             yield from without_effect(variation, where, {"normalisation_factor"}, beside)
 

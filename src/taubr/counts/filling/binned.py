@@ -13,6 +13,7 @@ from taubr.diagnostics import histograms as diagnostics
 from taubr.errors import TaubrError, listed
 from taubr.expressions.columns import Array
 from taubr.reading.histograms import Histogram
+from taubr.warnings.warning import CodedWarning
 
 
 def cutflow_bin(histogram: Histogram, name: str) -> tuple[float, float]:
@@ -29,7 +30,7 @@ def mc_tally(
     modes: Sequence[str],
     selections: Sequence[str],
     ignore_unmatched: bool,
-) -> tuple[Tally, list[str]]:
+) -> tuple[Tally, list[CodedWarning]]:
     """The preselected row is each mode's sum with the flow bins: the counterpart of the data histogram's sum."""
     _require_dimension(selected, 2)
     warnings = list(diagnostics.storage(selected, generated))
@@ -86,7 +87,9 @@ def mc_tally(
     return with_exclusive_products(tally).widened(), warnings
 
 
-def data_tally(selected: Histogram, total: Histogram | None, selections: Sequence[str]) -> tuple[Tally, list[str]]:
+def data_tally(
+    selected: Histogram, total: Histogram | None, selections: Sequence[str]
+) -> tuple[Tally, list[CodedWarning]]:
     """The preselected row is the histogram's sum with its flow bins, and so is the last row if there is no total."""
     _require_dimension(selected, 1)
     warnings = list(diagnostics.storage(selected, total))

@@ -9,6 +9,7 @@ from taubr.diagnostics import histograms as diagnostics
 from taubr.errors import TaubrError, closest, nearest
 from taubr.expressions.columns import Array
 from taubr.reading.histograms import Histogram
+from taubr.warnings.warning import CodedWarning
 
 
 def named_bin(histogram: Histogram, name: str) -> int:
@@ -32,7 +33,7 @@ def picker(
     axis: int,
     names: Sequence[str],
     section: str,
-    warnings: list[str],
+    warnings: list[CodedWarning],
     sibling_labels: dict[int, str] | None = None,
 ) -> Array:
     """The matrix (names, bins with flow) that takes an axis's bins to the names: by label, or else in order.

@@ -25,6 +25,7 @@ from taubr.counts.tally import Tally
 from taubr.diagnostics import events as diagnostics
 from taubr.errors import TaubrError, located
 from taubr.expressions.evaluation import Evaluation
+from taubr.warnings.warning import CodedWarning
 
 
 class Chunk:
@@ -35,7 +36,7 @@ class Chunk:
         self._classified: dict[Criteria, Classified] = {}
         self._events = Events(plans.event_id, evaluation, None if plans.other_tree else recipe.half)
         self._pairs = PairCounter(recipe, evaluation, self._events)
-        self.warnings: list[str] = []
+        self.warnings: list[CodedWarning] = []
 
     def tallies(self) -> dict[TallyKey, Tally]:
         found: dict[TallyKey, Tally] = {}
@@ -63,7 +64,7 @@ class Chunk:
         """Of one variation, and of each check under it."""
         recipe, shared = self._recipe, dict[object, Any]()
         sides = self._candidates(plan.sides, is_first, shared)
-        with_errors = is_first or (recipe.errors_of_variations and not recipe.changes[key.variation].is_replica)
+        with_errors = is_first or (recipe.errors_of_variations and recipe.changes[key.variation].has_mc_errors)
         found = {key: self._with_histograms(self._tally(plan, sides, with_errors, is_first), plan, sides)}
         for check, own_sides in plan.checks.items():
             with located(check):
@@ -151,7 +152,7 @@ class Chunk:
         columns, events = np.full(len(found.kept), decays.column), self._events.numbers(found.items)[found.kept]
         return fill_generated(tally, columns, found.counts, found.weights, events)
 
-    def _doubts(self, criteria: Criteria, found: Classified) -> Iterator[str]:
+    def _doubts(self, criteria: Criteria, found: Classified) -> Iterator[CodedWarning]:
         evaluation, sample, items = self._evaluation, self._recipe.sample, found.items
         cuts = [selection.cut for selection in criteria.selections]
         for term in filter(None, (criteria.cut, criteria.preselection, *cuts, *criteria.truths)):

@@ -20,13 +20,14 @@ from taubr.expressions.evaluation import Evaluation
 from taubr.reading.histograms import Histogram, read_histogram
 from taubr.reading.trees.friends import TreeWithFriends
 from taubr.reading.trees.inputs import OpenInput
+from taubr.warnings.warning import CodedWarning
 
 
 @dataclass
 class Found:
     tallies: dict[TallyKey, Tally]
     entries: int = 0
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[CodedWarning] = field(default_factory=list)
 
     def add(self, tallies: dict[TallyKey, Tally]) -> None:
         self.tallies |= {key: self.tallies[key] + tally for key, tally in tallies.items()}
@@ -44,7 +45,7 @@ class FileCounter:
     def __init__(self, recipe: Recipe, opened: OpenInput) -> None:
         self._recipe, self._file = recipe, opened.file
         self.trees: list[tuple[TreeWithFriends, Plans]] = []
-        self.warnings: list[str] = []
+        self.warnings: list[CodedWarning] = []
         self.selection_axes: list[tuple[Histogram, int]] = []
         self._weight = 1.0
         if not recipe.histograms:
@@ -80,7 +81,7 @@ class FileCounter:
             found.tallies = {name: tally.scaled(self._weight) for name, tally in found.tallies.items()}
         return found
 
-    def _of_whole_tree(self, tree: TreeWithFriends, plans: Plans, chunk_entries: int) -> Iterator[str]:
+    def _of_whole_tree(self, tree: TreeWithFriends, plans: Plans, chunk_entries: int) -> Iterator[CodedWarning]:
         for name, used, prefix in tree.hidden(plans.branches):
             yield from hidden_by_tree(self._recipe.sample, name, used.name, prefix)
         if plans.event_id:  # an event's rows may lie in different parts
@@ -88,8 +89,8 @@ class FileCounter:
             evaluations = (Evaluation(plans.program, tree.columns(entries), entries) for entries in whole)
             yield from scattered_rows(self._recipe.sample, has_scattered_rows(plans.event_id, evaluations))
 
-    def _read_cutflows(self) -> tuple[Tally, list[str]]:
-        tally, warnings = self._recipe.empty_tally(), list[str]()
+    def _read_cutflows(self) -> tuple[Tally, list[CodedWarning]]:
+        tally, warnings = self._recipe.empty_tally(), list[CodedWarning]()
         for column, key, generated in self._recipe.totals():
             if "histogram" in generated:
                 with located(key):
@@ -99,7 +100,7 @@ class FileCounter:
                 warnings += label_or_number(histogram.total or histogram, generated["bin"])
         return tally, warnings
 
-    def _read_histograms(self) -> tuple[Tally, list[str]]:
+    def _read_histograms(self) -> tuple[Tally, list[CodedWarning]]:
         recipe = self._recipe
         assert recipe.histograms is not None
         keys, selections = recipe.histograms, list(recipe.selections)

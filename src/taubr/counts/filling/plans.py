@@ -6,8 +6,8 @@ from functools import cached_property
 from itertools import product
 from typing import Protocol
 
-from taubr.config.rules.violations import WEIGHTS
 from taubr.config.selections import Bin, members
+from taubr.config.violations import WEIGHTS
 from taubr.counts.filling.scopes import scopes_of
 from taubr.counts.filling.terms import Criteria, Decays, PairPlan, Plan, Selection, Side, Term
 from taubr.counts.samples.recipes import Change, ModeRule, Recipe
@@ -16,6 +16,7 @@ from taubr.errors import TaubrError, listed, located
 from taubr.expressions.program import Program
 from taubr.expressions.scope import Scope
 from taubr.expressions.syntax import parse
+from taubr.warnings.warning import CodedWarning
 
 
 class Branches(Protocol):
@@ -35,7 +36,7 @@ class Plans:
         # If Alt$ stood in for a branch that only the other tree lacks, N_j would be weighted unlike n_ij.
         self.program = Program(lambda name: tree.find(name) or events.find(name), recipe.optional_lists)
         self.optional: dict[str, str] = {}  # the branches that Alt$ may stand in for, each with a key that uses it
-        self.warnings: list[str] = []
+        self.warnings: list[CodedWarning] = []
         self.replaced: set[tuple[str, str]] = set()  # the (variation, name) pairs that had an effect
         self.by_variation: dict[str, Plan] = {}
         self._recipe, self._tree, self.other_tree = recipe, tree, other_tree

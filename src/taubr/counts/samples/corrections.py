@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from taubr.config.rules.violations import WEIGHTS
 from taubr.config.schema import Config
+from taubr.config.violations import WEIGHTS
 from taubr.counts.samples.sample_files import SampleFiles
 from taubr.errors import TaubrError, located
 from taubr.expressions.syntax import parse

@@ -30,7 +30,7 @@ class Change:
     scale_factor: str | None = None
     preselection_scale_factor: str | None = None
     replacements: dict[str, str] = field(default_factory=dict)
-    is_replica: bool = False
+    has_mc_errors: bool = True  # whether its products are counted, where a fit needs them
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from taubr.config.samples import Generated, Production, Sample, Simulation
-from taubr.config.schema import Config, Normalisation, Pairs
+from taubr.config.schema import Config, Pairs
 from taubr.counts.samples.recipes import Change, ModeRule, Recipe
+from taubr.systematics.registry import systematics_of
 
 
 @dataclass(frozen=True)
@@ -82,14 +83,14 @@ def _recipe(config: Config, name: str, sample: Sample, changes: dict[str, Change
 def _changes(config: Config, names: set[str], by_default: bool = True) -> dict[str, Change]:
     """Those of the systematics that apply to the sample with these names."""
     changes: dict[str, Change] = {}
-    for name, systematic in config.systematics.items():
-        if names & config.samples_of(systematic) if systematic.samples else by_default:
-            for side, varied in systematic.sides.items():
+    for name, systematic in systematics_of(config).items():
+        if names & config.samples_of(systematic.section) if systematic.section.samples else by_default:
+            for side, varied in systematic.variations.items():
                 change = Change(
                     varied.weight, varied.scale_factor, varied.preselection_scale_factor, dict(varied.replace)
                 )
                 changes |= (
-                    {f"{name}.{side}": replace(change, is_replica=bool(systematic.replicas))}
+                    {f"{name}.{side}": replace(change, has_mc_errors=systematic.has_mc_errors)}
                     if change != Change()
                     else {}
                 )
@@ -100,7 +101,7 @@ def _data_source(config: Config) -> SampleFiles:
     data = config.data
     recipe = _recipe(config, "data", data, {})
     needed_whole = None
-    if isinstance(config.normalisation, Normalisation):
+    if config.normalisation_kind.is_from_config:
         needed_whole = "the luminosity or number of decays in `normalisation`"
     elif config.backgrounds:
         needed_whole = "the scale of the backgrounds"
@@ -159,9 +160,9 @@ def _mc_sample(
     )
     other_files = {
         f"{name}.{side}": tuple(variation.files)
-        for name, systematic in config.systematics.items()
-        for side, variation in systematic.sides.items()
-        if variation.files and set(names) & (config.samples_of(systematic) or {"mc"})
+        for name, systematic in systematics_of(config).items()
+        for side, variation in systematic.variations.items()
+        if variation.files and set(names) & (config.samples_of(systematic.section) or {"mc"})
     }
     numbers = (
         keys.get(name, f"modes.{name}.generated") for name in members if (given := generated[name]) and given.value

@@ -17,6 +17,8 @@ from taubr.counts.tally import Tally
 from taubr.errors import TaubrError, located
 from taubr.reading.storage.pairing import PLACEHOLDER
 from taubr.redaction import shown
+from taubr.systematics.kind import SystematicKind
+from taubr.systematics.registry import systematics_of
 
 
 class Samples:
@@ -74,6 +76,10 @@ class Samples:
             recipe = found.get(source.recipe.sample, source.recipe)
             found[recipe.sample] = replace(recipe, changes=recipe.changes | source.recipe.changes)
         return found
+
+    @cached_property
+    def systematics(self) -> dict[str, SystematicKind]:
+        return systematics_of(self.config)
 
     @property
     def mc_recipes(self) -> list[Recipe]:

@@ -7,12 +7,11 @@ from itertools import product
 
 import numpy as np
 
-from taubr.config.schema import Normalisation
 from taubr.counts.products import Products
 from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, Tally
+from taubr.counts.totals.mc_totals import McTotals, forced_factors
 from taubr.counts.totals.pair_skims import with_unseen_pairs
-from taubr.counts.totals.totals import Totals, forced_factors
 from taubr.errors import TaubrError
 from taubr.expressions.columns import Array
 
@@ -44,7 +43,7 @@ class _Part:
     estimate: Callable[[Array], Array] | None = None
 
 
-def pair_sums(totals: Totals, variation: str = "") -> PairSums:
+def pair_sums(totals: McTotals, variation: str = "") -> PairSums:
     recipes, size = totals.samples.mc_recipes, len(totals.config.modes) + 1
     tallies = [totals.counts.tallies[recipe.key_under(variation)] for recipe in recipes]
     for recipe, tally in zip(recipes, tallies, strict=True):
@@ -87,7 +86,7 @@ def pair_sums(totals: Totals, variation: str = "") -> PairSums:
     return replace(found, spread=spread, by_total=np.stack(slopes, axis=-1) / _TINY)
 
 
-def _part(totals: Totals, number: int, tally: Tally, sizes: Array) -> _Part:
+def _part(totals: McTotals, number: int, tally: Tally, sizes: Array) -> _Part:
     recipe, pairs, size = totals.samples.mc_recipes[number], tally.pairs, sizes.shape[1]
     assert pairs is not None
     factors, to_totals = np.full(size**2, totals.scale_of(recipe)), np.ones(size**2)
@@ -110,9 +109,9 @@ def _part(totals: Totals, number: int, tally: Tally, sizes: Array) -> _Part:
         )
     else:
         _require_complete(recipe, seen)
-        given = totals.config.normalisation
+
         # With one candidate a row, N_j may count just one side.
-        is_one_sided |= bool(recipe.other_names) and isinstance(given, Normalisation) and given.decays_per_event == 1
+        is_one_sided |= bool(recipe.other_names) and totals.config.normalisation_kind.counts_one_side
         estimate = _of_signal(totals, number, tally, is_one_sided) if recipe.forced else _of_independent_decays(number)
         generated, both_taus = estimate(sizes), not is_one_sided
     whole = with_unseen_pairs(pairs, generated, counted, both_taus, bool(recipe.other_names))
@@ -138,7 +137,7 @@ def _of_independent_decays(number: int) -> Callable[[Array], Array]:
     return lambda sizes: np.outer(sizes[number], sizes[number]) / sizes[number].sum()
 
 
-def _of_signal(totals: Totals, number: int, tally: Tally, is_one_sided: bool) -> Callable[[Array], Array]:
+def _of_signal(totals: McTotals, number: int, tally: Tally, is_one_sided: bool) -> Callable[[Array], Array]:
     """Each event has the forced tau, and another that decays as in the generic productions."""
     recipes = totals.samples.mc_recipes
     try:

@@ -115,7 +115,7 @@ def with_events(model: Model, x: Floats) -> Floats:
         if period.predicted_covariance:
             in_events = (slopes[span] / np.reshape(period.predicted_covariance.weights, (-1, 1))).clip(0)
             per_unit += in_events[:-1].sum(axis=0)
-            if period.normalisation == "sample":  # N has the total's events, even where none is selected
+            if period.normalisation.uses_preselected_count:  # N has the total's events, even where none is selected
                 per_unit[period.decays.parameters[0]] += in_events[-1, period.decays.parameters[0]]
     x[model.free] = np.maximum(x, np.append(1 / np.where(per_unit > 0, per_unit, np.inf), x[len(per_unit) :]))[
         model.free

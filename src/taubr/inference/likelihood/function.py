@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from taubr.inference.likelihood.deviance import deviance
 from taubr.inference.likelihood.rows import Rows
+from taubr.model.error_sources import error_sources, sample_covariances
 from taubr.model.model import Model
 from taubr.model.templates import Templates, bend, sizes_of
 from taubr.stats.covariance import Floats, transformed
@@ -125,8 +126,7 @@ class Likelihood:
     def sample_covariances(self, x: Floats) -> dict[str, Floats]:
         """From the sizes of the MC and of each background, by source."""
         values = x[: len(self.model.parameters)]
-        backgrounds = {f"background:{name}": part for name, part in self.model.background_covariances(values).items()}
-        every = {"mc_stat": self.model.mc_covariance(values)} | backgrounds
+        every = sample_covariances(error_sources(self.model), values)
         return {source: transformed(self.rows.basis, part) for source, part in every.items()}
 
     def weighed_at(self, best: Floats, filled: Floats) -> "Likelihood":

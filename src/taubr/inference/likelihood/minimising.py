@@ -17,7 +17,7 @@ _GOOD_ENOUGH = 1e-2  # the same, where it falls no further: a corner can hide th
 
 def in_sum(likelihood: Likelihood) -> Floats:
     """1 for each ratio if unitarity holds their sum at 1, and else 0."""
-    has_unitarity = any(period.normalisation == "unitarity" for period in likelihood.model.periods)
+    has_unitarity = likelihood.model.has_unitarity
     return np.asarray(np.arange(len(likelihood.widths)) < len(likelihood.model.modes) * has_unitarity, float)
 
 

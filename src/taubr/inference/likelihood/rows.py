@@ -53,7 +53,7 @@ class Rows:
                 basis = _exclusive(np.eye(len(counts))[own], predicted, counts, yields, variances)
             names += [period.selections[row] for row in own]
             is_poisson += [bool(period.predicted_covariance)] * len(own)
-            if period.normalisation == "sample":
+            if period.normalisation.uses_preselected_count:
                 basis, own = np.vstack([basis, np.eye(len(counts))[-1] - basis.sum(axis=0)]), [*own, -1]
                 names.append("")
                 is_poisson.append(

@@ -13,6 +13,7 @@ from taubr.inference.likelihood.goodness import goodness
 from taubr.inference.limits.intervals import ONE_SIGMA, Inference
 from taubr.inference.linear.estimation import Solution, best_equations, first_guess, require_determined
 from taubr.inference.linear.propagation import Errors, propagate, shifts_of
+from taubr.model.error_sources import error_sources
 from taubr.model.model import Model, Observed
 from taubr.results.limit import Limit
 from taubr.results.measurement import Measurement
@@ -40,16 +41,24 @@ def fitted(model: Model, data: Observed, rows: list[int], roots: list[Floats]) -
 def errors_of(found: Fit, solution: Solution, data: Observed) -> tuple[Errors, dict[str, Floats], Floats]:
     """With each systematic's moves, of shape (directions, parameters), and the response of all parameters."""
     model, size, modes = solution.model, len(solution.values), len(solution.ratios)
-    covariances = {source: part[:size, :size] for source, part in found.from_counts().items()}
+    of_samples = found.from_counts()
+    nuisance_sources = np.array(found.likelihood.templates.sources)
+    covariances: dict[str, Floats] = {}
+    moves: dict[str, Floats] = {}
+    sources = error_sources(model, data.covariance)
+    for source in sources:
+        nuisances = size + np.flatnonzero(nuisance_sources == source.name)
+        moves[source.name] = found.moves[:size, [*source.parameters, *nuisances]].T
+        if source.is_solved_again:
+            continue
+        covariances[source.name] = moves[source.name].T @ moves[source.name]
+        if source.name in of_samples:
+            covariances[source.name] += of_samples[source.name][:size, :size]
     shifts: dict[str, Floats] = {}
-    for source, positions in model.held.items():
-        move = found.moves[:size, positions]
-        if positions[0] < modes or move.any():
-            shifts |= shifts_of(source, [model.parameters[position].name for position in positions], move[:modes])
-            covariances[source] = covariances.get(source, 0) + move @ move.T
-    sources = np.array(found.likelihood.templates.sources)
-    moves = {str(source): found.moves[:size, size:][:, sources == source].T for source in dict.fromkeys(sources)}
-    covariances |= {source: move.T @ move for source, move in moves.items() if source.startswith("correction:")}
+    for source in sorted(sources, key=lambda source: source.parameters):
+        if source.has_shifts:
+            names = [model.parameters[position].name for position in source.parameters]
+            shifts |= shifts_of(source.name, names, found.moves[:modes, source.parameters])
     response = found.response[:size] @ found.likelihood.rows.basis
     errors = Errors(
         {source: part[:modes, :modes] for source, part in covariances.items()},
@@ -58,7 +67,7 @@ def errors_of(found: Fit, solution: Solution, data: Observed) -> tuple[Errors, d
         np.sum(list(covariances.values()), axis=0),
         response[:modes],
     )
-    return errors, {name: moves[f"systematic:{name}"] for name in model.systematics}, response
+    return errors, moves, response
 
 
 def constrained_nuisances(found: Fit) -> dict[str, Measurement]:

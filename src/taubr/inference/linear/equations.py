@@ -28,13 +28,15 @@ class Equations:
     @cached_property
     def by_counts(self) -> Floats:
         """The derivative of every equation by the data, of shape (free parameters, rows)."""
-        preselections = [span.stop - 1 for period, span in self.model.spans() if period.normalisation == "sample"]
+        preselections = [
+            span.stop - 1 for period, span in self.model.spans() if period.normalisation.uses_preselected_count
+        ]
         rows = self.model.rows
         return np.vstack([self.combination, np.eye(rows)[preselections], np.zeros((self._has_unitarity, rows))])
 
     @property
     def _has_unitarity(self) -> int:
-        return int(any(period.normalisation == "unitarity" for period in self.model.periods))
+        return int(self.model.has_unitarity)
 
     def misfit(self, values: Floats, counts: Floats, noise: list[Floats] | None = None) -> tuple[Floats, Floats]:
         """What the model lacks in each equation, of shape (..., equations), and its slopes by every parameter."""
@@ -50,7 +52,7 @@ class Equations:
         """Whether the paper's inversion solves them."""
         period, *others = self.model.periods
         is_plain = isinstance(period.efficiency, ConstantEfficiency) and not others
-        return is_plain and period.normalisation != "free" and len(self.combination) == len(self.model.measured)
+        return is_plain and not period.normalisation.is_relative and len(self.combination) == len(self.model.measured)
 
     def roots(self, starts: Floats, counts: Floats, noise: list[Floats] | None = None) -> Floats:
         """For each row of `starts`, the parameters with the free ones solved for; NaN where no root is found."""

@@ -7,6 +7,7 @@ import numpy as np
 from taubr.errors import TaubrError, listed
 from taubr.inference.linear.equations import Equations
 from taubr.inference.linear.least_squares import LeastSquares, independent_rows, least_squares, p_value
+from taubr.model.error_sources import constraint_shifts, error_sources, sample_covariances
 from taubr.model.model import Model, Observed, Period
 from taubr.stats.covariance import Floats, null_projector, standard_deviations, transformed
 from taubr.stats.rank import require_full_rank
@@ -118,7 +119,8 @@ def between_periods(solution: Solution, data: Observed, rows: list[int]) -> tupl
     values[model.free] = solution.values[model.free]
     design, folding = _linearised(model, values, rows)
     covariance = _statistical_covariance(model, data, values, folding)
-    covariance += transformed(folding, model.constraint_covariance(values))
+    shifts = folding @ constraint_shifts(model, values)
+    covariance += shifts @ shifts.T
     units = np.where(np.diagonal(covariance) > 0, standard_deviations(covariance), 1)[:, None]
     separate = (
         np.hstack([design * np.isin(rows, range(span.start, span.stop))[:, None] for _, span in model.spans()]) / units
@@ -177,8 +179,9 @@ def _root(equations: Equations, data: Observed, start: Floats) -> Solution:
     for period in model.periods:
         if not (np.isfinite(values).all() and period.decays.at(values) > 0):
             raise TaubrError(
-                f"`normalisation: {period.normalisation}` finds no positive number of decays. The data select nothing, "
-                "or the backgrounds and fixed modes exceed them: check data.cut, the preselection and the scales."
+                f"`normalisation: {period.normalisation.name}` finds no positive number of decays. The data select "
+                "nothing, or the backgrounds and fixed modes exceed them: check data.cut, the preselection and the "
+                "scales."
             )
     return Solution(equations, values)
 
@@ -201,7 +204,7 @@ def _linearised(model: Model, values: Floats, rows: list[int]) -> tuple[Floats, 
     directions = np.linalg.svd(held / np.linalg.norm(held, axis=1, keepdims=True))[2][len(held) :].T * units[:, None]
     folding = np.eye(model.rows)
     for period, span in model.spans():
-        if period.normalisation == "sample":
+        if period.normalisation.uses_preselected_count:
             by_decays = slopes[:, period.decays.parameters[0]]
             folding[:, span.stop - 1] -= by_decays / by_decays[span.stop - 1]
     return slopes[np.ix_(rows, model.free)] @ directions, folding[rows]
@@ -213,9 +216,12 @@ def _statistical_covariance(model: Model, data: Observed, values: Floats, foldin
     for period, span in model.spans():
         if period.predicted_covariance:
             predicted[span, span] = period.data_covariance(values, len(model.modes))
-    of_counts = transformed(folding, predicted + sum(model.background_covariances(values).values()))
+    sources = error_sources(model, predicted)
+    in_fractions = sample_covariances([source for source in sources if source.is_in_fractions], values)
+    others = sample_covariances([source for source in sources if not source.is_in_fractions], values)
+    of_counts = transformed(folding, np.sum(list(in_fractions.values()), axis=0))
     of_counts = np.diag(np.diagonal(of_counts)) if model.diagonal_fractions else of_counts
-    covariance = of_counts + transformed(folding, model.mc_covariance(values))
+    covariance = of_counts + transformed(folding, np.sum(list(others.values()), axis=0))
     # Data may lie where the MC has no event at all. Only they can then give a variance.
     unseen = null_projector(covariance)
     return covariance + transformed(unseen @ folding, data.covariance) if unseen.any() else covariance
@@ -225,5 +231,6 @@ def _weigh(model: Model, data: Observed, values: Floats, rows: list[int], with_c
     design, folding = _linearised(model, values, rows)
     covariance = _statistical_covariance(model, data, values, folding)
     if with_constraints:
-        covariance = covariance + transformed(folding, model.constraint_covariance(values))
+        shifts = folding @ constraint_shifts(model, values)
+        covariance = covariance + shifts @ shifts.T
     return least_squares(design, covariance)

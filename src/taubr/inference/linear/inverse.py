@@ -75,8 +75,8 @@ def _of_fractions(solution: Solution) -> Floats:
     """The combinations of the fractions that give the ratios, of shape (measured modes, rows)."""
     model, values, combination = solution.model, solution.values, solution.equations.combination
     # The other free parameters are projected out, but for each N that the normalisation's own equations fix.
-    fixed_otherwise = [p.decays.parameters[0] for p in model.periods if p.normalisation == "sample"]
-    fixed_otherwise += [p.decays.parameters[0] for p in model.periods if p.normalisation == "unitarity"][:1]
+    fixed_otherwise = [p.decays.parameters[0] for p in model.periods if p.normalisation.uses_preselected_count]
+    fixed_otherwise += [p.decays.parameters[0] for p in model.periods if p.normalisation.fixes_sum_of_ratios][:1]
     if others := [position for position in model.free if position not in model.measured + fixed_otherwise]:
         effects = combination @ model.expected(values)[1][:, others]
         combination = np.linalg.svd(effects / np.linalg.norm(effects, axis=0))[0][:, len(others) :].T @ combination

@@ -16,7 +16,9 @@ import numpy as np
 
 from taubr.inference.linear.equations import Equations
 from taubr.inference.linear.estimation import Solution
+from taubr.model.error_sources import ErrorSource, error_sources
 from taubr.model.model import Observed
+from taubr.normalisation import AlreadyNormalised
 from taubr.stats.covariance import Floats, transformed
 
 
@@ -58,35 +60,45 @@ def propagate(solution: Solution, data: Observed) -> Errors:
     response, following = responses(solution.equations, values)
     _, direct, by_parameter = fractions_of(solution, data)
     to_ratios, to_fractions = response[:modes], direct + by_parameter @ response
-    slopes, errors = model.expected(values)[1], np.array([parameter.error for parameter in model.parameters])
-    held = model.held
-    moves = {source: following[:, positions] * errors[positions] for source, positions in held.items()}
+    _, jacobian = model.expected(values)
 
-    # What moves the counts: the data, and each background with its scale.
-    in_counts = {"data_stat": data.covariance}
-    for name, covariance in model.background_covariances(values).items():
-        moved = (slopes * errors)[:, held.get(f"background:{name}", [])]
-        in_counts[f"background:{name}"] = covariance + moved @ moved.T
-    if model.diagonal_fractions:
-        in_counts = {name: as_if_independent(solution, data, covariance) for name, covariance in in_counts.items()}
-    sources = {"data_stat": data.covariance, "mc_stat": model.mc_covariance(values)} | in_counts
-    of_parameters = transformed(response, np.sum(list(sources.values()), axis=0))
-    sources = {name: transformed(to_ratios, covariance) for name, covariance in sources.items()}
-    fractions_covariance = transformed(to_fractions, np.sum(list(in_counts.values()), axis=0))
+    sources: dict[str, Floats] = {}
     shifts: dict[str, Floats] = {}
-    for source in [*filter(moves.__contains__, in_counts), *(source for source in moves if source not in in_counts)]:
-        move, is_ratio = moves[source], held[source][0] < modes
-        if is_ratio or move.any():
-            shifts |= shifts_of(source, [model.parameters[position].name for position in held[source]], move[:modes])
-            if source not in in_counts:
-                sources[source] = move[:modes] @ move[:modes].T
-                of_parameters += move @ move.T
-                fractions_covariance += 0 if is_ratio else (by_parameter @ move) @ (by_parameter @ move).T
-    for name, moved in model.correction_moves(values).items():
-        move = response @ moved
-        sources[f"correction:{name}"] = move[:modes] @ move[:modes].T
-        of_parameters += move @ move.T
+    of_parameters = np.zeros((len(values), len(values)))
+    counts_in_fractions = np.zeros((model.rows, model.rows))
+    fractions_covariance = np.zeros((len(model.selections), len(model.selections)))
+    for source in error_sources(model, data.covariance):
+        if source.is_solved_again:
+            continue
+        parameter_moves = following[:, source.parameters] * source.parameter_errors
+        if source.has_shifts:
+            names = [model.parameters[position].name for position in source.parameters]
+            shifts |= shifts_of(source.name, names, parameter_moves[:modes])
+        if source.is_in_fractions:
+            of_counts = covariance_in_fractions(source, values, jacobian)
+            if model.diagonal_fractions:
+                of_counts = as_if_independent(solution, data, of_counts)
+            counts_in_fractions += of_counts
+            covariance = transformed(response, of_counts)
+        else:
+            moves = np.hstack([parameter_moves, response @ source.count_shifts(values)])
+            covariance = moves @ moves.T
+            of_sample = source.sample_covariance(values)
+            if of_sample is not None:
+                covariance += transformed(response, of_sample)
+            if source.parameters and source.parameters[0] >= modes:  # N divides f
+                fractions_covariance += (by_parameter @ parameter_moves) @ (by_parameter @ parameter_moves).T
+        of_parameters += covariance
+        sources[source.name] = covariance[:modes, :modes]
+    fractions_covariance += transformed(to_fractions, counts_in_fractions)
     return Errors(sources, shifts, fractions_covariance, of_parameters, to_ratios)
+
+
+def covariance_in_fractions(source: ErrorSource, values: Floats, jacobian: Floats) -> Floats:
+    """Return the whole covariance of data - backgrounds from one source, of shape (rows, rows)."""
+    shifts = np.hstack([source.parameter_shifts(jacobian), source.count_shifts(values)])
+    of_sample = source.sample_covariance(values)
+    return np.asarray(shifts @ shifts.T if of_sample is None else of_sample + shifts @ shifts.T)
 
 
 def shifts_of(source: str, names: list[str], moves: Floats) -> dict[str, Floats]:
@@ -101,7 +113,7 @@ def shifts_of(source: str, names: list[str], moves: Floats) -> dict[str, Floats]
 def as_if_independent(solution: Solution, data: Observed, covariance: Floats) -> Floats:
     """What `correlations: none` puts in place of this covariance of the counts."""
     model, values = solution.model, solution.values
-    if any(period.normalisation != "sample" for period in model.periods):
+    if any(not period.normalisation.uses_preselected_count for period in model.periods):
         # Unitarity ties the fractions together, so there it is the counts that are taken as independent.
         return np.diag(np.diagonal(covariance))
     # Under `sample` it is the fractions. Each moves the counts, the preselected one too, in the way that keeps N.
@@ -111,7 +123,7 @@ def as_if_independent(solution: Solution, data: Observed, covariance: Floats) ->
     known = replace(
         model,
         parameters=tuple(replace(p, free=p.free and k not in of_decays) for k, p in enumerate(model.parameters)),
-        periods=tuple(replace(period, normalisation="given") for period in model.periods),
+        periods=tuple(replace(period, normalisation=AlreadyNormalised()) for period in model.periods),
     )
     selections = list(model.selections)
     moves = model.expected(values)[1] @ responses(Equations(known, solution.equations.combination), values)[0]

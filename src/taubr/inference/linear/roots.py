@@ -73,5 +73,5 @@ def _is_physical(solution: Solution, data: Observed, is_complete: bool) -> bool:
     covariance: Floats = np.sum(list(propagate(solution, data).sources.values()), axis=0)
     excess, allowed = solution.ratios.sum() - 1, _PHYSICAL_SIGMAS * np.sqrt(max(covariance.sum(), 0)) + 1e-6
     is_positive = (solution.ratios >= -_PHYSICAL_SIGMAS * standard_deviations(covariance) - 1e-9).all()
-    is_relative = all(period.normalisation == "free" for period in solution.model.periods)
+    is_relative = solution.model.is_relative
     return bool(is_positive and (is_relative or (abs(excess) if is_complete else excess) <= allowed))

@@ -9,9 +9,9 @@ import numpy as np
 from taubr.counts.samples.sharing import shared_events
 from taubr.counts.totals.totals import Totals
 from taubr.model.building.expected import expected_data
-from taubr.model.building.parameters import Parameters, normalisation_of, ratio_parameters
+from taubr.model.building.parameters import Parameters, ratio_parameters
 from taubr.model.building.periods import PeriodBuilder
-from taubr.model.model import Model, Observed, Period
+from taubr.model.model import Model, Observed, Period, VariedModels
 from taubr.stats.covariance import Floats
 
 
@@ -38,12 +38,15 @@ class Builder:
     def model(self, with_systematics: bool = True) -> Model:
         periods = tuple(self._each(lambda builder: builder.nominal))
         model = Model(self._totals[0].counts.modes, tuple(self._parameters.found), periods, {}, self._independent)
-        named = {name: part for t in self._totals for name, part in t.config.systematics.items() if with_systematics}
+        named = {name: part for t in self._totals for name, part in t.samples.systematics.items() if with_systematics}
         systematics = {
-            name: {
-                side: replace(model, periods=tuple(self._each(partial(PeriodBuilder.varied, name=name, side=side))))
-                for side in systematic.sides
-            }
+            name: VariedModels(
+                systematic,
+                {
+                    side: replace(model, periods=tuple(self._each(partial(PeriodBuilder.varied, name=name, side=side))))
+                    for side in systematic.variations
+                },
+            )
             for name, systematic in named.items()
         }
         return replace(model, systematics=systematics)
@@ -71,6 +74,6 @@ def simulated_ratios(periods: Sequence[Totals]) -> Floats:
     modes = len(totals.config.modes)
     if totals.mc is None or totals.composition[:modes].sum() <= 0:
         return np.full(modes, 1 / modes)
-    is_absolute = normalisation_of(totals.config) != "unitarity" and totals.counts_other_decays
+    is_absolute = not totals.config.normalisation_kind.fixes_sum_of_ratios and totals.other_decays.are_counted
     sizes = totals.composition * [*(not mode.limit for mode in totals.config.modes.values()), True]
     return np.asarray(sizes[:modes] / (sizes[: modes + is_absolute].sum() or 1))

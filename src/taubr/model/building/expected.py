@@ -12,7 +12,7 @@ def expected_data(model: Model, totals: Totals, simulated: Floats) -> Observed:
     """Exactly the predicted counts, with the errors that real data would have. The model has one period."""
     (period,), values, decays = model.periods, model.nominal, totals.config.data.expected
     assert decays is not None
-    if period.normalisation != "given":
+    if not period.normalisation.is_given:
         values[period.decays.parameters[0]] = decays
     elif not math.isclose(given := period.decays.at(values), decays, rel_tol=1e-6):
         raise TaubrError(f"data.expected is {decays:g} decays but `normalisation` gives {given:g}. Make them agree.")
@@ -23,11 +23,11 @@ def expected_data(model: Model, totals: Totals, simulated: Floats) -> Observed:
 
 def with_simulated_ratios(model: Model, values: Floats, simulated: Floats) -> tuple[Floats, float]:
     """The MC's ratios as the normalisation has them; and their unit, where they are relative to the fixed ones."""
-    values, kinds, unit = values.copy(), {period.normalisation for period in model.periods}, 1.0
+    values, unit = values.copy(), 1.0
     values[model.measured] = simulated[model.measured]
-    if "unitarity" in kinds:
+    if model.has_unitarity:
         values[model.measured] *= (1 - values[model.fixed].sum()) / values[model.measured].sum()
-    elif kinds == {"free"}:
+    elif model.is_relative:
         unit = float(values[model.fixed].sum() / simulated[model.fixed].sum())
         values[model.measured] *= unit
     return values, unit

@@ -21,7 +21,7 @@ from taubr.model.building.efficiency import (
     without_preselection,
 )
 from taubr.model.building.other_decays import columns_of, partners_of, without_selected_unmatched
-from taubr.model.building.parameters import Parameters, normalisation_of, relative_factors
+from taubr.model.building.parameters import Parameters
 from taubr.model.efficiency import Efficiency
 from taubr.model.model import Background, Observed, Period
 from taubr.model.pairs import PairEfficiency
@@ -51,8 +51,8 @@ class PeriodBuilder:
     def varied(self, name: str, side: str) -> Period:
         if name not in self._config.systematics:
             return self.nominal
-        systematic, key = self._config.systematics[name], f"{name}.{side}"
-        period, variation = self.nominal, systematic.sides[side]
+        systematic, key = self._totals.samples.systematics[name], f"{name}.{side}"
+        period, variation = self.nominal, systematic.variations[side]
         if any(key in recipe.changes for recipe in self._totals.samples.recipes.values()):
             with located(f"systematics.{key}"):
                 period = self._period(*self._efficiency(key, self._independent), key)
@@ -67,12 +67,10 @@ class PeriodBuilder:
         }
         decays = replace(period.decays, constant=period.decays.constant * (variation.normalisation_factor or 1))
         period = replace(period, decays=decays, backgrounds=backgrounds, corrections={})
-        if not systematic.relative:
+        factors = systematic.efficiency_factors(side, len(self._config.modes) + 1)
+        if factors is None:
             return period
-        factors, scatter = (
-            relative_factors(self._config, name, side, len(self._config.modes) + 1),
-            period.predicted_covariance,
-        )
+        scatter = period.predicted_covariance
         if scatter and scatter.signal:
             by_column = np.repeat(factors, len(scatter.signal.totals) // factors.shape[1], axis=1)
             scatter = replace(scatter, signal=scatter.signal.scaled(by_column))
@@ -103,7 +101,7 @@ class PeriodBuilder:
         is_as_released = totals.counts.has_format_1 and not (self._config.data.expected or self._config.uses_likelihood)
         is_unweighed = is_as_released or (mc and not mc.products)
         scatter = None if is_unweighed else predicted_covariance_of(totals, mc, variation, self._independent)
-        kind, sample = normalisation_of(self._config), self._shared.get("mc", samples.period)
+        kind, sample = self._config.normalisation_kind, self._shared.get("mc", samples.period)
         event_weights = totals.event_weights[: efficiency.mean.shape[1]]
         return Period(
             samples.selections, efficiency, decays, kind, backgrounds, scatter, mc=sample, event_weights=event_weights
@@ -135,7 +133,7 @@ class PeriodBuilder:
         like = self.nominal.efficiency if is_varied else None
         if isinstance(like, PairEfficiency):
             return pair_efficiency(sums, columns, like.partners, independent, like)
-        return pair_efficiency(sums, columns, partners_of(self._config, sums.tally, columns), independent)
+        return pair_efficiency(sums, columns, partners_of(self._totals, columns), independent)
 
     def _histograms_are_preselected(self, mc: Tally) -> bool:
         """Whether the data's total is just its histogram's sum, whose MC counterpart the flow bins then give."""

@@ -1,15 +1,10 @@
 """Hiding a result's true values from whoever reads its outputs."""
 
 import hashlib
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
-from taubr.config.schema import Config
-from taubr.errors import TaubrError
 from taubr.inference.analysis import Solved
 from taubr.results.making.derived import derive
 from taubr.results.measurement import Measurement
@@ -18,8 +13,6 @@ from taubr.results.result import Result
 from taubr.stats.covariance import Floats
 
 _OFFSETS = (0.01, 0.06)  # upwards, so that every ratio stays positive and its functions defined
-_THRESHOLDS = ("0", "1", "10", "25")  # which messages quote
-_NUMBER = re.compile(r"""('[^']*'(?!\w)|"[^"]*"|`[^`]*`|\b[^\W\d][\w.']*)|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?""")
 
 
 def offset(phrase: str, mode: str) -> float:
@@ -28,30 +21,13 @@ def offset(phrase: str, mode: str) -> float:
     return _OFFSETS[0] + share * (_OFFSETS[1] - _OFFSETS[0])
 
 
-def without_numbers(message: str) -> str:
-    """
-    >>> without_numbers("the ratios of '3pi' in periods.run1 sum to 1.054 +- 1.1e-3, the MC's to 2.")
-    "the ratios of '3pi' in periods.run1 sum to # +- #, the MC's to #."
-    """
-    return _NUMBER.sub(lambda found: found[0] if found[1] or found[0] in _THRESHOLDS else "#", message)
-
-
-@contextmanager
-def hiding_numbers(config: Config) -> Iterator[None]:
-    """In the messages of a blind analysis's errors."""
-    try:
-        yield
-    except TaubrError as error:
-        raise (TaubrError(without_numbers(str(error))) if config.blind else error) from None
-
-
 def blinded(result: Result, solved: Solved) -> Result:
     config, model = solved.problem.periods[0].config, solved.solution.model
     offsets = np.array([offset(str(config.blind), mode) for mode in result.modes])
     ratios = solved.solution.ratios.copy()
     ratios[model.measured] += offsets
     moved = derive(config, ratios, solved.sources).quantities
-    is_given = all(period.normalisation == "given" for period in model.periods)
+    is_given = all(period.normalisation.is_given for period in model.periods)
     of_decays = {model.parameters[period.decays.parameters[0]].source for period in model.periods} & set(
         result.metadata["free"]
     )

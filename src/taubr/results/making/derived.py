@@ -14,13 +14,14 @@ from taubr.expressions.program import Program
 from taubr.expressions.scope import Scope
 from taubr.results.measurement import Measurement
 from taubr.stats.covariance import Floats, standard_deviations
+from taubr.warnings.warning import CodedWarning
 
 
 @dataclass
 class Derived:
     quantities: dict[str, Measurement] = field(default_factory=dict)
     budget: dict[str, dict[str, float]] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[CodedWarning] = field(default_factory=list)
 
 
 def derive(config: Config, ratios: Floats, sources: Mapping[str, Floats]) -> Derived:

@@ -1,7 +1,6 @@
 """Gathering a solved analysis into a Result."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,13 +29,16 @@ from taubr.results.toys import Toys
 from taubr.stats.covariance import Floats, correlation, standard_deviations
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE
 from taubr.version import __version__
+from taubr.warnings.warning import CodedWarning
 
 _AUTOMATIC_TOYS = 20_000
 _AUTOMATIC_TOY_ELEMENTS = 2 * 10**7  # about a second's work
 _MOST_INVERSE_MODES, _MOST_INVERSE_SELECTIONS = 16, 80  # for which the covariance of the inverse is kept
 
 
-def result_of(samples: Samples, counts: Counts, solved: Solved, toys: int | None, seed: int) -> Result:
+def result_of(
+    samples: Samples, counts: Counts, solved: Solved, toys: int | None, seed: int
+) -> tuple[Result, list[CodedWarning]]:
     problem, config, outside = solved.problem, samples.config, samples.loaded.outside_ratios
     solution, model = solved.solution, solved.solution.model
     derived, inverse = derive(config, solution.ratios, solved.sources), Inverse.at(solution)
@@ -66,7 +68,6 @@ def result_of(samples: Samples, counts: Counts, solved: Solved, toys: int | None
         p_value=solution.p_value,
         redundant_selections=tuple(name for row, name in model.selections.items() if row not in problem.rows),
         toys=None if toys is None else _toys(solved, toys, seed),
-        warnings=(),
         metadata=_metadata(samples, counts) | {"free": list(_free_parameters(solved))},
         groups=_groups(samples),
         **_by_fit(solved, seed),
@@ -79,7 +80,7 @@ def result_of(samples: Samples, counts: Counts, solved: Solved, toys: int | None
     decays = np.array([period.decays.at(solution.values) for period in model.periods for _ in period.selections])
     at_edges = np.square(decays[:, None] * widths * solution.ratios).sum(axis=1)
     edge_variances = solved.errors.response[np.ix_(model.measured, list(model.selections))] ** 2 @ at_edges
-    return replace(result, warnings=(*check_solution(solved), *derived.warnings, *check_result(result, edge_variances)))
+    return result, [*check_solution(solved), *derived.warnings, *check_result(result, edge_variances)]
 
 
 def _counts(solved: Solved) -> dict[str, Any]:
@@ -135,7 +136,7 @@ def _by_fit(solved: Solved, seed: int) -> dict[str, Any]:
 def _free_parameters(solved: Solved) -> dict[str, Measurement]:
     """The scales and N that were fitted."""
     model, values = solved.solution.model, solved.solution.values
-    implied = [period.decays.parameters[0] for period in model.periods if period.normalisation != "free"]
+    implied = [period.decays.parameters[0] for period in model.periods if not period.normalisation.is_relative]
     return {
         model.parameters[position].source: Measurement(
             float(values[position]), solved.error_of(np.eye(len(values))[position])
@@ -164,7 +165,9 @@ def _periods(solved: Solved) -> dict[str, Any]:
 
 
 def _ratios(solved: Solved) -> dict[str, Any]:
-    ratios, measured, systematics = solved.solution.ratios, solved.solution.model.measured, solved.systematics
+    ratios, measured = solved.solution.ratios, solved.solution.model.measured
+    with_sides = [effect for effect in solved.systematics if effect.kind.is_one_parameter]
+    shifts = solved.errors.shifts | {effect.source: effect.shifts[0] for effect in with_sides}
     block, sources, covariance = np.ix_(measured, measured), solved.sources, solved.covariance
     # Unitarity leaves the sum no variance but that of rounding.
     of_sum = covariance.sum() if covariance.sum() > 1e-12 * np.trace(covariance) else 0.0
@@ -175,9 +178,9 @@ def _ratios(solved: Solved) -> dict[str, Any]:
         "covariance": covariance[block],
         "correlation": correlation(covariance[block]),
         "covariance_sources": {name: source[block] for name, source in sources.items()},
-        "shifts": {name: shift[measured] for name, shift in (solved.errors.shifts | systematics.shifts).items()},
+        "shifts": {name: shift[measured] for name, shift in shifts.items()},
         "variations": {
-            name: {side: shift[measured] for side, shift in sides.items()} for name, sides in systematics.sides.items()
+            effect.source: {side: change[measured] for side, change in effect.changes.items()} for effect in with_sides
         },
         "sum_of_ratios": Measurement(float(ratios.sum()), float(np.sqrt(of_sum))),
     }
@@ -206,7 +209,7 @@ def _toys(solved: Solved, count: int, seed: int) -> Toys:
     ratios = draw_ratios(
         solved.solution,
         solved.data_as_solved,
-        (row for moves in solved.systematics.moves.values() for row in moves),
+        (row for moves in solved.systematic_shifts.values() for row in moves),
         int(count),
         int(seed),
     )
@@ -223,6 +226,6 @@ def _metadata(samples: Samples, counts: Counts) -> dict[str, Any]:
         "fit": "likelihood" if samples.config.uses_likelihood else "least_squares",
         "blind": False,
         "pairs": any(bool(part.config.pairs) for part in samples.parts),
-        "relative": all(part.config.normalisation == "free" for part in samples.parts),
+        "relative": all(part.config.normalisation_kind.is_relative for part in samples.parts),
         "expected": any(part.config.data.expected is not None for part in samples.parts),
     }

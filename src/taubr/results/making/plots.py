@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from taubr.counts.samples.inspection import rows_of
-from taubr.counts.totals.totals import Totals, forced_factors
+from taubr.counts.totals.mc_totals import forced_factors
+from taubr.counts.totals.totals import Totals
 from taubr.inference.analysis import Solved
 from taubr.model.building.builder import simulated_ratios
 from taubr.model.building.expected import with_simulated_ratios
@@ -75,11 +76,11 @@ def _modes(
         shapes += [by_mode(part * factors[:, None] ** power, size) for power, part in enumerate(table, 1)]
     expected = period.row_scales(values, len(modes))[rows] @ efficiency.at(ratios)[rows] * period.shares(ratios)
     scales = np.append(expected, 0)[:size] / np.where(shapes[0].sum(axis=1) != 0, shapes[0].sum(axis=1), np.inf)
-    if len(expected) < size and rows == [len(period.selections)] and period.normalisation != "sample":
+    if len(expected) < size and rows == [len(period.selections)] and not period.normalisation.uses_preselected_count:
         # The fit does not use this row, so the decays of no mode are not in the model: they are what B leaves.
         scales, decays, generated = scales * ratios.sum(), period.decays.at(values), totals.composition
-        if totals.counts_other_decays:
-            is_absolute = period.normalisation == "given"
+        if totals.other_decays.are_counted:
+            is_absolute = period.normalisation.is_given
             scales[-1] = decays * (
                 (1 - ratios.sum()) / generated[-1] if is_absolute else ratios.sum() / generated[:-1].sum()
             )

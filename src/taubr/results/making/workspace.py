@@ -53,7 +53,7 @@ class _Writer:
         self.names: dict[int, str] = {}
         self.settings: dict[str, dict[str, Any]] = {}
         self._units = self._model.nominal  # the value of each parameter at which the samples' yields are given
-        held = [p.decays.parameters[0] for p in self._model.periods if p.normalisation in ("sample", "unitarity")]
+        held = [p.decays.parameters[0] for p in self._model.periods if p.normalisation.has_own_equation]
         for position in self._model.free:
             self._units[position] = solved.solution.values[position]
             if position not in held:
@@ -137,7 +137,9 @@ def _omissions(solved: Solved, templates: Templates, kept: Any, has_mean: Any) -
     model, values, basis = solved.solution.model, solved.solution.values, templates.basis[kept]
     if any(isinstance(period.efficiency, PairEfficiency) for period in model.periods):
         yield "`pairs`: the efficiencies are held at the measured ratios, so the errors lack the other tau's part."
-    for kind in sorted({period.normalisation for period in model.periods} & {"sample", "unitarity"}):
+    for kind in sorted(
+        {period.normalisation.name for period in model.periods if period.normalisation.has_own_equation}
+    ):
         yield f"`normalisation: {kind}`: N is held at its fitted value, so the errors of common modes differ."
     covariance = transformed(basis, solved.data_as_solved.covariance)
     counts = basis @ solved.data_as_solved.counts

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from taubr.results.measurement import PERCENT, percent_beside, with_error
 from taubr.results.table import Table
 from taubr.stats.covariance import Floats
+from taubr.warnings.listed import ListedWarnings, coded_warnings, warning_fields
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +22,11 @@ class ClosureCase:
 
 
 @dataclass(frozen=True, eq=False)
-class Closure:
+class Closure(ListedWarnings):
     modes: tuple[str, ...]
     cases: tuple[ClosureCase, ...]
     passed: bool
-    warnings: tuple[str, ...]
+
     knows_partner: bool = True
 
     @classmethod
@@ -35,8 +36,11 @@ class Closure:
             next(iter(periods.values())).modes,
             tuple(replace(case, name=f"{case.name}, in {name}") for name, part in parts for case in part.cases),
             all(part.passed for _, part in parts),
-            tuple(f"periods.{name}: {warning}" for name, part in parts for warning in part.warnings),
             all(part.knows_partner for _, part in parts),
+            **warning_fields(
+                [warning.located(f"periods.{name}") for name, part in parts for warning in coded_warnings(part)],
+                [code for _, part in parts for code in part.accepted_codes],
+            ),
         )
 
     def __str__(self) -> str:

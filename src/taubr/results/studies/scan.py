@@ -7,10 +7,11 @@ import numpy as np
 from taubr.results.measurement import PERCENT, rounded_budget, with_error
 from taubr.results.table import Table
 from taubr.stats.covariance import Floats
+from taubr.warnings.listed import ListedWarnings
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
+class Scan(ListedWarnings):
     """Arrays have the shape (values, modes), and NaN where there is no solution."""
 
     define: str
@@ -19,7 +20,7 @@ class Scan:
     expected_errors: Floats
     shifts: Floats
     shift_errors: Floats
-    warnings: tuple[str, ...]
+
     blind: bool
     expected: bool  # there are no data, and so no shifts
     labels: dict[str, str]

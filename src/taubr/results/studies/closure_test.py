@@ -19,11 +19,13 @@ from taubr.inference.linear.least_squares import p_value
 from taubr.inference.linear.propagation import propagate
 from taubr.model.building.efficiency import counted_efficiency, pair_efficiency, require_mc
 from taubr.model.building.other_decays import columns_of, partners_of, without_selected_unmatched
-from taubr.model.building.parameters import normalisation_of, ratio_parameters, relative_factors
+from taubr.model.building.parameters import ratio_parameters
 from taubr.model.efficiency import Efficiency
+from taubr.model.error_sources import McStatistics
 from taubr.model.model import Model, Observed, Parameter, Period, Scale
-from taubr.results.closure import Closure, ClosureCase
+from taubr.results.studies.closure import Closure, ClosureCase
 from taubr.stats.covariance import Floats, correlation, standard_deviations
+from taubr.warnings.listed import warning_fields
 
 _REWEIGHTING = (1.3, 0.7)  # on the modes in turn
 _ROUNDING = 1e-9
@@ -35,7 +37,9 @@ def half_sources(samples: Samples, half: int, seed: int, distort: str | None) ->
         raise TaubrError("a closure test splits the MC by event, so it needs ntuples, not histograms or numbers.")
     if distort is not None and distort not in config.systematics:
         raise TaubrError(f"there is no systematic {distort!r}. {nearest(distort, config.systematics)}")
-    if distort is not None and config.systematics[distort].sides["up"].files:
+    if distort is not None and "up" not in samples.systematics[distort].variations:
+        raise TaubrError(f"systematics.{distort} has no up variation to distort the efficiencies with. Choose another.")
+    if distort is not None and samples.systematics[distort].variations["up"].files:
         raise TaubrError(f"systematics.{distort} has other files, which cannot be split with the MC. Choose another.")
     sources = []
     for source in samples.sample_files:
@@ -49,12 +53,13 @@ def half_sources(samples: Samples, half: int, seed: int, distort: str | None) ->
 
 def compare_halves(samples: Samples, first: Counts, second: Counts, distort: str | None) -> Closure:
     """`distort` names a systematic whose up variation gives the efficiencies, to see what the test can detect."""
-    config, modes, kind = samples.config, len(first.modes), normalisation_of(samples.config)
+    config, modes, kind = samples.config, len(first.modes), samples.config.normalisation_kind
     training_half, trial_half = _Half(samples, first, second), _Half(samples, second, first)
     training = training_half.efficiency(bool(config.pairs))
     if distort is not None:
         varied = training_half.efficiency(bool(config.pairs), f"{distort}.up")
-        training = varied.scaled(relative_factors(config, distort, "up", varied.mean.shape[1]))
+        distortion = samples.systematics[distort].efficiency_factors("up", varied.mean.shape[1])
+        training = varied if distortion is None else varied.scaled(distortion)
     cases = []
     for name, factors in (("as generated", (1.0,)), ("reweighted", _REWEIGHTING)):
         # An event of the modes j and k is reweighted by both their factors, which the pair efficiencies express.
@@ -62,17 +67,26 @@ def compare_halves(samples: Samples, first: Counts, second: Counts, distort: str
         yields = trial_half.yields() * np.append(np.resize(factors, modes), 1)
         truth = yields[:-1] / yields.sum()
         fixed = {mode: (ratio, 0.0) for mode, ratio in zip(first.modes, truth, strict=True) if config.modes[mode].fixed}
-        parameters = (*ratio_parameters(config, fixed, truth), Parameter("decays", yields.sum(), free=kind != "given"))
+        parameters = (
+            *ratio_parameters(config, fixed, truth),
+            Parameter("decays", yields.sum(), free=not kind.is_given),
+        )
         solving, generating = (
             Model(first.modes, parameters, (Period(first.selections, efficiency, Scale((modes,)), kind),))
             for efficiency in (training, trial)
         )
         # The true ratios are those that this half happens to hold, so only its efficiencies fluctuate.
-        data = Observed(generating.expected(generating.nominal)[0], generating.mc_covariance(generating.nominal))
+        data = Observed(
+            generating.expected(generating.nominal)[0], McStatistics(generating).sample_covariance(generating.nominal)
+        )
         cases.append(_compare(name, solving, data, truth))
     passed = all(case.p_value >= LEAST_P_VALUE for case in cases)
     return Closure(
-        tuple(config.measured_modes), tuple(cases), passed, first.warnings, bool(config.pairs) or trial_half.has_pairs()
+        tuple(config.measured_modes),
+        tuple(cases),
+        passed,
+        bool(config.pairs) or trial_half.has_pairs(),
+        **warning_fields(first.warnings, config.accept),
     )
 
 
@@ -109,9 +123,9 @@ class _Half:
         if any(recipe.forced for recipe in self._samples.mc_recipes):  # signal MC says nothing of the ratios
             sizes = np.maximum(self._whole.composition / 2, 1e-3 * sizes)
         yields = np.append(sizes[:-1], 0)
-        if normalisation_of(config) != "unitarity" and self._whole.counts_other_decays:
+        if not config.normalisation_kind.fixes_sum_of_ratios and self._whole.other_decays.are_counted:
             yields[-1] = sizes[-1]
-        elif normalisation_of(config) == "given" and self.has_pairs():
+        elif config.normalisation_kind.is_given and self.has_pairs():
             by_partner = self._pairs("").tally.sums[ALL].reshape(len(yields), -1)[:-1].sum(axis=0)
             yields[-1] = yields.sum() * by_partner[-1] / by_partner[:-1].sum()
         return yields
@@ -123,7 +137,7 @@ class _Half:
         kept = without_selected_unmatched(columns, config)
         if not with_pairs:
             return counted_efficiency(tally, columns, independent=False).scaled(kept)
-        partners = partners_of(config, pair_sums(self._whole).tally, columns)
+        partners = partners_of(self._whole, columns)
         return pair_efficiency(self._pairs(variation), columns, partners, independent=False).scaled(kept)
 
 

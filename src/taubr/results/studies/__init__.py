@@ -1,0 +1,1 @@
+"""Studies beside the result: closure tests and scans."""
