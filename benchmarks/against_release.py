@@ -114,6 +114,20 @@ def differences(old, new, tolerance, where=""):
         yield "\n      ".join([f"{where}:", *(line[:300] for line in list(changed)[3:9])])
 
 
+def has_other_toys(old, new):
+    """Whether the two runs have different toys from what seems one distribution.
+
+    Toys are drawn along the eigenvectors of a covariance. Rounding turns those whose eigenvalues are equal.
+    """
+    if isinstance(old, str) or isinstance(new, str) or not (old["results"]["toys"] and new["results"]["toys"]):
+        return False
+    old_toys, new_toys = old["results"]["toys"], new["results"]["toys"]
+    if not any(differences(old_toys, new_toys, TOLERANCE)):
+        return False
+    allowed = 5 * np.array(old_toys["errors"]) * np.sqrt(2 / old_toys["count"])
+    return all((np.abs(np.subtract(old_toys[key], new_toys[key])) <= allowed).all() for key in ("bias", "errors"))
+
+
 def record(commit, cases):
     """Stores the outputs of the imported taubr, which is that of the commit."""
     for folder in map(Path, cases):
@@ -142,6 +156,10 @@ def compare(commit, folder, patterns):
         old = json.loads((case / f"{commit}.json").read_text())
         new = outputs_of(json.loads((case / "case.json").read_text()))
         is_likelihood = isinstance(old["run"], dict) and old["run"]["results"]["metadata"]["fit"] == "likelihood"
+        if has_other_toys(old["run"], new["run"]):
+            print(f"{case.name} has other toys, of the same mean and spread. They and its printed tables are left out.")
+            del old["run"]["results"]["toys"]
+            del old["run"]["printed"], old["run"]["printed after loading"], old["run"]["notebook"]
         lines = list(differences(old, new, LIKELIHOOD_TOLERANCE if is_likelihood else TOLERANCE))
         if lines:
             differing += 1

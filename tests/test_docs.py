@@ -59,6 +59,7 @@ def test_the_likelihood_page():
     assert dict(blocks("docs/likelihood.md"))["text"] in cli("run", "search.yaml", "--no-report", "--strict").stdout
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
 def test_the_tutorials_root_snippet():
     cli("demo", ".", "--no-report")

@@ -52,6 +52,7 @@ def test_from_histograms():
     assert abs(value - 70) < 3 * error
 
 
+@pytest.mark.slow
 @needs(module="coffea")
 def test_coffeas_runner_gives_what_the_command_does():
     printed = cli("demo", "--no-report").stdout
@@ -63,6 +64,7 @@ def test_systematics():
     assert re.search(r"systematic:vertexing +three_prong -0\.0002", example("systematics.py"))
 
 
+@pytest.mark.slow
 def test_the_papers_studies():
     printed = example("paper_studies.py")
     mean, spread = map(float, re.search(r"20 sigma: mean difference ([\d.]+)%, spread ([\d.]+)%", printed).groups())

@@ -18,6 +18,7 @@ def assert_right(outcomes):
     assert abs(trials.unwarned_pulls(outcomes, "decorrelated").std() - 1) < allowed / np.sqrt(2)
 
 
+@pytest.mark.slow
 def test_results_without_a_warning_are_right_and_sound_ones_have_none():
     outcomes = [trials.trial(seed) for seed in range(TRIALS)]
     assert_right(outcomes)
@@ -26,6 +27,7 @@ def test_results_without_a_warning_are_right_and_sound_ones_have_none():
     assert np.mean([bool(outcome.remarks) for outcome in outcomes if not outcome.choices.slip]) < 0.05
 
 
+@pytest.mark.slow
 def test_the_trials_would_see_missing_correlations():
     drawn = ((seed, Choices.draw(np.random.default_rng(seed))) for seed in range(TRIALS))
     seeds = [seed for seed, choices in drawn if choices.selections == "cumulative" and choices.fit != "likelihood"]

@@ -162,6 +162,7 @@ def cluster(worker_environment=None):
             process.wait()
 
 
+@pytest.mark.slow
 @needs(module="distributed")
 def test_dask_gives_the_same_bits_even_if_a_worker_dies(samples):
     with cluster() as (client, workers):

@@ -167,6 +167,7 @@ file.Close()
 """
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
 def test_single_precision_and_repeated_labels_from_root():
     python("-c", ROOT_FILLS)

@@ -216,6 +216,7 @@ for folder, selected, observed in (("plain", planes["F"], line), ("efficiencies"
 """
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
 def test_what_root_itself_makes():
     rows = [

@@ -102,6 +102,7 @@ def test_periods_that_disagree():
     assert has_warning(taubr.run(config(BASE, periods__b__data__cut="x < 1.9")), "periods disagree")
 
 
+@pytest.mark.slow
 def test_the_test_between_periods_has_its_distribution():
     content, chances = (
         config(BASE, selections__extra="x > 2", systematics=None, normalisation="unitarity", modes__d__fixed=0.1),

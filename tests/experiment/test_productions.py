@@ -52,6 +52,7 @@ def test_a_scale_is_a_factor_on_the_weights(pairs):
     assert_same(found, solved(config(PLAIN, pairs=pairs), {"mc": pooled, "data": DATA}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tag", "pairs", "skim"),
     [
@@ -162,6 +163,7 @@ for name in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
 @pytest.mark.parametrize(
     "generated",

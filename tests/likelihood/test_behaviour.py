@@ -120,6 +120,7 @@ def test_expected_data_give_the_sensitivity():
     assert "Expected limits" in repr(expected)
 
 
+@pytest.mark.slow
 def test_a_poor_fit_is_told_from_a_sparse_one():
     rng, shape = np.random.default_rng(0), np.geomspace(0.002, 0.06, 40)
     p_values = [
@@ -152,6 +153,7 @@ def test_six_modes_in_400_bins():
     assert np.ptp(list(result.intervals.values()), axis=1) == pytest.approx(2 * result.errors, rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("signal", "experiments"), [(2, 60), (40, 200)])
 def test_the_intervals_cover(signal, experiments):
     covered = np.mean([rare.covers(seed, signal, "one bin") for seed in range(experiments)], axis=0)
@@ -173,12 +175,14 @@ def spectrum(bins, fakes, data, scale):
     return solved(content, mc={"x": rng.normal(5, 0.6, 20_000)}, data=data, **{"backgrounds.fakes": fakes})
 
 
+@pytest.mark.slow
 def test_gaps_in_a_thin_background_make_no_signal():
     limit = spectrum(50, np.ones(40), np.ones(10), 0.25).limits["rare"]
     assert (limit.feldman_cousins[0], limit.significance < 1.3) == (0, True)
     assert limit.cls_expected[0] <= limit.cls <= limit.cls_expected[-1]
 
 
+@pytest.mark.slow
 def test_a_signed_background_keeps_its_empty_sidebands():
     result = spectrum(40, np.resize([1, 1, -1], 60), np.ones(10), "free")
     left_out = np.isin(result.selections, result.redundant_selections)

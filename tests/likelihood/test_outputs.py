@@ -37,6 +37,7 @@ def test_the_files_and_the_report(result):
     assert {"limits.pdf", "nuisances.png"} <= {path.name for path in Path("results/plots").iterdir()}
 
 
+@pytest.mark.slow
 @needs(program="pdflatex")
 def test_the_exports(result):
     for kind in ("latex", "csv", "hepdata"):

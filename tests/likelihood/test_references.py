@@ -30,6 +30,7 @@ def test_feldman_and_cousins_tables(seen, background, interval):
     assert_events(taubr.run(search(seen, background)).limits["rare"].feldman_cousins, interval)
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
 def test_roots_feldman_cousins():
     script = """

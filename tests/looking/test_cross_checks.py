@@ -73,6 +73,7 @@ def test_expected_data_predict_the_errors_and_a_change_of_nothing_is_told():
     assert [warning.split()[:3] for warning in observed.warnings] == [["cross_checks.same", "changes", "no"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", studies.CROSS_CHECKED)
 def test_the_pulls_of_a_subset_and_of_a_shifted_window(name):
     pulls, chi2 = studies.differences(name, 250)

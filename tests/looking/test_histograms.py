@@ -118,6 +118,7 @@ def test_under_a_tag_the_other_tau_is_drawn_at_the_measured_ratios():
     assert (np.abs(predicted - plot.data)[0] <= 3 * np.sqrt(predicted + plot.data)[1])[1:3].all()
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
 @pytest.mark.usefixtures("samples")
 def test_jobs_files_exports_and_the_report():

@@ -103,6 +103,7 @@ print(json.dumps(found))
 """
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
 def test_root_sees_labels_contents_errors_and_orientation():
     cli("run", saved(config(RICH, selections__more="x > 1")), "--no-report")

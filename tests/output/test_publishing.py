@@ -104,6 +104,7 @@ def test_a_report_never_stands_beside_other_numbers():
     assert sorted(path.name for path in Path("results").rglob("*.*")) == ["mine.png", "results.json", "results.root"]
 
 
+@pytest.mark.slow
 @needs(program="pdflatex")
 @pytest.mark.parametrize("content", [AWKWARD, many(50), TINY], ids=["awkward", "50", "tiny"])
 def test_latex_compiles(content):

@@ -11,6 +11,7 @@ from support import assert_covariance, assert_standard_normal, cli, config, has_
 from tagged import LEPTON_TAG, SIMULATED, STUDIES, TRUE, VETO, analysis, simulate, solved
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_pulls(name):
     (pulls, warned), (plain_pulls, plain_warned) = tagged.outcomes(name, 200)
@@ -63,6 +64,7 @@ def test_counts_that_no_ratio_gives_are_refused():
         vetoed_electrons(20_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalisation", ["sample", "unitarity", {"decays": 30_000}])
 def test_other_taus_of_no_mode(normalisation):
     """Under unitarity the ratios are shares of their sum, and the other decays are taken to be as in the MC."""
@@ -138,6 +140,7 @@ def test_closure_fails_without_pairs_and_passes_with_them(preselection, normalis
     assert "passed" in cli("closure", saved(content | pairs), "--strict").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("skimmed", [False, True])
 def test_closure_has_uniform_p_values(skimmed):
     chances = []

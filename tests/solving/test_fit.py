@@ -67,6 +67,7 @@ def test_a_fit_does_not_depend_on_how_the_same_bins_are_combined(normalisation):
     assert (second.chi2, second.ndf) == (pytest.approx(first.chi2), 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalisation", ["sample", "unitarity", {"decays": 3000}])
 def test_chi2_has_its_distribution(normalisation):
     content = config(
@@ -162,6 +163,7 @@ def test_a_selection_that_is_empty_in_the_data_or_the_mc(mc, data):
     assert result.warnings == ()
 
 
+@pytest.mark.slow
 def test_nested_selections_that_differ_by_two_events():
     content = {
         "modes": {"one": "mode == 0", "three": "mode == 1"},
@@ -179,6 +181,7 @@ def test_nested_selections_that_differ_by_two_events():
     assert np.mean([bool(result.warnings) for result in results]) < 0.025
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["scale", "systematic"])
 def test_chi2_allows_for_scales_and_systematics(source):
     matrix, chances = np.array([[0.4, 0], [0, 0.8], [0.4, 0]]), []

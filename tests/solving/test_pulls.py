@@ -15,11 +15,13 @@ def assert_right(name, experiments, **changes):
     np.testing.assert_allclose(widths, 1, atol=3.3 / np.sqrt(2 * experiments))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", studies.STUDIES)
 def test_pulls_are_standard_normal_and_cover(name):
     assert_right(name, EXPERIMENTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", studies.VARIATIONS)
 def test_the_studies_would_see_a_missing_systematic(kind, monkeypatch):
     monkeypatch.setitem(
@@ -33,6 +35,7 @@ def test_the_studies_would_see_a_missing_systematic(kind, monkeypatch):
     assert studies.outcomes(f"systematic: {kind}", 60)[0].std(axis=0).max() > 1.19
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", studies.STUDIES)
 def test_the_studies_would_see_missing_correlations(name):
     with pytest.raises(AssertionError):

@@ -56,6 +56,7 @@ def test_toys_are_seeded():
     assert first == again != other
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("skimmed", [False, True])
 def test_closure_has_uniform_p_values(skimmed):
     chances = []

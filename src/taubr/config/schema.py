@@ -193,7 +193,7 @@ def _of_modes(text: str, info: ValidationInfo) -> str:
 def _normalisation(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, dict):
         return Normalisation.model_validate(value, context=info.context)
-    if keyword(value) not in KINDS_BY_KEYWORD:
+    if not isinstance(value, str) or keyword(value) not in KINDS_BY_KEYWORD:
         raise ValueError(
             f"must be sample, unitarity, free, {{decays: N}} or {{luminosity: L, cross_section: S}}, not {value!r:.60}."
         )
