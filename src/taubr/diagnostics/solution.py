@@ -1,17 +1,15 @@
 """Warnings about a solved result: where its values or its linear errors should not be trusted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
+from typing import Any, Protocol
 
 import numpy as np
 
 from taubr.errors import listed
 from taubr.inference.linear.estimation import Solution
-from taubr.results.likelihood import free_nuisances
-from taubr.results.measurement import Measurement
-from taubr.results.values import Values
 from taubr.stats.covariance import Floats
-from taubr.stats.paper import RELIABLE_SIGNIFICANCE
+from taubr.stats.paper import RELIABLE_SIGNIFICANCE, Determinant
 from taubr.warnings.warning import CodedWarning
 
 LEAST_P_VALUE = 1e-3
@@ -19,7 +17,56 @@ _WORTH_PROFILING = 0.2
 _MOST_CURVATURE = 0.25  # how far from linear a quantity may be at one sigma, in sigmas
 
 
-def check_result(result: Values, edge_variances: Floats) -> Iterator[CodedWarning]:
+class ValueWithError(Protocol):
+    """Anything that has a value and its error, as a `Measurement` has."""
+
+    @property
+    def value(self) -> float: ...
+    @property
+    def error(self) -> float: ...
+
+
+class ToyCounts(Protocol):
+    """How many toys were drawn, and how many of them have no solution."""
+
+    @property
+    def count(self) -> int: ...
+    @property
+    def failed(self) -> int: ...
+
+
+class CheckedResult(Protocol):
+    """The attributes of a result that the checks read. docs/outputs.md describes each."""
+
+    @property
+    def modes(self) -> Sequence[str]: ...
+    @property
+    def branching_ratios(self) -> Floats: ...
+    @property
+    def errors(self) -> Floats: ...
+    @property
+    def determinant(self) -> Determinant: ...
+    @property
+    def reliable(self) -> bool: ...
+    @property
+    def chi2(self) -> float: ...
+    @property
+    def ndf(self) -> int: ...
+    @property
+    def p_value(self) -> float | None: ...
+    @property
+    def toys(self) -> ToyCounts | None: ...
+    @property
+    def intervals(self) -> Mapping[str, tuple[float, float]]: ...
+    @property
+    def nuisances(self) -> Mapping[str, ValueWithError]: ...
+    @property
+    def compatibility(self) -> Mapping[str, Any] | None: ...
+    @property
+    def metadata(self) -> Mapping[str, Any]: ...
+
+
+def check_result(result: CheckedResult, edge_variances: Floats) -> Iterator[CodedWarning]:
     """`edge_variances` is what the elements at 0 or 1 would add to each ratio's variance, given their intervals."""
     yield from _nearly_singular(result)
     yield from _failed_toys(result)
@@ -29,7 +76,7 @@ def check_result(result: Values, edge_variances: Floats) -> Iterator[CodedWarnin
     yield from _negative_scales(result)
 
 
-def _nearly_singular(result: Values) -> Iterator[CodedWarning]:
+def _nearly_singular(result: CheckedResult) -> Iterator[CodedWarning]:
     if not result.reliable:
         advice = "Quote the toys' intervals." if result.toys else "Check them with `taubr toys`."
         advice = "Quote the likelihood's intervals." if result.intervals else advice
@@ -42,7 +89,7 @@ def _nearly_singular(result: Values) -> Iterator[CodedWarning]:
         )
 
 
-def _failed_toys(result: Values) -> Iterator[CodedWarning]:
+def _failed_toys(result: CheckedResult) -> Iterator[CodedWarning]:
     if result.toys and result.toys.failed:
         yield CodedWarning.from_text(
             "failed_toys",
@@ -50,7 +97,7 @@ def _failed_toys(result: Values) -> Iterator[CodedWarning]:
         )
 
 
-def _unphysical(result: Values) -> Iterator[CodedWarning]:
+def _unphysical(result: CheckedResult) -> Iterator[CodedWarning]:
     ratios = result.branching_ratios
     if outside := listed(
         compress(
@@ -66,7 +113,7 @@ def _unphysical(result: Values) -> Iterator[CodedWarning]:
         )
 
 
-def _efficiencies_at_edges(result: Values, edge_variances: Floats) -> Iterator[CodedWarning]:
+def _efficiencies_at_edges(result: CheckedResult, edge_variances: Floats) -> Iterator[CodedWarning]:
     # A likelihood's intervals allow for them, so there it takes far more to be worth a word.
     errors, (factor, words) = result.errors, (3, "threefold") if result.intervals else (1.1, "by 10%")
     if raised := listed(compress(result.modes, np.sqrt(errors**2 + edge_variances) > factor * errors + 1e-15)):
@@ -79,7 +126,7 @@ def _efficiencies_at_edges(result: Values, edge_variances: Floats) -> Iterator[C
         )
 
 
-def _unlike_periods(result: Values) -> Iterator[CodedWarning]:
+def _unlike_periods(result: CheckedResult) -> Iterator[CodedWarning]:
     test = result.compatibility
     if test and test["ndf"] and test["p_value"] < LEAST_P_VALUE:
         yield CodedWarning.from_text(
@@ -91,15 +138,16 @@ def _unlike_periods(result: Values) -> Iterator[CodedWarning]:
         )
 
 
-def _negative_scales(result: Values) -> Iterator[CodedWarning]:
-    if negative := listed(name for name, scale in free_nuisances(result).items() if scale.value < -3 * scale.error):
+def _negative_scales(result: CheckedResult) -> Iterator[CodedWarning]:
+    free_scales = {name: result.nuisances[name] for name in result.metadata.get("free", ())}
+    if negative := listed(name for name, scale in free_scales.items() if scale.value < -3 * scale.error):
         yield CodedWarning.from_text(
             "negative_scales",
             f"the fitted scale of {negative} is over 3 sigma below 0. Check its sample and its control region.",
         )
 
 
-def _poor_fit(result: Values) -> Iterator[CodedWarning]:
+def _poor_fit(result: CheckedResult) -> Iterator[CodedWarning]:
     if result.p_value is not None and result.p_value < LEAST_P_VALUE:
         yield CodedWarning.from_text(
             "poor_fit",
@@ -123,7 +171,7 @@ def gain_from_likelihood(solution: Solution, errors: Floats, best: Floats) -> It
         )
 
 
-def doubtful_quantity(name: str, quantity: Measurement, curvature: float) -> Iterator[CodedWarning]:
+def doubtful_quantity(name: str, quantity: ValueWithError, curvature: float) -> Iterator[CodedWarning]:
     """`curvature` is how far a derived quantity is from its tangent, one sigma away."""
     if not np.isfinite(quantity.value + quantity.error):
         yield CodedWarning.from_text(
