@@ -1,39 +1,104 @@
-"""Taking passwords and tokens out of URLs, before these are shown or saved."""
+"""Taking passwords and tokens out of URLs, before these are shown or saved.
+
+A URL has two places for secrets: the credentials before the @, and the query or fragment after the path. Each is
+replaced whole, as nobody can tell which of a query's values are secret. The patterns are more forgiving than a URL
+parser, because a URL that is mistyped still holds its password, and is the very one that a message will quote.
+"""
 
 import re
 
 MARK = "REDACTED"
-# A URL that has been through pathlib has one slash, and one in JSON may have its slashes escaped.
-_SCHEME = r"(?:(?<![\w+.-])(?!file:)[a-z][\w+.-]{1,20}:(?:\\?/){2}|\b(?:https?|x?roots?):/(?!/))"
-# Where what follows the colon is no port, it is a password, even if it has a slash that was not escaped.
-_USER = re.compile(
-    rf"({_SCHEME})(?:[^/?\s]*|[^/?:@\[\s]*:(?!\d*(?:[/?\s]|$))\S*?[^/?\s@]*)@(?![^/?\s]*@)", re.IGNORECASE
+
+_SCHEME = r"""
+    (?:
+        (?<![\w+.-]) (?!file:) [a-z][\w+.-]{1,20} : (?:\\?/){2}  # any but file://; JSON may escape the slashes
+      | \b (?:https?|x?roots?) :/ (?!/)                          # a URL that has been through pathlib has one slash
+    )
+"""
+
+# In the next two patterns, a URL stands in running text and ends at a space. Their group 1 is what is kept.
+_CREDENTIALS_IN_TEXT = re.compile(
+    rf"""
+    ({_SCHEME})
+    (?:
+        [^/?\s]*               # well-formed credentials
+      | [^/?:@\[\s]* :         # or a user's name and a colon,
+        (?!\d*(?:[/?\s]|$))    # where what follows is no port,
+        \S*? [^/?\s@]*         # and so is a password, even if it has a slash that was not escaped
+    )
+    @ (?![^/?\s]*@)            # up to the last @ before the host
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
-_QUERY = re.compile(rf"""({_SCHEME}[^\s?#"]*[?#]|\.root\?(?=[\w.]+=))[^\s"]*[^\s"'.,:;)\]}}\\]""", re.IGNORECASE)
+_QUERY_IN_TEXT = re.compile(
+    rf"""
+    (
+        {_SCHEME} [^\s?#"]* [?#]   # a URL, up to its query or fragment
+      | \.root\? (?=[\w.]+=)       # or a ROOT file's name before ?key=, where the ? is no wildcard
+    )
+    [^\s"]*                        # the query,
+    [^\s"'.,:;)\]}}\\]             # without the punctuation of the sentence around it
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+
+# Here the whole text is one URL, so its secrets may hold spaces and quotes too.
 _WHOLE_URL = re.compile(
-    rf"({_SCHEME})(?:([^/?]*|[^/?:@\[]*:(?!\d*(?:[/?]|$)).*)@)?([^?#]*)(.*)", re.IGNORECASE | re.DOTALL
+    rf"""
+    (?P<scheme> {_SCHEME})
+    (?:
+        (?P<credentials>
+            [^/?]*                                # well-formed credentials
+          | [^/?:@\[]* : (?!\d*(?:[/?]|$)) .*     # or a user's name, a colon, and something that is no port
+        )
+        @
+    )?
+    (?P<host_and_path> [^?#]*)
+    (?P<query> .*)                                # with its leading ? or hash sign
+    """,
+    re.IGNORECASE | re.DOTALL | re.VERBOSE,
 )
 
 
 def redacted(text: str) -> str:
-    """For running text, where a URL ends at a space."""
-    return _QUERY.sub(rf"\1{MARK}", _USER.sub(rf"\1{MARK}@", text))
+    """Return running text, in which a URL ends at a space, without the secrets of its URLs.
+
+    >>> redacted("see https://me:secret@host/a.root?token=1, twice")
+    'see https://REDACTED@host/a.root?REDACTED, twice'
+    """
+    without_credentials = _CREDENTIALS_IN_TEXT.sub(rf"\1{MARK}@", text)
+    return _QUERY_IN_TEXT.sub(rf"\1{MARK}", without_credentials)
 
 
 def shown(location: str) -> str:
-    """For text that is one path or URL, whose secrets may then hold any character."""
+    """Return one path or URL without its secrets, which may hold any character.
+
+    >>> shown("https://host/a.root?token=two words")
+    'https://host/a.root?REDACTED'
+    """
     url = _WHOLE_URL.fullmatch(location.strip())
     if not url:
         return redacted(location)
-    scheme, user, place, query = url.groups()
-    return scheme + f"{MARK}@" * bool(user) + place + (query[:1] + MARK if query[1:] else query)
+
+    credentials = f"{MARK}@" if url["credentials"] else ""
+    query = url["query"]
+    if len(query) > 1:
+        query = query[0] + MARK
+    return url["scheme"] + credentials + url["host_and_path"] + query
 
 
-def without_secrets_of(location: str, message: str) -> str:
-    """For a library's message, which may quote parts of the URL, or of one that it was redirected to."""
+def redact_library_message(message: str, location: str) -> str:
+    """Return a library's message about a path or URL without the secrets that it may quote.
+
+    Such a message may quote pieces of the URL without its scheme, or pieces of a URL that it was redirected to. So the
+    known secrets are replaced wherever they stand, and then anything that follows a question mark.
+    """
     url = _WHOLE_URL.fullmatch(location.strip())
     if not url:
         return message
-    for secret, mark in ((f"{url[2] or ''}@", f"{MARK}@"), (url[4], f"?{MARK}")):
-        message = message.replace(secret, mark) if secret[1:] else message
+
+    if url["credentials"]:
+        message = message.replace(f"{url['credentials']}@", f"{MARK}@")
+    if len(url["query"]) > 1:
+        message = message.replace(url["query"], f"?{MARK}")
     return re.sub(r"\?\S+", f"?{MARK}", redacted(message))

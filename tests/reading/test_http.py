@@ -6,6 +6,7 @@ import time
 from contextlib import contextmanager
 from email.utils import formatdate
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ import uproot
 
 import taubr
 from taubr.reading.storage import remote, web_session
+from taubr.reading.storage.opening import WHOLE_FILE_BYTES
 from taubr.reading.trees import read_ahead as ahead
 
 from servers import RangeHandler, WebServer
@@ -37,19 +39,31 @@ pytestmark = pytest.mark.usefixtures("samples")
 @pytest.fixture(autouse=True)
 def _in_pieces(monkeypatch, tmp_path):
     """Small files are read as large ones are, and no token of the machine's is found."""
-    monkeypatch.setattr("taubr.reading.storage.opening.WHOLE_BYTES", 0)
-    monkeypatch.setattr("taubr.reading.storage.opening._FIRST_BYTES", 2**14)
+    monkeypatch.setattr("taubr.reading.storage.opening.WHOLE_FILE_BYTES", 0)
+    monkeypatch.setattr("taubr.reading.storage.opening.FIRST_REQUEST_BYTES", 2**14)
     monkeypatch.setattr("taubr.reading.rootfile._TAIL_BYTES", 2**14)
-    monkeypatch.setattr("taubr.reading.storage.web._one_span_only", set())
+    monkeypatch.setattr("taubr.reading.storage.web._single_span_origins", set())
     monkeypatch.setenv("XDG_RUNTIME_DIR", str(tmp_path))
     for name in ("BEARER_TOKEN", "BEARER_TOKEN_FILE"):
         monkeypatch.delenv(name, raising=False)
 
 
+@pytest.fixture
+def pauses(monkeypatch):
+    """The seconds of each pause between the client's attempts, which are noted here and not slept."""
+    noted = []
+    monkeypatch.setattr("taubr.reading.storage.web.time", SimpleNamespace(time=time.time, sleep=noted.append))
+    return noted
+
+
 @contextmanager
-def serving(behaviour="ranges", validators=lambda _: {}, elsewhere=""):
-    """Gives the URL, and the path and headers of each request."""
-    seen, start = [], time.monotonic()
+def serving(behaviour="ranges", validators=lambda _: {}, elsewhere="", pauses=()):
+    """Gives the URL, and the path and headers of each request.
+
+    A server that asks to wait does so until the client's `pauses` add up to 1.8 s.
+    """
+    seen = []
+    is_over = threading.Event()
 
     class Handler(RangeHandler):
         timeout = 5  # for a connection that a client keeps open
@@ -58,10 +72,11 @@ def serving(behaviour="ranges", validators=lambda _: {}, elsewhere=""):
             seen.append((self.path, self.headers))
             path, spans, number = Path(self.path.lstrip("/").partition("?")[0]), self.spans(), len(seen)
             if behaviour == "silent":
-                return time.sleep(0.5)
+                self.close_connection = True
+                return is_over.wait(5)
             if behaviour == "down" or (behaviour == "busy" and number % 5 == 2):
                 return self.reply(503)
-            if behaviour.startswith("wait") and time.monotonic() < start + 1.8:
+            if behaviour.startswith("wait") and sum(pauses) < 1.8:
                 wait = "2" if behaviour == "wait" else formatdate(time.time() + 3, usegmt=True)
                 return self.reply(429, headers={"Retry-After": wait})
             if behaviour == "signs" and "signature" in self.path:
@@ -96,6 +111,7 @@ def serving(behaviour="ranges", validators=lambda _: {}, elsewhere=""):
         try:
             yield server.url, seen
         finally:
+            is_over.set()
             web_session.session().close()
             web_session.session.cache_clear()
             server.shutdown()
@@ -131,16 +147,18 @@ def test_http(samples, behaviour, kind):
 
 
 @pytest.mark.parametrize("behaviour", ["wait", "wait until"])
-def test_a_server_that_asks_to_wait_is_left_alone(behaviour):
-    with serving(behaviour) as (url, seen):
+def test_a_server_that_asks_to_wait_is_left_alone(behaviour, pauses):
+    with serving(behaviour, pauses=pauses) as (url, seen):
         result = taubr.run(config(mc__files=f"{url}/mc.root"), skip_bad_files=True)
     assert_same(result, taubr.run(CONFIG), 0)
     with serving() as (url, unhindered):
         taubr.run(config(mc__files=f"{url}/mc.root"))
     assert len(seen) == len(unhindered) + 1
+    assert pauses in ([2], [3])  # a date is in whole seconds
 
 
 @pytest.mark.parametrize("behaviour", ["down", "wait", "silent"])
+@pytest.mark.usefixtures("pauses")
 def test_a_busy_server_is_no_bad_file(monkeypatch, behaviour):
     monkeypatch.setenv("TAUBR_TIMEOUT", "0.1")
     with serving(behaviour) as (url, _):
@@ -209,7 +227,7 @@ def test_few_requests_in_bounded_memory(monkeypatch):
 
 @pytest.mark.usefixtures("small_tasks")
 def test_a_remote_list_of_small_files_with_friends(monkeypatch, samples):
-    monkeypatch.setattr("taubr.reading.storage.opening.WHOLE_BYTES", remote.WHOLE_BYTES)
+    monkeypatch.setattr("taubr.reading.storage.opening.WHOLE_FILE_BYTES", WHOLE_FILE_BYTES)
     expected = taubr.run(CONFIG, jobs=1)
     for k in range(10):
         events = {name: values[600 * k : 600 * k + 600] for name, values in samples["mc"].items()}
@@ -233,11 +251,12 @@ def test_a_replaced_remote_file_is_counted_again():
 @pytest.mark.parametrize(
     ("behaviour", "words", "requests"), [("silent", "4 attempts failed", 4), ("ranges", "answered 404", 1)]
 )
-def test_a_server_that_gives_nothing(monkeypatch, behaviour, words, requests):
+def test_a_server_that_gives_nothing(monkeypatch, pauses, behaviour, words, requests):
     monkeypatch.setenv("TAUBR_TIMEOUT", "0.2" if behaviour == "silent" else "30")
     with serving(behaviour) as (url, seen):
         assert words in refusal(config(mc__files=f"{url}/absent.root"))
     assert len(seen) == requests
+    assert len(pauses) == requests - 1
 
 
 def test_the_remote_example_config():
@@ -301,6 +320,7 @@ def test_secrets_reach_the_server_and_no_output():
 
 
 @pytest.mark.parametrize("behaviour", ["down", "signs"])
+@pytest.mark.usefixtures("pauses")
 def test_secrets_in_the_messages_of_requests(monkeypatch, behaviour):
     monkeypatch.setenv("TAUBR_TIMEOUT", "1")
     with serving(behaviour) as (url, _):

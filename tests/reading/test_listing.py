@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import taubr
+from taubr.reading.storage.locations import beside, find_files
 
 from support import COUNTING, cli, config, has_warning, in_root, needs, refusal, saved, selected, write
 
@@ -76,6 +77,18 @@ def test_variables(monkeypatch):
     assert [counted(path) for path in ("$STORE/p1.root", "$STORE/p*.root", "$STORE/p2.root")] == [7, 7, 100]
 
 
+@pytest.mark.parametrize("variable", ["$STORE", "${STORE}", "$(STORE)"])
+def test_variables_in_urls_and_in_saved_paths(monkeypatch, variable):
+    """Finding a web URL asks no server. Its password and query are left alone, and so is a variable that is unset."""
+    url = f"https://me:{variable}@127.0.0.1/{variable}/a.root?key={variable}"
+    monkeypatch.delenv("STORE", raising=False)
+    assert find_files([url], Path()) == [url]
+    monkeypatch.setenv("STORE", "store")
+    assert find_files([url], Path()) == [f"https://me:{variable}@127.0.0.1/store/a.root?key={variable}"]
+    assert beside("out/chain.root", f"{variable}/a.root") == "out/store/a.root"
+    assert beside("https://127.0.0.1/chain.root", f"{variable}/a.root") == f"https://127.0.0.1/{variable}/a.root"
+
+
 CHAINS = """
 void make() {
   TChain chain("Events"); chain.Add("store/p[02].root"); chain.AddFile("store/other.root", TTree::kMaxEntries, "T");
@@ -85,6 +98,7 @@ void make() {
 }"""
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
 @pytest.mark.usefixtures("parts")
 def test_a_saved_chain():
@@ -112,6 +126,7 @@ frame = ROOT.RDataFrame("Events", ["run2.root", "run1.root", "run3.root"]).Defau
 print(frame.Filter("HLT_a || HLT_b").Count().GetValue())"""
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
 def test_a_trigger_that_only_some_files_have():
     write_runs()

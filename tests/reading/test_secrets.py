@@ -1,4 +1,4 @@
-"""Passwords and tokens in a config's text and in messages about it. Those that need a server are in test_remote."""
+"""Passwords and tokens in a config's text and in messages about it. Those that need a server are in test_http."""
 
 import json
 from dataclasses import replace

@@ -12,7 +12,7 @@ import taubr
 from servers import xrootd
 from support import CONFIG, PROJECT, assert_same, config, needs, python, refusal, saved, simulate, write
 
-with_xrootd = [needs(module="XRootD"), needs(program="xrootd")]
+with_xrootd = [pytest.mark.slow, needs(module="XRootD"), needs(program="xrootd")]
 
 
 @pytest.fixture(params=[pytest.param(None, marks=with_xrootd, id="served")])

@@ -1,4 +1,9 @@
-"""What HTTP and XRootD share: few, merged, concurrent requests, whose bytes can be asked for ahead of their use."""
+"""What reading over HTTP and over XRootD share.
+
+A distant server is slow to answer, so the time goes by the number of round trips. Neighbouring spans are therefore
+merged, many go in one request, and several requests run at once. Spans can also be *ordered* ahead of their use: they
+are fetched in the background, and a later read waits only for what has not yet come.
+"""
 
 import os
 import re
@@ -6,127 +11,254 @@ import time
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
 
 from taubr.errors import TaubrError
 from taubr.reading.storage.base import Bytes, Span, Storage, sampled_spans
 
-WHOLE_BYTES = 2**21  # a file up to this size comes in one request
-_REQUEST_BYTES = 2**22
-_CONNECTIONS = 8
+WRONG_BYTES = "the server sent other bytes than were asked for"
+
+# These four are judgements, which affect only the speed and the memory.
+_REQUEST_BYTES = 2**22  # a request takes no more spans once it asks for this much
+_CONNECTIONS = 8  # the requests that one file has under way at once
+# A gap between two spans is worth reading if that saves a request, and hardly so if it saves only a span in a request.
+_GAP_TO_SAVE_A_REQUEST_BYTES = 2**18
+_GAP_TO_SAVE_A_SPAN_BYTES = 2**12
+
 # Servers give times in whole seconds, so a file that is only just written can change again and keep its time.
 _SETTLED_SECONDS = 2
-_CLOCK_SKEW_SECONDS = 60  # allowed for where the server does not tell its own time
+_CLOCK_SKEW_SECONDS = 60  # how far this machine's clock may be ahead of a server's; a judgement
 
 
 class BusyServerError(OSError):
-    """Says nothing about the file, which therefore must not be skipped."""
+    """The server is overloaded or timed out. That says nothing about the file, which therefore must not be skipped."""
 
 
-def timeout() -> float:
+def timeout_seconds() -> float:
+    """Return how long to wait for a server's answer: TAUBR_TIMEOUT, or by default 30 s."""
     text = os.environ.get("TAUBR_TIMEOUT", "30")
-    if not re.fullmatch(r"\d+\.?\d*", text) or not float(text):
+    if not re.fullmatch(r"\d+\.?\d*", text) or float(text) == 0:
         raise TaubrError(f"TAUBR_TIMEOUT is {text!r}. Set it to a positive number of seconds.")
     return float(text)
 
 
-def has_settled(modified: float, now: float | None = None) -> bool:
-    return (time.time() - _CLOCK_SKEW_SECONDS if now is None else now) - modified >= _SETTLED_SECONDS
+def has_settled(modified: float, server_time: float | None = None) -> bool:
+    """Return whether a file is old enough that any further change would alter its time of modification.
+
+    Args:
+        modified: The file's time of modification, in seconds since the epoch.
+        server_time: The present time by the server's clock. If the server does not tell it, this machine's is taken,
+            less an allowance for the difference between the two.
+    """
+    if server_time is None:
+        server_time = time.time() - _CLOCK_SKEW_SECONDS
+    return server_time - modified >= _SETTLED_SECONDS
 
 
-def merged(spans: Iterable[Span], gap: int) -> list[Span]:
-    """In order, and joined where at most `gap` bytes lie between them.
+def _merge_spans(spans: Iterable[Span], max_gap: int) -> list[Span]:
+    """Return the spans in order, and joined where at most `max_gap` bytes lie between them.
 
-    >>> merged([(50, 5), (0, 10), (12, 3)], gap=2)
+    A span that fills a request grows no further, except by one that overlaps it. So the results never overlap.
+
+    >>> _merge_spans([(50, 5), (0, 10), (12, 3)], max_gap=2)
     [(0, 15), (50, 5)]
     """
-    found: list[Span] = []
+    merged: list[Span] = []
     for start, length in sorted(spans):
-        first, so_far = found[-1] if found else (0, 0)
-        is_near = start <= first + so_far + gap and so_far < _REQUEST_BYTES
-        if found and (is_near or start < first + so_far):
-            found[-1] = (first, max(so_far, start + length - first))
-        else:
-            found.append((start, length))
-    return found
+        if merged:
+            previous_start, previous_length = merged[-1]
+            previous_stop = previous_start + previous_length
+            overlaps = start < previous_stop
+            is_near = start <= previous_stop + max_gap
+            if overlaps or (is_near and previous_length < _REQUEST_BYTES):
+                stop = max(previous_stop, start + length)
+                merged[-1] = (previous_start, stop - previous_start)
+                continue
+        merged.append((start, length))
+    return merged
+
+
+def _group_into_requests(spans: Iterable[Span], max_spans: int) -> list[list[Span]]:
+    """Return the spans in consecutive groups, of at most `max_spans` spans and `_REQUEST_BYTES` bytes each.
+
+    A span that is larger than that is a group by itself.
+    """
+    groups: list[list[Span]] = []
+    free_bytes = 0  # in the last group
+    for start, length in spans:
+        if length > free_bytes or len(groups[-1]) >= max_spans:
+            groups.append([])
+            free_bytes = _REQUEST_BYTES
+        groups[-1].append((start, length))
+        free_bytes -= length
+    return groups
+
+
+class _Request(NamedTuple):
+    """One request to a server.
+
+    Attributes:
+        spans: What it asks for.
+        reply: The bytes of each span, once they have come.
+    """
+
+    spans: Sequence[Span]
+    reply: Future[list[Bytes]]
+
+
+class _OrderedSpan(NamedTuple):
+    """One span of a request.
+
+    Attributes:
+        start: The position of its first byte in the file.
+        stop: The position after its last byte.
+        reply: The reply to the whole request.
+        index_in_reply: Which of the reply's entries holds this span's bytes.
+    """
+
+    start: int
+    stop: int
+    reply: Future[list[Bytes]]
+    index_in_reply: int
 
 
 class Order:
-    """Ranges of bytes that are on their way, or have come."""
+    """Spans that were asked for together, and whose bytes are on their way or have come.
 
-    def __init__(self, requests: Sequence[tuple[Sequence[Span], "Future[list[Bytes]]"]]) -> None:
-        self._parts = [(*span, reply, k) for spans, reply in requests for k, span in enumerate(spans)]
-        self._starts = [start for start, *_ in self._parts]
-        self.size = sum(length for _, length, *_ in self._parts)
+    The requests' spans must be in ascending order and must not overlap, as they are looked up by bisection.
 
-    def _part_with(self, start: int, length: int) -> int | None:
-        position = bisect_right(self._starts, start) - 1
-        return position if position >= 0 and start + length <= sum(self._parts[position][:2]) else None
+    Attributes:
+        size: The number of bytes, which is the memory that the order holds once they have come.
+    """
+
+    def __init__(self, requests: Sequence[_Request]) -> None:
+        self._spans: list[_OrderedSpan] = []
+        for request in requests:
+            for index, (start, length) in enumerate(request.spans):
+                self._spans.append(_OrderedSpan(start, start + length, reply=request.reply, index_in_reply=index))
+        self._starts = [span.start for span in self._spans]
+        self.size = sum(span.stop - span.start for span in self._spans)
 
     def __contains__(self, span: Span) -> bool:
-        return self._part_with(*span) is not None
+        return self._enclosing_span(span) is not None
 
-    def find(self, start: int, length: int) -> Bytes | None:
-        """Waits for the bytes, if they are among these."""
-        if (position := self._part_with(start, length)) is None:
+    def wait_for(self, span: Span) -> Bytes | None:
+        """Return the bytes of a span once they have come, or None at once if they are not all in this order."""
+        enclosing = self._enclosing_span(span)
+        if enclosing is None:
             return None
-        first, _, reply, k = self._parts[position]
-        return memoryview(reply.result()[k])[start - first : start - first + length]
+        start, length = span
+        offset = start - enclosing.start
+        data = enclosing.reply.result()[enclosing.index_in_reply]
+        return memoryview(data)[offset : offset + length]
+
+    def _enclosing_span(self, span: Span) -> _OrderedSpan | None:
+        """Return the ordered span that holds all of `span`, if there is one."""
+        start, length = span
+        position = bisect_right(self._starts, start) - 1
+        if position < 0 or start + length > self._spans[position].stop:
+            return None
+        return self._spans[position]
 
 
 class RemoteFile(Storage):
-    """A subclass makes the requests, and calls `_begin` once it knows the size."""
+    """A file on a server.
 
-    spans_a_request = 1
+    A subclass supplies `_fetch` and `max_spans_per_request`. Its constructor makes the first request, sets `size` and
+    `version`, and then calls `_finish_opening`.
+
+    Attributes:
+        orders: The bytes that are held or on their way. Reads are served from these where they can be. The first is
+            the file's start. Removing an order frees its memory.
+    """
 
     def __init__(self) -> None:
-        super().__init__(0)
-        self.orders: list[Order] = []  # reads are served from these where they can be
-        self._pool = ThreadPoolExecutor(_CONNECTIONS)
+        super().__init__(size=0)
+        self.orders: list[Order] = []
+        self._threads = ThreadPoolExecutor(_CONNECTIONS)
 
-    def _fetch(self, spans: Sequence[Span]) -> list[Bytes]:
+    @property
+    def max_spans_per_request(self) -> int:
+        """The number of spans that the server can be asked for at once."""
         raise NotImplementedError
 
-    def _begin(self, start: Bytes) -> None:
-        """Keeps the bytes from the file's start that the first request gave, and orders what is read next."""
+    def _fetch(self, spans: Sequence[Span]) -> list[Bytes]:
+        """Ask the server for these spans, and return all the bytes of each. Several threads call this at once."""
+        raise NotImplementedError
+
+    def _finish_opening(self, first_bytes: Bytes) -> None:
+        """Keep the file's start, which the first request gave, and order the spans that identify the file."""
         reply: Future[list[Bytes]] = Future()
-        reply.set_result([start])
-        self.orders.append(Order([([(0, len(start))], reply)]))
+        reply.set_result([first_bytes])
+        first_request = _Request(spans=[(0, len(first_bytes))], reply=reply)
+        self.orders.append(Order([first_request]))
         self.order(sampled_spans(self.size))
 
+    def read_ranges(self, spans: Sequence[Span]) -> list[Bytes]:
+        """Return the bytes of each span. Those that were not ordered are fetched together, and are not kept."""
+        held = [self._read_from_orders(span) for span in spans]
+        missing_spans = [span for span, data in zip(spans, held, strict=True) if data is None]
+        extra_order = self._send_requests(missing_spans)
+
+        contents: list[Bytes] = []
+        for span, data in zip(spans, held, strict=True):
+            if data is None:
+                data = extra_order.wait_for(span)
+            if data is None:  # the span is empty, or reaches beyond the file's end
+                data = b""
+            contents.append(data)
+        return contents
+
     def expect(self, span: Span) -> None:
-        self.order([(span[0], min(span[1], self.size - span[0]))])
+        """Order a span, or as much of it as lies before the file's end."""
+        start, length = span
+        self.order([(start, min(length, self.size - start))])
 
     def order(self, spans: Iterable[Span]) -> Order:
-        """Starts to fetch the ranges. They are held until the order is taken out of `orders`."""
-        self.orders.append(order := self._send(span for span in spans if span not in self.orders[0]))
-        return order
+        """Start to fetch the spans, and return their order. They are held until it is taken out of `orders`."""
+        file_start = self.orders[0]
+        new_spans = [span for span in spans if span not in file_start]
+        new_order = self._send_requests(new_spans)
+        self.orders.append(new_order)
+        return new_order
 
     def refresh(self) -> None:
-        """Makes later reads ask the server again, unless one reply gave the whole file."""
-        self.orders = [order for order in self.orders[:1] if order.size == self.size]
+        """Make later reads ask the server again, so that they show whether the file has changed.
 
-    def _send(self, spans: Iterable[Span]) -> Order:
-        # A gap is worth reading if it saves a request, and hardly so if it saves only a range in one.
-        within = ((start, min(length, self.size - start)) for start, length in spans if length and start < self.size)
-        groups: list[list[Span]] = []
-        room = 0
-        for span in merged(within, 2**12 if self.spans_a_request > 1 else 2**18):
-            if span[1] > room or len(groups[-1]) >= self.spans_a_request:
-                groups.append([])
-                room = _REQUEST_BYTES
-            groups[-1].append(span)
-            room -= span[1]
-        return Order([(group, self._pool.submit(self._fetch, group)) for group in groups])
-
-    def _held(self, span: Span) -> Bytes | None:
-        return next((data for order in self.orders if (data := order.find(*span)) is not None), None)
-
-    def read_ranges(self, spans: Sequence[Span]) -> list[Bytes]:
-        found = [self._held(span) for span in spans]
-        rest = self._send(span for span, data in zip(spans, found, strict=True) if data is None)
-        return [data or rest.find(*span) or b"" for span, data in zip(spans, found, strict=True)]
+        If the first reply gave the whole file, that is kept: all that was read then came from one state of the file.
+        """
+        if self.orders and self.orders[0].size == self.size:
+            self.orders = [self.orders[0]]
+        else:
+            self.orders = []
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        """Cancel the requests that have not begun, wait for the others, and free the bytes that are held."""
+        self._threads.shutdown(cancel_futures=True)
         self.orders = []
         super().close()
+
+    def _read_from_orders(self, span: Span) -> Bytes | None:
+        """Return a span's bytes from the first order that has them all, or None if there is no such order."""
+        for order in self.orders:
+            data = order.wait_for(span)
+            if data is not None:
+                return data
+        return None
+
+    def _send_requests(self, spans: Iterable[Span]) -> Order:
+        """Start to fetch what lies in the file of these spans, in as few requests as is worthwhile."""
+        spans_in_file = []
+        for start, length in spans:
+            if length and start < self.size:
+                spans_in_file.append((start, min(length, self.size - start)))
+
+        max_spans = self.max_spans_per_request
+        max_gap = _GAP_TO_SAVE_A_SPAN_BYTES if max_spans > 1 else _GAP_TO_SAVE_A_REQUEST_BYTES
+        merged_spans = _merge_spans(spans_in_file, max_gap)
+
+        requests = []
+        for group in _group_into_requests(merged_spans, max_spans):
+            reply = self._threads.submit(self._fetch, group)
+            requests.append(_Request(spans=group, reply=reply))
+        return Order(requests)
