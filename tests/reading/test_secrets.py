@@ -10,6 +10,8 @@ import taubr
 from taubr.config.document import parse_document
 from taubr.config.loading import load_config
 from taubr.redaction import redacted, shown
+from taubr.warnings.codes import UNCODED
+from taubr.warnings.warning import CodedWarning
 
 from support import CONFIG, PROJECT, config, refusal
 
@@ -68,10 +70,12 @@ def test_a_url_in_bad_yaml_or_in_place_of_the_config():
 @pytest.mark.usefixtures("samples")
 def test_a_counts_file_that_holds_secrets_does_not_pass_them_on():
     counts = taubr.count(CONFIG)
-    old = replace(counts, inputs=(replace(counts.inputs[0], path=URL),), skipped=(URL,), warnings=(f"{URL} is bad",))
+    warning = CodedWarning.from_text(UNCODED, f"{URL} is bad")
+    old = replace(counts, inputs=(replace(counts.inputs[0], path=URL),), skipped=(URL,), warnings=(warning,))
     taubr.save_counts(old, "old.root")
     read = taubr.load_counts("old.root")
-    assert (read.inputs[0].path, read.skipped, read.warnings) == (SHOWN, (SHOWN,), (f"{SHOWN} is bad",))
+    assert (read.inputs[0].path, read.skipped) == (SHOWN, (SHOWN,))
+    assert [warning.text for warning in read.warnings] == [f"{SHOWN} is bad"]
 
 
 def test_an_old_result_that_holds_secrets_is_saved_again_without_them():
