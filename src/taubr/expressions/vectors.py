@@ -1,29 +1,42 @@
-"""The methods of a stored four-vector, as formulas of its members."""
+"""The methods of a stored four-vector, such as Pt(), written as expressions of the vector's members."""
 
 from collections.abc import Callable
 
-# By lower-case name.
-METHODS = {name: name for name in ("pt", "eta", "phi", "m", "p", "e", "px", "py", "pz")} | {"mass": "m", "energy": "e"}
+# The quantity that each method gives, by the method's name in lower case.
+METHODS = {
+    "pt": "pt",
+    "eta": "eta",
+    "phi": "phi",
+    "m": "m",
+    "p": "p",
+    "e": "e",
+    "px": "px",
+    "py": "py",
+    "pz": "pz",
+    "mass": "m",
+    "energy": "e",
+}
 
-# For each class, its members by the quantities that they hold.
-_MATH = {"px": "fX", "py": "fY", "pz": "fZ"}, {"pt": "fPt", "eta": "fEta", "phi": "fPhi"}
+# For each way of storing a four-vector, the member that holds each quantity. The first that a file has is used.
 _TLORENTZVECTOR = {"px": "fP.fX", "py": "fP.fY", "pz": "fP.fZ", "e": "fE"}
-_CLASSES = (
+_MATH_CARTESIAN = {"px": "fCoordinates.fX", "py": "fCoordinates.fY", "pz": "fCoordinates.fZ"}
+_MATH_CYLINDRICAL = {"pt": "fCoordinates.fPt", "eta": "fCoordinates.fEta", "phi": "fCoordinates.fPhi"}
+_STORED_FORMS = (
     _TLORENTZVECTOR,
-    *(
-        {quantity: f"fCoordinates.{member}" for quantity, member in (momentum | last).items()}
-        for momentum, energy in zip(_MATH, ("fT", "fE"), strict=True)
-        for last in ({"e": energy}, {"m": "fM"})
-    ),
-    {"pt": "pt", "eta": "eta", "phi": "phi", "m": "mass"},
+    {**_MATH_CARTESIAN, "e": "fCoordinates.fT"},  # ROOT::Math::PxPyPzEVector
+    {**_MATH_CARTESIAN, "m": "fCoordinates.fM"},  # ROOT::Math::PxPyPzMVector
+    {**_MATH_CYLINDRICAL, "e": "fCoordinates.fE"},  # ROOT::Math::PtEtaPhiEVector
+    {**_MATH_CYLINDRICAL, "m": "fCoordinates.fM"},  # ROOT::Math::PtEtaPhiMVector
+    {"pt": "pt", "eta": "eta", "phi": "phi", "m": "mass"},  # plain members, as in NanoAOD
 )
 
-# Along the beam, ROOT::Math gives eta as pz + 22756 with the sign of pz, and TLorentzVector as 1e11.
+# The quantities that are not stored. A formula may use the stored ones, and those that come before it.
+# Along the beam eta is infinite. ROOT::Math gives |pz| + 22756 there, and TLorentzVector 1e11, with the sign of pz.
 _FROM_CARTESIAN = {
     "pt": "sqrt({px}**2 + {py}**2)",
     "p": "sqrt({px}**2 + {py}**2 + {pz}**2)",
     "phi": "{pt} == 0 ? 0 : atan2({py}, {px})",
-    "eta": "{pt} == 0 ? {along_beam} * (({pz} > 0) - ({pz} < 0)) : asinh({pz} / {pt})",
+    "eta": "{pt} == 0 ? {eta_along_beam} * (({pz} > 0) - ({pz} < 0)) : asinh({pz} / {pt})",
 }
 _FROM_CYLINDRICAL = {
     "px": "{pt} * cos({phi})",
@@ -31,24 +44,42 @@ _FROM_CYLINDRICAL = {
     "pz": "{pt} == 0 ? {eta} - max(min({eta}, 22756), -22756) : {pt} * sinh({eta})",
     "p": "{pt} == 0 ? abs({pz}) : {pt} * cosh({eta})",
 }
-# A negative mass stands for a negative square.
-_MASS = {"m2": "{e}**2 - {p}**2", "m": "{m2} < 0 ? -sqrt(-{m2}) : sqrt({m2})"}
-_ENERGY = {"e": "sqrt(max({p}**2 + {m} * abs({m}), 0))"}
+# As in ROOT, a negative mass stands for a negative square.
+_MASS_FROM_ENERGY = {"m2": "{e}**2 - {p}**2", "m": "{m2} < 0 ? -sqrt(-{m2}) : sqrt({m2})"}
+_ENERGY_FROM_MASS = {"e": "sqrt(max({p}**2 + {m} * abs({m}), 0))"}
 
 
-def formula_of(call: str, has: Callable[[str], bool]) -> str | None:
-    """None unless the call's object is stored as a four-vector.
+def method_expression(call: str, has_branch: Callable[[str], bool]) -> str | None:
+    """Return the expression that a method stands for, or None if its object is not stored as a four-vector.
 
-    >>> formula_of("tau.Px()", lambda branch: branch.startswith("tau.") and branch[4:].islower())
+    >>> method_expression("tau.Px()", lambda name: name in ("tau.pt", "tau.eta", "tau.phi", "tau.mass"))
     '(`tau.pt` * cos(`tau.phi`))'
+
+    Args:
+        call: The object and one of `METHODS`, such as "tau.Px()".
+        has_branch: Says whether the tree has a branch of a given name.
     """
     vector, _, method = call.removesuffix("()").rpartition(".")
-    members = next((kind for kind in _CLASSES if all(has(f"{vector}.{member}") for member in kind.values())), None)
+    members = _find_stored_form(vector, has_branch)
     if members is None:
         return None
-    known = {quantity: f"`{vector}.{member}`" for quantity, member in members.items()}
-    formulas = (_FROM_CARTESIAN if "px" in known else _FROM_CYLINDRICAL) | (_MASS if "e" in known else _ENERGY)
-    known["along_beam"] = "1e11" if members is _TLORENTZVECTOR else f"(abs({known.get('pz')}) + 22756)"
-    for quantity, formula in formulas.items():
-        known[quantity] = f"({formula.format(**known)})"
-    return known[METHODS[method.lower()]]
+
+    expressions = {quantity: f"`{vector}.{member}`" for quantity, member in members.items()}
+    if members is _TLORENTZVECTOR:
+        expressions["eta_along_beam"] = "1e11"
+    elif "pz" in members:
+        expressions["eta_along_beam"] = f"(abs({expressions['pz']}) + 22756)"
+
+    momentum_formulas = _FROM_CARTESIAN if "px" in members else _FROM_CYLINDRICAL
+    mass_or_energy_formulas = _MASS_FROM_ENERGY if "e" in members else _ENERGY_FROM_MASS
+    for quantity, formula in (momentum_formulas | mass_or_energy_formulas).items():
+        expressions[quantity] = f"({formula.format(**expressions)})"
+    return expressions[METHODS[method.lower()]]
+
+
+def _find_stored_form(vector: str, has_branch: Callable[[str], bool]) -> dict[str, str] | None:
+    """Return the first of the stored forms for which the tree has all the members, if there is one."""
+    for members in _STORED_FORMS:
+        if all(has_branch(f"{vector}.{member}") for member in members.values()):
+            return members
+    return None

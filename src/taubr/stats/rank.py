@@ -1,4 +1,4 @@
-"""Finding what makes a matrix singular."""
+"""Refusing a singular efficiency matrix, with the names of the modes and selections that make it so."""
 
 from collections.abc import Sequence
 
@@ -7,26 +7,63 @@ import numpy as np
 from taubr.errors import TaubrError, listed
 from taubr.stats.covariance import Floats
 
+# Both are guards against rounding.
+_ZERO_SINGULAR_VALUE = 1e-11  # relative to the largest
+_ZERO_COMPONENT = 1e-6  # of a unit vector
+
 
 def require_full_rank(matrix: Floats, selections: Sequence[str], modes: Sequence[str]) -> None:
-    """Refuse an efficiency matrix that does not determine every mode, and say which are to blame."""
-    unseen = [mode for mode, column in zip(modes, matrix.T, strict=True) if not column.any()]
-    if unseen:
+    """Refuse an efficiency matrix that does not determine every mode, and say which modes and selections are to blame.
+
+    The rank is the number of singular values above 1e-11 of the largest, once columns and rows are scaled alike.
+
+    Args:
+        matrix: The efficiencies, shape (selections, modes).
+        selections: The names of its rows.
+        modes: The names of its columns.
+
+    Raises:
+        TaubrError: If the rank is less than the number of modes.
+    """
+    unselected_modes = [mode for mode, column in zip(modes, matrix.T, strict=True) if not column.any()]
+    if unselected_modes:
         raise TaubrError(
-            f"the efficiency matrix is singular: no selection takes any MC of {listed(unseen)}. "
+            f"the efficiency matrix is singular: no selection takes any MC of {listed(unselected_modes)}. "
             "Add a selection for each such mode, or give it a `fixed` value."
         )
-    # Units of rows and columns do not bear on the rank.
-    balanced = matrix / np.abs(matrix).max(axis=0)
-    balanced /= np.where(balanced.any(axis=1), np.abs(balanced).max(axis=1), 1)[:, None]
-    values = np.linalg.svd(balanced, compute_uv=False)
-    rank = int((values > 1e-11 * values[0]).sum())
+
+    balanced = _balance(matrix)
+    singular_values = np.linalg.svd(balanced, compute_uv=False)
+    rank = np.count_nonzero(singular_values > _ZERO_SINGULAR_VALUE * singular_values[0])
     if rank == len(modes):
         return
-    left, _, right = np.linalg.svd(balanced)
-    alike = [mode for mode, parts in zip(modes, right[rank:].T, strict=True) if np.abs(parts).max() > 1e-6]
-    repeated = [name for name, parts in zip(selections, left[:, rank:], strict=True) if np.abs(parts).max() > 1e-6]
+
+    # The singular vectors beyond the rank are the combinations of selections, and of modes, that vanish.
+    left_vectors, _, right_vectors = np.linalg.svd(balanced)
+    degenerate_modes = _names_involved(modes, right_vectors[rank:].T)
+    redundant_selections = _names_involved(selections, left_vectors[:, rank:])
     raise TaubrError(
-        f"the efficiency matrix is singular: the modes {listed(alike)} cannot be told apart, and the selections "
-        f"{listed(repeated)} are empty or follow from one another. Merge or fix those modes, or change the selections."
+        f"the efficiency matrix is singular: the modes {listed(degenerate_modes)} cannot be told apart, and the "
+        f"selections {listed(redundant_selections)} are empty or follow from one another. Merge or fix those modes, or "
+        "change the selections."
     )
+
+
+def _balance(matrix: Floats) -> Floats:
+    """Return the matrix with each column, and then each row that is not empty, scaled to a largest magnitude of 1.
+
+    The units of rows and columns do not bear on the rank, so a mode with tiny efficiencies must not look singular.
+    """
+    balanced: Floats = matrix / np.abs(matrix).max(axis=0)
+    row_scales = np.where(balanced.any(axis=1), np.abs(balanced).max(axis=1), 1)
+    balanced /= row_scales[:, None]
+    return balanced
+
+
+def _names_involved(names: Sequence[str], null_vectors: Floats) -> list[str]:
+    """Return the names that have a component in any of the null vectors, which have shape (names, vectors)."""
+    involved = []
+    for name, components in zip(names, null_vectors, strict=True):
+        if np.abs(components).max() > _ZERO_COMPONENT:
+            involved.append(name)
+    return involved
