@@ -10,7 +10,7 @@ from taubr.reading.trees.tree import Tree
 
 from support import evaluate, needs, python
 
-pytestmark = needs(module="ROOT")
+pytestmark = [pytest.mark.slow, needs(module="ROOT")]
 
 SAME = [
     "2 && 1",
@@ -111,27 +111,27 @@ for entry in range(60):
         vector.push_back(value)
     tree.Fill()
 tree.Write()
-found = {}
+values = {}
 for text in json.loads(sys.argv[1]):
     formula = ROOT.TTreeFormula("f", text, tree)
     assert formula.GetNdim(), text
-    found[text] = []
+    values[text] = []
     for entry in range(60):
         tree.LoadTree(entry)
-        found[text].append([formula.EvalInstance(k) for k in range(formula.GetNdata())])
-print(json.dumps(found))
+        values[text].append([formula.EvalInstance(k) for k in range(formula.GetNdata())])
+print(json.dumps(values))
 """
 
 
 def test_values_agree_but_for_the_documented_differences():
-    theirs = json.loads(python("-c", SCRIPT, json.dumps([*SAME, *DIFFERENT])))
+    in_root = json.loads(python("-c", SCRIPT, json.dumps([*SAME, *DIFFERENT])))
     with RootFile("tree.root") as file:
         read = Tree(file, "T").columns(range(60))
-        ours = {text: evaluate(text, read, 60) for text in theirs}
+        in_taubr = {text: evaluate(text, read, 60) for text in in_root}
     differing = []
     for text in SAME:
-        rows = [row if isinstance(row, list) else [] if row is None else [row] for row in ours[text]]
-        if [list(map(float, row)) for row in rows] != [pytest.approx(row, rel=1e-12) for row in theirs[text]]:
-            differing.append((text, rows[:4], theirs[text][:4]))
+        rows = [row if isinstance(row, list) else [] if row is None else [row] for row in in_taubr[text]]
+        if [list(map(float, row)) for row in rows] != [pytest.approx(row, rel=1e-12) for row in in_root[text]]:
+            differing.append((text, rows[:4], in_root[text][:4]))
     assert differing == []
-    np.testing.assert_equal({text: (theirs[text][0][0], float(ours[text][0])) for text in DIFFERENT}, DIFFERENT)
+    np.testing.assert_equal({text: (in_root[text][0][0], float(in_taubr[text][0])) for text in DIFFERENT}, DIFFERENT)

@@ -229,8 +229,8 @@ def test_the_other_candidate(text, expected):
 def test_collections_as_nanoevents_holds_them():
     taus = [[{"pt": 3.0, "eta": 0.0, "phi": 0.0, "mass": 4.0}], []]
     events = ArraysInMemory(ak.Array({"Tau": taus, "run": [1, 2]}))
-    found = {text: evaluate(text, events.read, 2, has=events.has) for text in ("nTau", "Tau_pt", "Tau[0].E()")}
-    assert found == {"nTau": [1, 0], "Tau_pt": [[3], []], "Tau[0].E()": [5, None]}
+    evaluated = {text: evaluate(text, events.read, 2, has=events.has) for text in ("nTau", "Tau_pt", "Tau[0].E()")}
+    assert evaluated == {"nTau": [1, 0], "Tau_pt": [[3], []], "Tau[0].E()": [5, None]}
     assert not any(map(events.has, ("nrun", "nJet", "Tau_charge")))
 
 

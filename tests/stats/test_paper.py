@@ -24,8 +24,8 @@ TABLE_2 = [
 # The heading of Table 2 says 1e-4, but its values are in units of 1.
 @pytest.mark.parametrize(("matrix", "table", "unit"), [(WELL, TABLE_1, 1e-4), (NEAR, TABLE_2, 1)])
 def test_the_analytic_columns_of_the_tables(matrix, table, unit):
-    found = stats.inverse_covariance(matrix, 0.01 * matrix).reshape(4, 4) / unit
-    np.testing.assert_allclose(found, table, rtol=0, atol=5.0001e-4)
+    computed = stats.inverse_covariance(matrix, 0.01 * matrix).reshape(4, 4) / unit
+    np.testing.assert_allclose(computed, table, rtol=0, atol=5.0001e-4)
 
 
 def test_appendix_b():
@@ -48,8 +48,8 @@ def test_the_ten_sigma_test():
 
 def test_the_significance_survives_an_underflow():
     matrix = 1e-3 * np.eye(400)
-    found = stats.determinant(matrix, 1e-3 * matrix)
-    assert (found.value, found.significance) == (0, pytest.approx(50))
+    computed = stats.determinant(matrix, 1e-3 * matrix)
+    assert (computed.value, computed.significance) == (0, pytest.approx(50))
 
 
 def determinant_by_elimination(rows):
@@ -64,8 +64,8 @@ def determinant_by_elimination(rows):
 def test_against_uncertainties(size, correlated):
     rng = np.random.default_rng(size)
     matrix, fractions = rng.random((size, size)) / size + np.eye(size), rng.random(size)
-    roots = [1e-3 * rng.normal(size=(n, n)) for n in (size**2, size)]
-    of_matrix, of_fractions = (root @ root.T for root in roots)
+    factors = [1e-3 * rng.normal(size=(n, n)) for n in (size**2, size)]
+    of_matrix, of_fractions = (factor @ factor.T for factor in factors)
     of_matrix = of_matrix if correlated else np.diag(np.diag(of_matrix))
     given = of_matrix.reshape((size,) * 4) if correlated else np.sqrt(np.diag(of_matrix)).reshape(size, size)
 
@@ -76,8 +76,8 @@ def test_against_uncertainties(size, correlated):
 
     np.testing.assert_allclose(stats.inverse_covariance(matrix, given).reshape(expected.shape), expected, atol=1e-15)
     np.testing.assert_allclose(stats.inverse_variances(matrix, given).ravel(), np.diag(expected), rtol=1e-9)
-    found = stats.ratio_covariance(matrix, given, fractions, of_fractions)
-    np.testing.assert_allclose(found, uncertainties.covariance_matrix(ratios), atol=1e-15)
+    computed = stats.ratio_covariance(matrix, given, fractions, of_fractions)
+    np.testing.assert_allclose(computed, uncertainties.covariance_matrix(ratios), atol=1e-15)
     assert stats.determinant(matrix, given).error == pytest.approx(
         determinant_by_elimination(elements).std_dev, rel=1e-9
     )
