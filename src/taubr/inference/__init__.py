@@ -1,1 +1,10 @@
-"""Estimators and intervals, as plain functions of the model."""
+"""Estimators and intervals, as plain functions of the model.
+
+analysis.py     chooses the fit, and gives the solution with all its errors
+linear/         the default fit: the paper's inversion, or least squares
+likelihood/     `fit: likelihood`
+limits/         intervals and upper limits from the likelihood
+systematics.py  each systematic's shift
+toys.py         pseudo-experiments
+differences.py  the difference between two results from the same events, for cross-checks and scans
+"""

@@ -1,9 +1,9 @@
-"""Counts -> Model -> the solution with its errors."""
+"""Counts -> Model -> the solution with its errors, by the fit that the config asks for."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from taubr.inference.linear.propagation import Errors, propagate
 from taubr.inference.linear.roots import solve_with_other_solutions
 from taubr.inference.systematics import SystematicEffect, profiled_systematics, solve_under_systematics
 from taubr.model.building.builder import Builder
+from taubr.model.error_sources import DATA_STAT
 from taubr.model.model import Model, Observed
 from taubr.model.pairs import PairEfficiency
 from taubr.stats.covariance import Floats, transformed
@@ -21,144 +22,233 @@ from taubr.stats.covariance import Floats, transformed
 if TYPE_CHECKING:
     from taubr.inference.likelihood.fitting import Fit
 
-_SEEN = 0.01  # of the mean information that a selection has on a ratio
+# A blind search hides a selection that has this much of the mean information that one has on the sought ratio. It is a
+# judgement: a selection with less could show a signal only if that were far beyond discovery in the others.
+_SHOWS_SIGNAL = 0.01
+
+
+class ModelAndData(NamedTuple):
+    """A model with the data that it is compared with."""
+
+    model: Model
+    data: Observed
 
 
 @dataclass(frozen=True)
 class Problem:
-    """What there is to solve, with the full correlations and without."""
+    """What there is to solve.
+
+    Attributes:
+        periods: Each period's counts with its config.
+        full: The model and the data with all correlations.
+        independent: The same under `correlations: none`. Every result quotes those errors too.
+        rows: The rows of the selections to use.
+        hidden: The rows whose data a blind search has put aside.
+    """
 
     periods: Sequence[Totals]
-    full: tuple[Model, Observed]
-    independent: tuple[Model, Observed]
-    rows: list[int]  # of the selections to use
-    hidden: tuple[int, ...] = ()  # rows whose data a blind search has put aside
+    full: ModelAndData
+    independent: ModelAndData
+    rows: list[int]
+    hidden: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, periods: Sequence[Totals]) -> "Problem":
-        both = []
-        for independent in (False, True):
-            builder = Builder(periods, independent)
-            # Between periods the systematics are in the weights, and so bear on the other kind of errors too.
-            is_used = independent == (periods[0].config.correlations == "none") or len(periods) > 1
-            model = builder.model(with_systematics=is_used)
-            both.append((model, builder.data(model)))
+        """Return the problem of these periods."""
+        full = _build(periods, independent=False)
+        independent = _build(periods, independent=True)
         # Which selections are redundant shows only in the correlations, even where those are then ignored.
-        return cls(periods, both[0], both[1], informative_rows(*both[0]))
+        return cls(periods, full, independent, informative_rows(full.model, full.data))
 
     def with_counts(self, counts: Floats, values: Floats) -> "Problem":
-        """With other data, whose covariance is that predicted at these parameters."""
-        both = []
-        for model, data in (self.full, self.independent):
+        """Return the problem with other data, of shape (rows,), whose covariance is that predicted at `values`."""
+
+        def with_other_data(model: Model, data: Observed) -> ModelAndData:
+            """Return one of the two models with those data. Given fractions keep their covariance."""
             covariance = data.covariance.copy()
-            for totals, (period, span) in zip(self.periods, model.spans(), strict=True):
+            for totals, (period, rows) in zip(self.periods, model.spans(), strict=True):
                 if not totals.config.fractions:
-                    covariance[span, span] = period.data_covariance(values, len(model.modes), exactly=True)
-            both.append((model, Observed(counts, covariance)))
-        return replace(self, full=both[0], independent=both[1], rows=informative_rows(*both[0]))
+                    covariance[rows, rows] = period.data_covariance(values, len(model.modes), exactly=True)
+            return ModelAndData(model, Observed(counts, covariance))
+
+        full = with_other_data(*self.full)
+        independent = with_other_data(*self.independent)
+        return replace(self, full=full, independent=independent, rows=informative_rows(full.model, full.data))
+
+
+def _build(periods: Sequence[Totals], independent: bool) -> ModelAndData:
+    """Return the model and the data, with all correlations or without."""
+    is_asked_for = independent == (periods[0].config.correlations == "none")
+    # The other model needs the systematics only between periods, where they are in the fit's weights.
+    builder = Builder(periods, independent)
+    model = builder.model(with_systematics=is_asked_for or len(periods) > 1)
+    return ModelAndData(model, builder.data(model))
 
 
 @dataclass(frozen=True)
 class Solved:
+    """A solved analysis. Its modes include the fixed ones.
+
+    Attributes:
+        problem: What was solved.
+        solution: The solution.
+        other_solutions: The ratios of any other solutions that the data allow.
+        data: The data that were used.
+        errors: The errors from every source but the systematics.
+        systematics: The effect of each systematic.
+        fit: The likelihood fit, or None for the default one.
+    """
+
     problem: Problem
     solution: Solution
-    other_solutions: list[Floats]  # the ratios of any other solutions
+    other_solutions: list[Floats]
     data: Observed
     errors: Errors
     systematics: list[SystematicEffect]
-    fit: "Fit | None" = None  # under `fit: likelihood`
-
-    @property
-    def data_as_solved(self) -> Observed:
-        """Data for which the solution's equations hold. A likelihood's bounds and pulls are not in those."""
-        if self.fit is None:
-            return self.data
-        basis, values = np.linalg.pinv(self.fit.likelihood.rows.basis), self.solution.values
-        covariance = transformed(np.asarray(basis, float), self.fit.row_covariances["data_stat"])
-        return Observed(self.solution.model.expected(values)[0], covariance)
+    fit: "Fit | None" = None
 
     @cached_property
     def sources(self) -> dict[str, Floats]:
+        """The covariance of the ratios from each source of error, of shape (modes, modes)."""
         return self.errors.sources | self._systematic_covariances
 
     @cached_property
-    def _systematic_covariances(self) -> dict[str, Floats]:
-        return {source: shifts.T @ shifts for source, shifts in self.systematic_shifts.items()}
+    def covariance(self) -> Floats:
+        """The total covariance of the ratios, of shape (modes, modes)."""
+        return np.asarray(np.sum(list(self.sources.values()), axis=0))
 
     @property
     def systematic_shifts(self) -> dict[str, Floats]:
-        """By source, rows over all modes whose outer products sum to each systematic's covariance."""
-        return {effect.source: effect.shifts[:, : len(self.solution.ratios)] for effect in self.systematics}
+        """By source, rows whose outer products sum to each systematic's covariance, of shape (rows, modes)."""
+        modes = len(self.solution.ratios)
+        return {effect.source: effect.shifts[:, :modes] for effect in self.systematics}
 
     @cached_property
-    def covariance(self) -> Floats:
-        """Of all modes."""
-        return np.asarray(np.sum(list(self.sources.values()), axis=0))
+    def _systematic_covariances(self) -> dict[str, Floats]:
+        """By source, each systematic's covariance of the ratios."""
+        return {source: shifts.T @ shifts for source, shifts in self.systematic_shifts.items()}
+
+    @property
+    def data_as_solved(self) -> Observed:
+        """Data for which the solution's equations hold, as toys need them.
+
+        A likelihood's bounds and pulls are not in those equations, so there these are the expected counts.
+        """
+        if self.fit is None:
+            return self.data
+        to_model_rows = np.asarray(np.linalg.pinv(self.fit.likelihood.rows.basis), float)
+        expected, _ = self.solution.model.expected(self.solution.values)
+        return Observed(expected, transformed(to_model_rows, self.fit.row_covariances[DATA_STAT]))
 
     def covariance_if_independent(self) -> Floats:
+        """Return the total covariance that `correlations: none` would give. The systematics keep their shifts."""
         if self.solution.model.diagonal_fractions:
             return self.covariance
         model, data = self.problem.independent
-        if self.fit:  # the same estimator, to first order
-            alike = replace(self.solution, equations=replace(self.solution.equations, model=model))
-            means = model.expected(self.fit.filled.x[: len(alike.values)])[0]
-            of_empty = np.diag(means * ~data.covariance.any(axis=1) * (data.counts == 0))
-            errors = propagate(alike, replace(data, covariance=data.covariance + of_empty))
+        if self.fit is None:
+            solution = solve(model, data, self.problem.rows, self.solution.values)
         else:
-            errors = propagate(solve(model, data, self.problem.rows, self.solution.values), data)
-        return np.asarray(np.sum(list((errors.sources | self._systematic_covariances).values()), axis=0))
+            # The same weights give the same estimator, to first order. An empty selection takes its mean as variance.
+            solution = replace(self.solution, equations=replace(self.solution.equations, model=model))
+            means, _ = model.expected(self.fit.filled.x[: len(solution.values)])
+            is_empty = ~data.covariance.any(axis=1) & (data.counts == 0)
+            data = replace(data, covariance=data.covariance + np.diag(means * is_empty))
+        sources = propagate(solution, data).sources | self._systematic_covariances
+        return np.asarray(np.sum(list(sources.values()), axis=0))
 
     def error_of(self, gradient: Floats) -> float:
-        """Of a function of the parameters, such as N, from all sources."""
-        moves = np.vstack([np.zeros_like(gradient), *(effect.shifts for effect in self.systematics)]) @ gradient
-        return float(np.sqrt(max(float(gradient @ self.errors.of_parameters @ gradient + moves @ moves), 0)))
+        """Return the total error of a function of the parameters, such as N, from its gradient."""
+        variance = float(gradient @ self.errors.of_parameters @ gradient)
+        for effect in self.systematics:
+            shifts = effect.shifts @ gradient
+            variance += float(shifts @ shifts)
+        return float(np.sqrt(max(variance, 0)))
 
 
 def analyse(problem: Problem) -> Solved:
-    configs = [totals.config for totals in problem.periods]
-    model, data = problem.independent if configs[0].correlations == "none" else problem.full
-
-    if configs[0].uses_likelihood:
-        solved = _by_likelihood(problem)
-        sought = [column for column, mode in enumerate(configs[0].modes.values()) if mode.limit and configs[0].blind]
-        return _by_likelihood(_without_signal(solved, sought)) if sought else solved
-    solution, *rivals = _solutions(model, data, problem.rows)
-    errors = propagate(solution, data)
-    systematics = solve_under_systematics(solution, data, problem.rows)
-    return Solved(problem, solution, [rival.ratios for rival in rivals], data, errors, systematics)
+    """Solve a problem by the fit that its config asks for."""
+    config = problem.periods[0].config
+    if not config.uses_likelihood:
+        return _solve_by_default_fit(problem)
+    solved = _solve_by_likelihood(problem)
+    sought = [position for position, mode in enumerate(config.modes.values()) if mode.limit]
+    if config.blind and sought:
+        return _solve_by_likelihood(_with_signal_region_hidden(solved, sought))
+    return solved
 
 
-def _without_signal(solved: Solved, sought: list[int]) -> Problem:
-    """For a blind search, whose errors and chi2 would tell its events: the backgrounds stand in where it is seen."""
-    model, values, counts = solved.solution.model, solved.solution.model.nominal, solved.data.counts.copy()
-    values[model.free], values[sought] = solved.solution.values[model.free], 0
-    (expected, slopes), hidden = model.expected(values), list[int]()
-    for _, span in model.spans():
-        seen = slopes[span][:-1, sought] ** 2 / (np.abs(expected[span][:-1, None]) + 1)
-        own = span.start + np.flatnonzero((seen > _SEEN * seen.sum(axis=0) / len(seen)).any(axis=1))
-        counts[span.stop - 1] += (expected - counts)[own].sum()
-        counts[own], hidden = expected[own], [*hidden, *own.tolist()]
-    return replace(solved.problem.with_counts(counts, values), hidden=tuple(hidden))
+def _solve_by_default_fit(problem: Problem) -> Solved:
+    """Solve by inversion or least squares, and again under each variation of each systematic."""
+    is_independent = problem.periods[0].config.correlations == "none"
+    model, data = problem.independent if is_independent else problem.full
+    solution, *others = _linear_solutions(model, data, problem.rows)
+    return Solved(
+        problem=problem,
+        solution=solution,
+        other_solutions=[other.ratios for other in others],
+        data=data,
+        errors=propagate(solution, data),
+        systematics=solve_under_systematics(solution, data, problem.rows),
+    )
 
 
-def _solutions(model: Model, data: Observed, rows: list[int]) -> list[Solution]:
-    by_pair = [period.efficiency for period in model.periods if isinstance(period.efficiency, PairEfficiency)]
-    if not by_pair:  # only these can give several
-        return [solve(model, data, rows)]
-    solution, rivals = solve_with_other_solutions(model, data, rows, by_pair[0].partners.is_complete)
-    return [solution, *rivals]
+def _linear_solutions(model: Model, data: Observed, rows: list[int]) -> list[Solution]:
+    """Return the default fit's solution, and then any others that the data allow. Only `pairs` can give several."""
+    for period in model.periods:
+        if isinstance(period.efficiency, PairEfficiency):
+            solution, others = solve_with_other_solutions(model, data, rows, period.efficiency.partners.is_complete)
+            return [solution, *others]
+    return [solve(model, data, rows)]
 
 
-def _by_likelihood(problem: Problem) -> Solved:
+def _solve_by_likelihood(problem: Problem) -> Solved:
+    """Solve by the likelihood, starting from the default fit's solutions."""
     from taubr.inference.likelihood.solving import errors_of, fitted  # and with it scipy.optimize
 
     model, data = problem.full
     try:
         with np.errstate(all="ignore"):
-            starts = [solution.values for solution in _solutions(model, data, problem.rows)]
+            starts = [solution.values for solution in _linear_solutions(model, data, problem.rows)]
     except TaubrError:  # as with very few events
         starts = []
-    found, solution, rivals = fitted(model, data, problem.rows, starts)
-    errors, moves, response = errors_of(found, solution, data)
-    systematics = profiled_systematics(solution, moves, response)
-    return Solved(problem, solution, rivals, data, errors, systematics, found)
+    fit, solution, other_solutions = fitted(model, data, problem.rows, starts)
+    errors, shifts, response = errors_of(fit, solution, data)
+    return Solved(
+        problem=problem,
+        solution=solution,
+        other_solutions=other_solutions,
+        data=data,
+        errors=errors,
+        systematics=profiled_systematics(solution, shifts, response),
+        fit=fit,
+    )
+
+
+def _with_signal_region_hidden(solved: Solved, sought: list[int]) -> Problem:
+    """Return the problem with the prediction without signal in place of the data, wherever signal could be seen.
+
+    In a blind search even the errors and chi2 would tell how many events the signal region holds. A selection's
+    information on a ratio is (d expected / d B)^2 / (expected + 1).
+
+    Args:
+        solved: The analysis, solved with the real data.
+        sought: The positions of the modes that have a `limit`.
+    """
+    model = solved.solution.model
+    values = model.nominal
+    values[model.free] = solved.solution.values[model.free]
+    values[sought] = 0
+    expected, jacobian = model.expected(values)
+
+    counts = solved.data.counts.copy()
+    hidden: list[int] = []
+    for _, rows in model.spans():
+        preselection = rows.stop - 1
+        selections = slice(rows.start, preselection)
+        information = jacobian[selections][:, sought] ** 2 / (np.abs(expected[selections, None]) + 1)
+        shows_signal = (information > _SHOWS_SIGNAL * information.mean(axis=0)).any(axis=1)
+        signal_rows = rows.start + np.flatnonzero(shows_signal)
+        counts[preselection] += (expected - counts)[signal_rows].sum()  # which holds those events too
+        counts[signal_rows] = expected[signal_rows]
+        hidden += signal_rows.tolist()
+    return replace(solved.problem.with_counts(counts, values), hidden=tuple(hidden))

@@ -22,59 +22,93 @@ from taubr.model.model import Model
 from taubr.stats.covariance import Floats, correlation, standard_deviations, transformed
 
 _UNTOUCHED = 1e-4  # of a ratio's error: a difference that is known better is rounding, or of second order
-_DEGENERATE = 1e-3  # an eigenvalue of the differences' correlation
+_DEGENERATE = 1e-3  # an eigenvalue of the differences' correlation, under which second-order terms would dominate chi2
 
 
 @dataclass(frozen=True)
 class Difference:
-    """The check's ratios less the nominal ones, over the measured modes."""
+    """The check's ratios less the nominal ones, over the measured modes.
+
+    Attributes:
+        values: The differences.
+        covariance: Their covariance, with the data's own.
+        if_predicted: Their covariance with the data's as the model predicts it, which is better where few events differ.
+        nominal_errors: The errors of the nominal ratios.
+    """
 
     values: Floats
     covariance: Floats
-    if_predicted: Floats  # with the covariance that the model predicts for the data, for where few events differ
-    scale: Floats  # the nominal errors
+    if_predicted: Floats
+    nominal_errors: Floats
 
     def chi2(self, covariance: Floats) -> tuple[float, int]:
+        """Return chi2 of the differences from 0 under one of the two covariances, and its degrees of freedom.
+
+        Ratios that the check cannot move are left out, and so are combinations that hardly vary, such as their sum
+        under unitarity.
+        """
         errors = standard_deviations(covariance)
-        moving = errors > _UNTOUCHED * self.scale
-        variances, directions = np.linalg.eigh(correlation(covariance[np.ix_(moving, moving)]))
-        pulls, free = (self.values[moving] / errors[moving]) @ directions, variances > _DEGENERATE
-        return float(pulls[free] ** 2 @ (1 / variances[free])), int(free.sum())
+        can_move = errors > _UNTOUCHED * self.nominal_errors
+        pulls = self.values[can_move] / errors[can_move]
+        variances, directions = np.linalg.eigh(correlation(covariance[np.ix_(can_move, can_move)]))
+        independent_pulls = pulls @ directions
+        varies = variances > _DEGENERATE
+        return float(independent_pulls[varies] ** 2 @ (1 / variances[varies])), int(varies.sum())
 
 
 def problem_under(solved: Solved, check: str) -> Problem:
+    """Return what there is to solve under a cross-check, or under one value of a scan."""
     return Problem.of([Totals(totals.samples, under_check(totals.counts, check)) for totals in solved.problem.periods])
 
 
 def difference(nominal: Solved, problem: Problem, check: str) -> Difference:
-    other = analyse(problem)
-    model, values, periods = nominal.solution.model, nominal.solution.values, nominal.problem.periods
-    joint_totals = [Totals(totals.samples, jointly(totals.counts, check)) for totals in periods]
-    joint, modes = _joint_model(joint_totals, nominal.solution.ratios), len(model.modes)
-    response, measured, predicted = np.zeros((modes, joint.rows)), *np.zeros((2, joint.rows, joint.rows))
-    for totals, (period, span), (_, own) in zip(joint_totals, joint.spans(), model.spans(), strict=True):
-        response[:, span] = np.hstack([other.errors.response[:, own], -nominal.errors.response[:, own]])
-        measured[span, span] = predicted[span, span] = period.data_covariance(values, modes, exactly=True)
-        if totals.data is not None and not nominal.problem.hidden:
-            measured[span, span] = totals.data.covariance()[:-1, :-1]
-    of_samples = sample_covariances(error_sources(joint), values)
-    rest = transformed(response, np.sum(list(of_samples.values()), axis=0))
-    moves = other.errors.response @ constraint_shifts(other.solution.model, values)
-    moves -= nominal.errors.response @ constraint_shifts(model, values)
-    block = np.ix_(model.measured, model.measured)
-    as_measured, as_predicted = (
-        (transformed(response, V) + rest + moves @ moves.T)[block] for V in (measured, predicted)
+    """Solve a check's problem, and return its difference from the nominal result."""
+    checked = analyse(problem)
+    model = nominal.solution.model
+    values = nominal.solution.values
+    modes = len(model.modes)
+    joint_totals = [Totals(totals.samples, jointly(totals.counts, check)) for totals in nominal.problem.periods]
+    joint = _joint_model(joint_totals, nominal.solution.ratios)
+
+    response = np.zeros((modes, joint.rows))  # (R', -R)
+    predicted_data = np.zeros((joint.rows, joint.rows))
+    measured_data = np.zeros((joint.rows, joint.rows))
+    for totals, (period, joint_rows), (_, rows) in zip(joint_totals, joint.spans(), model.spans(), strict=True):
+        response[:, joint_rows] = np.hstack([checked.errors.response[:, rows], -nominal.errors.response[:, rows]])
+        predicted_data[joint_rows, joint_rows] = period.data_covariance(values, modes, exactly=True)
+        if totals.data is None or nominal.problem.hidden:  # there are no data, or a blind search must not use them
+            measured_data[joint_rows, joint_rows] = predicted_data[joint_rows, joint_rows]
+        else:
+            measured_data[joint_rows, joint_rows] = totals.data.covariance()[:-1, :-1]
+
+    of_samples = sample_covariances(error_sources(joint), values)  # the MC and the backgrounds
+    from_samples = transformed(response, np.sum(list(of_samples.values()), axis=0))
+    checked_shifts = checked.errors.response @ constraint_shifts(checked.solution.model, values)
+    nominal_shifts = nominal.errors.response @ constraint_shifts(model, values)
+    shifts = checked_shifts - nominal_shifts
+    without_data = from_samples + shifts @ shifts.T
+
+    measured_block = np.ix_(model.measured, model.measured)
+    return Difference(
+        values=(checked.solution.ratios - nominal.solution.ratios)[model.measured],
+        covariance=(transformed(response, measured_data) + without_data)[measured_block],
+        if_predicted=(transformed(response, predicted_data) + without_data)[measured_block],
+        nominal_errors=standard_deviations(nominal.covariance)[model.measured],
     )
-    change, errors = other.solution.ratios - nominal.solution.ratios, standard_deviations(nominal.covariance)
-    return Difference(change[model.measured], as_measured, as_predicted, errors[model.measured])
 
 
-def _joint_model(totals: list[Totals], ratios: Floats) -> Model:
-    """For its covariances at these ratios."""
-    model, periods = Builder(totals, independent=False).model(with_systematics=False).without_systematics(), []
+def _joint_model(joint_totals: list[Totals], ratios: Floats) -> Model:
+    """Return a model whose rows are the check's and then the nominal ones. It serves only for their covariances.
+
+    To that model the check's preselection is one more selection, so it is divided here by sum(shares) at these ratios,
+    as the model itself does in its last row.
+    """
+    model = Builder(joint_totals, independent=False).model(with_systematics=False).without_systematics()
+    periods = []
     for period in model.periods:
+        preselection_of_check = len(period.selections)
         factors = np.ones_like(period.efficiency.mean)
-        factors[len(period.selections)] /= period.shares(ratios).sum() or 1  # as the model does in its last row
+        factors[preselection_of_check] /= period.shares(ratios).sum() or 1
         selections = (*period.selections, "", *period.selections)
         periods.append(replace(period, selections=selections, efficiency=period.efficiency.scaled(factors)))
     return replace(model, periods=tuple(periods))

@@ -10,16 +10,31 @@ from taubr.model.error_sources import ErrorSource, error_sources, sample_covaria
 from taubr.model.model import Model, Observed
 from taubr.stats.covariance import Floats, MatrixCovariance, square_root
 
-_ELEMENTS_PER_BATCH = 1_000_000
+_ELEMENTS_PER_BATCH = 1_000_000  # of the toys' efficiency matrices, which keeps each array under 10 MB
 
 
 def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], count: int, seed: int) -> Floats:
-    """The measured modes' ratios, one row a toy; NaN where a toy has no solution.
+    """Return the measured modes' ratios in each toy, of shape (count, measured modes); NaN where one has no solution.
 
-    The systematic `shifts` and the corrections are added linearly, and a fit's weights are held.
+    A toy draws the efficiencies, the counts and the outside numbers, and solves the same equations. So a fit's weights
+    are held. The corrections act linearly on the counts, and the systematics linearly on the ratios.
+
+    Args:
+        solution: The nominal solution.
+        data: Data for which its equations hold.
+        shifts: The change of all modes' ratios for one sigma of each independent systematic, each of shape (modes,).
+        count: The number of toys.
+        seed: The seed of the random numbers.
     """
-    model, rng = solution.model, np.random.default_rng(seed)
+    model = solution.model
+    modes = len(model.modes)
+    rng = np.random.default_rng(seed)
     sources = [source for source in error_sources(model, data.covariance) if not source.is_solved_again]
+
+    counts_factor = square_root(_covariance_of_counts(solution, data, sources))  # (rows, draws)
+    mc_covariances = [period.efficiency.covariance(solution.ratios) for period in model.periods]
+    systematic_shifts = np.array(list(shifts)).reshape(-1, modes)
+
     # A background's scale is drawn with the counts. The other parameters are drawn themselves.
     errors = np.zeros(len(model.parameters))
     for source in sources:
@@ -27,54 +42,71 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
             errors[source.parameters] = source.parameter_errors
     of_decays = sorted({position for period in model.periods for position in period.decays.parameters})
     others = [position for position in np.flatnonzero(errors).tolist() if position not in model.fixed + of_decays]
-    counts_root = square_root(_counts_covariance(solution, data, sources))
-    spreads = [period.efficiency.covariance(solution.ratios) for period in model.periods]
-    systematics = np.array(list(shifts)).reshape(-1, len(model.modes))
+
     toys = np.empty((count, len(model.measured)))
-    batch = max(1, _ELEMENTS_PER_BATCH // (model.rows * len(model.modes)))
+    batch = max(1, _ELEMENTS_PER_BATCH // (model.rows * modes))
     for start in range(0, count, batch):
         size = min(batch, count - start)
-        noise = _efficiency_noise(model, spreads, rng, size)
-        counts = data.counts + rng.standard_normal((size, counts_root.shape[1])) @ counts_root.T
+        noise = _draw_efficiency_noise(model, mc_covariances, rng, size)
+        counts = data.counts + rng.standard_normal((size, counts_factor.shape[1])) @ counts_factor.T
         values = np.tile(solution.values, (size, 1))
-        for drawn in (model.fixed, of_decays, others):
-            values[:, drawn] += rng.standard_normal((size, len(drawn))) * errors[drawn]
-        ratios = solution.equations.roots(values, counts, noise)[:, : len(model.modes)]
-        ratios += rng.standard_normal((size, len(systematics))) @ systematics
+        for positions in (model.fixed, of_decays, others):
+            values[:, positions] += rng.standard_normal((size, len(positions))) * errors[positions]
+        ratios = solution.equations.solve(values, counts, noise)[:, :modes]
+        ratios += rng.standard_normal((size, len(systematic_shifts))) @ systematic_shifts
         toys[start : start + size] = ratios[:, model.measured]
     return toys
 
 
-def _efficiency_noise(
-    model: Model, spreads: list[MatrixCovariance], rng: np.random.Generator, size: int
+def _draw_efficiency_noise(
+    model: Model, covariances: list[MatrixCovariance], rng: np.random.Generator, size: int
 ) -> list[Floats]:
-    """Periods that share their MC get one draw, each in proportion to its own errors."""
-    drawn: dict[str, tuple[Floats, Floats]] = {}
+    """Return draws of d eps for each period, each of shape (size, rows, columns).
+
+    Periods that share their MC get one draw, which each takes in proportion to its own errors.
+    """
+    if len(covariances) == 1:
+        return [covariances[0].deviations(rng, size)]
+    drawn: dict[str, tuple[Floats, Floats]] = {}  # by MC sample: the draws, and the variances that they have
     noise = {}
-    for number in sorted(range(len(spreads)), key=lambda k: -model.periods[k].efficiency.mean.shape[1]):
-        sample, variances = model.periods[number].mc, spreads[number].variances().clip(0)
+    # The period with most columns draws first, so that the others find all of theirs.
+    widest_first = sorted(range(len(covariances)), key=lambda number: -model.periods[number].efficiency.mean.shape[1])
+    for number in widest_first:
+        sample = model.periods[number].mc
+        variances = covariances[number].variances().clip(0)
         if sample not in drawn:
-            drawn[sample] = spreads[number].deviations(rng, size), variances
-        deviations, of_first = (part[..., : variances.shape[1]] for part in drawn[sample])
-        noise[number] = (
-            deviations * np.sqrt(variances / np.where(of_first > 0, of_first, np.inf))
-            if len(spreads) > 1
-            else deviations
-        )
-    return [noise[number] for number in range(len(spreads))]
+            drawn[sample] = (covariances[number].deviations(rng, size), variances)
+        deviations, drawn_variances = drawn[sample]
+        columns = variances.shape[1]
+        drawn_variances = drawn_variances[:, :columns]
+        error_ratios = np.sqrt(variances / np.where(drawn_variances > 0, drawn_variances, np.inf))
+        noise[number] = deviations[..., :columns] * error_ratios
+    return [noise[number] for number in range(len(covariances))]
 
 
-def _counts_covariance(solution: Solution, data: Observed, sources: list[ErrorSource]) -> Floats:
-    model, values = solution.model, solution.values
+def _covariance_of_counts(solution: Solution, data: Observed, sources: list[ErrorSource]) -> Floats:
+    """Return the covariance, of shape (rows, rows), of all that toys draw in the counts.
+
+    That is every source but for the efficiencies, and for the parameters that are drawn themselves.
+    """
+    model = solution.model
+    values = solution.values
     _, jacobian = model.expected(values)
+
     in_fractions = [source for source in sources if source.is_in_fractions]
-    scale_shifts = np.hstack([source.parameter_shifts(jacobian) for source in in_fractions])
     covariance: Floats = np.sum(list(sample_covariances(in_fractions, values).values()), axis=0)
-    covariance += scale_shifts @ scale_shifts.T
+    for source in in_fractions:
+        shifts = np.hstack([source.parameter_shifts(jacobian), source.count_shifts(values)])
+        covariance += shifts @ shifts.T
     if model.diagonal_fractions:
         covariance = as_if_independent(solution, data, covariance)
+
     for source in sources:
-        if not (source.is_in_fractions or source.is_in_efficiencies):
-            shifts = source.count_shifts(values)
-            covariance = sum(sample_covariances([source], values).values(), covariance + shifts @ shifts.T)
+        if source.is_in_fractions or source.is_in_efficiencies:
+            continue
+        shifts = source.count_shifts(values)
+        covariance = covariance + shifts @ shifts.T
+        of_sample = source.sample_covariance(values)
+        if of_sample is not None:
+            covariance = covariance + of_sample
     return covariance

@@ -1,1 +1,11 @@
-"""The expected counts as a function of the parameters, with every source of error."""
+"""The expected counts as a function of the parameters, with every source of error.
+
+model.py            the expected counts N * eps @ B + backgrounds, and their derivatives
+efficiency.py       eps = n_ij / N_j as a constant matrix
+pairs.py            eps(B), where it depends on the other tau's decay
+mc_covariance.py    the covariance of eps from the size of the MC
+data_covariance.py  the covariance that the data are predicted to have
+error_sources.py    the one list of the sources of error
+templates.py        the model taken apart by mode and background, for the likelihood and for HistFactory
+building/           a config and its counts -> all of the above
+"""

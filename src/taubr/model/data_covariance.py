@@ -2,6 +2,8 @@
 
 A fit must weigh each selection by this, and not by the count that it happens to hold. Otherwise counts that are low by
 chance get more weight: of two bins that expect 50, counts of 40 and 60 would give 48, and an empty bin would give 0.
+
+The rows here are a period's selections and then their total, the preselection.
 """
 
 from collections.abc import Mapping
@@ -14,73 +16,128 @@ from taubr.counts.products import Indices, Products, summed
 from taubr.inference.linear.least_squares import independent_rows
 from taubr.stats.covariance import Floats, transformed
 
-_CLEAR_OF_NOISE = 4  # sigmas
+_CLEAR_OF_NOISE = 4  # sigmas; chosen so that chance hardly ever reaches it, even in hundreds of rows
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class EventPattern:
-    """How the candidates of some weighted events share rows and events. Arrays have the shape (rows, columns)."""
+    """How the candidates of some weighted events fall in the rows, and share rows and events with one another.
 
-    products: Products  # over a table with one more row; the rows here are the selections and their total
-    squares: Floats  # each candidate's weight, squared
-    with_total: Floats  # its weight in the row, times its weight in the total
-    generated: Floats  # (columns,): the squared weights of all candidates
-    totals: Floats  # (columns,): their weights
+    Attributes:
+        products: The sum of the events' outer products, over a table with these rows and one more for all candidates.
+        squares: The sum of each candidate's squared weight, of shape (rows, columns).
+        with_total: The sum of its weight in the row times its weight in the total, of shape (rows, columns).
+        generated_squares: The sum of the squared weights of all candidates, of shape (columns,).
+        totals: The sum of their weights, of shape (columns,).
+    """
+
+    products: Products
+    squares: Floats
+    with_total: Floats
+    generated_squares: Floats
+    totals: Floats
 
     @cached_property
     def _entries(self) -> tuple[Indices, Indices, Floats]:
-        return self.products.entries((len(self.squares) + 1) * len(self.generated))
+        """The two cells of each product, and its value."""
+        cells = (len(self.squares) + 1) * len(self.totals)
+        return self.products.entries(cells)
 
     def scaled(self, factors: Floats) -> "EventPattern":
-        """With each candidate's weight in a row multiplied by that row's and column's factor."""
-        products = self.products.scaled(np.append(factors, np.ones_like(self.generated)))
-        return replace(self, products=products, squares=self.squares * factors**2, with_total=self.with_total * factors)
+        """Return the pattern with each weight multiplied by the factor of its cell, of shape (rows, columns)."""
+        with_last_row = np.append(factors, np.ones_like(self.totals))
+        return replace(
+            self,
+            products=self.products.scaled(with_last_row),
+            squares=self.squares * factors**2,
+            with_total=self.with_total * factors,
+        )
 
     def covariance(self, yields: Floats, counts: Floats, exactly: bool) -> Floats:
-        """Of unweighted events like these, with `yields` in the columns and `counts` in the rows.
+        """Return the covariance, of shape (rows, rows), of unweighted events that are like these.
+
+        Each column's weights are multiplied by sqrt(|yield| / sum w^2), so that their squares sum to the yield, as
+        those of unweighted candidates do. The products, summed over the columns, are then the covariance.
 
         A single candidate must add as much to a row's variance as to its count. That holds by itself unless weights or
-        scale factors depend on the selections. It is then imposed, as it always is if `exactly`.
+        scale factors depend on the selections. So it is imposed if any row misses it by over 4 sigma of the MC's noise.
+
+        Args:
+            yields: The number of candidates in each column, of shape (columns,).
+            counts: The expected count in each row, of shape (rows,).
+            exactly: Impose it in any case.
         """
-        (left, right, products), size, table = self._entries, len(yields), len(counts) + 1
-        factors = np.sqrt(np.abs(yields) / np.where(self.generated > 0, self.generated, np.inf))
-        products = products * factors[left % size] * factors[right % size]
-        covariance = summed(left // size, right // size, products, (table, table))[:-1, :-1]
-        single, wanted = self.squares @ factors**2, np.abs(counts)
-        noise = np.sqrt(self.squares @ (yields / np.where(self.totals != 0, self.totals, np.inf)) ** 2)
-        if not exactly and (np.abs(single - wanted) <= _CLEAR_OF_NOISE * noise + 1e-9 * wanted).all():
+        columns = len(yields)
+        table_rows = len(counts) + 1
+        factors = np.sqrt(np.abs(yields) / np.where(self.generated_squares > 0, self.generated_squares, np.inf))
+        left, right, products = self._entries
+        products = products * factors[left % columns] * factors[right % columns]
+        covariance = summed(left // columns, right // columns, products, (table_rows, table_rows))[:-1, :-1]
+
+        single_variances = self.squares @ factors**2  # what the candidates add, each by itself
+        poisson_variances = np.abs(counts)
+        yield_per_weight = yields / np.where(self.totals != 0, self.totals, np.inf)
+        mc_noise = np.sqrt(self.squares @ yield_per_weight**2)
+        allowed = _CLEAR_OF_NOISE * mc_noise + _ROUNDING * poisson_variances
+        if not exactly and (np.abs(single_variances - poisson_variances) <= allowed).all():
             return covariance
-        rescaling = np.sqrt(wanted / np.where(single > 0, single, np.inf))
-        rescaled: Floats = covariance * np.outer(rescaling, rescaling) + np.diag(wanted * (single <= 0))
-        in_total = (wanted - (self.with_total @ factors**2) * rescaling * rescaling[-1])[:-1]
-        rescaled[-1, :-1] += in_total
-        rescaled[:-1, -1] += in_total
-        return _with_relations_of(covariance, counts, rescaled)
+
+        rescaling = np.sqrt(poisson_variances / np.where(single_variances > 0, single_variances, np.inf))
+        has_no_events = single_variances <= 0
+        rescaled: Floats = covariance * np.outer(rescaling, rescaling) + np.diag(poisson_variances * has_no_events)
+        # Each selected candidate is in the total too, so it must add its count to their covariance.
+        single_with_total = (self.with_total @ factors**2) * rescaling * rescaling[-1]
+        lacking_with_total = (poisson_variances - single_with_total)[:-1]
+        rescaled[-1, :-1] += lacking_with_total
+        rescaled[:-1, -1] += lacking_with_total
+        return _restore_relations(rescaled, covariance, counts)
 
 
-def _with_relations_of(covariance: Floats, counts: Floats, rescaled: Floats) -> Floats:
-    """Rescaling single rows must not hide that one selection is the union of others."""
-    kept = [*independent_rows(covariance[:-1], counts[:-1, None]), len(counts) - 1]
+def _restore_relations(rescaled: Floats, covariance: Floats, counts: Floats) -> Floats:
+    """Return `rescaled` with the linear relations between selections that `covariance` and `counts` both obey.
+
+    Rescaling single rows must not hide that one selection is, say, the union of two others. So only the independent
+    rows of `rescaled` are kept, and the others are made from those again.
+    """
+    independent_selections = independent_rows(covariance[:-1], counts[:-1, None])
+    kept = [*independent_selections, len(counts) - 1]
     if len(kept) == len(counts):
         return rescaled
-    known, relations = np.column_stack([covariance, counts]), np.zeros((len(counts), len(kept)))
-    relations[:-1, :-1], relations[-1, -1] = np.linalg.lstsq(known[kept[:-1]].T, known[:-1].T)[0].T, 1
-    relations[np.abs(relations) < 1e-9] = 0  # or an empty row would be left with rounding, and look like a new one
+    known = np.column_stack([covariance, counts])
+    coefficients, *_ = np.linalg.lstsq(known[independent_selections].T, known[:-1].T)
+    relations = np.zeros((len(counts), len(kept)))  # each row as a sum of the kept ones
+    relations[:-1, :-1] = coefficients.T
+    relations[-1, -1] = 1
+    relations[np.abs(relations) < _ROUNDING] = 0  # or an empty row would be left with rounding, and look like a new one
     return transformed(relations, rescaled[np.ix_(kept, kept)])
 
 
 def exclusive_covariance(counts: Floats) -> Floats:
-    """For single candidates in exclusive selections, with their total last."""
-    covariance = np.diag(np.abs(counts))
-    covariance[-1, :-1] = covariance[:-1, -1] = np.abs(counts[:-1])
+    """Return the covariance of Poisson counts of single candidates in exclusive selections, with their total last.
+
+    >>> exclusive_covariance(np.array([3.0, 4.0, 10.0])).tolist()
+    [[3.0, 0.0, 3.0], [0.0, 4.0, 4.0], [3.0, 4.0, 10.0]]
+    """
+    variances = np.abs(counts)
+    covariance = np.diag(variances)
+    covariance[-1, :-1] = variances[:-1]
+    covariance[:-1, -1] = variances[:-1]
     return covariance
 
 
 @dataclass(frozen=True)
 class PredictedCovariance:
-    """Where a period's predicted covariance comes from. What has no pattern is taken as exclusive."""
+    """Where a period's predicted covariance comes from. What has no pattern is taken to be exclusive.
 
-    signal: EventPattern | None = None  # its columns are the modes and no mode, or the pairs of those
+    Attributes:
+        signal: The MC's pattern. Its columns are the modes and no mode, or the pairs of those.
+        backgrounds: The pattern of each background that has events.
+        recorded: The data's own pattern, which serves for everything where the MC has no events.
+        weights: The typical weight of a recorded event in each row, sum(w^2) / sum(w).
+    """
+
+    signal: EventPattern | None = None
     backgrounds: Mapping[str, EventPattern] = field(default_factory=dict)
-    recorded: EventPattern | None = None  # the data's own, which serves for everything where the MC has no events
-    weights: Floats | float = 1.0  # sum(w^2) / sum(w) of the data in each row
+    recorded: EventPattern | None = None
+    weights: Floats | float = 1.0

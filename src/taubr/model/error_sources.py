@@ -47,10 +47,14 @@ class ErrorSource:
         return self.model.held.get(self.name, [])
 
     @property
+    def is_fixed_ratio(self) -> bool:
+        """Whether it is the ratio of a fixed mode."""
+        return any(position < len(self.model.modes) for position in self.parameters)
+
+    @property
     def has_shifts(self) -> bool:
         """Whether the result lists how its parameters shift the ratios. A fixed ratio is listed even if it is exact."""
-        is_fixed_ratio = any(position < len(self.model.modes) for position in self.parameters)
-        return is_fixed_ratio or bool(self.parameter_errors.any())
+        return self.is_fixed_ratio or bool(self.parameter_errors.any())
 
     @property
     def parameter_errors(self) -> Floats:
@@ -141,7 +145,7 @@ class CorrectionError(ErrorSource):
         shifts_by_table: dict[str, Floats] = {}
         for period, rows in self.model.spans():
             if self.correction in period.corrections:
-                shifts = period.correction_moves(self.correction, values, len(self.model.modes))
+                shifts = period.correction_shifts(self.correction, values, len(self.model.modes))
                 table = period.corrections[self.correction].table
                 if table not in shifts_by_table:
                     shifts_by_table[table] = np.zeros((self.model.rows, shifts.shape[1]))

@@ -1,4 +1,24 @@
-"""The covariance of efficiencies that are ratios of sums over events."""
+"""The covariance of the efficiencies from the size of the MC.
+
+An efficiency is a ratio of two sums over the MC's events, eps_ij = n_ij / N_j. To first order it changes by
+
+    d eps_ij = d n_ij / N_j - eps_ij d N_j / N_j
+
+Events are independent, so the covariance of any two sums is the sum over events of the product of what the event adds
+to each. The counting keeps those `Products`. Inserting them gives
+
+    cov(eps_ij, eps_kl) = [cov(n_ij, n_kl) - eps_kl cov(n_ij, N_l) - eps_ij cov(N_j, n_kl) + eps_ij eps_kl cov(N_j, N_l)]
+                          / (N_j N_l)
+
+For single unweighted candidates, that is the paper's binomial eps (1 - eps) / N on the diagonal. It also holds for
+overlapping selections, signed weights and two taus in one event. Of 100 unweighted events let 20 be selected, so that
+var(n) = cov(n, N) = 20 and var(N) = 100. The variance is then 0.2 * 0.8 / 100:
+
+>>> products = Products.collect(np.array([0, 1, 3]), np.array([20.0, 20.0, 100.0]))
+>>> covariance = CountedCovariance.of_ratios(products, np.array([[0.2]]), np.array([100.0]), table_columns=1)
+>>> covariance.variances().round(6).item()
+0.0016
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,119 +30,207 @@ from taubr.counts.products import Indices, Products, summed
 from taubr.stats.covariance import Floats, FullCovariance
 
 
-class _Entries(NamedTuple):
-    """Of the covariance between two kinds of sum."""
+class _SparseBlock(NamedTuple):
+    """The entries of the covariance between two kinds of sum. Entries at the same place add up."""
 
     left: Indices
     right: Indices
     values: Floats
 
 
+class _Blocks(NamedTuple):
+    """The covariance of the sums, in which each n is already multiplied by its d eps / d n.
+
+    An n is indexed by its element of eps, i * J + j. A total N is indexed by its column in the table of sums.
+    """
+
+    counts_with_counts: _SparseBlock
+    counts_with_totals: _SparseBlock
+    totals_with_totals: _SparseBlock
+
+
+class SumChanges(NamedTuple):
+    """Sparse changes of the table of sums: cell (row, column) changes by `size` under `cause`."""
+
+    row: Indices
+    column: Indices
+    cause: Indices
+    size: Floats
+
+
 @dataclass(frozen=True)
 class CountedCovariance:
-    """cov(eps) for an efficiency matrix whose change with the sums is
+    """cov(eps) for a matrix of J columns whose change with the MC's sums is
 
         d eps[i, j] = sum_k by_count[i, j, k] * d n[i, j, k] - sum_t by_total[i, j, t] * d N[totals[j, t]]
 
-    For eps = n_ij / N_j there is one k and one t, by_count is 1 / N_j, by_total is eps_ij / N_j, and totals[j] is j.
-    With pairs, k is the partner's mode. The sums are a table with a row for each i and a last row for N, and the
-    column j * K + k.
+    The plain ratio n_ij / N_j has one k and one t: see `of_ratios`. With `pairs`, k runs over the K modes of the other
+    tau, and each element depends on T totals. The sums are a table with a row for each i and a last row for the totals
+    N, in which n[i, j, k] has the column j * K + k.
 
-    Of 100 unweighted events 20 are selected, which gives the binomial 0.2 * 0.8 / 100:
-
-    >>> products = Products.collect(np.array([0, 1, 3]), np.array([20.0, 20.0, 100.0]))
-    >>> ones, first = np.ones((1, 1, 1)), np.zeros((1, 1), int)
-    >>> CountedCovariance(products, ones / 100, 0.2 * ones / 100, first, 1).variances().round(6).item()
-    0.0016
+    Attributes:
+        products: The covariance of the flattened table of sums.
+        by_count: d eps / d n, of shape (rows, J, K).
+        by_total: -d eps / d N, of shape (rows, J, T).
+        totals: The columns of the table that hold those N, of shape (J, T).
+        columns: The number of columns of the table.
     """
 
     products: Products
-    by_count: Floats  # (rows, J, K)
-    by_total: Floats  # (rows, J, T)
-    totals: Indices  # (J, T)
-    columns: int  # of the table of sums
+    by_count: Floats
+    by_total: Floats
+    totals: Indices
+    columns: int
 
-    @cached_property
-    def _parts(self) -> tuple[_Entries, _Entries, _Entries]:
-        """cov(n, n), cov(n, N) and cov(N, N). Each n has its factor, and the index i * J + j of its element."""
-        (rows, modes, partners), columns = self.by_count.shape, self.columns
-        factors, places = np.zeros((rows + 1, columns)), np.zeros((rows + 1, columns), np.int64)
-        factors[:-1, : modes * partners], factors[-1] = self.by_count.reshape(rows, -1), 1
-        places[:-1, : modes * partners] = np.repeat(np.arange(rows * modes), partners).reshape(rows, -1)
-        places[-1] = np.arange(columns)
-        left, right, values = self.products.entries(factors.size)
-        values = values * factors.take(left) * factors.take(right)
-        kind = 2 * (left >= rows * columns) + (right >= rows * columns)
-        counts, mixed, totals = (
-            _Entries(places.take(left[chosen]), places.take(right[chosen]), values[chosen])
-            for chosen in ((kind == wanted) & (values != 0) for wanted in (0, 1, 3))
-        )
-        return counts, mixed, totals
+    @classmethod
+    def of_ratios(
+        cls, products: Products, efficiency: Floats, generated: Floats, table_columns: int
+    ) -> "CountedCovariance":
+        """Return the covariance of eps_ij = n_ij / N_j, for which d eps / d n = 1 / N_j and -d eps / d N = eps / N_j.
+
+        Args:
+            products: The covariance of the table of sums.
+            efficiency: eps, of shape (rows, J).
+            generated: N_j, of shape (J,).
+            table_columns: The number of columns of the table, of which eps uses the first J.
+        """
+        by_count = np.ones_like(efficiency) / generated
+        by_total = efficiency * by_count
+        totals = np.arange(len(generated))
+        return cls(products, by_count[..., None], by_total[..., None], totals[:, None], table_columns)
 
     def of_product(self, vector: Floats) -> Floats:
-        """cov(eps @ vector), without the dense covariance."""
-        (rows, modes, _), size = self.by_count.shape, self.columns
-        counts, mixed, totals = self._parts
-        weights = counts.values * vector[counts.left % modes] * vector[counts.right % modes]
-        direct = summed(counts.left // modes, counts.right // modes, weights, (rows, rows))
-        with_totals = summed(mixed.left // modes, mixed.right, mixed.values * vector[mixed.left % modes], (rows, size))
-        slopes = self._by_totals(vector)
-        cross = with_totals @ slopes.T
-        return np.asarray(direct - cross - cross.T + slopes[:, totals.left] * totals.values @ slopes[:, totals.right].T)
+        """Return cov(eps @ vector), of shape (rows, rows), without making the dense covariance of eps.
 
-    def _by_totals(self, vector: Floats) -> Floats:
-        """-d (eps @ vector) / d N, of shape (rows, columns)."""
-        totals = self.totals.ravel()
-        return np.array([np.bincount(totals, (row * vector[:, None]).ravel(), self.columns) for row in self.by_total])
+        With the ratios B as the vector, this is all that the MC's error on the result needs. Write the change as
+        d(eps @ B) = d u - G @ d N, where u collects the terms in n and G is `_product_by_totals`. Then
 
-    def moves(self, vector: Floats, changes: tuple[Indices, Indices, Indices, Floats], causes: int) -> Floats:
-        """How eps @ vector moves with each cause, of shape (rows, causes), from sparse changes of the sums.
-
-        Those are the row, the column, the cause and the size of each.
+            cov(eps @ B) = cov(u, u) - cov(u, N) G^T - G cov(N, u) + G cov(N, N) G^T
         """
-        (row, column, cause, sizes), rows = changes, len(self.by_count)
-        by_counts = np.zeros((rows + 1, self.columns))
+        rows, modes, _ = self.by_count.shape
+        by_totals = self._product_by_totals(vector)  # G, (rows, columns)
+
+        block = self._blocks.counts_with_counts
+        entries = block.values * vector[block.left % modes] * vector[block.right % modes]
+        from_counts = summed(block.left // modes, block.right // modes, entries, (rows, rows))
+
+        block = self._blocks.counts_with_totals
+        entries = block.values * vector[block.left % modes]
+        counts_with_totals = summed(block.left // modes, block.right, entries, (rows, self.columns))
+        cross_term = counts_with_totals @ by_totals.T
+
+        block = self._blocks.totals_with_totals
+        from_totals = (by_totals[:, block.left] * block.values) @ by_totals[:, block.right].T
+
+        return np.asarray(from_counts - cross_term - cross_term.T + from_totals)
+
+    def _product_by_totals(self, vector: Floats) -> Floats:
+        """Return -d (eps @ vector) / d N for each column of the table, of shape (rows, columns)."""
+        table_columns = self.totals.ravel()
+        derivatives = []
+        for by_total in self.by_total:  # (J, T)
+            terms = by_total * vector[:, None]
+            derivatives.append(np.bincount(table_columns, terms.ravel(), self.columns))
+        return np.array(derivatives)
+
+    @cached_property
+    def _blocks(self) -> _Blocks:
+        """The products, split into cov(n, n), cov(n, N) and cov(N, N)."""
+        rows, modes, partners = self.by_count.shape
+        count_columns = modes * partners
+
+        # For each cell of the table: the factor that it gets, and its index in the blocks.
+        factors = np.zeros((rows + 1, self.columns))
+        factors[:-1, :count_columns] = self.by_count.reshape(rows, -1)
+        factors[-1] = 1
+        indices = np.zeros((rows + 1, self.columns), np.int64)
+        indices[:-1, :count_columns] = np.repeat(np.arange(rows * modes), partners).reshape(rows, -1)
+        indices[-1] = np.arange(self.columns)
+
+        left, right, values = self.products.entries(factors.size)
+        values = values * factors.take(left) * factors.take(right)
+        left_is_total = left >= rows * self.columns
+        right_is_total = right >= rows * self.columns
+
+        def block(is_chosen: Floats) -> _SparseBlock:
+            """Return the chosen entries, without those that are zero."""
+            kept = np.logical_and(is_chosen, values != 0)
+            return _SparseBlock(indices.take(left[kept]), indices.take(right[kept]), values[kept])
+
+        return _Blocks(
+            counts_with_counts=block(~left_is_total & ~right_is_total),
+            counts_with_totals=block(~left_is_total & right_is_total),
+            totals_with_totals=block(left_is_total & right_is_total),
+        )
+
+    def product_shifts(self, vector: Floats, changes: SumChanges, causes: int) -> Floats:
+        """Return how eps @ vector changes under each cause of `changes`, of shape (rows, causes)."""
+        rows = len(self.by_count)
+        by_counts = np.zeros((rows + 1, self.columns))  # d (eps @ vector)[i] / d n, and nothing in the totals' row
         by_counts[:-1, : self.by_count[0].size] = (self.by_count * vector[:, None]).reshape(rows, -1)
-        used, position = np.unique(column[row == rows], return_inverse=True)
-        of_totals = summed(position, cause[row == rows], sizes[row == rows], (len(used), causes))
-        direct = summed(row, cause, sizes * by_counts[row, column], (rows + 1, causes))[:-1]
-        return np.asarray(direct - self._by_totals(vector)[:, used] @ of_totals)
+        terms = changes.size * by_counts[changes.row, changes.column]
+        from_counts = summed(changes.row, changes.cause, terms, (rows + 1, causes))[:-1]
+
+        is_total = changes.row == rows
+        changed_columns, position = np.unique(changes.column[is_total], return_inverse=True)
+        shape = (len(changed_columns), causes)
+        changes_of_totals = summed(position, changes.cause[is_total], changes.size[is_total], shape)
+        from_totals = self._product_by_totals(vector)[:, changed_columns] @ changes_of_totals
+        return np.asarray(from_counts - from_totals)
 
     @cached_property
     def _dense(self) -> FullCovariance:
-        (rows, modes, count), size = self.by_total.shape, self.columns
-        counts, mixed, totals = self._parts
-        result = summed(*counts, (rows * modes, rows * modes)).reshape(rows, modes, rows, modes)
-        for mode, own_totals in enumerate(
-            self.totals
-        ):  # a column of eps at a time, so that no second m^4 array is made
-            position = np.full(size, count)  # the other totals go to a spare column
-            position[own_totals] = np.arange(count)
-            with_counts = summed(mixed.left, position[mixed.right], mixed.values, (rows * modes, count + 1))
-            with_totals = summed(totals.left, position[totals.right], totals.values, (size, count + 1))
-            half = np.einsum("ijk,jkp->ijp", self.by_total, with_totals[self.totals]) / 2
-            block = (with_counts.reshape(half.shape) - half)[..., :-1] @ self.by_total[:, mode].T
-            result[:, :, :, mode] -= block
-            result[:, mode] -= block.transpose(2, 0, 1)
-        return FullCovariance(result)
+        """The whole cov(eps[i, j], eps[k, l]), for the errors of single elements and of the inverse.
+
+        With d eps = d u - G d N as in `of_product`, it is cov(u, u) - H - H^T, where
+        H = (cov(u, N) - G cov(N, N) / 2) G^T. H is made for one column l at a time, so that there is no second array
+        of the full size.
+        """
+        rows, modes, totals_per_mode = self.by_total.shape
+        elements = rows * modes
+        mixed = self._blocks.counts_with_totals
+        of_totals = self._blocks.totals_with_totals
+        covariance = summed(*self._blocks.counts_with_counts, (elements, elements)).reshape(rows, modes, rows, modes)
+        for mode, table_columns in enumerate(self.totals):
+            # The totals of this mode are numbered from 0. All others go to one spare place, which is dropped.
+            place = np.full(self.columns, totals_per_mode)
+            place[table_columns] = np.arange(totals_per_mode)
+            places = totals_per_mode + 1
+            with_counts = summed(mixed.left, place[mixed.right], mixed.values, (elements, places))
+            with_totals = summed(of_totals.left, place[of_totals.right], of_totals.values, (self.columns, places))
+            through_totals = np.einsum("ijk,jkp->ijp", self.by_total, with_totals[self.totals])  # G cov(N, N)
+            bracket = with_counts.reshape(rows, modes, places) - through_totals / 2
+            half = bracket[..., :-1] @ self.by_total[:, mode].T  # H, (rows, modes, rows)
+            covariance[:, :, :, mode] -= half
+            covariance[:, mode] -= half.transpose(2, 0, 1)
+        return FullCovariance(covariance)
 
     def scaled(self, factors: Floats) -> "CountedCovariance":
+        """Return the covariance of eps with each element multiplied by its factor, of shape (rows, J)."""
         return replace(self, by_count=self.by_count * factors[..., None], by_total=self.by_total * factors[..., None])
 
+    # The rest of `MatrixCovariance` needs the dense form.
+
     def variances(self) -> Floats:
+        """Return the variance of each element."""
         return self._dense.variances()
 
     def of_sum(self, weights: Floats) -> float:
+        """Return the variance of sum(weights * eps)."""
         return self._dense.of_sum(weights)
 
     def of_sandwich(self, left: Floats, right: Floats) -> Floats:
+        """Return the variance of each element of left @ eps @ right."""
         return self._dense.of_sandwich(left, right)
 
     def of_square(self, between: Floats) -> Floats:
+        """Return the mean of d eps @ between @ d eps."""
         return self._dense.of_square(between)
 
     def tensor(self) -> Floats:
+        """Return cov(eps[i, j], eps[k, l]) as [i, j, k, l]."""
         return self._dense.tensor()
 
     def deviations(self, rng: np.random.Generator, count: int) -> Floats:
+        """Return Gaussian draws of d eps, of shape (count, rows, J)."""
         return self._dense.deviations(rng, count)

@@ -2,8 +2,11 @@
 
     expected[i] = N * sum_j eps[i, j](B) * B[j] + sum over backgrounds of scale * b[i]
 
-A period has a row i for each selection and a last row for the preselection; the model's rows are those of its periods,
-one after the other. `values` holds a number for each parameter, and may have batch axes in front.
+This is the paper's f = eps B, multiplied by the number of decays N, with the backgrounds added.
+
+A period has a row i for each selection and a last row for the preselection. The model's rows are those of its periods,
+one after the other. `values` holds a number for each parameter, and starts with the ratios B of all modes. Where a
+shape starts with "...", there may be further axes in front, such as one for a batch of toys.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -22,156 +25,265 @@ from taubr.systematics.kind import SystematicKind
 
 @dataclass(frozen=True)
 class Parameter:
-    """Free, or constrained to its value within its error, or constant if that is zero."""
+    """A ratio, a factor of N, or a background's scale.
 
-    source: str  # its name in the error budget
-    value: float  # of a free one, a first guess
+    It is free, or constrained to its value within its error, or constant if that error is zero.
+
+    Attributes:
+        source: Its name in the error budget.
+        value: Its given value, or a first guess if it is free.
+        error: The error of the given value.
+        free: Whether it is solved for.
+        name: What tells it from the other parameters of its source.
+    """
+
+    source: str
+    value: float
     error: float = 0.0
     free: bool = False
-    name: str = ""  # what tells it from others of its source
+    name: str = ""
 
 
 @dataclass(frozen=True)
 class Scale:
-    """N or a background's scale: a constant times some parameters, which are given by their positions."""
+    """N or a background's scale: a constant times the product of some parameters.
+
+    Attributes:
+        parameters: The positions of those parameters in `values`.
+        constant: The constant.
+    """
 
     parameters: tuple[int, ...]
     constant: float = 1.0
 
     def at(self, values: Floats) -> Floats:
-        return np.asarray(self.constant * values[..., list(self.parameters)].prod(axis=-1))
+        """Return the scale, of shape (...), for `values` of shape (..., parameters)."""
+        factors = values[..., list(self.parameters)]
+        return np.asarray(self.constant * factors.prod(axis=-1))
 
     def gradient(self, values: Floats) -> Floats:
-        found = np.zeros_like(values)
-        for parameter in self.parameters:
-            found[..., parameter] = Scale(tuple(set(self.parameters) - {parameter}), self.constant).at(values)
-        return found
+        """Return its derivative by every parameter, of shape (..., parameters): the product of the other factors."""
+        gradient = np.zeros_like(values)
+        for position in self.parameters:
+            other_positions = tuple(other for other in self.parameters if other != position)
+            gradient[..., position] = Scale(other_positions, self.constant).at(values)
+        return gradient
 
 
 @dataclass(frozen=True)
 class Observed:
-    counts: Floats  # (rows,)
-    covariance: Floats  # (rows, rows)
+    """Counts, of shape (rows,), with their covariance, of shape (rows, rows)."""
+
+    counts: Floats
+    covariance: Floats
 
 
 @dataclass(frozen=True)
 class Background:
+    """One background in one period.
+
+    Attributes:
+        unscaled: Its counts b before the scale.
+        scale: What multiplies them.
+        sample: Periods whose backgrounds name the same sample share its events.
+        event_weight: What one more of its events would add to an unscaled count; 0 if it is given as numbers.
+    """
+
     unscaled: Observed
     scale: Scale
-    sample: str = ""  # periods whose backgrounds name the same one share its events
-    event_weight: float = 0.0  # what one more of its events would add to a count; 0 if it is given as numbers
+    sample: str = ""
+    event_weight: float = 0.0
 
 
 @dataclass(frozen=True)
 class Correction:
-    """The errors of a table of factors, which are many parameters that move the counts linearly."""
+    """How the errors of one table of correction factors move one period's counts, linearly.
 
-    table: str  # periods that name the same one share those parameters
-    # The changes for +1 sigma of each parameter, of shape (rows, many):
-    of_mc: Callable[[Floats, Floats], Floats]  # of eps(B) @ shares, given B and the shares
-    of_backgrounds: Mapping[str, Floats]  # of their unscaled counts
+    Each array has the shape (rows, errors), and holds the change for +1 sigma of each of the table's errors.
+
+    Attributes:
+        table: Periods that name the same table share its errors.
+        of_mc: The change of eps(B) @ shares, as a function of B and the shares.
+        of_backgrounds: The change of each background's unscaled counts.
+        of_data: The change of the data, where the table weighs those.
+    """
+
+    table: str
+    of_mc: Callable[[Floats, Floats], Floats]
+    of_backgrounds: Mapping[str, Floats]
     of_data: Floats
 
 
 @dataclass(frozen=True)
 class Period:
-    """What was recorded and simulated under one set of conditions."""
+    """What was recorded and simulated under one set of conditions. Shapes here count only this period's rows.
+
+    Attributes:
+        selections: The names of its rows, but for the last row, which is the preselection.
+        efficiency: The matrix eps.
+        decays: The number of decays N.
+        normalisation: What fixes N.
+        backgrounds: The backgrounds, by name.
+        predicted_covariance: What predicts the data's covariance, or None where only the data themselves can tell it.
+        corrections: The tables of factors that have errors, by name.
+        mc: Periods that name the same MC share its events.
+        event_weights: What one more MC event would add to an efficiency in each column; 0 for given numbers.
+    """
 
     selections: tuple[str, ...]
     efficiency: Efficiency
     decays: Scale
     normalisation: NormalisationKind
     backgrounds: Mapping[str, Background] = field(default_factory=dict)
-    predicted_covariance: PredictedCovariance | None = None  # None where only the data can tell their covariance
+    predicted_covariance: PredictedCovariance | None = None
     corrections: Mapping[str, Correction] = field(default_factory=dict)
-    mc: str = ""  # periods that name the same MC share its events
-    event_weights: Floats | float = (
-        0.0  # what one more MC event would add to an efficiency in each column; 0 for numbers
-    )
+    mc: str = ""
+    event_weights: Floats | float = 0.0
+
+    @property
+    def rows(self) -> int:
+        """The number of its rows: the selections and the preselection."""
+        return len(self.selections) + 1
 
     def shares(self, ratios: Floats) -> Floats:
-        """The share of the decays in each column of eps: B, and 1 - sum(B) for the decays of no mode."""
-        if self.efficiency.mean.shape[1] == ratios.shape[-1]:
+        """Return the share of the decays in each column of eps, of shape (..., columns).
+
+        These are the ratios B, and then 1 - sum(B) if eps has a column for the decays of no mode.
+        """
+        if not self._has_column_of_no_mode(ratios):
             return ratios
-        return np.concatenate([ratios, 1 - ratios.sum(axis=-1, keepdims=True)], axis=-1)
+        share_of_no_mode = 1 - ratios.sum(axis=-1, keepdims=True)
+        return np.concatenate([ratios, share_of_no_mode], axis=-1)
+
+    def _has_column_of_no_mode(self, ratios: Floats) -> bool:
+        """Return whether eps has one column more than there are modes."""
+        return bool(self.efficiency.mean.shape[1] > ratios.shape[-1])
 
     def fractions(self, ratios: Floats, noise: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        """f = eps(B) B, of shape (..., rows), and df/dB, of shape (..., rows, modes). `noise` is added to eps."""
-        shares, modes = self.shares(ratios), ratios.shape[-1]
-        efficiency = self.efficiency.at(ratios) + noise
-        values = np.einsum("...ij,...j->...i", efficiency, shares)
-        slopes = efficiency[..., :modes] - efficiency[..., modes:].sum(axis=-1, keepdims=True)
-        slopes = slopes + self.efficiency.through_partner(ratios, shares) + np.zeros_like(values)[..., None]
-        # Every decay may be preselected. Those that the columns leave out are taken to pass as the others do on
-        # average, so the last row is sum(p B) / sum(B). Taking p[0] out keeps that exact where all p are equal.
-        if shares is ratios:
-            total, first = _nonzero(ratios.sum(axis=-1)), efficiency[..., -1, 0]
-            values[..., -1] = first + ((efficiency[..., -1, :] - first[..., None]) * ratios).sum(axis=-1) / total
-            slopes[..., -1, :] = (slopes[..., -1, :] - values[..., -1:]) / total[..., None]
-        return values, slopes
+        """Return f = eps(B) @ shares, and its derivative by B.
+
+        Every decay may be preselected, even one of no mode. If eps has no column for those, they are taken to pass as
+        the modes do on average, so the last row is sum(p B) / sum(B), where p is the last row of eps.
+
+        Args:
+            ratios: B, of shape (..., modes).
+            noise: What a toy adds to eps, of shape (..., rows, columns).
+
+        Returns:
+            f, of shape (..., rows), and df/dB, of shape (..., rows, modes).
+        """
+        modes = ratios.shape[-1]
+        shares = self.shares(ratios)
+        efficiency = self.efficiency.at(ratios) + noise  # (..., rows, columns)
+        fractions = np.einsum("...ij,...j->...i", efficiency, shares)
+
+        # A larger ratio adds its own column of eps, takes as much from the column of no mode, and changes the partners.
+        of_no_mode = efficiency[..., modes:].sum(axis=-1, keepdims=True)  # 0 without that column
+        jacobian = np.zeros((*fractions.shape, modes))
+        jacobian += efficiency[..., :modes] - of_no_mode
+        jacobian += self.efficiency.jacobian_through_partner(ratios, shares)
+
+        if not self._has_column_of_no_mode(ratios):
+            sum_of_ratios = _one_if_zero(ratios.sum(axis=-1))
+            passing = efficiency[..., -1, :]
+            # Taking out the first mode's p keeps the mean exact where all p are equal.
+            excess_passing = passing - passing[..., :1]
+            mean_passing = passing[..., 0] + (excess_passing * ratios).sum(axis=-1) / sum_of_ratios
+            fractions[..., -1] = mean_passing
+            jacobian[..., -1, :] = (jacobian[..., -1, :] - fractions[..., -1:]) / sum_of_ratios[..., None]
+        return fractions, jacobian
 
     def row_scales(self, values: Floats, modes: int) -> Floats:
-        """What turns eps @ shares into counts: N, and in the last row N / sum(shares)."""
-        scales = np.full(len(self.selections) + 1, self.decays.at(values))
-        scales[-1] /= _nonzero(self.shares(values[:modes]).sum())
+        """Return what turns eps @ shares into counts, of shape (rows,): N, and in the last row N / sum(shares)."""
+        scales = np.full(self.rows, self.decays.at(values))
+        scales[-1] /= _one_if_zero(self.shares(values[:modes]).sum())
         return scales
 
     def background(self, values: Floats) -> Floats:
-        """The backgrounds' counts together, of shape (..., rows)."""
-        parts = (part.scale.at(values)[..., None] * part.unscaled.counts for part in self.backgrounds.values())
-        return sum(parts, np.zeros((*values.shape[:-1], len(self.selections) + 1)))
+        """Return the sum of the scaled backgrounds, of shape (..., rows)."""
+        counts = np.zeros((*values.shape[:-1], self.rows))
+        for background in self.backgrounds.values():
+            counts += background.scale.at(values)[..., None] * background.unscaled.counts
+        return counts
+
+    def background_jacobian(self, values: Floats) -> Floats:
+        """Return the derivative of `background` by the parameters, of shape (..., rows, parameters)."""
+        jacobian = np.zeros((*values.shape[:-1], self.rows, values.shape[-1]))
+        for background in self.backgrounds.values():
+            jacobian += background.scale.gradient(values)[..., None, :] * background.unscaled.counts[:, None]
+        return jacobian
 
     def data_covariance(self, values: Floats, modes: int, exactly: bool = False) -> Floats:
-        """That which the data would have at these parameters, of shape (rows, rows)."""
-        scatter, ratios, decays = (
-            self.predicted_covariance or PredictedCovariance(),
-            values[:modes],
-            self.decays.at(values),
-        )
-        signal = decays * self.fractions(ratios)[0]
-        if scatter.recorded:
-            covariance = scatter.recorded.covariance(scatter.recorded.totals, signal + self.background(values), True)
+        """Return the covariance that the data would have at these parameters, of shape (rows, rows).
+
+        Args:
+            values: The parameters, of shape (parameters,).
+            modes: The number of modes.
+            exactly: Make single candidates add to each variance exactly what they add to the count, even where the
+                MC's own events agree with that within their noise.
+        """
+        prediction = self.predicted_covariance or PredictedCovariance()
+        fractions, _ = self.fractions(values[:modes])
+        signal = self.decays.at(values) * fractions
+        if prediction.recorded:
+            counts = signal + self.background(values)
+            covariance = prediction.recorded.covariance(prediction.recorded.totals, counts, exactly=True)
         else:
-            yields = decays * np.append(self.shares(ratios), 0)[: modes + 1]
-            if isinstance(self.efficiency, PairEfficiency):
-                yields = np.outer(yields, self.efficiency.partners.at(ratios)[0]).ravel()
-            covariance = (
-                scatter.signal.covariance(yields, signal, exactly) if scatter.signal else exclusive_covariance(signal)
-            )
-            for name, part in self.backgrounds.items():
-                scale, pattern = part.scale.at(values), scatter.backgrounds.get(name)
-                counts = scale * part.unscaled.counts
-                covariance += (
-                    pattern.covariance(scale * pattern.totals, counts, exactly)
-                    if pattern
-                    else exclusive_covariance(counts)
-                )
-        return np.asarray(covariance * np.sqrt(np.outer(scatter.weights, scatter.weights)))
+            if prediction.signal:
+                covariance = prediction.signal.covariance(self._decays_by_column(values, modes), signal, exactly)
+            else:
+                covariance = exclusive_covariance(signal)
+            for name, background in self.backgrounds.items():
+                scale = background.scale.at(values)
+                counts = scale * background.unscaled.counts
+                if name in prediction.backgrounds:
+                    pattern = prediction.backgrounds[name]
+                    covariance += pattern.covariance(scale * pattern.totals, counts, exactly)
+                else:
+                    covariance += exclusive_covariance(counts)
+        # Events of weight w have w times the variance of unweighted ones with the same sum.
+        return np.asarray(covariance * np.sqrt(np.outer(prediction.weights, prediction.weights)))
+
+    def _decays_by_column(self, values: Floats, modes: int) -> Floats:
+        """Return the number of decays in each column of the MC's tally: by mode and no mode, or by pair of those."""
+        ratios = values[:modes]
+        shares = np.append(self.shares(ratios), 0)[: modes + 1]
+        decays = self.decays.at(values) * shares
+        if not isinstance(self.efficiency, PairEfficiency):
+            return decays
+        partner_ratios, _ = self.efficiency.partners.at(ratios)
+        return np.outer(decays, partner_ratios).ravel()
 
     def counted_covariance(self, values: Floats, modes: int) -> tuple[Floats, Floats]:
-        """`data_covariance` of unweighted events, without the backgrounds of unknown overlaps; and their counts."""
-        scatter = replace(self.predicted_covariance or PredictedCovariance(), weights=1.0)
-        known = {name: b for name, b in self.backgrounds.items() if name in scatter.backgrounds or scatter.recorded}
-        period = replace(self, backgrounds=known, predicted_covariance=scatter)
-        return period.data_covariance(values, modes, exactly=True), self.background(values) - period.background(values)
+        """Return the part of `data_covariance` whose overlaps between selections are known, for unweighted events.
 
-    def correction_moves(self, name: str, values: Floats, modes: int) -> Floats:
-        correction, ratios = self.corrections[name], values[:modes]
-        moves = correction.of_mc(ratios, self.shares(ratios)) * self.row_scales(values, modes)[:, None]
-        for background, part in self.backgrounds.items():
-            moves += part.scale.at(values) * correction.of_backgrounds[background]
-        return np.asarray(moves - correction.of_data)  # more data act as fewer expected counts do
+        Returns:
+            That covariance, of shape (rows, rows); and the counts of the backgrounds that it leaves out because they
+            are given as numbers, of shape (rows,).
+        """
+        unweighted = replace(self.predicted_covariance or PredictedCovariance(), weights=1.0)
+        known_backgrounds = {
+            name: background
+            for name, background in self.backgrounds.items()
+            if name in unweighted.backgrounds or unweighted.recorded
+        }
+        known = replace(self, backgrounds=known_backgrounds, predicted_covariance=unweighted)
+        counts_left_out = self.background(values) - known.background(values)
+        return known.data_covariance(values, modes, exactly=True), counts_left_out
 
-    def background_slopes(self, values: Floats) -> Floats:
-        """Their derivatives, of shape (..., rows, parameters)."""
-        slopes = np.zeros((*values.shape[:-1], len(self.selections) + 1, values.shape[-1]))
-        for part in self.backgrounds.values():
-            slopes += part.scale.gradient(values)[..., None, :] * part.unscaled.counts[:, None]
-        return slopes
+    def correction_shifts(self, name: str, values: Floats, modes: int) -> Floats:
+        """Return how expected - data changes for +1 sigma of each error of one table, of shape (rows, errors)."""
+        correction = self.corrections[name]
+        ratios = values[:modes]
+        shifts = correction.of_mc(ratios, self.shares(ratios)) * self.row_scales(values, modes)[:, None]
+        for background_name, background in self.backgrounds.items():
+            shifts += background.scale.at(values) * correction.of_backgrounds[background_name]
+        return np.asarray(shifts - correction.of_data)
 
 
-def _nonzero(total: Floats) -> Floats:
-    return np.where(total == 0, 1.0, total)
+def _one_if_zero(denominator: Floats) -> Floats:
+    """Return the denominator with 1 in place of 0, for a quotient whose numerator is then 0 too."""
+    return np.where(denominator == 0, 1.0, denominator)
 
 
 @dataclass(frozen=True)
@@ -184,62 +296,98 @@ class VariedModels:
 
 @dataclass(frozen=True)
 class Model:
-    """The first parameters are the ratios of `modes`.
+    """The expected counts of all periods as a function of one list of parameters.
 
     With N = 1000, one mode of B = 0.2 and an efficiency of 0.5, and 30 events of background:
 
+    >>> from taubr.model.efficiency import ConstantEfficiency
     >>> from taubr.normalisation import GivenDecays
     >>> from taubr.stats.covariance import ColumnCovariance
-    >>> from taubr.model.efficiency import ConstantEfficiency
     >>> eps = ConstantEfficiency(np.array([[0.5], [1.0]]), ColumnCovariance.independent(np.zeros((2, 1))))
     >>> fakes = Background(Observed(np.array([30.0, 30.0]), np.zeros((2, 2))), Scale(()))
-    >>> parameters = (Parameter("pi", 0.2, free=True), Parameter("normalisation", 1000, 10))
-    >>> given = GivenDecays(parameters[1])
-    >>> model = Model(("pi",), parameters, (Period(("s",), eps, Scale((1,)), given, {"fakes": fakes}),))
-    >>> counts, slopes = model.expected(model.nominal)
-    >>> counts[0].item(), slopes[0].tolist()
+    >>> ratio, decays = Parameter("pi", 0.2, free=True), Parameter("normalisation", 1000, 10)
+    >>> period = Period(("selected",), eps, Scale((1,)), GivenDecays(decays), {"fakes": fakes})
+    >>> model = Model(("pi",), (ratio, decays), (period,))
+    >>> counts, jacobian = model.expected(model.nominal)
+    >>> counts[0].item(), jacobian[0].tolist()
     (130.0, [500.0, 0.1])
+
+    Attributes:
+        modes: The names of all modes, measured and fixed.
+        parameters: The ratios of `modes`, and then the factors of N and of the backgrounds' scales.
+        periods: The periods. An analysis without `periods` has one.
+        systematics: By name, each systematic with its varied models.
+        diagonal_fractions: Whether cov(f) is taken to be diagonal, as under `correlations: none`.
     """
 
     modes: tuple[str, ...]
     parameters: tuple[Parameter, ...]
     periods: tuple[Period, ...]
     systematics: Mapping[str, VariedModels] = field(default_factory=dict)
-    diagonal_fractions: bool = False  # `correlations: none`
+    diagonal_fractions: bool = False
+
+    def expected(self, values: Floats, noise: list[Floats] | None = None) -> tuple[Floats, Floats]:
+        """Return the expected counts N * f + backgrounds, and their derivatives by the parameters.
+
+        Args:
+            values: The parameters, of shape (..., parameters).
+            noise: What a toy adds to each period's eps.
+
+        Returns:
+            The counts, of shape (..., rows), and their Jacobian, of shape (..., rows, parameters).
+        """
+        modes = len(self.modes)
+        counts = []
+        jacobians = []
+        for number, period in enumerate(self.periods):
+            fractions, fractions_by_ratio = period.fractions(values[..., :modes], noise[number] if noise else 0.0)
+            decays = period.decays.at(values)[..., None]
+            counts.append(decays * fractions + period.background(values))
+
+            jacobian = period.background_jacobian(values)
+            jacobian += fractions[..., None] * period.decays.gradient(values)[..., None, :]
+            jacobian[..., :modes] += decays[..., None] * fractions_by_ratio
+            jacobians.append(jacobian)
+        return np.concatenate(counts, axis=-1), np.concatenate(jacobians, axis=-2)
 
     @property
     def nominal(self) -> Floats:
+        """The given value or first guess of each parameter, as a new array."""
         return np.array([parameter.value for parameter in self.parameters], float)
 
     @cached_property
     def free(self) -> list[int]:
+        """The positions of the parameters that are solved for."""
         return [position for position, parameter in enumerate(self.parameters) if parameter.free]
 
     @cached_property
     def measured(self) -> list[int]:
+        """The positions of the measured modes."""
         return [position for position in self.free if position < len(self.modes)]
 
     @cached_property
     def fixed(self) -> list[int]:
+        """The positions of the fixed modes."""
         return [position for position in range(len(self.modes)) if not self.parameters[position].free]
 
     @cached_property
     def held(self) -> dict[str, list[int]]:
-        """The parameters that are not free, by their source."""
-        found: dict[str, list[int]] = {}
+        """The positions of the parameters that are not free, by their source."""
+        positions_by_source: dict[str, list[int]] = {}
         for position, parameter in enumerate(self.parameters):
             if not parameter.free:
-                found.setdefault(parameter.source, []).append(position)
-        return found
+                positions_by_source.setdefault(parameter.source, []).append(position)
+        return positions_by_source
 
     @cached_property
     def constrained(self) -> dict[int, str]:
-        """The parameters that have an error, each with a name of its own."""
-        found: dict[int, str] = {}
+        """By position, a name for each parameter that has an error: its source, or SOURCE:NAME if that has several."""
+        names = {}
         for source, positions in self.held.items():
             uncertain = [position for position in positions if self.parameters[position].error]
-            found |= {p: f"{source}:{self.parameters[p].name}" if len(uncertain) > 1 else source for p in uncertain}
-        return found
+            for position in uncertain:
+                names[position] = source if len(uncertain) == 1 else f"{source}:{self.parameters[position].name}"
+        return names
 
     @property
     def has_unitarity(self) -> bool:
@@ -251,36 +399,27 @@ class Model:
         """Whether the ratios are known only relative to the fixed ones, as no period knows its N otherwise."""
         return all(period.normalisation.is_relative for period in self.periods)
 
-    def without_systematics(self) -> "Model":
-        return replace(self, periods=tuple(replace(period, corrections={}) for period in self.periods), systematics={})
-
-    def spans(self) -> Iterator[tuple[Period, slice]]:
-        """Each period with its rows."""
-        start = 0
-        for period in self.periods:
-            yield period, slice(start, start := start + len(period.selections) + 1)
-
     @cached_property
     def rows(self) -> int:
-        return sum(len(period.selections) + 1 for period in self.periods)
+        """The number of rows of all periods together."""
+        return sum(period.rows for period in self.periods)
 
     @cached_property
     def selections(self) -> dict[int, str]:
-        """By their rows."""
-        return {row: name for period, span in self.spans() for row, name in enumerate(period.selections, span.start)}
+        """The name of each selection, by its row. The preselections' rows are left out."""
+        names: dict[int, str] = {}
+        for period, rows in self.spans():
+            names.update(enumerate(period.selections, rows.start))
+        return names
 
-    def expected(self, values: Floats, noise: list[Floats] | None = None) -> tuple[Floats, Floats]:
-        """The counts, of shape (..., rows), and their derivatives, of shape (..., rows, parameters).
+    def spans(self) -> Iterator[tuple[Period, slice]]:
+        """Yield each period with the slice of the model's rows that it has."""
+        start = 0
+        for period in self.periods:
+            yield period, slice(start, start + period.rows)
+            start += period.rows
 
-        `noise` is added to each period's efficiencies, for toys.
-        """
-        counts, slopes = [], []
-        for number, period in enumerate(self.periods):
-            fractions, by_ratio = period.fractions(values[..., : len(self.modes)], noise[number] if noise else 0.0)
-            background, slope = period.background(values), period.background_slopes(values)
-            decays = period.decays.at(values)[..., None]
-            slope += fractions[..., None] * period.decays.gradient(values)[..., None, :]
-            slope[..., : len(self.modes)] += decays[..., None] * by_ratio
-            counts.append(decays * fractions + background)
-            slopes.append(slope)
-        return np.concatenate(counts, axis=-1), np.concatenate(slopes, axis=-2)
+    def without_systematics(self) -> "Model":
+        """Return this model without its systematics and the errors of its corrections."""
+        periods = tuple(replace(period, corrections={}) for period in self.periods)
+        return replace(self, periods=periods, systematics={})

@@ -1,10 +1,12 @@
-"""Efficiencies that depend on how the other tau decayed, and so on the ratios.
+"""`pairs`: efficiencies that depend on how the other tau decayed, and so on the ratios.
 
     eps[i, j](B) = sum_k B'[k] * n[i, j, k] / N[j, k]
 
-n and N count candidates of mode j whose partner is of mode k. The last k is for a partner of no mode. B' is the
-partner's ratios. If a selection takes half of the pions whose partner is an electron and no others, then
-eps = 0.5 * B(e): the MC's mean efficiency is right only if the MC has the true B(e).
+N[j, k] counts the MC's candidates of mode j whose partner, the other tau of the event, is of mode k. Of those,
+n[i, j, k] pass selection i. The last of the K values of k is for a partner of no mode. B' is the partner's ratios.
+
+If a selection takes half of the pions whose partner is an electron and no others, then eps = 0.5 * B(e). So the MC's
+mean efficiency is right only if the MC has the true B(e).
 """
 
 from dataclasses import dataclass, replace
@@ -20,118 +22,198 @@ from taubr.stats.covariance import ColumnCovariance, Floats, MatrixCovariance
 
 @dataclass(frozen=True)
 class Partners:
-    """B', which sums to 1 as the partner certainly decays. It is B, with the remainder given to `receivers`.
+    """The partner's ratios B' as a function of B.
 
-    >>> Partners(np.array([False, True, False])).at(np.array([0.25, 0.5]))[0].tolist()
+    The partner certainly decays, so B' must sum to 1 although the solved B need not. B' is therefore B, with the
+    remainder 1 - sum(B) given to some of the modes. Here the second mode gets the remainder of 0.25:
+
+    >>> partner_ratios, _ = Partners(np.array([False, True, False])).at(np.array([0.25, 0.5]))
+    >>> partner_ratios.tolist()
     [0.25, 0.75, 0.0]
+
+    Attributes:
+        receivers: Which of the modes, and last no mode, get the remainder, of shape (K,). Several share it in
+            proportion to their ratios.
+        unlisted: The share of partners of no mode, where B gives only the modes' shares of their own sum.
     """
 
-    receivers: NDArray[np.bool_]  # (K,). Several share the remainder in proportion to their ratios
-    unlisted: float = 0.0  # the share of no mode, where B gives only the modes' shares of their own sum
+    receivers: NDArray[np.bool_]
+    unlisted: float = 0.0
 
     @property
     def is_complete(self) -> bool:
-        """Whether the ratios should sum to 1, as nothing else can take the remainder."""
+        """Whether the ratios should sum to 1, as no decays of no mode can take the remainder."""
         return not self.receivers[-1] and not self.unlisted
 
     def at(self, ratios: Floats) -> tuple[Floats, Floats]:
-        """B', of shape (..., K), and dB'/dB, of shape (..., K, modes)."""
+        """Return B', of shape (..., K), and dB'/dB, of shape (..., K, modes), for B of shape (..., modes).
+
+            start = ((1 - unlisted) * B, unlisted)
+            B' = start + (1 - sum(start)) * portions
+
+        The portions are 1 for a single receiver, and start / sum(start) over the receivers where there are several.
+        """
         size = len(self.receivers)
-        direct = (1 - self.unlisted) * np.eye(size, size - 1)
-        given = ratios @ direct.T + self.unlisted * np.eye(size)[-1]
-        remainder = 1 - given.sum(axis=-1, keepdims=True)
-        portions, growth = self.receivers + np.zeros_like(given), np.zeros_like(remainder)
+        start_by_ratio = (1 - self.unlisted) * np.eye(size, size - 1)  # (K, modes)
+        start = ratios @ start_by_ratio.T
+        start[..., -1] += self.unlisted
+        remainder = 1 - start.sum(axis=-1, keepdims=True)
+
         if self.receivers.sum() > 1:
-            total = given[..., self.receivers].sum(axis=-1, keepdims=True)
-            portions, growth = given * self.receivers / total, remainder / total
-        own = direct * self.receivers[:, None]
-        slopes = direct - portions[..., None] * direct.sum(axis=0)
-        slopes = slopes + growth[..., None] * (own - portions[..., None] * own.sum(axis=0))
-        return given + remainder * portions, slopes
+            sum_of_receivers = start[..., self.receivers].sum(axis=-1, keepdims=True)
+            portions = start * self.receivers / sum_of_receivers
+            growth = remainder / sum_of_receivers  # the relative rise of each receiver
+        else:
+            portions = self.receivers + np.zeros_like(start)
+            growth = np.zeros_like(remainder)
+        partner_ratios = start + remainder * portions
+
+        # A larger ratio raises its own start, lowers the remainder, and takes a larger portion of that.
+        through_remainder = portions[..., None] * start_by_ratio.sum(axis=0)
+        receivers_by_ratio = start_by_ratio * self.receivers[:, None]
+        through_portions = growth[..., None] * (
+            receivers_by_ratio - portions[..., None] * receivers_by_ratio.sum(axis=0)
+        )
+        return partner_ratios, start_by_ratio - through_remainder + through_portions
 
 
 @dataclass(frozen=True)
 class PairEfficiency:
-    """An Efficiency. Its rows i are the selections and the preselection."""
+    """An `Efficiency` that follows the other tau. It has J columns, and K kinds of partner.
 
-    selected: Floats  # n, of shape (rows, J, K)
-    generated: Floats  # N, of shape (J, K)
-    has_mc: NDArray[np.bool_]  # (J, K). A pair without takes its mode's mean efficiency
+    Attributes:
+        selected: n, of shape (rows, J, K).
+        generated: N, of shape (J, K).
+        has_mc: Which pairs have MC, of shape (J, K). A pair without takes its mode's mean efficiency.
+        partners: B' as a function of B.
+        sums_covariance: The covariance of n and N. Under `correlations: none` it is instead the variance of each
+            n - eps N, of shape (rows, J, K).
+        by_total: dN / dT, of shape (J, K, totals), where a skim's N is not counted but estimated from totals T.
+        factors: What multiplies eps, of shape (rows, J).
+    """
+
+    selected: Floats
+    generated: Floats
+    has_mc: NDArray[np.bool_]
     partners: Partners
-    # The covariance of n and N; or, if all candidates are independent, the variance of each n - eps N.
-    spread: Products | Floats
-    by_total: Floats  # dN / dT, of shape (J, K, totals), for the part of N that is estimated from totals T
-    factors: Floats | float = 1.0  # (rows, J): on eps
+    sums_covariance: Products | Floats
+    by_total: Floats
+    factors: Floats | float = 1.0
+
+    def at(self, ratios: Floats, /) -> Floats:
+        """Return eps[i, j](B) = sum_k B'[k] * n[i, j, k] / N[j, k], of shape (..., rows, J)."""
+        partner_ratios, _ = self.partners.at(ratios)
+        efficiency = np.tensordot(partner_ratios, self._efficiency_by_pair, axes=(-1, -1))  # the sum over k
+        return np.asarray(efficiency * self.factors)
 
     @cached_property
-    def _mean(self) -> Floats:
+    def _efficiency_by_pair(self) -> Floats:
+        """n[i, j, k] / N[j, k], or the mode's mean efficiency for a pair without MC. The shape is (rows, J, K)."""
+        counted = self.selected / self._generated_or_one
+        return np.where(self.has_mc, counted, self._mean_efficiency[..., None])
+
+    @property
+    def _generated_or_one(self) -> Floats:
+        """N, with 1 for the pairs without MC, so that it can divide."""
+        return np.where(self.has_mc, self.generated, 1)
+
+    @cached_property
+    def _mean_efficiency(self) -> Floats:
+        """sum_k n / sum_k N, of shape (rows, J), before the factors."""
         return np.asarray(self.selected.sum(axis=2) / self.generated.sum(axis=1))
-
-    @cached_property
-    def _by_pair(self) -> Floats:
-        return np.where(self.has_mc, self.selected / np.where(self.has_mc, self.generated, 1), self._mean[..., None])
 
     @property
     def mean(self) -> Floats:
-        return self._mean * self.factors
+        """n_ij / N_j, the matrix at the MC's own ratios."""
+        return self._mean_efficiency * self.factors
 
-    def at(self, ratios: Floats, /) -> Floats:
-        return np.asarray(np.tensordot(self.partners.at(ratios)[0], self._by_pair, (-1, -1)) * self.factors)
-
-    def through_partner(self, ratios: Floats, shares: Floats, /) -> Floats:
-        by_partner = np.tensordot(shares, self._by_pair * np.asarray(self.factors)[..., None], (-1, 1))
-        return np.asarray(by_partner @ self.partners.at(ratios)[1])
+    def jacobian_through_partner(self, ratios: Floats, shares: Floats, /) -> Floats:
+        """Return sum_j shares[j] * d eps[i, j] / d B[m], of shape (..., rows, modes)."""
+        efficiency_by_pair = self._efficiency_by_pair * np.asarray(self.factors)[..., None]
+        fractions_by_partner = np.tensordot(shares, efficiency_by_pair, axes=(-1, 1))  # the sum over j; (..., rows, K)
+        _, partners_by_ratio = self.partners.at(ratios)
+        return np.asarray(fractions_by_partner @ partners_by_ratio)
 
     def scaled(self, factors: Floats) -> "PairEfficiency":
+        """Return the matrix with each element multiplied by its factor."""
         return replace(self, factors=self.factors * factors)
 
     def pair_weights(self, ratios: Floats) -> Floats:
-        """What turns the MC's partners into those at these ratios: a factor on each pair's events, of shape (J, K)."""
-        return np.asarray(
-            self._slopes(self.has_mc * self.partners.at(ratios)[0])[0][0] * self.generated.sum(axis=1)[:, None]
-        )
+        """Return the weight on each pair's MC events that turns the MC's partners into B', of shape (J, K)."""
+        by_count, _ = self._derivatives(self._partner_weights(ratios))
+        return np.asarray(by_count[0] * self.generated.sum(axis=1)[:, None])
 
     def share_without_mc(self, ratios: Floats) -> Floats:
-        """For each mode, the share of its partners for which there is no MC."""
-        return np.asarray(~self.has_mc @ self.partners.at(ratios)[0])
-
-    @cached_property
-    def _latest(self) -> dict[bytes, MatrixCovariance]:
-        return {}
+        """Return, for each mode, the share of its partners for which there is no MC."""
+        partner_ratios, _ = self.partners.at(ratios)
+        return np.asarray(~self.has_mc @ partner_ratios)
 
     def covariance(self, ratios: Floats, /) -> MatrixCovariance:
-        """The latest is kept, as many ask for that at the solution, and its dense form is costly."""
-        if ratios.tobytes() not in self._latest:
-            self._latest.clear()
-            self._latest[ratios.tobytes()] = self._covariance(ratios)
-        return self._latest[ratios.tobytes()]
+        """Return the covariance of eps(B) at this B, from the size of the MC.
+
+        The latest one is kept, as many callers ask for that at the solution, and its dense form is costly.
+        """
+        key = ratios.tobytes()
+        if key not in self._latest_covariance:
+            self._latest_covariance.clear()
+            self._latest_covariance[key] = self._covariance(ratios)
+        return self._latest_covariance[key]
+
+    @cached_property
+    def _latest_covariance(self) -> dict[bytes, MatrixCovariance]:
+        """At most one covariance, by the bytes of its ratios."""
+        return {}
 
     def _covariance(self, ratios: Floats) -> MatrixCovariance:
-        by_count, by_total = self._slopes(self.has_mc * self.partners.at(ratios)[0])
-        if isinstance(self.spread, Products):
-            return self._counted(by_count, by_total)
-        return ColumnCovariance.independent((by_count**2 * self.spread).sum(axis=2) * self.factors**2)
+        """Return the covariance of eps(B), by propagating that of n and N."""
+        by_count, by_generated = self._derivatives(self._partner_weights(ratios))
+        if isinstance(self.sums_covariance, Products):
+            return self._counted_covariance(by_count, by_generated)
+        variances = (by_count**2 * self.sums_covariance).sum(axis=2)
+        return ColumnCovariance.independent(variances * self.factors**2)
 
     def covariance_of_change(self, ratios: Floats) -> MatrixCovariance:
-        """Of eps(B) - mean. Both come from the same events, so most of their errors cancel."""
-        at_ratios = self._slopes(self.has_mc * self.partners.at(ratios)[0])
-        of_mean = self._slopes(np.zeros_like(self.generated))
-        return self._counted(at_ratios[0] - of_mean[0], at_ratios[1] - of_mean[1])
+        """Return the covariance of eps(B) - mean. Both come from the same events, so most of their errors cancel."""
+        by_count, by_generated = self._derivatives(self._partner_weights(ratios))
+        mean_by_count, mean_by_generated = self._derivatives(np.zeros_like(self.generated))
+        return self._counted_covariance(by_count - mean_by_count, by_generated - mean_by_generated)
 
-    def _slopes(self, weights: Floats) -> tuple[Floats, Floats]:
-        """d eps / d n and -d eps / d N, for eps = sum_k weights[j, k] n / N + (1 - sum_k weights[j, k]) * mean."""
-        counted = np.where(self.has_mc, self.generated, 1)
-        of_mean = ((1 - weights.sum(axis=1)) / self.generated.sum(axis=1))[:, None]
-        by_count = np.broadcast_to(weights / counted + of_mean, self._by_pair.shape)
-        return by_count, weights / counted * self._by_pair + of_mean * self._mean[..., None]
+    def _partner_weights(self, ratios: Floats) -> Floats:
+        """Return B'[k] for the pairs that have MC, and 0 for the others, of shape (J, K)."""
+        partner_ratios, _ = self.partners.at(ratios)
+        return self.has_mc * partner_ratios
 
-    def _counted(self, by_count: Floats, by_pair: Floats) -> CountedCovariance:
-        """The table of sums has a column for each pair, and then one for each T."""
-        assert isinstance(self.spread, Products)
-        modes, size, totals = self.by_total.shape
-        columns = np.hstack(
-            [np.arange(modes * size).reshape(modes, size), np.tile(size**2 + np.arange(totals), (modes, 1))]
-        )
-        by_total = np.concatenate([by_pair, np.einsum("ijk,jkt->ijt", by_pair, self.by_total)], axis=2)
+    def _derivatives(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return d eps / d n and -d eps / d N, each of shape (rows, J, K), before the factors.
+
+        With w = `weights`, of shape (J, K), and the weight left to the mean, w_0 = 1 - sum_k w:
+
+            eps = sum_k w n / N + w_0 * sum_k n / sum_k N
+            d eps / d n = w / N + w_0 / sum_k N
+            -d eps / d N = w / N * (n / N) + w_0 / sum_k N * mean
+        """
+        through_pair = weights / self._generated_or_one
+        weight_of_mean = 1 - weights.sum(axis=1)
+        through_mean = (weight_of_mean / self.generated.sum(axis=1))[:, None]
+        by_count = np.broadcast_to(through_pair + through_mean, self.selected.shape)
+        by_generated = through_pair * self._efficiency_by_pair + through_mean * self._mean_efficiency[..., None]
+        return by_count, by_generated
+
+    def _counted_covariance(self, by_count: Floats, by_generated: Floats) -> CountedCovariance:
+        """Return the covariance of a matrix with these derivatives by n and N.
+
+        The table of sums has a column for each of the K^2 pairs, and then one for each total T.
+        """
+        assert isinstance(self.sums_covariance, Products)
+        modes, partners, totals = self.by_total.shape
+        pair_columns = np.arange(modes * partners).reshape(modes, partners)
+        total_columns = np.tile(partners**2 + np.arange(totals), (modes, 1))
+        by_estimating_total = np.einsum("ijk,jkt->ijt", by_generated, self.by_total)  # the chain rule through N(T)
         factors = np.asarray(self.factors)[..., None]
-        return CountedCovariance(self.spread, by_count * factors, by_total * factors, columns, size**2 + totals)
+        return CountedCovariance(
+            products=self.sums_covariance,
+            by_count=by_count * factors,
+            by_total=np.concatenate([by_generated, by_estimating_total], axis=2) * factors,
+            totals=np.hstack([pair_columns, total_columns]),
+            columns=partners**2 + totals,
+        )

@@ -3,165 +3,274 @@
     expected[i] = sum_c size[c] * template[i, c]
 
 The components c are the modes, the decays of no mode, the backgrounds, and last the data, which have no template and
-move only with a correction. A mode's size is N B and its template its efficiencies; a background's size is its scale.
-A systematic is a parameter alpha, in sigmas, that changes the templates by
+move only with a correction. A mode's size is N B and its template is its efficiencies. A background's size is its
+scale, and its template is its unscaled counts.
+
+A systematic is a nuisance alpha, in sigmas, that changes the templates by
 
     alpha * odd + bend(alpha) * even        odd = (up - down) / 2        even = (up + down) / 2
 
 where up and down are the changes under its two sides. `bend` is |alpha|, rounded off within one sigma.
 """
 
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from taubr.model.error_sources import CorrectionError, SystematicError, error_sources
 from taubr.model.model import Model, Period
 from taubr.stats.covariance import Floats
 
-_NEGLIGIBLE = 1e-4  # of a count's variance: what the directions of a source that are left out would add
+# Of a count's variance: what the combinations of a source that are left out may add up to. It moves no quoted digit.
+_NEGLIGIBLE_VARIANCE = 1e-4
+_REACH_SIGMAS = 3  # how far above its fitted size a component may have to go, as when an upper limit is set
 
 
 def bend(alpha: Floats) -> tuple[Floats, Floats]:
-    """With its derivative. This is HistFactory's interpolation of shapes.
+    """Return the function that multiplies a systematic's even change, and its derivative.
+
+    This is HistFactory's interpolation of shapes: (15 a^2 - 10 a^4 + 3 a^6) / 8 for |a| < 1, and |a| beyond.
 
     >>> bend(np.array([-2.0, 0.0, 1.0]))[0].tolist()
     [2.0, 0.0, 1.0]
     """
-    inside, square = np.abs(alpha) < 1, alpha**2
-    return (
-        np.where(inside, square * (15 - 10 * square + 3 * square**2) / 8, np.abs(alpha)),
-        np.where(inside, alpha * (30 - 40 * square + 18 * square**2) / 8, np.sign(alpha)),
-    )
+    is_inside = np.abs(alpha) < 1
+    square = alpha**2
+    polynomial = square * (15 - 10 * square + 3 * square**2) / 8
+    polynomial_derivative = alpha * (30 - 40 * square + 18 * square**2) / 8
+    return np.where(is_inside, polynomial, np.abs(alpha)), np.where(is_inside, polynomial_derivative, np.sign(alpha))
 
 
 def backgrounds_of(model: Model) -> list[str]:
+    """Return the names of the backgrounds of all periods, in the order of their components."""
     return list(dict.fromkeys(name for period in model.periods for name in period.backgrounds))
 
 
+def _component_count(model: Model) -> int:
+    """Return the number of components: the modes, no mode, the backgrounds and the data."""
+    return len(model.modes) + 1 + len(backgrounds_of(model)) + 1
+
+
+def _background_component(model: Model, name: str) -> int:
+    """Return the position of a background among the components."""
+    return len(model.modes) + 1 + backgrounds_of(model).index(name)
+
+
 def sizes_of(model: Model, period: Period, values: Floats) -> tuple[Floats, Floats]:
-    """Of shape (components,), with their derivatives, of shape (components, parameters)."""
-    modes, names = len(model.modes), backgrounds_of(model)
-    sizes, slopes = np.zeros(modes + len(names) + 2), np.zeros((modes + len(names) + 2, len(values)))
-    decays, shares = period.decays.at(values), period.shares(values[:modes])
-    sizes[: len(shares)], sizes[-1] = decays * shares, 1
-    slopes[: len(shares)] = np.outer(shares, period.decays.gradient(values))
-    slopes[: len(shares), :modes] += decays * np.vstack([np.eye(modes), -np.ones(modes)])[: len(shares)]
-    for name, part in period.backgrounds.items():
-        place = modes + 1 + names.index(name)
-        sizes[place], slopes[place] = part.scale.at(values), part.scale.gradient(values)
-    return sizes, slopes
+    """Return the size of each component in one period, and its derivatives by the parameters.
+
+    Returns:
+        The sizes, of shape (components,), and their Jacobian, of shape (components, parameters).
+    """
+    modes = len(model.modes)
+    sizes = np.zeros(_component_count(model))
+    jacobian = np.zeros((len(sizes), len(values)))
+
+    decays = period.decays.at(values)
+    shares = period.shares(values[:modes])
+    columns = len(shares)
+    shares_by_ratio = np.vstack([np.eye(modes), -np.ones(modes)])[:columns]  # the share of no mode is 1 - sum(B)
+    sizes[:columns] = decays * shares
+    jacobian[:columns] = np.outer(shares, period.decays.gradient(values))
+    jacobian[:columns, :modes] += decays * shares_by_ratio
+
+    for name, background in period.backgrounds.items():
+        component = _background_component(model, name)
+        sizes[component] = background.scale.at(values)
+        jacobian[component] = background.scale.gradient(values)
+    sizes[-1] = 1  # the data
+    return sizes, jacobian
 
 
 @dataclass(frozen=True)
 class Templates:
-    """For the rows `basis` @ (the model's rows), each of which lies in one period."""
+    """The templates for some linear combinations of the model's rows, each of which lies within one period.
 
-    basis: Floats  # (rows, the model's rows)
-    periods: list[slice]  # the rows of each
-    nominal: Floats  # (rows, components)
-    variances: Floats  # (rows, components), from the size of each sample
-    event_weights: Floats  # (rows, components): what one more event of the sample would add; 0 for numbers
-    sources: tuple[str, ...]  # of each alpha
-    odd: Floats  # (alphas, rows, components)
+    Attributes:
+        basis: Those combinations, of shape (rows, the model's rows).
+        periods: The rows of each period.
+        nominal: The templates, of shape (rows, components).
+        variances: Their variances from the size of each sample, of the same shape.
+        event_weights: What one more event of each sample would add to them, of the same shape; 0 for given numbers.
+        sources: The source of error to which each nuisance alpha belongs.
+        odd: The odd change of the templates with each alpha, of shape (alphas, rows, components).
+        even: The even change, of the same shape.
+    """
+
+    basis: Floats
+    periods: list[slice]
+    nominal: Floats
+    variances: Floats
+    event_weights: Floats
+    sources: tuple[str, ...]
+    odd: Floats
     even: Floats
 
     @classmethod
     def of(cls, model: Model, values: Floats, basis: Floats) -> "Templates":
-        """Under `pairs` the efficiencies are those at these values."""
-        nominal = basis @ _stacked(model, model, values)
-        ends = np.cumsum([basis[:, span].any(axis=1).sum() for _, span in model.spans()]).tolist()
-        periods = list(map(slice, [0, *ends], ends))
-        variances, event_weights, sizes = np.zeros((3, *nominal.shape))
-        for rows, (period, span) in zip(periods, model.spans(), strict=True):
-            variances[rows], event_weights[rows] = _noise(model, period, values, basis[rows, span])
-            sizes[rows] = sizes_of(model, period, values)[0]
-        changes = list(_changes(model, values, basis, nominal, sizes))
-        sources = tuple(source for source, odd, _ in changes for _ in odd)
-        odd, even = (np.concatenate([np.zeros((0, *nominal.shape)), *(c[k] for c in changes)]) for k in (1, 2))
-        return cls(basis, periods, nominal, variances.clip(0), event_weights, sources, odd, even)
+        """Return the model's templates in these rows. Under `pairs`, the efficiencies are those at `values`."""
+        nominal = basis @ _templates(model, model, values)
+        variances = np.zeros_like(nominal)
+        event_weights = np.zeros_like(nominal)
+        sizes = np.zeros_like(nominal)
+        period_rows = []
+        start = 0
+        for period, model_rows in model.spans():
+            rows = slice(start, start + int(basis[:, model_rows].any(axis=1).sum()))
+            variances[rows], event_weights[rows] = _sample_noise(model, period, values, basis[rows, model_rows])
+            sizes[rows], _ = sizes_of(model, period, values)
+            period_rows.append(rows)
+            start = rows.stop
 
-
-def _on_columns(period: Period, ratios: Floats) -> Floats:
-    """Factors on the rows of eps, by which the last is sum(p B) / sum(B)."""
-    return np.append(np.ones(len(period.selections)), 1 / (period.shares(ratios).sum() or 1))
-
-
-def _stacked(model: Model, varied: Model, values: Floats) -> Floats:
-    """The templates of `varied`, for the sizes of `model`."""
-    modes, names = len(model.modes), backgrounds_of(model)
-    found, ratios = np.zeros((model.rows, modes + len(names) + 2)), values[:modes]
-    for nominal, (period, span) in zip(model.periods, varied.spans(), strict=True):
-        efficiency = period.efficiency.at(ratios) * _on_columns(period, ratios)[:, None]
-        found[span, : efficiency.shape[1]] = efficiency * period.decays.constant / nominal.decays.constant
-        for name, part in period.backgrounds.items():
-            factor = part.scale.constant / nominal.backgrounds[name].scale.constant
-            found[span, modes + 1 + names.index(name)] = factor * part.unscaled.counts
-    return found
-
-
-def _noise(model: Model, period: Period, values: Floats, basis: Floats) -> tuple[Floats, Floats]:
-    modes, names, columns = len(model.modes), backgrounds_of(model), period.efficiency.mean.shape[1]
-    variances, event_weights = np.zeros((2, len(basis), modes + len(names) + 2))
-    spread, left = period.efficiency.covariance(values[:modes]), basis * _on_columns(period, values[:modes])
-    is_mixed = np.count_nonzero(basis, axis=1) > 1
-    variances[:, :columns], event_weights[:, :columns] = left**2 @ spread.variances(), period.event_weights
-    if is_mixed.any():
-        variances[is_mixed, :columns] = spread.of_sandwich(left[is_mixed], np.eye(columns))
-    for name, part in period.backgrounds.items():
-        place = modes + 1 + names.index(name)
-        variances[:, place], event_weights[:, place] = (
-            (basis @ part.unscaled.covariance * basis).sum(axis=1),
-            part.event_weight,
+        sources: list[str] = []
+        odd = [np.zeros((0, *nominal.shape))]
+        even = [np.zeros((0, *nominal.shape))]
+        for nuisances in _nuisances(model, values, basis, nominal, sizes):
+            sources += [nuisances.source] * len(nuisances.odd)
+            odd.append(nuisances.odd)
+            even.append(nuisances.even)
+        return cls(
+            basis=basis,
+            periods=period_rows,
+            nominal=nominal,
+            variances=variances.clip(0),
+            event_weights=event_weights,
+            sources=tuple(sources),
+            odd=np.concatenate(odd),
+            even=np.concatenate(even),
         )
+
+
+def _row_factors(period: Period, ratios: Floats) -> Floats:
+    """Return 1 for each selection, and 1 / sum(shares) for the preselection, whose fraction is sum(p B) / sum(B)."""
+    factors = np.ones(period.rows)
+    factors[-1] /= period.shares(ratios).sum() or 1
+    return factors
+
+
+def _templates(model: Model, varied: Model, values: Floats) -> Floats:
+    """Return the templates of `varied`, of shape (the model's rows, components), for the sizes of `model`.
+
+    So a variation's factor on N or on a background's scale shows as a change of the templates.
+    """
+    ratios = values[: len(model.modes)]
+    templates = np.zeros((model.rows, _component_count(model)))
+    for nominal_period, (period, rows) in zip(model.periods, varied.spans(), strict=True):
+        efficiency = period.efficiency.at(ratios) * _row_factors(period, ratios)[:, None]
+        templates[rows, : efficiency.shape[1]] = efficiency * period.decays.constant / nominal_period.decays.constant
+        for name, background in period.backgrounds.items():
+            factor = background.scale.constant / nominal_period.backgrounds[name].scale.constant
+            templates[rows, _background_component(model, name)] = factor * background.unscaled.counts
+    return templates
+
+
+def _sample_noise(model: Model, period: Period, values: Floats, basis: Floats) -> tuple[Floats, Floats]:
+    """Return the variances of one period's templates, and what one more event would add to each.
+
+    `basis` has the shape (rows, the period's rows), and both results have the shape (rows, components).
+    """
+    ratios = values[: len(model.modes)]
+    columns = period.efficiency.mean.shape[1]
+    variances = np.zeros((len(basis), _component_count(model)))
+    event_weights = np.zeros_like(variances)
+
+    mc_covariance = period.efficiency.covariance(ratios)
+    combinations = basis * _row_factors(period, ratios)
+    variances[:, :columns] = combinations**2 @ mc_covariance.variances()
+    is_mixed = np.count_nonzero(basis, axis=1) > 1  # only these rows need the correlations, which are costly
+    if is_mixed.any():
+        variances[is_mixed, :columns] = mc_covariance.of_sandwich(combinations[is_mixed], np.eye(columns))
+    event_weights[:, :columns] = period.event_weights
+
+    for name, background in period.backgrounds.items():
+        component = _background_component(model, name)
+        variances[:, component] = ((basis @ background.unscaled.covariance) * basis).sum(axis=1)
+        event_weights[:, component] = background.event_weight
     return variances, event_weights
 
 
-def _changes(
-    model: Model, values: Floats, basis: Floats, nominal: Floats, sizes: Floats
-) -> Iterator[tuple[str, Floats, Floats]]:
-    """Each source with its odd and even changes, of shape (alphas, rows, components)."""
-    for name, systematic in model.systematics.items():
-        changes = {
-            side: (basis @ _stacked(model, varied, values) - nominal).ravel()
-            for side, varied in systematic.models.items()
-        }
-        odd, even = (
-            part.reshape(-1, *nominal.shape) for part in systematic.kind.odd_and_even(changes, nominal.ravel())
-        )
-        if not systematic.kind.is_one_parameter:
-            odd = _condensed(odd, nominal, sizes)
-            even = np.zeros_like(odd)
-        yield f"systematic:{name}", odd, even
-    for name, tables in _corrections(model, values).items():
-        odd = _condensed(basis @ np.concatenate(list(tables.values())), nominal, sizes)
-        yield f"correction:{name}", odd, np.zeros_like(odd)
+class _Nuisances(NamedTuple):
+    """The nuisances of one source, with their odd and even changes of shape (alphas, rows, components)."""
+
+    source: str
+    odd: Floats
+    even: Floats
 
 
-def _corrections(model: Model, values: Floats) -> Mapping[str, Mapping[str, Floats]]:
-    """By name and table, the changes of the templates, of shape (errors, the model's rows, components)."""
-    modes, names, found = len(model.modes), backgrounds_of(model), dict[str, dict[str, Floats]]()
-    for period, span in model.spans():
-        for name, correction in period.corrections.items():
-            blank = np.zeros((correction.of_data.shape[1], model.rows, modes + len(names) + 2))
-            moves = found.setdefault(name, {}).setdefault(correction.table, blank)
-            for column, alone in enumerate(np.eye(period.efficiency.mean.shape[1])):
-                moves[:, span, column] = correction.of_mc(values[:modes], alone).T * _on_columns(period, values[:modes])
-            for background, part in correction.of_backgrounds.items():
-                moves[:, span, modes + 1 + names.index(background)] = part.T
-            moves[:, span, -1] = -correction.of_data.T
-    return found
+def _nuisances(model: Model, values: Floats, basis: Floats, nominal: Floats, sizes: Floats) -> list[_Nuisances]:
+    """Return the nuisances of every systematic, and then of every correction table.
 
-
-def _condensed(changes: Floats, nominal: Floats, sizes: Floats) -> Floats:
-    """Many independent changes -> the few combinations of them that matter, the largest first.
-
-    What matters is their effect on the counts, at these sizes and with any one component three errors larger.
+    `nominal` holds the templates and `sizes` each component's size in each row, both of shape (rows, components).
     """
-    noise = np.sqrt(np.abs(sizes * nominal).sum(axis=1, keepdims=True) + 1)
-    reach = 3 / np.maximum(np.linalg.norm(nominal / noise, axis=0), 1e-300) * nominal.any(axis=0)
-    effects = np.hstack([(changes * sizes / noise).sum(axis=2), (changes * reach / noise).reshape(len(changes), -1)])
-    directions, errors, _ = np.linalg.svd(effects, full_matrices=False)
-    kept = max(int((np.cumsum(errors[::-1] ** 2) > _NEGLIGIBLE).sum()), 1)
-    signs = np.where(directions.sum(axis=0) < 0, -1, 1)
-    return np.tensordot((directions * signs).T[:kept], changes, 1)
+    of_systematics = []
+    of_corrections = []
+    for source in error_sources(model):
+        if isinstance(source, SystematicError):
+            systematic = model.systematics[source.systematic]
+            changes = {}
+            for side, varied in systematic.models.items():
+                changes[side] = (basis @ _templates(model, varied, values) - nominal).ravel()
+            odd, even = systematic.kind.odd_and_even(changes, nominal.ravel())
+            odd = odd.reshape(-1, *nominal.shape)
+            even = even.reshape(-1, *nominal.shape)
+            if not systematic.kind.is_one_parameter:
+                odd = _leading_combinations(odd, nominal, sizes)
+                even = np.zeros_like(odd)
+            of_systematics.append(_Nuisances(source.name, odd, even))
+        elif isinstance(source, CorrectionError):
+            odd = _leading_combinations(basis @ _correction_changes(model, source.correction, values), nominal, sizes)
+            of_corrections.append(_Nuisances(source.name, odd, np.zeros_like(odd)))
+    return of_systematics + of_corrections
+
+
+def _correction_changes(model: Model, name: str, values: Floats) -> Floats:
+    """Return how the templates change with each error of one correction, of shape (errors, model's rows, components).
+
+    Periods that use the same table share its errors.
+    """
+    ratios = values[: len(model.modes)]
+    changes_by_table: dict[str, Floats] = {}
+    for period, rows in model.spans():
+        if name not in period.corrections:
+            continue
+        correction = period.corrections[name]
+        if correction.table not in changes_by_table:
+            errors = correction.of_data.shape[1]
+            changes_by_table[correction.table] = np.zeros((errors, model.rows, _component_count(model)))
+        changes = changes_by_table[correction.table]
+        for column, this_column_alone in enumerate(np.eye(period.efficiency.mean.shape[1])):
+            changes[:, rows, column] = correction.of_mc(ratios, this_column_alone).T * _row_factors(period, ratios)
+        for background, of_background in correction.of_backgrounds.items():
+            changes[:, rows, _background_component(model, background)] = of_background.T
+        changes[:, rows, -1] = -correction.of_data.T  # more data act as fewer expected counts do
+    return np.concatenate(list(changes_by_table.values()))
+
+
+def _leading_combinations(changes: Floats, nominal: Floats, sizes: Floats) -> Floats:
+    """Return the few orthogonal combinations of many independent changes that matter, the largest first.
+
+    A table of 1,000 bins would otherwise give the fit 1,000 nuisances. What matters is a change's effect on the counts
+    in units of their Poisson errors: at the present sizes, and with any one component three of its errors larger. The
+    singular vectors of those effects are kept until the rest add up to a variance of under 1e-4.
+
+    Args:
+        changes: Of shape (many, rows, components).
+        nominal: The templates, of shape (rows, components).
+        sizes: Each component's size in each row, of the same shape.
+
+    Returns:
+        An array of shape (few, rows, components), with at least one combination.
+    """
+    poisson_errors = np.sqrt(np.abs(sizes * nominal).sum(axis=1, keepdims=True) + 1)  # 1 more, for empty rows
+    inverse_size_errors = np.linalg.norm(nominal / poisson_errors, axis=0)
+    reach = _REACH_SIGMAS / np.maximum(inverse_size_errors, 1e-300) * nominal.any(axis=0)
+    effects_at_present = (changes * sizes / poisson_errors).sum(axis=2)
+    effects_at_reach = (changes * reach / poisson_errors).reshape(len(changes), -1)
+    effects = np.hstack([effects_at_present, effects_at_reach])
+
+    combinations, singular_values, _ = np.linalg.svd(effects, full_matrices=False)
+    variance_from_smallest = np.cumsum(singular_values[::-1] ** 2)
+    kept = max(int((variance_from_smallest > _NEGLIGIBLE_VARIANCE).sum()), 1)
+    signs = np.where(combinations.sum(axis=0) < 0, -1, 1)  # a singular vector's sign is arbitrary, and a pull has one
+    return np.tensordot((combinations * signs).T[:kept], changes, axes=1)

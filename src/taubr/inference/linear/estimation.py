@@ -1,6 +1,22 @@
-"""The default estimator: the model's equations, solved exactly when square and by least squares when not."""
+"""The default estimator: the model's equations, solved exactly when they are square and by least squares when not.
+
+With more selections than unknowns, the fit solves
+
+    A^T V^-1 (data - expected) = 0
+
+A is the derivative of the expected counts by the free parameters. V is the covariance of data - expected: that of the
+data as the model predicts it, plus those of the backgrounds' samples and of the MC. For a constant V this is the
+minimum of chi2 = r^T V^-1 r. But V depends on the ratios, so the equations are solved with V held, and V is then
+updated, until the ratios settle.
+
+Scales, fixed ratios, corrections and systematics are not in V but are propagated afterwards, except between periods.
+The chi2 that is reported has every error in V.
+
+Wherever a function here takes `rows`, those are the model's rows of the selections that are used.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,172 +28,184 @@ from taubr.model.model import Model, Observed, Period
 from taubr.stats.covariance import Floats, null_projector, standard_deviations, transformed
 from taubr.stats.rank import require_full_rank
 
-_MAX_ITERATIONS = 200
+_MOST_ITERATIONS = 200  # of the weights, which settle in about ten unless the MC is very small
+_SETTLED = 1e-11  # of the largest ratio; a little above rounding
+_CONTRADICTION = 1e-4  # of the counts in a relation that has no error; numbers typed to five digits stay under it
+_SINGULAR = 1e-11  # a singular value over the largest, under which it is rounding
+_NEGLIGIBLE = 1e-9  # a count or a singular value that is rounding
+
+
+class NoRootError(TaubrError):
+    """The equations have no solution near the start."""
 
 
 @dataclass(frozen=True)
 class Solution:
-    equations: Equations  # those that were solved
-    values: Floats  # of all parameters
+    """The parameters at which the model matches the data.
+
+    Attributes:
+        equations: The equations that were solved. In a fit, their combination holds the final weights.
+        values: All parameters, of shape (parameters,).
+        chi2: The misfit of the selections, with every error.
+        ndf: Its degrees of freedom, which are 0 for a square problem.
+        p_value: The chance of such a chi2, or None without degrees of freedom.
+    """
+
+    equations: Equations
+    values: Floats
     chi2: float = 0.0
     ndf: int = 0
     p_value: float | None = None
 
     @property
     def model(self) -> Model:
+        """The model that was solved."""
         return self.equations.model
 
     @property
     def ratios(self) -> Floats:
-        """Of all modes, the fixed ones included."""
+        """The ratios of all modes, the fixed ones included."""
         return self.values[: len(self.model.modes)]
 
 
-def informative_rows(model: Model, data: Observed) -> list[int]:
-    """All selections' rows but those that repeat earlier ones, as a union of them does, in data and MC alike."""
-    rows = list(model.selections)
-    if len(rows) == _unknowns(model):
-        return rows
-    kept = []
-    for period, span in model.spans():
-        mean = period.efficiency.mean
-        spread = period.efficiency.covariance(model.nominal[: len(model.modes)]).of_product(np.ones(mean.shape[1]))
-        blocks = (mean, data.counts[span, None], data.covariance[span], spread)
-        own = independent_rows(*(block[:-1] for block in blocks))
-        if period.predicted_covariance and (
-            empty := [row for row in np.flatnonzero(data.counts[span][:-1] == 0).tolist() if row not in own]
-        ):
-            own = _with_informative(period, first_guess(model, data, rows), len(model.modes), own, empty)
-        kept += [span.start + row for row in own]
-    return kept
-
-
-def _with_informative(period: Period, values: Floats, modes: int, kept: list[int], empty: list[int]) -> list[int]:
-    """Two selections that are empty by chance do not repeat one another, if they could have held other events."""
-    predicted, unknown = period.counted_covariance(values, modes)
-    predicted += np.diag(unknown * ~predicted.any(axis=1))
-    order = kept + empty
-    return sorted({*kept, *(order[place] for place in independent_rows(predicted[order, :-1]))})
-
-
-def _unknowns(model: Model) -> int:
-    """The free parameters that the normalisation's equations leave to the selections."""
-    return len(model.free) - len(Equations(model, np.zeros((0, model.rows))).by_counts)
-
-
 def solve(model: Model, data: Observed, rows: list[int], start: Floats | None = None) -> Solution:
-    """Solve the equations of the selections in `rows`. Where there are several roots, `start` decides."""
-    chosen = np.eye(model.rows)[rows]
-    start = first_guess(model, data, rows) if start is None else start
+    """Return the solution of the selections in `rows`. Where there are several, the parameters `start` decide."""
+    if start is None:
+        start = first_guess(model, data, rows)
     require_determined(model, start, rows)
-    if len(rows) == _unknowns(model):
-        return _root(Equations(model, chosen), data, start)
+    if len(rows) == _unknown_count(model):
+        return _solve_equations(Equations(model, _row_picker(model, rows)), data, start)
+    solution = _fit(model, data, rows, start)
+    return _with_chi2(solution, data, rows)
 
-    # The covariance depends on B, so the weights are iterated. Between periods they have every error, so that one
-    # with a large error of its own leaves the result to the others.
-    solution = _root(unweighted_equations(model, start, rows), data, start)
-    for _ in range(_MAX_ITERATIONS):
-        fit = _weigh(model, data, solution.values, rows, with_constraints=len(model.periods) > 1)
-        previous, solution = solution, _root(Equations(model, fit.left_inverse @ chosen), data, solution.values)
-        if np.abs(solution.ratios - previous.ratios).max() <= 1e-11 * np.abs(solution.ratios).max():
-            break
-    else:
-        raise TaubrError(
-            "the least-squares fit does not settle: the selections contradict one another, or the MC is too small "
-            "to weigh them. Check the backgrounds, or keep one selection for each mode."
-        )
-    # Whether the selections agree is judged with every error. The misfit does not depend on the weights that were used.
-    fit = _weigh(model, data, solution.values, rows, with_constraints=True)
-    residuals = (data.counts - model.expected(solution.values)[0])[rows]
-    if (np.abs(fit.exact @ residuals) > 1e-4 * np.abs(fit.exact) @ np.abs(data.counts[rows]) + 1e-9).any():
+
+def _fit(model: Model, data: Observed, rows: list[int], start: Floats) -> Solution:
+    """Return the least-squares solution, with its weights iterated from equal ones."""
+    # Between periods the weights have every error, so that one with a large error of its own leaves the result to the
+    # others.
+    with_constraints = len(model.periods) > 1
+    solution = _solve_equations(unweighted_equations(model, start, rows), data, start)
+    for _ in range(_MOST_ITERATIONS):
+        previous_ratios = solution.ratios
+        weights = _weighted_fit(model, data, solution.values, rows, with_constraints)
+        equations = Equations(model, weights.left_inverse @ _row_picker(model, rows))
+        solution = _solve_equations(equations, data, solution.values)
+        if np.abs(solution.ratios - previous_ratios).max() <= _SETTLED * np.abs(solution.ratios).max():
+            return solution
+    raise TaubrError(
+        "the least-squares fit does not settle: the selections contradict one another, or the MC is too small "
+        "to weigh them. Check the backgrounds, or keep one selection for each mode."
+    )
+
+
+def _with_chi2(solution: Solution, data: Observed, rows: list[int]) -> Solution:
+    """Return the solution with its chi2, for which V has every error.
+
+    chi2 is made of the misfit alone, so it does not depend on the weights that the solution used.
+    """
+    fit = _weighted_fit(solution.model, data, solution.values, rows, with_constraints=True)
+    expected, _ = solution.model.expected(solution.values)
+    residuals = (data.counts - expected)[rows]
+    allowed = _CONTRADICTION * np.abs(fit.exact) @ np.abs(data.counts[rows]) + _NEGLIGIBLE
+    if (np.abs(fit.exact @ residuals) > allowed).any():
         raise TaubrError(
             "there are more selections than measured modes, and they contradict one another where they have no "
             "error. Give errors on the inputs, or keep one selection for each mode."
         )
-    pulls = fit.whitening @ residuals
-    return replace(
-        solution, chi2=float(pulls @ pulls), ndf=len(pulls), p_value=p_value(float(pulls @ pulls), len(pulls))
-    )
+    chi2 = fit.chi2(residuals)
+    return replace(solution, chi2=chi2, ndf=fit.ndf, p_value=p_value(chi2, fit.ndf))
 
 
-def solve_like(solution: Solution, varied: Model, data: Observed) -> Solution:
-    """Another model, solved with this solution's weights."""
-    return _root(Equations(varied, solution.equations.combination), data, solution.values)
+def _weighted_fit(
+    model: Model, data: Observed, values: Floats, rows: list[int], with_constraints: bool
+) -> LeastSquares:
+    """Return the least-squares fit for A and V at these parameters."""
+    linear = _linearise(model, values, rows)
+    covariance = _residual_covariance(model, data, values, linear.to_residuals, with_constraints)
+    return least_squares(linear.design, covariance)
 
 
-def best_equations(model: Model, data: Observed, values: Floats, rows: list[int]) -> Equations:
-    """Those of a fit that has every error in its weights, as a likelihood does."""
-    chosen = np.eye(model.rows)[rows]
-    if len(rows) == _unknowns(model):
-        return Equations(model, chosen)
-    return Equations(model, _weigh(model, data, values, rows, with_constraints=True).left_inverse @ chosen)
+class _Linearised(NamedTuple):
+    """The fit near one point.
+
+    Attributes:
+        design: A, of shape (used selections, unknowns).
+        to_residuals: Takes data - expected in all rows to the residuals of the used selections, once N has followed the
+            preselected count. Its shape is (used selections, rows).
+    """
+
+    design: Floats
+    to_residuals: Floats
 
 
-def between_periods(solution: Solution, data: Observed, rows: list[int]) -> tuple[float, int]:
-    """The part of chi2, and of its degrees of freedom, that goes away when each period has ratios of its own."""
-    model, values = solution.model, solution.model.nominal
-    values[model.free] = solution.values[model.free]
-    design, folding = _linearised(model, values, rows)
-    covariance = _statistical_covariance(model, data, values, folding)
-    shifts = folding @ constraint_shifts(model, values)
-    covariance += shifts @ shifts.T
-    units = np.where(np.diagonal(covariance) > 0, standard_deviations(covariance), 1)[:, None]
-    separate = (
-        np.hstack([design * np.isin(rows, range(span.start, span.stop))[:, None] for _, span in model.spans()]) / units
-    )
-    directions, sizes, _ = np.linalg.svd(
-        separate / np.maximum(np.linalg.norm(separate, axis=0), 1e-300), full_matrices=False
-    )
-    residuals = (data.counts - model.expected(values)[0])[rows]
-    together, apart = (
-        least_squares(free, covariance).whitening @ residuals for free in (design, directions[:, sizes > 1e-9] * units)
-    )
-    return max(float(together @ together - apart @ apart), 0.0), len(together) - len(apart)
+def _linearise(model: Model, values: Floats, rows: list[int]) -> _Linearised:
+    """Return the design matrix at these parameters, with the normalisation's equations held exactly.
+
+    So the design has only those directions of the free parameters that keep these equations. And under `sample`, a
+    preselected count that is 1% high raises N by 1%, and with it the signal expected in every selection.
+    """
+    _, jacobian = model.expected(values)  # (rows, parameters)
+
+    # These units give N, the scales and the ratios effects of like size, so that rounding loses none of them.
+    effect_sizes = np.linalg.norm(jacobian[:, model.free], axis=0)
+    units = 1 / np.where(effect_sizes > 0, effect_sizes, 1)
+    constraints = Equations.of_normalisation(model).jacobian(values)[:, model.free] * units
+    _, _, right_vectors = np.linalg.svd(constraints / np.linalg.norm(constraints, axis=1, keepdims=True))
+    allowed_directions = right_vectors[len(constraints) :].T * units[:, None]  # the null space of the constraints
+    design = jacobian[np.ix_(rows, model.free)] @ allowed_directions
+
+    to_residuals = np.eye(model.rows)
+    for period, period_rows in model.spans():
+        if period.normalisation.uses_preselected_count:
+            preselection = period_rows.stop - 1
+            by_decays = jacobian[:, period.decays.parameters[0]]
+            to_residuals[:, preselection] -= by_decays / by_decays[preselection]
+    return _Linearised(design, to_residuals[rows])
 
 
-def require_determined(model: Model, values: Floats, rows: list[int]) -> None:
-    efficiency = np.vstack([period.efficiency.mean for period in model.periods])[:, model.measured]
-    names = [model.modes[column] for column in model.measured]
-    require_full_rank(efficiency[list(model.selections)], list(model.selections.values()), names)
-    if len(rows) >= _unknowns(model) <= len(model.measured):
-        return
-    design, _ = _linearised(model, values, rows)
-    design = design / np.maximum(np.abs(design).max(axis=1, keepdims=True), 1e-300)
-    sizes = np.linalg.svd(design, compute_uv=False)
-    if len(sizes) < design.shape[1] or sizes[-1] < 1e-11 * sizes[0]:
-        others = (model.parameters[position] for position in model.free if position not in model.measured)
-        raise TaubrError(
-            f"the selections cannot tell {listed(dict.fromkeys(part.source for part in others))} from the ratios. Each "
-            "free scale or N needs a selection that shows it, such as a control region, or one of a fixed mode."
-        )
+def _residual_covariance(
+    model: Model, data: Observed, values: Floats, to_residuals: Floats, with_constraints: bool
+) -> Floats:
+    """Return V, of shape (used selections, used selections).
+
+    It has the data as the model predicts them, the backgrounds' samples and the MC. `with_constraints` adds the scales,
+    fixed ratios, corrections and systematics.
+    """
+    predicted = data.covariance.copy()
+    for period, period_rows in model.spans():
+        if period.predicted_covariance:
+            predicted[period_rows, period_rows] = period.data_covariance(values, len(model.modes))
+    sources = error_sources(model, predicted)
+    in_fractions = sample_covariances([source for source in sources if source.is_in_fractions], values)
+    others = sample_covariances([source for source in sources if not source.is_in_fractions], values)
+
+    covariance = transformed(to_residuals, np.sum(list(in_fractions.values()), axis=0))
+    if model.diagonal_fractions:
+        covariance = np.diag(np.diagonal(covariance))
+    covariance = covariance + transformed(to_residuals, np.sum(list(others.values()), axis=0))
+
+    # Data may lie where the MC has no event at all. Only they can then give a variance.
+    without_variance = null_projector(covariance)
+    if without_variance.any():
+        covariance = covariance + transformed(without_variance @ to_residuals, data.covariance)
+
+    if with_constraints:
+        shifts = to_residuals @ constraint_shifts(model, values)
+        covariance = covariance + shifts @ shifts.T
+    return covariance
 
 
-def unweighted_equations(model: Model, values: Floats, rows: list[int]) -> Equations:
-    design, _ = _linearised(model, values, rows)
-    return Equations(model, least_squares(design, np.eye(len(rows))).left_inverse @ np.eye(model.rows)[rows])
-
-
-def first_guess(model: Model, data: Observed, rows: list[int], ratios: Floats | None = None) -> Floats:
-    """The nominal values, or these `ratios`, with each free N such that the selections hold as many as the data."""
-    values = model.nominal
-    values[model.measured] = values[model.measured] if ratios is None else ratios
-    for period, span in model.spans():
-        if model.parameters[position := period.decays.parameters[0]].free:
-            own = [row - span.start for row in rows if span.start <= row < span.stop]
-            fractions = np.abs(period.fractions(values[: len(model.modes)])[0][own]).sum()
-            values[position] = np.abs(data.counts[span][own]).sum() / (fractions or 1) or 1
-    return values
-
-
-def _root(equations: Equations, data: Observed, start: Floats) -> Solution:
-    model, (values,) = equations.model, equations.roots(start[None], data.counts[None])
-    if not (equations.are_linear or np.isfinite(values).all()):
+def _solve_equations(equations: Equations, data: Observed, start: Floats) -> Solution:
+    """Return the solution of these equations, and refuse one that does not exist or has no positive N."""
+    (values,) = equations.solve(start[None], data.counts[None])
+    is_finite = np.isfinite(values).all()
+    if not (is_finite or equations.are_linear):
         raise NoRootError(
             "no ratios reproduce the data: Newton's method does not converge. Check the normalisation and its "
             "units, the backgrounds and the fixed ratios, and that the selections determine every mode."
         )
-    for period in model.periods:
-        if not (np.isfinite(values).all() and period.decays.at(values) > 0):
+    for period in equations.model.periods:
+        if not (is_finite and period.decays.at(values) > 0):
             raise TaubrError(
                 f"`normalisation: {period.normalisation.name}` finds no positive number of decays. The data select "
                 "nothing, or the backgrounds and fixed modes exceed them: check data.cut, the preselection and the "
@@ -186,51 +214,134 @@ def _root(equations: Equations, data: Observed, start: Floats) -> Solution:
     return Solution(equations, values)
 
 
-class NoRootError(TaubrError):
-    """The equations have no root near the start."""
+def solve_like(solution: Solution, varied: Model, data: Observed) -> Solution:
+    """Return the solution of another model, with the weights of this one held."""
+    return _solve_equations(Equations(varied, solution.equations.combination), data, solution.values)
 
 
-def _linearised(model: Model, values: Floats, rows: list[int]) -> tuple[Floats, Floats]:
-    """The design matrix of the selections in `rows`, and the matrix that takes all residuals to theirs.
+def unweighted_equations(model: Model, values: Floats, rows: list[int]) -> Equations:
+    """Return the equations of a fit in which all selections have the same weight."""
+    fit = least_squares(_linearise(model, values, rows).design, np.eye(len(rows)))
+    return Equations(model, fit.left_inverse @ _row_picker(model, rows))
 
-    The normalisation's equations hold exactly. So the design has only the directions of the free parameters that keep
-    them, and under `sample` a residual of the preselected count moves N, and with it every selection.
+
+def best_equations(model: Model, data: Observed, values: Floats, rows: list[int]) -> Equations:
+    """Return the equations of a fit that has every error in its weights, as a likelihood has."""
+    if len(rows) == _unknown_count(model):
+        return Equations(model, _row_picker(model, rows))
+    fit = _weighted_fit(model, data, values, rows, with_constraints=True)
+    return Equations(model, fit.left_inverse @ _row_picker(model, rows))
+
+
+def _row_picker(model: Model, rows: list[int]) -> Floats:
+    """Return the matrix that picks these rows from all, of shape (len(rows), the model's rows)."""
+    return np.eye(model.rows)[rows]
+
+
+def _unknown_count(model: Model) -> int:
+    """Return the number of free parameters that the normalisation's equations leave to the selections."""
+    return len(model.free) - len(Equations.of_normalisation(model).by_counts)
+
+
+def first_guess(model: Model, data: Observed, rows: list[int], ratios: Floats | None = None) -> Floats:
+    """Return parameters to start from, in which each free N gives the used selections as many counts as the data have.
+
+    The measured ratios are `ratios`, or by default those of the MC.
     """
-    slopes = model.expected(values)[1]
-    _, held = Equations(model, np.zeros((0, model.rows))).misfit(values, np.zeros(model.rows))
-    sizes = np.linalg.norm(slopes[:, model.free], axis=0)
-    units = 1 / np.where(sizes > 0, sizes, 1)  # which give N, the scales and the ratios like effects
-    held = held[:, model.free] * units
-    directions = np.linalg.svd(held / np.linalg.norm(held, axis=1, keepdims=True))[2][len(held) :].T * units[:, None]
-    folding = np.eye(model.rows)
-    for period, span in model.spans():
-        if period.normalisation.uses_preselected_count:
-            by_decays = slopes[:, period.decays.parameters[0]]
-            folding[:, span.stop - 1] -= by_decays / by_decays[span.stop - 1]
-    return slopes[np.ix_(rows, model.free)] @ directions, folding[rows]
+    values = model.nominal
+    if ratios is not None:
+        values[model.measured] = ratios
+    for period, period_rows in model.spans():
+        position = period.decays.parameters[0]
+        if model.parameters[position].free:
+            used = [row - period_rows.start for row in rows if period_rows.start <= row < period_rows.stop]
+            fractions, _ = period.fractions(values[: len(model.modes)])
+            selected_fraction = np.abs(fractions[used]).sum()
+            selected_data = np.abs(data.counts[period_rows][used]).sum()
+            values[position] = selected_data / (selected_fraction or 1) if selected_data else 1
+    return values
 
 
-def _statistical_covariance(model: Model, data: Observed, values: Floats, folding: Floats) -> Floats:
-    """Of the folded residuals: from the data as the model predicts them, the backgrounds and the MC."""
-    predicted = data.covariance.copy()
-    for period, span in model.spans():
-        if period.predicted_covariance:
-            predicted[span, span] = period.data_covariance(values, len(model.modes))
-    sources = error_sources(model, predicted)
-    in_fractions = sample_covariances([source for source in sources if source.is_in_fractions], values)
-    others = sample_covariances([source for source in sources if not source.is_in_fractions], values)
-    of_counts = transformed(folding, np.sum(list(in_fractions.values()), axis=0))
-    of_counts = np.diag(np.diagonal(of_counts)) if model.diagonal_fractions else of_counts
-    covariance = of_counts + transformed(folding, np.sum(list(others.values()), axis=0))
-    # Data may lie where the MC has no event at all. Only they can then give a variance.
-    unseen = null_projector(covariance)
-    return covariance + transformed(unseen @ folding, data.covariance) if unseen.any() else covariance
+def require_determined(model: Model, values: Floats, rows: list[int]) -> None:
+    """Refuse selections that do not determine every measured mode, and every free scale and N."""
+    efficiency = np.vstack([period.efficiency.mean for period in model.periods])
+    of_measured = efficiency[np.ix_(list(model.selections), model.measured)]
+    measured_modes = [model.modes[position] for position in model.measured]
+    require_full_rank(of_measured, list(model.selections.values()), measured_modes)
+
+    unknowns = _unknown_count(model)
+    if unknowns <= len(model.measured) and unknowns <= len(rows):
+        return
+    design = _linearise(model, values, rows).design
+    design = design / np.maximum(np.abs(design).max(axis=1, keepdims=True), 1e-300)
+    singular_values = np.linalg.svd(design, compute_uv=False)
+    if len(singular_values) < unknowns or singular_values[-1] < _SINGULAR * singular_values[0]:
+        others = [model.parameters[position].source for position in model.free if position not in model.measured]
+        raise TaubrError(
+            f"the selections cannot tell {listed(dict.fromkeys(others))} from the ratios. Each "
+            "free scale or N needs a selection that shows it, such as a control region, or one of a fixed mode."
+        )
 
 
-def _weigh(model: Model, data: Observed, values: Floats, rows: list[int], with_constraints: bool) -> LeastSquares:
-    design, folding = _linearised(model, values, rows)
-    covariance = _statistical_covariance(model, data, values, folding)
-    if with_constraints:
-        shifts = folding @ constraint_shifts(model, values)
-        covariance = covariance + shifts @ shifts.T
-    return least_squares(design, covariance)
+def informative_rows(model: Model, data: Observed) -> list[int]:
+    """Return the rows of the selections to use: all but those that follow from earlier ones, as their union does.
+
+    A selection is left out only if one relation holds for its efficiencies, its data and both their covariances.
+    """
+    all_rows = list(model.selections)
+    if len(all_rows) == _unknown_count(model):
+        return all_rows
+    modes = len(model.modes)
+    used = []
+    for period, period_rows in model.spans():
+        efficiency = period.efficiency.mean
+        mc_covariance = period.efficiency.covariance(model.nominal[:modes]).of_product(np.ones(efficiency.shape[1]))
+        counts = data.counts[period_rows]
+        kept = independent_rows(
+            efficiency[:-1], counts[:-1, None], data.covariance[period_rows][:-1], mc_covariance[:-1]
+        )
+        empty = [row for row in np.flatnonzero(counts[:-1] == 0).tolist() if row not in kept]
+        if empty and period.predicted_covariance:
+            kept = _with_empty_by_chance(period, first_guess(model, data, all_rows), modes, kept, empty)
+        used += [period_rows.start + row for row in kept]
+    return used
+
+
+def _with_empty_by_chance(period: Period, values: Floats, modes: int, kept: list[int], empty: list[int]) -> list[int]:
+    """Return `kept` with those of the `empty` rows that could have held events of their own.
+
+    Two selections that are empty by chance look like copies in the data, but their predicted covariance tells them
+    apart. The rows are counted within the period.
+    """
+    predicted, counts_of_given_backgrounds = period.counted_covariance(values, modes)
+    has_no_other_events = ~predicted.any(axis=1)
+    predicted += np.diag(counts_of_given_backgrounds * has_no_other_events)
+    candidates = kept + empty
+    independent = [candidates[place] for place in independent_rows(predicted[candidates, :-1])]
+    return sorted({*kept, *independent})
+
+
+def between_periods(solution: Solution, data: Observed, rows: list[int]) -> tuple[float, int]:
+    """Return the part of chi2, and of its degrees of freedom, that goes away when each period has ratios of its own."""
+    model = solution.model
+    values = model.nominal  # a likelihood's pulls are left out, as V has their errors
+    values[model.free] = solution.values[model.free]
+    linear = _linearise(model, values, rows)
+    covariance = _residual_covariance(model, data, values, linear.to_residuals, with_constraints=True)
+
+    # Each period gets its own copy of the design's columns. The copies may repeat one another, so a basis is taken.
+    copies = []
+    for _, period_rows in model.spans():
+        is_in_period = np.isin(rows, range(period_rows.start, period_rows.stop))
+        copies.append(linear.design * is_in_period[:, None])
+    units = np.where(np.diagonal(covariance) > 0, standard_deviations(covariance), 1)[:, None]
+    columns = np.hstack(copies) / units
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    directions, singular_values, _ = np.linalg.svd(columns, full_matrices=False)
+    separate_design = directions[:, singular_values > _NEGLIGIBLE] * units
+
+    expected, _ = model.expected(values)
+    residuals = (data.counts - expected)[rows]
+    together = least_squares(linear.design, covariance)
+    apart = least_squares(separate_design, covariance)
+    return max(together.chi2(residuals) - apart.chi2(residuals), 0.0), together.ndf - apart.ndf

@@ -1,4 +1,9 @@
-"""The inverse of the efficiency matrix at a solution, with its errors and the determinant's."""
+"""The inverse of the efficiency matrix at a solution, with its errors and the determinant's.
+
+Both follow from the paper's first-order changes:
+
+    d inv = -inv @ d eps @ inv        d det / det = tr(inv @ d eps)
+"""
 
 from dataclasses import dataclass
 
@@ -10,75 +15,137 @@ from taubr.stats.paper import Determinant, determinant_from
 
 
 @dataclass(frozen=True)
-class _Sample:
-    """One MC sample's share of the error, for the periods that use it."""
+class _McSample:
+    """One MC sample, with what carries its error to the inverse. Different samples are independent.
 
-    spread: MatrixCovariance  # of its eps, with the preselection's row and any column of no mode
-    left: Floats  # (measured modes, its rows): the inverse's columns of those periods, added up
-    columns: Floats  # (its columns, measured modes): 1 where they are the same mode
+    Attributes:
+        covariance: That of its eps, which has the preselection's row and perhaps a column of no mode.
+        inverse: The inverse's columns for its rows, added up over the periods that use it. The shape is
+            (measured modes, its rows).
+        to_measured: Picks the measured modes from its columns. The shape is (its columns, measured modes).
+    """
+
+    covariance: MatrixCovariance
+    inverse: Floats
+    to_measured: Floats
 
 
 @dataclass(frozen=True)
 class Inverse:
-    """With more selections than modes, the left inverse that the fit's weights make. d inv = -inv @ d eps @ inv."""
+    """The inverse of eps; or with more selections than modes, the left inverse that the fit's weights make.
 
-    efficiency: Floats  # (selections, modes), the periods one above the other
+    Attributes:
+        efficiency: eps at the solution, with the periods one above the other, of shape (selections, modes).
+        efficiency_variances: The variance of each of its elements.
+        values: The inverse, of shape (measured modes, selections).
+        inverted: The part of eps that was inverted: the rows that were solved, and the columns of the measured modes.
+        samples: The MC samples.
+    """
+
+    efficiency: Floats
     efficiency_variances: Floats
-    values: Floats  # (measured modes, selections)
-    used: Floats  # the rows of the selections that were solved, and the columns of the measured modes
-    samples: list[_Sample]
+    values: Floats
+    inverted: Floats
+    samples: list[_McSample]
 
     @classmethod
     def at(cls, solution: Solution) -> "Inverse":
-        model, ratios, rows = solution.model, solution.ratios, list(solution.model.selections)
-        spreads = [period.efficiency.covariance(ratios) for period in model.periods]
-        efficiency = np.vstack([period.efficiency.at(ratios)[:, : len(ratios)] for period in model.periods])
-        variances = np.vstack([spread.variances()[:, : len(ratios)] for spread in spreads])
-        combination = _of_fractions(solution)
-        values = np.asarray(np.linalg.solve(combination @ efficiency[:, model.measured], combination), float)
-        samples: dict[str, _Sample] = {}
-        for (period, span), spread in zip(model.spans(), spreads, strict=True):
-            columns = np.eye(period.efficiency.mean.shape[1])[:, model.measured]
-            samples.setdefault(period.mc, _Sample(spread, 0 * values[:, span], columns)).left[:] += values[:, span]
-        used = efficiency[solution.equations.combination.any(axis=0)][:, model.measured]
-        return cls(efficiency[rows], variances[rows], values[:, rows], used, list(samples.values()))
+        """Return the inverse at a solution: inv(K @ eps) @ K, where K combines the fractions as the solution does."""
+        model = solution.model
+        ratios = solution.ratios
+        modes = len(ratios)
+        covariances = [period.efficiency.covariance(ratios) for period in model.periods]
+        efficiency = np.vstack([period.efficiency.at(ratios)[:, :modes] for period in model.periods])  # (rows, modes)
+        variances = np.vstack([covariance.variances()[:, :modes] for covariance in covariances])
+        of_measured = efficiency[:, model.measured]
+        combination = _combination_of_fractions(solution)
+        inverse = np.asarray(np.linalg.solve(combination @ of_measured, combination), float)  # (measured modes, rows)
+
+        samples: dict[str, _McSample] = {}
+        for (period, rows), covariance in zip(model.spans(), covariances, strict=True):
+            if period.mc not in samples:
+                to_measured = np.eye(period.efficiency.mean.shape[1])[:, model.measured]
+                samples[period.mc] = _McSample(covariance, np.zeros_like(inverse[:, rows]), to_measured)
+            samples[period.mc].inverse[:] += inverse[:, rows]
+
+        selections = list(model.selections)
+        is_solved = solution.equations.combination.any(axis=0)
+        return cls(
+            efficiency=efficiency[selections],
+            efficiency_variances=variances[selections],
+            values=inverse[:, selections],
+            inverted=of_measured[is_solved],
+            samples=list(samples.values()),
+        )
 
     def errors(self) -> Floats:
-        variances = [part.spread.of_sandwich(part.left, part.columns @ self.values) for part in self.samples]
+        """Return the error of each element of the inverse, of shape (measured modes, selections)."""
+        variances = [
+            sample.covariance.of_sandwich(sample.inverse, sample.to_measured @ self.values) for sample in self.samples
+        ]
         return np.asarray(np.sqrt(np.maximum(np.sum(variances, axis=0), 0)))
 
     def covariance(self) -> Floats:
-        parts = [sandwich_tensor(part.left, part.spread, part.columns @ self.values) for part in self.samples]
-        return np.asarray(np.sum(parts, axis=0))
+        """Return cov(inv[a, b], inv[c, d]) as [a, b, c, d]."""
+        tensors = [
+            sandwich_tensor(sample.inverse, sample.covariance, sample.to_measured @ self.values)
+            for sample in self.samples
+        ]
+        return np.asarray(np.sum(tensors, axis=0))
 
     def determinant(self) -> Determinant:
-        """d det / det = tr(inv @ d eps). The value for a matrix that is not square is sqrt(det(eps^T eps))."""
-        relative_variance = sum(part.spread.of_sum((part.columns @ part.left).T) for part in self.samples)
-        if self.used.shape[0] == self.used.shape[1]:
-            sign, log_magnitude = np.linalg.slogdet(self.used)
+        """Return det(eps) with its error. The value for a matrix that is not square is sqrt(det(eps^T eps))."""
+        relative_variance = 0.0
+        for sample in self.samples:
+            trace_weights = (sample.to_measured @ sample.inverse).T  # tr(inv @ d eps) = sum(trace_weights * d eps)
+            relative_variance += sample.covariance.of_sum(trace_weights)
+        rows, columns = self.inverted.shape
+        if rows == columns:
+            sign, log_magnitude = np.linalg.slogdet(self.inverted)
             return determinant_from(sign, log_magnitude, relative_variance)
-        return determinant_from(1, np.linalg.slogdet(self.used.T @ self.used)[1] / 2, relative_variance)
+        _, log_square = np.linalg.slogdet(self.inverted.T @ self.inverted)
+        return determinant_from(1, log_square / 2, relative_variance)
 
     def weakest_significance(self) -> float:
-        """How many sigmas the matrix is from singular in the one direction in which it is nearest.
+        """Return how many sigmas the matrix is from singular, in the one direction in which it is nearest.
 
         The true inverse is inv(1 + X) @ inv, with X = inv @ d eps. Linear errors drop X^2, so this is 1 / sqrt of the
         largest eigenvalue of its mean. det/sigma adds up all directions: 20 separate modes, each known to 4%, give
         det/sigma = 25 / sqrt(20) = 5.6, where this gives 25. Near a singular matrix the two agree.
         """
-        parts = [part.left @ part.spread.of_square(part.columns @ part.left) @ part.columns for part in self.samples]
-        largest = np.abs(np.linalg.eigvals(np.sum(parts, axis=0))).max()
-        return float(largest**-0.5) if largest else np.inf
+        mean_squares = []
+        for sample in self.samples:
+            between = sample.to_measured @ sample.inverse
+            mean_squares.append(sample.inverse @ sample.covariance.of_square(between) @ sample.to_measured)
+        largest_eigenvalue = np.abs(np.linalg.eigvals(np.sum(mean_squares, axis=0))).max()
+        return float(largest_eigenvalue**-0.5) if largest_eigenvalue else np.inf
 
 
-def _of_fractions(solution: Solution) -> Floats:
-    """The combinations of the fractions that give the ratios, of shape (measured modes, rows)."""
-    model, values, combination = solution.model, solution.values, solution.equations.combination
-    # The other free parameters are projected out, but for each N that the normalisation's own equations fix.
-    fixed_otherwise = [p.decays.parameters[0] for p in model.periods if p.normalisation.uses_preselected_count]
-    fixed_otherwise += [p.decays.parameters[0] for p in model.periods if p.normalisation.fixes_sum_of_ratios][:1]
-    if others := [position for position in model.free if position not in model.measured + fixed_otherwise]:
-        effects = combination @ model.expected(values)[1][:, others]
-        combination = np.linalg.svd(effects / np.linalg.norm(effects, axis=0))[0][:, len(others) :].T @ combination
-    decays = np.array([period.decays.at(values) for period in model.periods for _ in range(len(period.selections) + 1)])
+def _combination_of_fractions(solution: Solution) -> Floats:
+    """Return the combinations of the fractions that give the ratios, of shape (measured modes, rows).
+
+    The solution's own combinations also determine the free scales, and each N that has no equation of its own. Only
+    those that are blind to such parameters are kept.
+    """
+    model = solution.model
+    values = solution.values
+    with_own_equation = [
+        period.decays.parameters[0] for period in model.periods if period.normalisation.uses_preselected_count
+    ]
+    under_unitarity = [
+        period.decays.parameters[0] for period in model.periods if period.normalisation.fixes_sum_of_ratios
+    ]
+    with_own_equation += under_unitarity[:1]  # unitarity is one equation, however many periods have it
+    others = [position for position in model.free if position not in model.measured + with_own_equation]
+
+    combination = solution.equations.combination
+    if others:
+        _, jacobian = model.expected(values)
+        effects = combination @ jacobian[:, others]
+        left_vectors, _, _ = np.linalg.svd(effects / np.linalg.norm(effects, axis=0))
+        blind_to_others = left_vectors[:, len(others) :].T
+        combination = blind_to_others @ combination
+
+    # They combine counts, which are N f, and each period has its own N.
+    decays = np.concatenate([np.full(period.rows, period.decays.at(values)) for period in model.periods])
     return np.asarray(combination * (decays / decays[0]))

@@ -7,25 +7,45 @@ from taubr.stats.covariance import Floats
 
 
 def invert(model: Model, combination: Floats, values: Floats, counts: Floats, noise: Floats | float = 0.0) -> Floats:
-    """`values`, of shape (batch, parameters), with the measured ratios and N filled in. NaN where there is no solution.
+    """Return the parameters with the measured ratios and N solved for, or NaN where there is no solution.
 
-    The model has one period and constant efficiencies, to which `noise` is added. `counts` has the shape (batch, rows).
-    `combination`, of shape (measured modes, rows), picks the selections, or in a fit makes the matrix square.
+    The fixed modes' feed into the selections is subtracted, and the columns of the measured modes are inverted:
+
+        B_measured = inv(eps_measured) @ ((data - backgrounds) / N - eps_fixed @ B_fixed) = yields / N + offsets
+
+    So the ratios are linear in 1 / N, and the normalisation's own equation can be solved for N in closed form.
+
+    Args:
+        model: A model with one period and constant efficiencies.
+        combination: Picks the selections, or in a fit makes the matrix square. Its shape is (measured modes, rows).
+        values: The parameters, of shape (batch, parameters). Those that are not free are taken from here.
+        counts: The data, of shape (batch, rows).
+        noise: What toys add to eps, of shape (batch, rows, columns).
     """
-    (period,), modes, measured, fixed = model.periods, len(model.modes), model.measured, model.fixed
-    efficiency = np.broadcast_to(period.efficiency.mean + noise, (len(values), *period.efficiency.mean.shape))
-    signal = counts - period.background(values)
-    square = combination @ efficiency
-    feed = np.einsum("tij,tj->ti", square[:, :, fixed], values[:, fixed])
-    solved = np.linalg.solve(square[:, :, measured], np.stack([signal @ combination.T, feed], axis=-1))
+    (period,) = model.periods
+    batch = len(values)
+    modes = len(model.modes)
+    efficiency = np.broadcast_to(period.efficiency.mean + noise, (batch, *period.efficiency.mean.shape))
+    signal = counts - period.background(values)  # (batch, rows)
 
-    # All the ratios are linear in 1 / N: B = yields / N + offset.
-    yields, offset = np.zeros((2, len(values), modes))
-    yields[:, measured], offset[:, measured], offset[:, fixed] = solved[..., 0], -solved[..., 1], values[:, fixed]
-    found = values.copy()
+    combined_efficiency = combination @ efficiency  # (batch, measured modes, columns)
+    combined_signal = signal @ combination.T
+    feed_of_fixed = np.einsum("tij,tj->ti", combined_efficiency[:, :, model.fixed], values[:, model.fixed])
+    right_hand_sides = np.stack([combined_signal, feed_of_fixed], axis=-1)
+    solved = np.linalg.solve(combined_efficiency[:, :, model.measured], right_hand_sides)
+
+    yields = np.zeros((batch, modes))
+    yields[:, model.measured] = solved[..., 0]
+    offsets = np.zeros((batch, modes))
+    offsets[:, model.measured] = -solved[..., 1]
+    offsets[:, model.fixed] = values[:, model.fixed]
+
+    solution = values.copy()
     with np.errstate(all="ignore"):
         if period.normalisation.has_own_equation:
-            decays = period.normalisation.solve_for_decays(yields, offset, signal[:, -1], efficiency[:, -1])
-            found[:, period.decays.parameters[0]] = decays
-        found[:, :modes] = yields / period.decays.at(found)[:, None] + offset
-    return found
+            solution[:, period.decays.parameters[0]] = period.normalisation.solve_for_decays(
+                yields, offsets, preselected=signal[:, -1], passing=efficiency[:, -1]
+            )
+        decays = period.decays.at(solution)
+        solution[:, :modes] = yields / decays[:, None] + offsets
+    return solution

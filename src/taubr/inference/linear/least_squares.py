@@ -1,4 +1,16 @@
-"""Generalised least squares that allows a singular covariance."""
+"""Generalised least squares that allows a singular covariance.
+
+For observations y = A x + noise of covariance V, the estimate that minimises chi2 = (y - A x)^T V^-1 (y - A x) is
+
+    x = (A^T V^-1 A)^-1 A^T V^-1 y
+
+Two measurements of one number, 10 +- 1 and 20 +- 2, give the weighted mean 12 and chi2 = 100 / 5:
+
+>>> fit = least_squares(np.ones((2, 1)), np.diag([1.0, 4.0]))
+>>> measured = np.array([10.0, 20.0])
+>>> (fit.left_inverse @ measured).round(9).tolist(), round(fit.chi2(measured), 9)
+([12.0], 20.0)
+"""
 
 from dataclasses import dataclass
 
@@ -6,51 +18,99 @@ import numpy as np
 
 from taubr.stats.covariance import Floats, standard_deviations
 
-_NEGLIGIBLE = 1e-10  # of a variance, in units in which the inputs have variance 1
+_NEGLIGIBLE_VARIANCE = 1e-10  # in units in which each observation has variance 1; what is smaller is rounding
+_DEPENDENT = 1e-9  # the share of a row's length that rounding may leave when the earlier rows are taken out
 
 
 @dataclass(frozen=True)
 class LeastSquares:
-    left_inverse: Floats  # the estimate is left_inverse @ observations
-    whitening: Floats  # whitening @ residuals has unit covariance, and one element a degree of freedom
-    exact: Floats  # combinations of the residuals that have no error, and so must vanish
+    """The matrices of one fit. Each acts on the observations, or on their residuals from any point of the model.
+
+    Attributes:
+        left_inverse: The estimate is left_inverse @ observations. Its shape is (parameters, observations).
+        whitening: whitening @ residuals has unit covariance. Its shape is (degrees of freedom, observations).
+        exact: Combinations of the residuals that have no error, and so must vanish. Its shape is (any, observations).
+    """
+
+    left_inverse: Floats
+    whitening: Floats
+    exact: Floats
+
+    @property
+    def ndf(self) -> int:
+        """The number of degrees of freedom."""
+        return len(self.whitening)
+
+    def chi2(self, residuals: Floats) -> float:
+        """Return chi2 at its minimum."""
+        pulls = self.whitening @ residuals
+        return float(pulls @ pulls)
 
 
 def least_squares(design: Floats, covariance: Floats) -> LeastSquares:
-    """The best linear unbiased estimator, for a design matrix of full column rank.
+    """Return the best linear unbiased estimator, which is the formula at the top wherever V has an inverse.
 
-    The covariance is never inverted. The observations split into a part that the parameters explain and a misfit,
-    and the estimate is corrected by its regression on the misfit.
+    V is never inverted, as selections that overlap can make it singular. Instead A = Q R splits the observations into
+    e = Q^T y, which the parameters can explain, and the misfit m = P^T y, where P spans the rest. The misfit has the
+    mean 0 whatever x is, so it measures noise alone. Taking out the part of e that is correlated with it gives
+
+        x = R^-1 (e - cov(e, m) cov(m)^-1 m)        chi2 = m^T cov(m)^-1 m
+
+    Directions in which the misfit has no variance are left out of both, and returned as `exact`.
+
+    Args:
+        design: A, of shape (observations, parameters) and full column rank.
+        covariance: V, of shape (observations, observations).
     """
-    sigma = standard_deviations(covariance)
-    sigma = np.where(sigma > 0, sigma, sigma.max() or 1.0)
-    unit = covariance / sigma / sigma[:, None]
-    basis, triangle = np.linalg.qr(design / sigma[:, None], mode="complete")
-    size = design.shape[1]
-    explained, misfit = basis[:, :size], basis[:, size:]
-    variances, directions = np.linalg.eigh(misfit.T @ unit @ misfit)
-    varying = variances > _NEGLIGIBLE
-    whitening = (misfit @ directions[:, varying] / np.sqrt(variances[varying])).T
-    corrected = explained.T - explained.T @ unit @ whitening.T @ whitening
-    left_inverse = np.linalg.solve(triangle[:size], corrected)
-    return LeastSquares(left_inverse / sigma, whitening / sigma, (misfit @ directions[:, ~varying]).T / sigma)
+    # Work in units of each observation's error. One without an error takes the largest unit.
+    errors = standard_deviations(covariance)
+    units = np.where(errors > 0, errors, errors.max() or 1.0)
+    scaled_covariance = covariance / units / units[:, None]
+    scaled_design = design / units[:, None]
+
+    parameters = design.shape[1]
+    basis, triangle = np.linalg.qr(scaled_design, mode="complete")
+    explained = basis[:, :parameters]  # Q
+    misfit = basis[:, parameters:]  # P
+
+    variances, directions = np.linalg.eigh(misfit.T @ scaled_covariance @ misfit)
+    has_variance = variances > _NEGLIGIBLE_VARIANCE
+    whitening = (misfit @ directions[:, has_variance] / np.sqrt(variances[has_variance])).T
+    exact = (misfit @ directions[:, ~has_variance]).T
+
+    # whitening.T @ whitening is P cov(m)^-1 P^T.
+    corrected = explained.T - explained.T @ scaled_covariance @ whitening.T @ whitening
+    left_inverse = np.linalg.solve(triangle[:parameters], corrected)
+    return LeastSquares(left_inverse / units, whitening / units, exact / units)
 
 
 def independent_rows(*blocks: Floats) -> list[int]:
-    """The rows, taken in order, that are not one and the same combination of earlier rows in every block."""
+    """Return the rows, taken in order, that are not one and the same combination of earlier rows in every block.
+
+    The third row here is the sum of the first two:
+
+    >>> independent_rows(np.array([[1.0, 0.0], [0.0, 2.0], [1.0, 2.0]]))
+    [0, 1]
+
+    Args:
+        blocks: Matrices with equally many rows. Each is divided by its largest element, so their units do not matter.
+    """
     rows = np.hstack([block / (np.abs(block).max() or 1) for block in blocks])
-    found, kept = np.zeros_like(rows), list[int]()
-    for position, row in enumerate(rows):
-        basis = found[: len(kept)]
+    orthonormal = np.zeros_like(rows)
+    kept: list[int] = []
+    for position, row in enumerate(rows):  # Gram-Schmidt
+        basis = orthonormal[: len(kept)]
         remainder = row - (basis @ row) @ basis
         remainder -= (basis @ remainder) @ basis  # a second pass restores the orthogonality that rounding loses
-        if np.linalg.norm(remainder) > 1e-9 * np.linalg.norm(row):
-            found[len(kept)] = remainder / np.linalg.norm(remainder)
+        length = np.linalg.norm(remainder)
+        if length > _DEPENDENT * np.linalg.norm(row):
+            orthonormal[len(kept)] = remainder / length
             kept.append(position)
     return kept
 
 
 def p_value(chi2: float, ndf: int) -> float | None:
+    """Return the chance of a chi2 this large or larger, or None without a degree of freedom."""
     if not ndf:
         return None
     from scipy.special import chdtrc

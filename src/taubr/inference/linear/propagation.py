@@ -1,16 +1,21 @@
 """Linear propagation of every input's error to the ratios and the fractions.
 
-The solution makes some equations hold. Let `slopes` be their derivatives by the free parameters, and `by_counts` those
-by the data. When the data move by dn, or the expected counts by -dn, the parameters move by
+The solution makes some equations hold. Let J be their derivatives by the free parameters, and C those by the data.
+When the data move by dn, or the expected counts by -dn, the parameters move by
 
-    response @ dn,    response = inv(slopes) @ by_counts,    of shape (parameters, rows)
+    response @ dn,    response = inv(J) @ C,    of shape (parameters, rows)
 
 So a source with the covariance V in the counts gives response @ V @ response.T. In the paper's case the response is
-inv(eps) / N, and the MC's V is N^2 cov(eps @ B). For one mode with eps = 0.5 +- 0.01, N = 1000 and 100 events, B = 0.2
-and the response is 1 / 500. The data's 10 give 0.02, and the MC's 1000 * 0.01 * 0.2 = 2 give 0.004.
+inv(eps) / N, the data's V is N^2 cov(f), and the MC's V is N^2 cov(eps @ B). Their sum is the paper's cov(B):
+
+    cov(B) = inv(eps) @ (cov(f) + cov(eps @ B)) @ inv(eps).T
+
+For one mode with eps = 0.5 +- 0.01, N = 1000 and 100 events, B = 0.2 and the response is 1 / 500. The data's error of
+10 events gives 0.02, and the MC's 1000 * 0.01 * 0.2 = 2 events give 0.004.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,111 +26,193 @@ from taubr.model.model import Observed
 from taubr.normalisation import AlreadyNormalised
 from taubr.stats.covariance import Floats, transformed
 
+_PARALLEL = 1 - 1e-9  # the cosine between two shifts that are the same but for rounding
+
 
 @dataclass(frozen=True)
 class Errors:
-    """Over all modes, the fixed ones included."""
+    """The errors of a solution from every source but the systematics. The modes include the fixed ones.
 
-    sources: dict[str, Floats]  # (modes, modes)
-    shifts: dict[str, Floats]  # (modes,), for +1 sigma of the sources that are one parameter
-    fractions_covariance: Floats  # (selections, selections)
-    of_parameters: Floats  # the covariance of all parameters, from all these sources
-    response: Floats  # dB / d(count), of shape (modes, rows)
+    Attributes:
+        sources: Each source's covariance of the ratios, of shape (modes, modes).
+        shifts: The change of the ratios for +1 sigma of each source that is one parameter, of shape (modes,).
+        fractions_covariance: cov(f), of shape (selections, selections).
+        of_parameters: The covariance of all parameters from all these sources, of shape (parameters, parameters).
+        response: The derivative of the ratios by the data, of shape (modes, rows).
+    """
+
+    sources: dict[str, Floats]
+    shifts: dict[str, Floats]
+    fractions_covariance: Floats
+    of_parameters: Floats
+    response: Floats
+
+    @property
+    def covariance(self) -> Floats:
+        """The sum of `sources`."""
+        return np.asarray(np.sum(list(self.sources.values()), axis=0))
 
 
-def responses(equations: Equations, values: Floats) -> tuple[Floats, Floats]:
-    """How the solved parameters move with the data, and with each parameter that is not free."""
-    model = equations.model
-    _, slopes = equations.misfit(values, np.zeros(model.rows))
-    inverse = np.zeros((len(values), len(model.free)))
-    inverse[model.free] = np.linalg.inv(slopes[:, model.free])
-    return inverse @ equations.by_counts, np.eye(len(values)) - inverse @ slopes
+class Responses(NamedTuple):
+    """How the solved parameters move.
+
+    Attributes:
+        to_data: Their derivative by the data, of shape (parameters, rows).
+        to_parameters: Their derivative by each parameter that is not free, of shape (parameters, parameters). The
+            columns of the free ones are 0.
+    """
+
+    to_data: Floats
+    to_parameters: Floats
 
 
-def fractions_of(solution: Solution, data: Observed) -> tuple[Floats, Floats, Floats]:
-    """f = (data - backgrounds) / N of each selection, with its derivatives by the data and by the parameters."""
-    model, values = solution.model, solution.values
-    fractions, decays, by_parameter = np.zeros(model.rows), np.zeros(model.rows), np.zeros((model.rows, len(values)))
-    for period, span in model.spans():
-        background, slopes = period.background(values), period.background_slopes(values)
-        decays[span] = period.decays.at(values)
-        fractions[span] = (data.counts[span] - background) / decays[span]
-        by_parameter[span] = -(slopes + np.outer(fractions[span], period.decays.gradient(values))) / decays[span, None]
-    rows = list(model.selections)
-    return fractions[rows], np.diag(1 / decays)[rows], by_parameter[rows]
+def responses(equations: Equations, values: Floats) -> Responses:
+    """Return how the solution at `values` must move for its equations to go on holding."""
+    free = equations.model.free
+    jacobian = equations.jacobian(values)  # (equations, parameters)
+    inverse = np.zeros((len(values), len(free)))
+    inverse[free] = np.linalg.inv(jacobian[:, free])
+    return Responses(to_data=inverse @ equations.by_counts, to_parameters=np.eye(len(values)) - inverse @ jacobian)
+
+
+class Fractions(NamedTuple):
+    """f = (data - backgrounds) / N of each selection.
+
+    Attributes:
+        values: f, of shape (selections,).
+        by_data: Its derivative by the data, with the parameters held, of shape (selections, rows).
+        by_parameter: Its derivative by the parameters, of shape (selections, parameters).
+    """
+
+    values: Floats
+    by_data: Floats
+    by_parameter: Floats
+
+    def response_to_data(self, response: Floats) -> Floats:
+        """Return the whole derivative of f by the data, as N and the free scales follow them by `response`."""
+        return np.asarray(self.by_data + self.by_parameter @ response)
+
+
+def fractions_of(solution: Solution, data: Observed) -> Fractions:
+    """Return the measured fractions, with their derivatives."""
+    model = solution.model
+    values = solution.values
+    decays = np.zeros(model.rows)
+    fractions = np.zeros(model.rows)
+    by_parameter = np.zeros((model.rows, len(values)))
+    for period, rows in model.spans():
+        decays[rows] = period.decays.at(values)
+        fractions[rows] = (data.counts[rows] - period.background(values)) / decays[rows]
+        through_decays = np.outer(fractions[rows], period.decays.gradient(values))
+        by_parameter[rows] = -(period.background_jacobian(values) + through_decays) / decays[rows, None]
+    selections = list(model.selections)
+    return Fractions(fractions[selections], np.diag(1 / decays)[selections], by_parameter[selections])
 
 
 def propagate(solution: Solution, data: Observed) -> Errors:
-    model, values, modes = solution.model, solution.values, len(solution.model.modes)
-    response, following = responses(solution.equations, values)
-    _, direct, by_parameter = fractions_of(solution, data)
-    to_ratios, to_fractions = response[:modes], direct + by_parameter @ response
+    """Return the errors of a solution from each of the model's sources, but for those that are solved again."""
+    model = solution.model
+    values = solution.values
+    modes = len(model.modes)
+    response = responses(solution.equations, values)
+    fractions = fractions_of(solution, data)
     _, jacobian = model.expected(values)
 
-    sources: dict[str, Floats] = {}
+    covariances: dict[str, Floats] = {}  # of all parameters
     shifts: dict[str, Floats] = {}
-    of_parameters = np.zeros((len(values), len(values)))
-    counts_in_fractions = np.zeros((model.rows, model.rows))
+    signal_covariance = np.zeros((model.rows, model.rows))  # of data - backgrounds
     fractions_covariance = np.zeros((len(model.selections), len(model.selections)))
     for source in error_sources(model, data.covariance):
         if source.is_solved_again:
             continue
-        parameter_moves = following[:, source.parameters] * source.parameter_errors
+        parameter_shifts = response.to_parameters[:, source.parameters] * source.parameter_errors
         if source.has_shifts:
             names = [model.parameters[position].name for position in source.parameters]
-            shifts |= shifts_of(source.name, names, parameter_moves[:modes])
+            shifts |= shifts_of(source.name, names, parameter_shifts[:modes])
+
         if source.is_in_fractions:
-            of_counts = covariance_in_fractions(source, values, jacobian)
+            of_counts = _covariance_of_counts(source, values, jacobian)
             if model.diagonal_fractions:
                 of_counts = as_if_independent(solution, data, of_counts)
-            counts_in_fractions += of_counts
-            covariance = transformed(response, of_counts)
-        else:
-            moves = np.hstack([parameter_moves, response @ source.count_shifts(values)])
-            covariance = moves @ moves.T
-            of_sample = source.sample_covariance(values)
-            if of_sample is not None:
-                covariance += transformed(response, of_sample)
-            if source.parameters and source.parameters[0] >= modes:  # N divides f
-                fractions_covariance += (by_parameter @ parameter_moves) @ (by_parameter @ parameter_moves).T
-        of_parameters += covariance
-        sources[source.name] = covariance[:modes, :modes]
-    fractions_covariance += transformed(to_fractions, counts_in_fractions)
-    return Errors(sources, shifts, fractions_covariance, of_parameters, to_ratios)
+            signal_covariance += of_counts
+            covariances[source.name] = transformed(response.to_data, of_counts)
+            continue
+
+        all_shifts = np.hstack([parameter_shifts, response.to_data @ source.count_shifts(values)])
+        covariances[source.name] = all_shifts @ all_shifts.T
+        of_sample = source.sample_covariance(values)
+        if of_sample is not None:
+            covariances[source.name] += transformed(response.to_data, of_sample)
+        if source.parameters and not source.is_fixed_ratio:  # a given N divides f
+            fraction_shifts = fractions.by_parameter @ parameter_shifts
+            fractions_covariance += fraction_shifts @ fraction_shifts.T
+
+    fractions_covariance += transformed(fractions.response_to_data(response.to_data), signal_covariance)
+    return Errors(
+        sources={name: covariance[:modes, :modes] for name, covariance in covariances.items()},
+        shifts=shifts,
+        fractions_covariance=fractions_covariance,
+        of_parameters=np.sum(list(covariances.values()), axis=0),
+        response=response.to_data[:modes],
+    )
 
 
-def covariance_in_fractions(source: ErrorSource, values: Floats, jacobian: Floats) -> Floats:
-    """Return the whole covariance of data - backgrounds from one source, of shape (rows, rows)."""
+def _covariance_of_counts(source: ErrorSource, values: Floats, jacobian: Floats) -> Floats:
+    """Return one source's whole covariance of the counts, of shape (rows, rows), given the model's Jacobian."""
     shifts = np.hstack([source.parameter_shifts(jacobian), source.count_shifts(values)])
+    covariance: Floats = shifts @ shifts.T
     of_sample = source.sample_covariance(values)
-    return np.asarray(shifts @ shifts.T if of_sample is None else of_sample + shifts @ shifts.T)
+    return covariance if of_sample is None else of_sample + covariance
 
 
-def shifts_of(source: str, names: list[str], moves: Floats) -> dict[str, Floats]:
-    """One shift if a source's parameters all move the ratios the same way, and else one for each. (modes, names)."""
-    sizes = np.linalg.norm(moves, axis=0)
-    largest = moves[:, np.argmax(sizes)]
-    if (np.abs(largest @ moves) >= (1 - 1e-9) * sizes * sizes.max()).all():
+def shifts_of(source: str, names: list[str], shifts: Floats) -> dict[str, Floats]:
+    """Return a source's shifts of the ratios, under the names that the result gives them.
+
+    If all its parameters move the ratios along one line, as a luminosity and a cross section do, there is one shift
+    whose size is their sum in quadrature. Otherwise each parameter that moves them has its own, as SOURCE:NAME.
+
+    Args:
+        source: The source's name.
+        names: The names of its parameters.
+        shifts: The change of the ratios for +1 sigma of each, of shape (modes, names).
+    """
+    sizes = np.linalg.norm(shifts, axis=0)
+    largest = shifts[:, np.argmax(sizes)]
+    is_parallel = np.abs(largest @ shifts) >= _PARALLEL * sizes * sizes.max()
+    if is_parallel.all():
         return {source: largest * (np.linalg.norm(sizes) / (sizes.max() or 1))}
-    return {f"{source}:{name}": move for name, move in zip(names, moves.T, strict=True) if move.any()}
+    return {f"{source}:{name}": shift for name, shift in zip(names, shifts.T, strict=True) if shift.any()}
 
 
 def as_if_independent(solution: Solution, data: Observed, covariance: Floats) -> Floats:
-    """What `correlations: none` puts in place of this covariance of the counts."""
-    model, values = solution.model, solution.values
-    if any(not period.normalisation.uses_preselected_count for period in model.periods):
-        # Unitarity ties the fractions together, so there it is the counts that are taken as independent.
+    """Return what `correlations: none` puts in place of a covariance of the counts, of shape (rows, rows).
+
+    That is its diagonal, unless N is the preselected count in every period. It is then the fractions that are taken as
+    independent, as in the paper, and this is the covariance of the counts that gives them their variances and no more.
+    (Unitarity ties the fractions together, so there it must be the counts.)
+    """
+    model = solution.model
+    values = solution.values
+    if not all(period.normalisation.uses_preselected_count for period in model.periods):
         return np.diag(np.diagonal(covariance))
-    # Under `sample` it is the fractions. Each moves the counts, the preselected one too, in the way that keeps N.
-    _, direct, by_parameter = fractions_of(solution, data)
-    of_fractions = transformed(direct + by_parameter @ responses(solution.equations, values)[0], covariance)
-    of_decays = {period.decays.parameters[0] for period in model.periods}
-    known = replace(
-        model,
-        parameters=tuple(replace(p, free=p.free and k not in of_decays) for k, p in enumerate(model.parameters)),
-        periods=tuple(replace(period, normalisation=AlreadyNormalised()) for period in model.periods),
-    )
+
+    fractions = fractions_of(solution, data)
+    fractions_by_data = fractions.response_to_data(responses(solution.equations, values).to_data)
+    fraction_variances = np.diagonal(transformed(fractions_by_data, covariance))
+
+    # One fraction alone must move. So its count moves, and the preselected count follows in the way that keeps N.
+    positions_of_decays = {period.decays.parameters[0] for period in model.periods}
+    parameters = [
+        replace(parameter, free=False) if position in positions_of_decays else parameter
+        for position, parameter in enumerate(model.parameters)
+    ]
+    periods = [replace(period, normalisation=AlreadyNormalised()) for period in model.periods]  # it has no equation
+    with_decays_held = replace(model, parameters=tuple(parameters), periods=tuple(periods))
+    response = responses(Equations(with_decays_held, solution.equations.combination), values).to_data
+    _, jacobian = model.expected(values)
     selections = list(model.selections)
-    moves = model.expected(values)[1] @ responses(Equations(known, solution.equations.combination), values)[0]
-    moves[selections] = np.eye(model.rows)[selections]
-    return transformed(moves[:, selections] / direct.sum(axis=1), np.diag(np.diagonal(of_fractions)))
+    counts_by_count = jacobian @ response  # of which the preselections' rows are wanted
+    counts_by_count[selections] = np.eye(model.rows)[selections]
+    inverse_decays = fractions.by_data.sum(axis=1)
+    counts_by_fraction = counts_by_count[:, selections] / inverse_decays
+    return transformed(counts_by_fraction, np.diag(fraction_variances))

@@ -1,9 +1,7 @@
-"""Choosing among the roots of equations that are not linear in the ratios.
+"""Choosing among the solutions of equations that are not linear in the ratios.
 
 A veto of events with two electrons leaves N B (1 - B) of them, so B and 1 - B give the same count.
 """
-
-from contextlib import suppress
 
 import numpy as np
 
@@ -14,64 +12,98 @@ from taubr.inference.linear.propagation import propagate
 from taubr.model.model import Model, Observed
 from taubr.stats.covariance import Floats, standard_deviations
 
-_PHYSICAL_SIGMAS = 4.0
-_RIVAL_CHI2 = 9.0  # a fit that is worse by more than this is ruled out
+_PHYSICAL_SIGMAS = 4.0  # how far outside the physical region chance may put a true solution
+_RULED_OUT_CHI2 = 9.0  # a fit that is worse by more than this, three sigma, is ruled out
+_SAME_RATIOS = 1e-6  # two solutions that differ by less are one
+_FARTHEST_OUTSIDE = 0.2  # a solution with a ratio this far outside [0, 1] is not worth a fit
+
+# These bound the time that the search takes.
 _RANDOM_STARTS = 8
-_MOST_ROOTS = 8
+_MOST_SOLUTIONS = 8
 
 
 def solve_with_other_solutions(
     model: Model, data: Observed, rows: list[int], is_complete: bool
 ) -> tuple[Solution, list[Solution]]:
-    """The physical solution nearest to the first guess, and any others that the data allow.
+    """Return the physical solution nearest to the first guess, and any others that the data allow.
 
-    `is_complete` says that the modes are all the decays there are, so that physical ratios sum to 1.
+    If no solution is physical, that from the first guess is returned.
+
+    Args:
+        model: The model.
+        data: The data.
+        rows: The rows of the selections to use.
+        is_complete: The modes are all the decays there are, so that physical ratios sum to 1.
     """
+    failure = None
     try:
-        near = [solve(model, data, rows)]
+        from_guess = [solve(model, data, rows)]
+        equations = from_guess[0].equations
     except NoRootError as error:
-        near, failure = [], error
-    equations = near[0].equations if near else unweighted_equations(model, first_guess(model, data, rows), rows)
-    physical = [solution for solution in near if _is_physical(solution, data, is_complete)]
-    known = [solution.ratios for solution in near]
-    for root in _roots(equations, data, rows):
-        if len(known) < _MOST_ROOTS and not _is_among(root[: len(model.modes)], known):
-            with suppress(TaubrError):
-                found = solve(model, data, rows, root)
-                if not _is_among(found.ratios, known) and _is_physical(found, data, is_complete):
-                    physical.append(found)
-                known += [root[: len(model.modes)]]
-    least = min((solution.chi2 for solution in near + physical), default=0)
-    allowed = [solution for solution in physical if solution.chi2 <= least + _RIVAL_CHI2] or near
+        failure = error
+        from_guess = []
+        equations = unweighted_equations(model, first_guess(model, data, rows), rows)
+
+    physical = [solution for solution in from_guess if _is_physical(solution, data, is_complete)]
+    tried = [solution.ratios for solution in from_guess]
+    for start in _solutions_from_many_starts(equations, data, rows):
+        start_ratios = start[: len(model.modes)]
+        if len(tried) >= _MOST_SOLUTIONS or _is_among(start_ratios, tried):
+            continue
+        try:
+            solution = solve(model, data, rows, start)  # with weights of its own
+            if not _is_among(solution.ratios, tried) and _is_physical(solution, data, is_complete):
+                physical.append(solution)
+        except TaubrError:
+            continue
+        tried.append(start_ratios)
+
+    largest_chi2 = min((solution.chi2 for solution in from_guess + physical), default=0) + _RULED_OUT_CHI2
+    allowed = [solution for solution in physical if solution.chi2 <= largest_chi2] or from_guess
     if not allowed:
+        assert failure is not None
         raise failure
-    # A root near the first guess that fits as well is reported even if it is unphysical.
-    others = [*allowed[1:], *(solution for solution in near if solution.chi2 <= least + _RIVAL_CHI2)]
-    rivals: list[Solution] = []
-    for solution in others:
-        rivals += [] if _is_among(solution.ratios, [known.ratios for known in (allowed[0], *rivals)]) else [solution]
-    return allowed[0], rivals
+
+    # The solution from the first guess is reported if it fits as well, even if it is unphysical.
+    candidates = allowed + [solution for solution in from_guess if solution.chi2 <= largest_chi2]
+    distinct: list[Solution] = []
+    for solution in candidates:
+        if not _is_among(solution.ratios, [known.ratios for known in distinct]):
+            distinct.append(solution)
+    return distinct[0], distinct[1:]
 
 
-def _roots(equations: Equations, data: Observed, rows: list[int]) -> Floats:
-    """Those that Newton's method reaches from near each corner of the ratios' simplex, and from points inside it."""
-    model, size = equations.model, len(equations.model.measured)
-    shares = np.vstack(
-        [0.85 * np.eye(size) + 0.1 / size, np.random.default_rng(0).dirichlet(np.ones(size + 1), _RANDOM_STARTS)[:, 1:]]
-    )
-    room = max(1 - model.nominal[model.fixed].sum(), 0.1)
-    roots = equations.roots(np.array([first_guess(model, data, rows, room * start) for start in shares]), data.counts)
-    ratios = roots[:, model.measured]
-    return roots[((ratios > -0.2) & (ratios < 1.2)).all(axis=1)]
+def _solutions_from_many_starts(equations: Equations, data: Observed, rows: list[int]) -> Floats:
+    """Return the parameters that Newton's method reaches from all over the ratios' simplex, one solution a row."""
+    model = equations.model
+    measured_count = len(model.measured)
+    near_corners = 0.85 * np.eye(measured_count) + 0.1 / measured_count  # one mode has most of the decays
+    inside = np.random.default_rng(0).dirichlet(np.ones(measured_count + 1), _RANDOM_STARTS)[:, 1:]
+    left_by_fixed = max(1 - model.nominal[model.fixed].sum(), 0.1)
+    starts = [first_guess(model, data, rows, left_by_fixed * shares) for shares in np.vstack([near_corners, inside])]
+
+    solutions = equations.solve(np.array(starts), data.counts)
+    ratios = solutions[:, model.measured]
+    is_plausible = (ratios > -_FARTHEST_OUTSIDE) & (ratios < 1 + _FARTHEST_OUTSIDE)
+    return solutions[is_plausible.all(axis=1)]
 
 
 def _is_among(ratios: Floats, others: list[Floats]) -> bool:
-    return any(np.abs(ratios - other).max() < 1e-6 for other in others)
+    """Return whether these ratios are those of one of the other solutions."""
+    return any(np.abs(ratios - other).max() < _SAME_RATIOS for other in others)
 
 
 def _is_physical(solution: Solution, data: Observed, is_complete: bool) -> bool:
-    covariance: Floats = np.sum(list(propagate(solution, data).sources.values()), axis=0)
-    excess, allowed = solution.ratios.sum() - 1, _PHYSICAL_SIGMAS * np.sqrt(max(covariance.sum(), 0)) + 1e-6
-    is_positive = (solution.ratios >= -_PHYSICAL_SIGMAS * standard_deviations(covariance) - 1e-9).all()
-    is_relative = solution.model.is_relative
-    return bool(is_positive and (is_relative or (abs(excess) if is_complete else excess) <= allowed))
+    """Return whether, within 4 sigma, no ratio is negative and their sum is at most 1; or is 1, if `is_complete`.
+
+    The sum of relative ratios may be anything.
+    """
+    covariance = propagate(solution, data).covariance
+    lowest = -_PHYSICAL_SIGMAS * standard_deviations(covariance) - 1e-9
+    if not (solution.ratios >= lowest).all():
+        return False
+    if solution.model.is_relative:
+        return True
+    excess = solution.ratios.sum() - 1
+    allowed = _PHYSICAL_SIGMAS * np.sqrt(max(covariance.sum(), 0)) + 1e-6
+    return bool(abs(excess) <= allowed if is_complete else excess <= allowed)

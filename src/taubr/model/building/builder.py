@@ -1,79 +1,109 @@
 """The periods' configs and counts -> the Model and the data."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
+from taubr.counts.samples.samples import Samples
 from taubr.counts.samples.sharing import shared_events
 from taubr.counts.totals.totals import Totals
 from taubr.model.building.expected import expected_data
-from taubr.model.building.parameters import Parameters, ratio_parameters
+from taubr.model.building.parameters import ParameterList, ratio_parameters
 from taubr.model.building.periods import PeriodBuilder
 from taubr.model.model import Model, Observed, Period, VariedModels
 from taubr.stats.covariance import Floats
 
 
 class Builder:
-    """`independent` gives the model of `correlations: none`. `with_pairs` turns `pairs` on for that period."""
+    """Builds the model of all periods, and the data that it is compared with.
+
+    Args:
+        periods: Each period's counts with its config.
+        independent: Build the model of `correlations: none`.
+        with_pairs: A period in which `pairs` is turned on whatever its config says, to test whether it would matter.
+    """
 
     def __init__(self, periods: Sequence[Totals], independent: bool, with_pairs: Totals | None = None) -> None:
-        self._totals, self._independent = periods, independent
-        fixed = periods[0].samples.loaded.outside_ratios.fixed
-        self._parameters = Parameters(ratio_parameters(periods[0].config, fixed, simulated_ratios(periods)))
-        by_name = {totals.samples.period: totals for totals in periods}
-        shared = shared_events([t.samples for t in periods], lambda part, sample: by_name[part.period].files_of(sample))
-        self._builders = [
-            PeriodBuilder(
-                totals,
-                self._parameters,
-                {part: first for (name, part), first in shared.items() if name == totals.samples.period},
-                independent,
-                bool(totals.config.pairs) or totals is with_pairs,
-            )
-            for totals in periods
-        ]
+        self._periods = periods
+        self._independent = independent
+        fixed_ratios = periods[0].samples.loaded.outside_ratios.fixed
+        self._parameters = ParameterList(ratio_parameters(periods[0].config, fixed_ratios, simulated_ratios(periods)))
+
+        totals_by_period = {totals.samples.period: totals for totals in periods}
+
+        def files_of(period: Samples, sample: str) -> set[str]:
+            """Return what identifies the events of one period's sample."""
+            return totals_by_period[period.period].files_of(sample)
+
+        first_users = shared_events([totals.samples for totals in periods], files_of)
+        self._builders = []
+        for totals in periods:
+            shared = {sample: first for (name, sample), first in first_users.items() if name == totals.samples.period}
+            uses_pairs = bool(totals.config.pairs) or totals is with_pairs
+            self._builders.append(PeriodBuilder(totals, self._parameters, shared, independent, uses_pairs))
 
     def model(self, with_systematics: bool = True) -> Model:
-        periods = tuple(self._each(lambda builder: builder.nominal))
-        model = Model(self._totals[0].counts.modes, tuple(self._parameters.found), periods, {}, self._independent)
-        named = {name: part for t in self._totals for name, part in t.samples.systematics.items() if with_systematics}
-        systematics = {
-            name: VariedModels(
-                systematic,
-                {
-                    side: replace(model, periods=tuple(self._each(partial(PeriodBuilder.varied, name=name, side=side))))
-                    for side in systematic.variations
-                },
-            )
-            for name, systematic in named.items()
-        }
+        """Return the model, by default with a varied model for each variation of each systematic."""
+        periods = []
+        for totals, builder in zip(self._periods, self._builders, strict=True):
+            with totals.samples.within():
+                periods.append(builder.nominal)
+        model = Model(
+            modes=self._periods[0].counts.modes,
+            parameters=tuple(self._parameters.parameters),  # building the periods has added theirs
+            periods=tuple(periods),
+            diagonal_fractions=self._independent,
+        )
+        if not with_systematics:
+            return model
+
+        kinds = {}
+        for totals in self._periods:
+            kinds.update(totals.samples.systematics)
+        systematics = {}
+        for name, kind in kinds.items():
+            varied = {side: replace(model, periods=self._varied_periods(name, side)) for side in kind.variations}
+            systematics[name] = VariedModels(kind, varied)
         return replace(model, systematics=systematics)
 
-    def data(self, model: Model) -> Observed:
-        counts, covariance = np.zeros(model.rows), np.zeros((model.rows, model.rows))
-        for totals, builder, (period, span) in zip(self._totals, self._builders, model.spans(), strict=True):
+    def _varied_periods(self, systematic: str, side: str) -> tuple[Period, ...]:
+        """Return every period under one variation of a systematic."""
+        periods = []
+        for totals, builder in zip(self._periods, self._builders, strict=True):
             with totals.samples.within():
-                part = builder.data() or expected_data(
-                    replace(model, periods=(period,)), totals, simulated_ratios(self._totals)
-                )
-            counts[span], covariance[span, span] = part.counts, part.covariance
-        return Observed(counts, covariance)
+                periods.append(builder.varied(systematic, side))
+        return tuple(periods)
 
-    def _each(self, build: Callable[[PeriodBuilder], Period]) -> Iterator[Period]:
-        for totals, builder in zip(self._totals, self._builders, strict=True):
+    def data(self, model: Model) -> Observed:
+        """Return the data of all periods, which are independent. A period with `data.expected` has predicted ones."""
+        counts = np.zeros(model.rows)
+        covariance = np.zeros((model.rows, model.rows))
+        for totals, builder, (period, rows) in zip(self._periods, self._builders, model.spans(), strict=True):
             with totals.samples.within():
-                period = build(builder)
-            yield period
+                data = builder.data()
+                if data is None:
+                    period_alone = replace(model, periods=(period,))
+                    data = expected_data(period_alone, totals, simulated_ratios(self._periods))
+            counts[rows] = data.counts
+            covariance[rows, rows] = data.covariance
+        return Observed(counts, covariance)
 
 
 def simulated_ratios(periods: Sequence[Totals]) -> Floats:
-    """The MC's own ratios, which are the first guess, and the truth of expected data. A mode with a limit has none."""
+    """Return the MC's own ratios, of shape (modes,). They are the first guess, and the truth of expected data.
+
+    They are those of the first period that has MC, and are all equal if none has. A mode with a `limit` is absent.
+    They are shares of all decays if the MC counts the decays of no mode and unitarity does not leave those out.
+    Otherwise they are shares of the modes' own sum.
+    """
     totals = next((totals for totals in periods if totals.mc is not None), periods[0])
     modes = len(totals.config.modes)
     if totals.mc is None or totals.composition[:modes].sum() <= 0:
         return np.full(modes, 1 / modes)
-    is_absolute = not totals.config.normalisation_kind.fixes_sum_of_ratios and totals.other_decays.are_counted
-    sizes = totals.composition * [*(not mode.limit for mode in totals.config.modes.values()), True]
-    return np.asarray(sizes[:modes] / (sizes[: modes + is_absolute].sum() or 1))
+    is_present = [not mode.limit for mode in totals.config.modes.values()]
+    generated = totals.composition[:modes] * is_present
+    all_decays = generated.sum()
+    if totals.other_decays.are_counted and not totals.config.normalisation_kind.fixes_sum_of_ratios:
+        all_decays += totals.other_decays.generated
+    return np.asarray(generated / (all_decays or 1))

@@ -6,38 +6,56 @@ from taubr.counts.counts import TallyKey
 from taubr.counts.products import summed
 from taubr.counts.tally import ALL, Tally
 from taubr.counts.totals.totals import Totals
-from taubr.model.mc_covariance import CountedCovariance
-from taubr.model.model import Correction, Period
+from taubr.model.efficiency import Efficiency
+from taubr.model.mc_covariance import CountedCovariance, SumChanges
+from taubr.model.model import Correction
 from taubr.stats.covariance import Floats
 
 
-def corrections_of(totals: Totals, period: Period, mc: Tally | None) -> dict[str, Correction]:
-    """`period` has the full correlations, and `mc` is the tally of its efficiencies: by pair, if they are."""
+def build_corrections(totals: Totals, efficiency: Efficiency, mc: Tally | None) -> dict[str, Correction]:
+    """Return, by name, each table that some sample of the period uses.
+
+    Args:
+        totals: The period's counts with its config.
+        efficiency: The period's efficiencies, with their full correlations.
+        mc: The tally of those efficiencies, which is by pair if they are. None for given numbers.
+    """
     used = {name for recipe in totals.samples.recipes.values() for name in recipe.corrections}
-    return {name: _correction(totals, period, mc, name) for name in totals.samples.lookups if name in used}
+    return {name: _correction(totals, efficiency, mc, name) for name in totals.samples.lookups if name in used}
 
 
-def _correction(totals: Totals, period: Period, mc: Tally | None, name: str) -> Correction:
+def _correction(totals: Totals, efficiency: Efficiency, mc: Tally | None, name: str) -> Correction:
+    """Return one table's effect, from the derivatives of each sample's sums by the factor in each of its bins."""
     table = totals.samples.lookups[name].table
-    shape = (len(period.selections) + 2, len(table.values))
+    rows = len(totals.samples.selections) + 1
+    bins = len(table.values)
 
-    def by_error(slopes: Floats) -> Floats:
-        """A column for each bin's own error, and a last one for the error that they share."""
-        return np.column_stack([slopes * table.uncorrelated, slopes @ table.correlated])
+    def one_sigma_shifts(by_bin: Floats) -> Floats:
+        """Turn derivatives of shape (rows, bins) into a shift for each bin's own error, and one for the shared error."""
+        return np.column_stack([by_bin * table.uncorrelated, by_bin @ table.correlated])
 
-    def of_sample(key: str) -> Floats:
-        tally = totals.counts.tallies.get(TallyKey(key))
-        return by_error(
-            (summed(*tally.correction_derivatives.entries(name), shape) if tally else np.zeros(shape))[:ALL]
-        )
+    def of_sample(sample: str) -> Floats:
+        """Return the shifts of the data's or a background's counts, which are 0 if those are given as numbers."""
+        tally = totals.counts.tallies.get(TallyKey(sample))
+        if tally is None:
+            return one_sigma_shifts(np.zeros((rows, bins)))
+        tally_rows, table_bins, derivatives = tally.correction_derivatives.entries(name)
+        return one_sigma_shifts(summed(tally_rows, table_bins, derivatives, (rows + 1, bins))[:ALL])
 
     def of_mc(ratios: Floats, shares: Floats) -> Floats:
+        """Return the shifts of eps(B) @ shares. A factor in `weight` moves N_j as well as n_ij."""
         if mc is None or name not in mc.correction_derivatives.by_name:
-            return by_error(np.zeros(shape)[:ALL])
-        spread, (cells, bins, sizes) = period.efficiency.covariance(ratios), mc.correction_derivatives.entries(name)
-        assert isinstance(spread, CountedCovariance)
-        return by_error(spread.moves(shares, (*np.divmod(cells, mc.sums.shape[1]), bins, sizes), shape[1]))
+            return one_sigma_shifts(np.zeros((rows, bins)))
+        cells, table_bins, derivatives = mc.correction_derivatives.entries(name)
+        tally_rows, tally_columns = np.divmod(cells, mc.sums.shape[1])
+        changes = SumChanges(row=tally_rows, column=tally_columns, cause=table_bins, size=derivatives)
+        covariance = efficiency.covariance(ratios)
+        assert isinstance(covariance, CountedCovariance)
+        return one_sigma_shifts(covariance.product_shifts(shares, changes, bins))
 
-    identity = repr((table.digest, table.uncorrelated.tobytes(), table.correlated.tobytes()))
-    backgrounds = {background: of_sample(f"backgrounds.{background}") for background in period.backgrounds}
-    return Correction(identity, of_mc, backgrounds, of_sample("data"))
+    return Correction(
+        table=repr((table.digest, table.uncorrelated.tobytes(), table.correlated.tobytes())),
+        of_mc=of_mc,
+        of_backgrounds={background: of_sample(f"backgrounds.{background}") for background in totals.config.backgrounds},
+        of_data=of_sample("data"),
+    )

@@ -1,4 +1,7 @@
-"""The data and the backgrounds as vectors of counts with their covariance."""
+"""The data and the backgrounds as vectors of counts with their covariance.
+
+Each vector has a period's rows: the selections, and last the preselection.
+"""
 
 import numpy as np
 
@@ -10,12 +13,25 @@ from taubr.errors import TaubrError
 from taubr.model.model import Observed
 
 
+def model_rows(tally: Tally, is_binned: bool) -> list[int]:
+    """Return the rows of a tally that are the model's. The preselected count of histograms is their `total`."""
+    selections = len(tally.sums) - 2
+    return [*range(selections), ALL if is_binned else PRESELECTED]
+
+
 def from_tally(tally: Tally, independent: bool, is_binned: bool = False) -> Observed:
-    """A histogram's preselected count is its `total`."""
-    rows = [*range(len(tally.sums) + PRESELECTED), ALL if is_binned else PRESELECTED]
-    if independent:  # of each other; a selected candidate is still part of the total
+    """Return the counts of the data or of a background, with the covariance that their events give.
+
+    Args:
+        tally: The sample's sums.
+        independent: Take the selections as independent of one another. A selected candidate is still in the total.
+        is_binned: The sums come from histograms or numbers.
+    """
+    rows = model_rows(tally, is_binned)
+    if independent:
         covariance = np.diag(tally.squares[rows, 0])
-        covariance[-1, :-1] = covariance[:-1, -1] = tally.cross[:PRESELECTED, 0]
+        covariance[-1, :-1] = tally.cross[:PRESELECTED, 0]
+        covariance[:-1, -1] = tally.cross[:PRESELECTED, 0]
     else:
         covariance = tally.covariance()[np.ix_(rows, rows)]
     if not np.isfinite(covariance).all():
@@ -23,25 +39,47 @@ def from_tally(tally: Tally, independent: bool, is_binned: bool = False) -> Obse
     return Observed(tally.sums[rows, 0], covariance)
 
 
-def of_known_total(counted: Observed, tally: Tally, generated: float) -> Observed:
-    """A sample of `generated` events varies less than one of a Poisson number: V - b b^T sum(w^2) / sum(w) / N."""
-    counts, weight = counted.counts, abs(tally.squares[ALL, 0] / (tally.sums[ALL, 0] or np.inf))
-    # Where all events pass, the weights' noise could take away more than there is.
-    most = 1 / max(float(counts @ np.linalg.pinv(counted.covariance, hermitian=True) @ counts), 1e-300)
-    return Observed(counts, counted.covariance - min(weight / generated, most) * np.outer(counts, counts))
+def with_known_total(poisson: Observed, tally: Tally, generated: float) -> Observed:
+    """Return a background's counts b with the covariance that they have in a sample of exactly `generated` events.
+
+    Such a sample varies less than one of a Poisson number of events, whose covariance is V:
+
+        V - c b b^T,    c = min(|sum(w^2) / sum(w)| / generated, 1 / (b^T V^-1 b))
+
+    For one unweighted count that is the binomial b (1 - b / generated). The second bound keeps the covariance from
+    turning negative, as the weights' noise could make it where all events pass.
+    """
+    counts = poisson.counts
+    typical_weight = abs(tally.squares[ALL, 0] / (tally.sums[ALL, 0] or np.inf))
+    precision = np.linalg.pinv(poisson.covariance, hermitian=True)
+    largest_coefficient = 1 / max(float(counts @ precision @ counts), 1e-300)
+    coefficient = min(typical_weight / generated, largest_coefficient)
+    return Observed(counts, poisson.covariance - coefficient * np.outer(counts, counts))
 
 
 def from_fractions(fractions: Fractions) -> Observed:
+    """Return given fractions as the counts of one decay, which is preselected for certain."""
     covariance = fractions.covariance if fractions.errors is None else np.diag(fractions.errors**2)
     return Observed(np.append(fractions.values, 1.0), np.pad(np.asarray(covariance, float), (0, 1)))
 
 
 def from_numbers(config: Config, section: BackgroundSection) -> Observed:
-    numbers = [*map(by_bin(config.selections, section.counts or {}).get, config.selections), section.total]
-    values, errors = np.array([(number.value, number.error) if number else (0, 0) for number in numbers], float).T
-    # The total holds the selected events, and so their errors. Selections that add up past it must overlap.
-    share = min(1.0, abs(values[-1]) / (np.abs(values[:-1]).sum() or 1))
-    covariance = np.diag(errors**2)
-    covariance[-1, :-1] = covariance[:-1, -1] = share * errors[:-1] ** 2
-    covariance[-1, -1] = max(errors[-1] ** 2, share**2 * (errors[:-1] ** 2).sum())
-    return Observed(values, covariance)
+    """Return a background that is given as `counts` and a `total`. What is not given is 0.
+
+    The selections' errors are independent. The total holds the selected events, and so shares their errors:
+
+        cov(total, b_i) = s * error_i^2        var(total) = max(its own error^2, s^2 * sum(error_i^2))
+
+    Here s is 1, unless the selections add up past the total and so must overlap. It is then total / sum(|b_i|).
+    """
+    given = by_bin(config.selections, section.counts or {})
+    numbers = [*(given.get(selection) for selection in config.selections), section.total]
+    counts = np.array([number.value if number else 0 for number in numbers], float)
+    variances = np.array([number.error if number else 0 for number in numbers], float) ** 2
+
+    share = min(1.0, abs(counts[-1]) / (np.abs(counts[:-1]).sum() or 1))
+    covariance = np.diag(variances)
+    covariance[-1, :-1] = share * variances[:-1]
+    covariance[:-1, -1] = share * variances[:-1]
+    covariance[-1, -1] = max(variances[-1], share**2 * variances[:-1].sum())
+    return Observed(counts, covariance)

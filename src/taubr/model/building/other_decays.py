@@ -1,4 +1,4 @@
-"""What becomes of the decays that the modes leave out, 1 - sum(B)."""
+"""What the model does with the decays that the modes leave out, whose ratio is 1 - sum(B)."""
 
 import numpy as np
 
@@ -9,33 +9,50 @@ from taubr.stats.covariance import Floats
 
 
 def columns_of(totals: Totals) -> int:
-    """Those of the efficiency matrix. The decays of no mode have one where the preselected count must predict them."""
-    return len(totals.config.modes) + (
-        totals.config.normalisation_kind.uses_preselected_count and totals.other_decays.are_counted
-    )
+    """Return the number of columns of the efficiency matrix.
+
+    Each mode has one. The decays of no mode have one too where the preselected count must predict them, and the MC
+    tells how many they are.
+    """
+    modes = len(totals.config.modes)
+    if totals.config.normalisation_kind.uses_preselected_count and totals.other_decays.are_counted:
+        return modes + 1
+    return modes
 
 
 def without_selected_unmatched(columns: int, config: Config) -> Floats:
-    """Factors on eps. A selected candidate of no mode is refused, or else left to a background."""
+    """Return factors on eps, of shape (rows, columns), that keep the decays of no mode out of the selections.
+
+    A selected candidate of no mode is refused while counting, or else left to a background.
+    """
     factors = np.ones((len(config.selections) + 1, columns))
     factors[:-1, len(config.modes) :] = 0
     return factors
 
 
 def partners_of(totals: Totals, columns: int) -> Partners:
-    """The other tau's remainder goes to the mode `rest`, else to no mode, else to the measured modes in proportion.
+    """Return the rule by which the other tau's ratios are made to sum to 1.
 
-    Fixed modes get no share, as a fixed tag mode must keep the value and the error that it was given.
+    The remainder goes to the mode with `truth: rest`; else to the decays of no mode; else to the measured modes in
+    proportion. Fixed modes get no share, as a fixed tag mode must keep the value and the error that it was given.
+
+    Args:
+        totals: The period's counts with its config.
+        columns: The number of columns of the efficiency matrix.
     """
-    config = totals.config
-    modes, size = config.modes.values(), len(config.modes) + 1
-    rest = np.array([*(mode.takes_rest for mode in modes), False])
-    is_relative = config.normalisation_kind.is_relative  # the ratios are then known only up to a common factor
-    if rest.any() and not is_relative:
-        return Partners(rest)
+    modes = totals.config.modes.values()
+    normalisation = totals.config.normalisation_kind
+
+    # Relative ratios are known only up to a common factor, so all modes must take the remainder alike.
+    takes_rest = [mode.takes_rest for mode in modes]
+    if any(takes_rest) and not normalisation.is_relative:
+        return Partners(receivers=np.array([*takes_rest, False]))
+
     share_of_no_mode = totals.other_decays.share_of_partners
-    if share_of_no_mode > 0 and (config.normalisation_kind.is_given or columns == size):
-        return Partners(np.arange(size) == size - 1)
+    ratios_are_absolute = normalisation.is_given or columns > len(modes)
+    if share_of_no_mode > 0 and ratios_are_absolute:
+        return Partners(receivers=np.array([*(False for _ in modes), True]))
+
     # The ratios do not then say how much is left for the decays of no mode, which keep their share in the MC.
-    measured = np.array([*(mode.fixed is None or is_relative for mode in modes), False])
-    return Partners(measured, max(share_of_no_mode, 0.0))
+    is_receiver = [mode.fixed is None or normalisation.is_relative for mode in modes]
+    return Partners(receivers=np.array([*is_receiver, False]), unlisted=max(share_of_no_mode, 0.0))

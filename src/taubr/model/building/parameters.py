@@ -11,50 +11,87 @@ from taubr.model.model import Parameter, Scale
 from taubr.normalisation import GivenNumber
 from taubr.stats.covariance import Floats
 
+_NORMALISATION = "normalisation"  # the source of error of whatever gives N
+
 
 def ratio_parameters(config: Config, fixed: Mapping[str, tuple[float, float]], guesses: Floats) -> list[Parameter]:
-    return [
-        Parameter(f"fixed:{mode}", *fixed[mode]) if mode in fixed else Parameter(f"ratio:{mode}", guess, free=True)
-        for mode, guess in zip(config.modes, guesses, strict=False)
-    ]
+    """Return a parameter for each mode's ratio.
+
+    Args:
+        config: The config.
+        fixed: The value and the error of each fixed mode.
+        guesses: The first guess of each ratio, of shape (modes,).
+    """
+    parameters = []
+    for mode, guess in zip(config.modes, guesses, strict=False):
+        if mode in fixed:
+            value, error = fixed[mode]
+            parameters.append(Parameter(f"fixed:{mode}", value, error))
+        else:
+            parameters.append(Parameter(f"ratio:{mode}", guess, free=True))
+    return parameters
 
 
-class Parameters:
-    """Gathers the parameters of all periods. A value at the top level is one for all; one in a period is its own."""
+class ParameterList:
+    """Collects the parameters of all periods, after the ratios.
+
+    A number at the config's top level is one parameter for all periods. One that a period sets is that period's own,
+    and so is every parameter that is solved for.
+    """
 
     def __init__(self, ratios: list[Parameter]) -> None:
-        self.found = ratios
-        self._positions: dict[tuple[str, KeyPath], int] = {}
+        self.parameters = ratios
+        self._positions: dict[tuple[str, KeyPath], int] = {}  # by period and key; "" for all periods
 
     def decays(self, samples: Samples) -> Scale:
+        """Return one period's N, and add its parameters if they are new."""
         kind = samples.config.normalisation_kind
         # The parameters are numbered in the order of their keys. Seeded toys draw them in that order.
         positions = {}
         for factor in sorted(kind.factors, key=lambda factor: factor.key):
-            positions[factor.key] = self._add(samples, factor.key, "normalisation", factor.given)
+            positions[factor.key] = self._position(samples, factor.key, _NORMALISATION, factor.given)
         return Scale(tuple(positions[factor.key] for factor in kind.factors), kind.constant)
 
     def background(self, totals: Totals, name: str, variation: str) -> Scale:
-        samples, section, source = totals.samples, totals.config.backgrounds[name], f"background:{name}"
+        """Return a background's scale in one period, and add its parameters if they are new.
+
+        It is the config's `scale`, or luminosity * cross section / generated events.
+        """
+        samples = totals.samples
+        section = totals.config.backgrounds[name]
+        source = f"background:{name}"
         if section.cross_section is None:
-            value = None if isinstance(section.scale, str) else section.scale
-            return Scale((self._add(samples, ("backgrounds", name, "scale"), source, value),))
-        cross_section = self._add(samples, ("backgrounds", name, "cross_section"), source, section.cross_section)
-        return Scale((self._luminosity(samples), cross_section), 1 / totals.generated_events(name, variation))
+            given = None if isinstance(section.scale, str) else section.scale  # the one word is "free"
+            return Scale((self._position(samples, ("backgrounds", name, "scale"), source, given),))
+        cross_section = self._position(samples, ("backgrounds", name, "cross_section"), source, section.cross_section)
+        luminosity_key = ("luminosity",) if totals.config.luminosity else ("normalisation", "luminosity")
+        luminosity = self._position(samples, luminosity_key, _NORMALISATION, totals.config.given_luminosity)
+        return Scale((luminosity, cross_section), 1 / totals.generated_events(name, variation))
 
-    def _luminosity(self, samples: Samples) -> int:
-        path = ("luminosity",) if samples.config.luminosity else ("normalisation", "luminosity")
-        return self._add(samples, path, "normalisation", samples.config.given_luminosity)
+    def _position(self, samples: Samples, key: KeyPath, source: str, given: GivenNumber | None) -> int:
+        """Return the position of the parameter that has this key in this period, and add it if it is new.
 
-    def _add(self, samples: Samples, path: KeyPath, source: str, given: GivenNumber | None) -> int:
-        """The parameter's position. It is free if no value is given, and each period then has its own."""
-        period = samples.period if given is None or sets(samples.loaded.own_keys, path) else ""
-        if (period, path) not in self._positions:
-            self._positions[period, path] = len(self.found)
-            if source == "normalisation" or given is None:
-                source, name = ":".join(filter(None, [source, period])), str(path[-1])
-            else:
-                name = period or "all"
-            value, error = (given.value, given.error) if given else (1.0, 0.0)
-            self.found.append(Parameter(source, value, error, given is None, name))
-        return self._positions[period, path]
+        Args:
+            samples: The period.
+            key: The parameter's place in the config.
+            source: Its source of error.
+            given: Its value and error, or None if it is free.
+        """
+        is_per_period = given is None or sets(samples.loaded.own_keys, key)
+        period = samples.period if is_per_period else ""
+        if (period, key) in self._positions:
+            return self._positions[period, key]
+
+        # Each period's own N is a source of its own. A background's given scales are one source in all periods.
+        if source == _NORMALISATION or given is None:
+            source = f"{source}:{period}" if period else source
+            name = str(key[-1])
+        else:
+            name = period or "all"
+        if given is None:
+            parameter = Parameter(source, value=1.0, free=True, name=name)
+        else:
+            parameter = Parameter(source, value=given.value, error=given.error, name=name)
+        self._positions[period, key] = len(self.parameters)
+        self.parameters.append(parameter)
+        return self._positions[period, key]

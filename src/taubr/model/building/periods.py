@@ -1,18 +1,20 @@
-"""One period's config and counts -> its part of the Model, as it stands or under a variation."""
+"""One period's config and counts -> its rows of the Model, as they stand or under a variation."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from taubr.config.schema import Variation
 from taubr.counts.tally import ALL, PRESELECTED, Tally
-from taubr.counts.totals.pair_totals import PairSums, pair_sums
+from taubr.counts.totals.pair_totals import pair_sums
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError, located
 from taubr.model.building import observed
-from taubr.model.building.corrections import corrections_of
-from taubr.model.building.data_covariance import predicted_covariance_of
+from taubr.model.building.corrections import build_corrections
+from taubr.model.building.data_covariance import build_predicted_covariance
 from taubr.model.building.efficiency import (
     counted_efficiency,
     given_efficiency,
@@ -21,133 +23,191 @@ from taubr.model.building.efficiency import (
     without_preselection,
 )
 from taubr.model.building.other_decays import columns_of, partners_of, without_selected_unmatched
-from taubr.model.building.parameters import Parameters
+from taubr.model.building.parameters import ParameterList
+from taubr.model.data_covariance import PredictedCovariance
 from taubr.model.efficiency import Efficiency
-from taubr.model.model import Background, Observed, Period
+from taubr.model.model import Background, Observed, Period, Scale
 from taubr.model.pairs import PairEfficiency
+from taubr.stats.covariance import Floats
+
+_NOMINAL = ""  # the name of no variation
+_SINGLE_PRECISION = 1e-6  # the rounding that sums from histograms may have
+
+
+class _Matrix(NamedTuple):
+    """An efficiency matrix with the MC's tally that it is made from, which is None for given numbers."""
+
+    efficiency: Efficiency
+    mc: Tally | None
 
 
 class PeriodBuilder:
-    """`independent` gives the model of `correlations: none`.
+    """Builds one period of the model.
 
-    `shared` names, for "mc" and "backgrounds.NAME", an earlier period that has the same events.
+    Args:
+        totals: The period's counts with its config.
+        parameters: The parameters of all periods, to which this one's are added.
+        shared: For "mc" and "backgrounds.NAME", the name of an earlier period that has the same events.
+        independent: Build the model of `correlations: none`.
+        with_pairs: Let the efficiencies follow the other tau.
     """
 
     def __init__(
-        self, totals: Totals, parameters: Parameters, shared: Mapping[str, str], independent: bool, with_pairs: bool
+        self, totals: Totals, parameters: ParameterList, shared: Mapping[str, str], independent: bool, with_pairs: bool
     ) -> None:
-        self._totals, self._config, self._parameters = totals, totals.config, parameters
-        self._shared, self._independent, self._with_pairs = shared, independent, with_pairs
+        self._totals = totals
+        self._config = totals.config
+        self._parameters = parameters
+        self._shared = shared
+        self._independent = independent
+        self._with_pairs = with_pairs
 
     @cached_property
     def nominal(self) -> Period:
-        efficiency, mc = self._efficiency("", self._independent)
-        period = self._period(efficiency, mc, "")
+        """The period under no variation."""
+        matrix = self._matrix(_NOMINAL, self._independent)
+        period = self._period(matrix, _NOMINAL)
         if not self._totals.samples.lookups:
             return period
-        exact = replace(period, efficiency=self._efficiency("", independent=False)[0]) if self._independent else period
-        return replace(period, corrections=corrections_of(self._totals, exact, mc))
+        # A table's errors go through the derivatives of eps by the sums, which only the full covariance has.
+        with_correlations = self._matrix(_NOMINAL, independent=False) if self._independent else matrix
+        corrections = build_corrections(self._totals, with_correlations.efficiency, matrix.mc)
+        return replace(period, corrections=corrections)
 
     def varied(self, name: str, side: str) -> Period:
+        """Return the period under one variation of a systematic, which another period alone may have."""
         if name not in self._config.systematics:
             return self.nominal
-        systematic, key = self._totals.samples.systematics[name], f"{name}.{side}"
-        period, variation = self.nominal, systematic.variations[side]
-        if any(key in recipe.changes for recipe in self._totals.samples.recipes.values()):
-            with located(f"systematics.{key}"):
-                period = self._period(*self._efficiency(key, self._independent), key)
-        backgrounds = {
-            background: replace(
-                part,
-                scale=replace(
-                    part.scale, constant=part.scale.constant * variation.background_factor.get(background, 1)
-                ),
-            )
-            for background, part in period.backgrounds.items()
-        }
-        decays = replace(period.decays, constant=period.decays.constant * (variation.normalisation_factor or 1))
-        period = replace(period, decays=decays, backgrounds=backgrounds, corrections={})
+        systematic = self._totals.samples.systematics[name]
+        variation = f"{name}.{side}"
+        period = self.nominal
+        if any(variation in recipe.changes for recipe in self._totals.samples.recipes.values()):
+            with located(f"systematics.{variation}"):
+                period = self._period(self._matrix(variation, self._independent), variation)
+        period = _with_scales_varied(replace(period, corrections={}), systematic.variations[side])
         factors = systematic.efficiency_factors(side, len(self._config.modes) + 1)
-        if factors is None:
-            return period
-        scatter = period.predicted_covariance
-        if scatter and scatter.signal:
-            by_column = np.repeat(factors, len(scatter.signal.totals) // factors.shape[1], axis=1)
-            scatter = replace(scatter, signal=scatter.signal.scaled(by_column))
-        efficiency = period.efficiency.scaled(factors[:, : period.efficiency.mean.shape[1]])
-        return replace(period, efficiency=efficiency, predicted_covariance=scatter)
+        return period if factors is None else _with_efficiency_varied(period, factors)
 
     def data(self) -> Observed | None:
-        """None for expected data, which follow from the whole model."""
+        """Return the period's data, or None for expected data, which follow from the whole model."""
         if self._config.fractions:
             return observed.from_fractions(self._config.fractions)
-        tally = self._totals.data
-        return observed.from_tally(tally, self._independent, self._totals.has_binned_data) if tally else None
+        if self._totals.data is None:
+            return None
+        return observed.from_tally(self._totals.data, self._independent, self._totals.has_binned_data)
 
-    def _period(self, efficiency: Efficiency, mc: Tally | None, variation: str) -> Period:
-        totals, samples = self._totals, self._totals.samples
+    def _period(self, matrix: _Matrix, variation: str) -> Period:
+        """Return the period with these efficiencies, and with its backgrounds as counted under the variation."""
+        samples = self._totals.samples
         decays = self._parameters.decays(samples)
-        backgrounds = {
-            name: Background(
-                self._background(name, variation),
-                self._parameters.background(totals, name, variation),
-                self._shared.get(f"backgrounds.{name}", samples.period),
-                0.0 if section.counts is not None else float(totals.background(name).typical_weights()[0]),
-            )
-            for name, section in self._config.backgrounds.items()
-        }
-        # Counts of format 1 are weighed as they were, so that published numbers can be made again. A variation whose
-        # errors were not counted is not weighed at all.
-        is_as_released = totals.counts.has_format_1 and not (self._config.data.expected or self._config.uses_likelihood)
-        is_unweighed = is_as_released or (mc and not mc.products)
-        scatter = None if is_unweighed else predicted_covariance_of(totals, mc, variation, self._independent)
-        kind, sample = self._config.normalisation_kind, self._shared.get("mc", samples.period)
-        event_weights = totals.event_weights[: efficiency.mean.shape[1]]
+        backgrounds = {name: self._background(name, variation) for name in self._config.backgrounds}
         return Period(
-            samples.selections, efficiency, decays, kind, backgrounds, scatter, mc=sample, event_weights=event_weights
+            selections=samples.selections,
+            efficiency=matrix.efficiency,
+            decays=decays,
+            normalisation=self._config.normalisation_kind,
+            backgrounds=backgrounds,
+            predicted_covariance=self._predicted_covariance(matrix.mc, variation),
+            mc=self._shared.get("mc", samples.period),
+            event_weights=self._totals.event_weights[: matrix.efficiency.mean.shape[1]],
         )
 
-    def _efficiency(self, variation: str, independent: bool) -> tuple[Efficiency, Tally | None]:
-        """With the tally that it is made from."""
-        config, totals = self._config, self._totals
+    def _predicted_covariance(self, mc: Tally | None, variation: str) -> PredictedCovariance | None:
+        """Return what predicts the data's covariance, or None where a fit is weighed by the data's own."""
+        # Counts of format 1 are weighed as the release that wrote them did, so that published numbers can be made again.
+        needs_prediction = self._config.data.expected or self._config.uses_likelihood
+        if self._totals.counts.has_format_1 and not needs_prediction:
+            return None
+        if mc is not None and mc.products is None:  # a variation whose errors were not counted is never weighed
+            return None
+        return build_predicted_covariance(self._totals, mc, variation, self._independent)
+
+    def _matrix(self, variation: str, independent: bool) -> _Matrix:
+        """Return the efficiencies under a variation."""
+        config = self._config
+        totals = self._totals
         if config.efficiency:
-            return given_efficiency(totals.counts.modes, config.efficiency, independent), None
-        tally, columns = totals.mc_under(variation), columns_of(totals)
+            return _Matrix(given_efficiency(totals.counts.modes, config.efficiency, independent), None)
+
+        tally = totals.mc_under(variation)
         require_mc(totals.counts.modes, tally)
+        columns = columns_of(totals)
         if columns > len(config.modes) and tally.sums[PRESELECTED, -1] <= 0:
             raise TaubrError(
                 "`normalisation: sample` cannot find the number of decays: the modes leave some decays out, and none "
                 "of those pass the preselection. Give a luminosity or {decays: N}; or unitarity, for shares of these "
                 "modes."
             )
-        kept = without_selected_unmatched(columns, config)
-        kept = np.tile(kept, ((len(tally.sums) - 1) // len(kept), 1))  # twice over in a joint tally
+        factors = without_selected_unmatched(columns, config)
+        repeats = (len(tally.sums) - 1) // len(factors)  # 2 in a cross-check's joint tally, and else 1
+        factors = np.tile(factors, (repeats, 1))
+
         if self._with_pairs:
             sums = pair_sums(totals, variation)
-            return self._by_pair(sums, columns, independent, bool(variation)).scaled(kept), sums.tally
-        efficiency = counted_efficiency(tally, columns, independent).scaled(kept)
-        is_preselected = config.counts_events or self._histograms_are_preselected(tally)
-        return efficiency if is_preselected else without_preselection(efficiency), tally
+            nominal = self.nominal.efficiency if variation else None
+            if isinstance(nominal, PairEfficiency):
+                by_pair = pair_efficiency(sums, columns, nominal.partners, independent, nominal)
+            else:
+                by_pair = pair_efficiency(sums, columns, partners_of(totals, columns), independent)
+            return _Matrix(by_pair.scaled(factors), sums.tally)
 
-    def _by_pair(self, sums: PairSums, columns: int, independent: bool, is_varied: bool) -> PairEfficiency:
-        like = self.nominal.efficiency if is_varied else None
-        if isinstance(like, PairEfficiency):
-            return pair_efficiency(sums, columns, like.partners, independent, like)
-        return pair_efficiency(sums, columns, partners_of(self._totals, columns), independent)
+        efficiency = counted_efficiency(tally, columns, independent).scaled(factors)
+        if not (config.counts_events or self._histograms_are_preselected(tally)):
+            efficiency = without_preselection(efficiency)
+        return _Matrix(efficiency, tally)
 
     def _histograms_are_preselected(self, mc: Tally) -> bool:
-        """Whether the data's total is just its histogram's sum, whose MC counterpart the flow bins then give."""
-        data = self._totals.data
-        if data is None or not np.isclose(data.sums[PRESELECTED], data.sums[ALL], rtol=1e-6).all():
-            return False
-        return not np.allclose(mc.sums[:PRESELECTED].sum(axis=0), mc.sums[PRESELECTED], rtol=1e-6)
+        """Return whether the data's total is just its histogram's sum, and the MC's flow bins give its counterpart.
 
-    def _background(self, name: str, variation: str) -> Observed:
+        Otherwise the data's total counts every decay.
+        """
+        data = self._totals.data
+        if data is None or not np.isclose(data.sums[PRESELECTED], data.sums[ALL], rtol=_SINGLE_PRECISION).all():
+            return False
+        selected = mc.sums[:PRESELECTED].sum(axis=0)
+        return not np.allclose(selected, mc.sums[PRESELECTED], rtol=_SINGLE_PRECISION)
+
+    def _background(self, name: str, variation: str) -> Background:
+        """Return one background under a variation."""
+        totals = self._totals
         section = self._config.backgrounds[name]
         if section.counts is not None:
-            return observed.from_numbers(self._config, section)
-        tally = self._totals.background(name, variation)
-        counted = observed.from_tally(tally, self._independent)
-        if section.generated is None or self._independent:
-            return counted
-        return observed.of_known_total(counted, tally, self._totals.generated_events(name, variation))
+            unscaled = observed.from_numbers(self._config, section)
+            event_weight = 0.0
+        else:
+            tally = totals.background(name, variation)
+            unscaled = observed.from_tally(tally, self._independent)
+            if section.generated is not None and not self._independent:
+                unscaled = observed.with_known_total(unscaled, tally, totals.generated_events(name, variation))
+            event_weight = float(totals.background(name).typical_weights()[0])
+        return Background(
+            unscaled=unscaled,
+            scale=self._parameters.background(totals, name, variation),
+            sample=self._shared.get(f"backgrounds.{name}", totals.samples.period),
+            event_weight=event_weight,
+        )
+
+
+def _with_scales_varied(period: Period, variation: Variation) -> Period:
+    """Return the period with a variation's `normalisation_factor` and `background_factor` applied."""
+
+    def multiplied(scale: Scale, factor: float) -> Scale:
+        """Return the scale times the factor."""
+        return replace(scale, constant=scale.constant * factor)
+
+    backgrounds = {}
+    for name, background in period.backgrounds.items():
+        factor = variation.background_factor.get(name, 1)
+        backgrounds[name] = replace(background, scale=multiplied(background.scale, factor))
+    decays = multiplied(period.decays, variation.normalisation_factor or 1)
+    return replace(period, decays=decays, backgrounds=backgrounds)
+
+
+def _with_efficiency_varied(period: Period, factors: Floats) -> Period:
+    """Return the period with factors on eps, of shape (rows, modes + 1), and so on the data's predicted covariance."""
+    prediction = period.predicted_covariance
+    if prediction and prediction.signal:
+        partners = len(prediction.signal.totals) // factors.shape[1]  # 1 without `pairs`
+        prediction = replace(prediction, signal=prediction.signal.scaled(np.repeat(factors, partners, axis=1)))
+    columns = period.efficiency.mean.shape[1]
+    return replace(period, efficiency=period.efficiency.scaled(factors[:, :columns]), predicted_covariance=prediction)
