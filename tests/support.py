@@ -166,7 +166,9 @@ def assert_standard_normal(pulls):
 
 
 def has_warning(result, *words):
-    return any(all(word in warning for word in words) for warning in result.warnings)
+    """Of a result, whose warnings are texts, or of counts, whose warnings still have their codes."""
+    texts = [getattr(warning, "text", warning) for warning in result.warnings]
+    return any(all(word in text for word in words) for text in texts)
 
 
 def evaluate(text, read, entries, defines=None, has=bool):

@@ -32,7 +32,7 @@ class Difference:
     Attributes:
         values: The differences.
         covariance: Their covariance, with the data's own.
-        if_predicted: Their covariance with the data's as the model predicts it, which is better where few events differ.
+        if_predicted: Their covariance with the data's as predicted, which is better where few events differ.
         nominal_errors: The errors of the nominal ratios.
     """
 

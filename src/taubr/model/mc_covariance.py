@@ -7,8 +7,8 @@ An efficiency is a ratio of two sums over the MC's events, eps_ij = n_ij / N_j. 
 Events are independent, so the covariance of any two sums is the sum over events of the product of what the event adds
 to each. The counting keeps those `Products`. Inserting them gives
 
-    cov(eps_ij, eps_kl) = [cov(n_ij, n_kl) - eps_kl cov(n_ij, N_l) - eps_ij cov(N_j, n_kl) + eps_ij eps_kl cov(N_j, N_l)]
-                          / (N_j N_l)
+    N_j N_l cov(eps_ij, eps_kl) = cov(n_ij, n_kl) - eps_kl cov(n_ij, N_l) - eps_ij cov(N_j, n_kl)
+                                  + eps_ij eps_kl cov(N_j, N_l)
 
 For single unweighted candidates, that is the paper's binomial eps (1 - eps) / N on the diagonal. It also holds for
 overlapping selections, signed weights and two taus in one event. Of 100 unweighted events let 20 be selected, so that

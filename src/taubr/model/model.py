@@ -248,7 +248,7 @@ class Period:
         """Return the number of decays in each column of the MC's tally: by mode and no mode, or by pair of those."""
         ratios = values[:modes]
         shares = np.append(self.shares(ratios), 0)[: modes + 1]
-        decays = self.decays.at(values) * shares
+        decays: Floats = self.decays.at(values) * shares
         if not isinstance(self.efficiency, PairEfficiency):
             return decays
         partner_ratios, _ = self.efficiency.partners.at(ratios)

@@ -31,7 +31,7 @@ def _correction(totals: Totals, efficiency: Efficiency, mc: Tally | None, name: 
     bins = len(table.values)
 
     def one_sigma_shifts(by_bin: Floats) -> Floats:
-        """Turn derivatives of shape (rows, bins) into a shift for each bin's own error, and one for the shared error."""
+        """Turn derivatives of shape (rows, bins) into a shift for each bin's error, and one for the shared error."""
         return np.column_stack([by_bin * table.uncorrelated, by_bin @ table.correlated])
 
     def of_sample(sample: str) -> Floats:

@@ -40,8 +40,8 @@ def expected_data(model: Model, totals: Totals, simulated: Floats) -> Observed:
 def with_simulated_ratios(model: Model, values: Floats, simulated: Floats) -> tuple[Floats, float]:
     """Return the parameters with the MC's ratios for the measured modes, as the normalisation would report them.
 
-    Under unitarity they are scaled to fill what the fixed modes leave. Where the ratios are relative to the fixed modes,
-    they are multiplied by the unit sum(fixed B) / sum(those modes' B in the MC).
+    Under unitarity they are scaled to fill what the fixed modes leave. Ratios that are relative to the fixed modes
+    are multiplied by the unit sum(fixed B) / sum(those modes' B in the MC).
 
     Returns:
         The parameters, and that unit, which is otherwise 1.

@@ -114,7 +114,7 @@ class PeriodBuilder:
 
     def _predicted_covariance(self, mc: Tally | None, variation: str) -> PredictedCovariance | None:
         """Return what predicts the data's covariance, or None where a fit is weighed by the data's own."""
-        # Counts of format 1 are weighed as the release that wrote them did, so that published numbers can be made again.
+        # Counts of format 1 are weighed as their release did, so that published numbers can be made again.
         needs_prediction = self._config.data.expected or self._config.uses_likelihood
         if self._totals.counts.has_format_1 and not needs_prediction:
             return None
