@@ -9,9 +9,13 @@ from choices import Choices
 TRIALS = 400
 
 
-def assert_right(outcomes):
+def allowed_mean(outcomes):
     # The pulls of one trial are correlated, so each trial counts as two at most.
-    pulls, allowed = trials.unwarned_pulls(outcomes), 3.3 / np.sqrt(2 * len(outcomes))
+    return 3.3 / np.sqrt(2 * len(outcomes))
+
+
+def assert_right(outcomes):
+    pulls, allowed = trials.unwarned_pulls(outcomes), allowed_mean(outcomes)
     assert abs(pulls.mean()) < allowed
     assert abs(pulls.std() - 1) < allowed / np.sqrt(2)
     assert np.abs(pulls).max() < 5
@@ -33,5 +37,5 @@ def test_the_trials_would_see_missing_correlations():
     seeds = [seed for seed, choices in drawn if choices.selections == "cumulative" and choices.fit != "likelihood"]
     outcomes = [trials.trial(seed, correlations="none") for seed in seeds]
     assert len(trials.unwarned_pulls(outcomes)) > 100
-    with pytest.raises(AssertionError):
-        assert_right(outcomes)
+    width = trials.unwarned_pulls(outcomes, "decorrelated").std()
+    assert abs(width - 1) > allowed_mean(outcomes) / np.sqrt(2)

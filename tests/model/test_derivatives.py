@@ -32,10 +32,8 @@ SELECTIONS = {"low": "x < 0.6", "middle": "0.4 < x < 1.6", "high": "1.5 < x < 2.
 
 def differences(function, point, relative_step=1e-6):
     """The Jacobian, with the point's elements along the last axis."""
-    columns = []
-    for step in np.diag(relative_step * np.maximum(np.abs(point), 0.1)):
-        columns.append((function(point + step) - function(point - step)) / (2 * step.sum()))
-    return np.stack(columns, axis=-1)
+    steps = np.diag(relative_step * np.maximum(np.abs(point), 0.1))
+    return np.stack([(function(point + step) - function(point - step)) / (2 * step.sum()) for step in steps], axis=-1)
 
 
 def assert_derivative(written, numerical, tolerance=1e-6):

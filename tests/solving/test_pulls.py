@@ -7,18 +7,22 @@ from support import assert_standard_normal
 EXPERIMENTS = 600
 
 
-def assert_right(name, experiments, **changes):
-    pulls, correlations = studies.outcomes(name, experiments, **changes)
-    assert len(pulls) == experiments
-    assert_standard_normal(pulls)
-    widths = studies.decorrelated(pulls, correlations.mean(axis=0)).std(axis=0)
-    np.testing.assert_allclose(widths, 1, atol=3.3 / np.sqrt(2 * experiments))
+def widths_along_axes(pulls, correlations):
+    """These are 1 only if the correlations are right too."""
+    return studies.decorrelated(pulls, correlations.mean(axis=0)).std(axis=0)
+
+
+def allowed_width_error(experiments):
+    return 3.3 / np.sqrt(2 * experiments)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", studies.STUDIES)
 def test_pulls_are_standard_normal_and_cover(name):
-    assert_right(name, EXPERIMENTS)
+    pulls, correlations = studies.outcomes(name, EXPERIMENTS)
+    assert len(pulls) == EXPERIMENTS
+    assert_standard_normal(pulls)
+    np.testing.assert_allclose(widths_along_axes(pulls, correlations), 1, atol=allowed_width_error(EXPERIMENTS))
 
 
 @pytest.mark.slow
@@ -38,5 +42,9 @@ def test_the_studies_would_see_a_missing_systematic(kind, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", studies.STUDIES)
 def test_the_studies_would_see_missing_correlations(name):
-    with pytest.raises(AssertionError):
-        assert_right(name, 200, correlations="none")
+    """Every experiment is still solved, and it is the width of the pulls that gives the fault away."""
+    pulls, correlations = studies.outcomes(name, 200, correlations="none")
+    assert len(pulls) == 200
+    widths = np.concatenate([pulls.std(axis=0), widths_along_axes(pulls, correlations)])
+    assert np.isfinite(widths).all()
+    assert np.abs(widths - 1).max() > allowed_width_error(200)
