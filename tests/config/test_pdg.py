@@ -2,7 +2,7 @@ import pytest
 
 from taubr.config.outside_ratios import outside_ratios
 from taubr.config.schema import Config
-from taubr.diagnostics.outside import averaged_errors
+from taubr.diagnostics.inputs.fixed_ratios import averaged_errors
 
 from support import config, needs, refusal
 
@@ -16,13 +16,13 @@ def looked_up(**changes):
 
 def test_an_averaged_error_is_remarked_where_it_bears_on_the_result():
     outside = looked_up(modes__d__fixed=ASYMMETRIC)
-    (warning,) = (warning.text for warning in averaged_errors(outside))
+    (warning,) = averaged_errors(outside)
     assert outside.fixed["d"] == pytest.approx((0.0015, 0.0012))
-    assert all(words in warning for words in ("modes.d.fixed", "+0.0014 -0.001", "0.0012"))
-    assert not [warning.text for warning in averaged_errors(looked_up(modes__d__reference=ASYMMETRIC))]
-    assert not [
-        warning.text for warning in averaged_errors(looked_up(modes__d__fixed={"pdg": "S035.125"}))
-    ]  # its sides differ by 1%
+    assert warning.code == "asymmetric_pdg_error"
+    assert all(words in warning.text for words in ("modes.d.fixed", "+0.0014 -0.001", "0.0012"))
+    assert not list(averaged_errors(looked_up(modes__d__reference=ASYMMETRIC)))
+    nearly_symmetric = {"pdg": "S035.125"}  # its sides differ by 1%
+    assert not list(averaged_errors(looked_up(modes__d__fixed=nearly_symmetric)))
 
 
 def test_the_installed_edition_may_be_named():

@@ -55,7 +55,8 @@ def test_sample_with_decays_that_the_modes_leave_out():
 
 @pytest.mark.parametrize("normalisation", ["sample", {"decays": 200_000}])
 def test_expected_data_with_decays_that_the_modes_leave_out(normalisation):
-    content, mc = config(LEPTONS, normalisation=normalisation), decays(1, 400_000)
+    content = config(LEPTONS, normalisation=normalisation)
+    mc = decays(1, 400_000)
     expected = solved(config(content, data={"expected": 200_000}), {"mc": mc})
     real = solved(content, {"mc": mc, "data": decays(2, 200_000)})
     np.testing.assert_allclose(expected.branching_ratios, np.bincount(mc["mode"])[:2] / len(mc["mode"]))
@@ -63,7 +64,8 @@ def test_expected_data_with_decays_that_the_modes_leave_out(normalisation):
 
 
 def test_other_decays_that_cannot_be_counted_are_named():
-    mc, data = decays(1, 40_000), decays(2, 20_000)
+    mc = decays(1, 40_000)
+    data = decays(2, 20_000)
     faked = config(LEPTONS, selections__e="faking == 0", mc__unmatched="ignore")
     subtracted = config(faked, backgrounds={"rest": {"cut": "mode > 1", "scale": 0.5}})
     assert has_warning(solved(subtracted, {"mc": mc, "data": data, "backgrounds.rest": mc}), "shares of these", "rest")
@@ -94,20 +96,23 @@ def test_a_preselection_scale_factor_is_a_weight_that_leaves_n_j_alone():
     samples = {"mc": two_modes(1, 9000), "data": two_modes(2, 6000), "backgrounds.b": two_modes(3, 900)}
     base = config(TWO, preselection="fired", mc__scale_factor="1 - u / 20", backgrounds={"b": {"scale": 0.2}})
     factor = {f"{sample}__preselection_scale_factor": "0.8 + u / 5" for sample in ("mc", "backgrounds__b")}
-    found, mc = solved(config(base, **factor), samples), samples["mc"]
+    result = solved(config(base, **factor), samples)
+    mc = samples["mc"]
     weights = mc["fired"] * (0.8 + mc["u"] / 5)
     for j in (0, 1):
-        own = mc["mode"] == j
-        assert found.efficiency[j, j] == pytest.approx((weights * (1 - mc["u"] / 20) * (mc["seen"] == j))[own].mean())
+        selected_weights = weights * (1 - mc["u"] / 20) * (mc["seen"] == j)
+        assert result.efficiency[j, j] == pytest.approx(selected_weights[mc["mode"] == j].mean())
     as_weight = config(base, mc__preselection_scale_factor="0.8 + u / 5", backgrounds__b__weight="0.8 + u / 5")
-    assert_same(found, solved(as_weight, samples))
+    assert_same(result, solved(as_weight, samples))
 
 
 @pytest.mark.parametrize("factor", [0.9, 1.05])
 def test_expected_data_with_a_scale_factor(factor):
-    content, mc = config(TWO, mc__scale_factor=factor), two_modes(1, 400_000)
+    content = config(TWO, mc__scale_factor=factor)
+    mc = two_modes(1, 400_000)
     expected = solved(config(content, data={"expected": 400_000}), {"mc": mc})
-    fractions, efficiency = expected.fractions, np.diag(expected.efficiency)
+    fractions = expected.fractions
+    efficiency = np.diag(expected.efficiency)
     multinomial = (np.diag(fractions) - np.outer(fractions, fractions)) / 400_000
     assert_covariance(expected.covariance_sources["data_stat"], multinomial / np.outer(efficiency, efficiency))
 
@@ -185,7 +190,8 @@ def test_a_background_with_few_events(events, scale, warns):
 
 
 def test_a_backgrounds_total_holds_its_counts():
-    samples, count = {"mc": two_modes(1, 40_000), "data": two_modes(2, 20_000)}, {"value": 2000, "error": 600}
+    samples = {"mc": two_modes(1, 40_000), "data": two_modes(2, 20_000)}
+    count = {"value": 2000, "error": 600}
     scaled = solved(
         config(TWO, backgrounds={"b": {"counts": {"a": 2000}, "total": 2000, "scale": {"value": 1, "error": 0.3}}}),
         samples,
@@ -195,7 +201,8 @@ def test_a_backgrounds_total_holds_its_counts():
 
 
 def with_background(mc=None, background=None, **changes):
-    rng, fakes = np.random.default_rng(4), two_modes(3, 20_000)
+    rng = np.random.default_rng(4)
+    fakes = two_modes(3, 20_000)
     samples = {"mc": two_modes(1, 200_000), "backgrounds.b": fakes}
     for sample, weight in (("mc", 0.9), ("backgrounds.b", 3.7)):
         size = len(samples[sample]["u"])
@@ -235,12 +242,11 @@ def with_background(mc=None, background=None, **changes):
     ],
 )
 def test_a_variation_that_rescales_a_sample(systematic, keys, words):
-    found = [
-        warning
-        for warning in with_background(systematics={"s": systematic}, **keys).warnings
-        if "systematics.s" in warning
-    ]
-    assert any(words in warning for warning in found) if words else found == []
+    result = with_background(systematics={"s": systematic}, **keys)
+    if words:
+        assert has_warning(result, "systematics.s", words)
+    else:
+        assert not has_warning(result, "systematics.s")
 
 
 @pytest.mark.parametrize("spelling", ["data.root", "./dat?.root"])

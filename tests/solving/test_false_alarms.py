@@ -13,7 +13,8 @@ ONE = {"modes": {"a": "mode == 0"}, "selections": {"a": "x > 0"}, "normalisation
 
 def test_small_shifts_that_move_the_same_way():
     sides = {side: {"replace": {"p": f"p * {factor}"}} for side, factor in (("up", 1.01), ("down", 0.99))}
-    content, together = config(systematics={"p": sides}), 0
+    content = config(systematics={"p": sides})
+    together = 0
     for seed in range(20):
         result = solved(content, {"mc": simulate(2 * seed, 20_000), "data": simulate(2 * seed + 1, 6000)})
         together += (np.prod(list(result.variations["systematic:p"].values()), axis=0) > 0).any()
@@ -37,7 +38,8 @@ def test_a_sum_of_weights_typed_to_six_digits():
 
 
 def many_modes(matrix, generated):
-    size, names = len(matrix), [f"m{k}" for k in range(len(matrix))]
+    size = len(matrix)
+    names = [f"m{k}" for k in range(size)]
     fractions = {"values": matrix.sum(axis=1) / size, "errors": [0.006 / size] * size}
     efficiency = {"selected": np.round(matrix * generated), "generated": [generated] * size}
     return {"modes": names, "selections": names, "efficiency": efficiency, "fractions": fractions}

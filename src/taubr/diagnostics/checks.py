@@ -1,91 +1,88 @@
-"""Running the diagnostics on each period, before the solution and after it."""
+"""Running the checks on each period, before the solution and after it. This order is the order of the warnings."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 
-import numpy as np
-
-from taubr.counts.totals.pair_totals import pair_sums
 from taubr.counts.totals.totals import Totals
-from taubr.diagnostics import backgrounds
-from taubr.diagnostics.few_events import check_events
-from taubr.diagnostics.files import old_weights
-from taubr.diagnostics.generated import check_generated
-from taubr.diagnostics.inputs import check_inputs, correlated_counts
-from taubr.diagnostics.normalisation import check_normalisation
-from taubr.diagnostics.other_tau import check_pairs
-from taubr.diagnostics.pairs import second_solutions
-from taubr.diagnostics.productions import check_productions
-from taubr.diagnostics.solution import gain_from_likelihood
-from taubr.diagnostics.solved_period import SolvedPeriod
-from taubr.diagnostics.systematics import check_systematics
-from taubr.diagnostics.variations import check_variations
-from taubr.inference.analysis import Problem, Solved, analyse
-from taubr.inference.linear.estimation import best_equations
-from taubr.inference.linear.propagation import propagate
-from taubr.model.building.data_covariance import pattern_of
-from taubr.model.data_covariance import PredictedCovariance
-from taubr.model.error_sources import error_sources
-from taubr.stats.covariance import Floats, standard_deviations
+from taubr.diagnostics.inputs.backgrounds import empty_backgrounds, inconsistent_backgrounds
+from taubr.diagnostics.inputs.counts import check_inputs
+from taubr.diagnostics.inputs.generated import check_generated
+from taubr.diagnostics.inputs.productions import check_productions
+from taubr.diagnostics.pairs import check_pairs, second_solutions
+from taubr.diagnostics.solved.few_events import check_few_events
+from taubr.diagnostics.solved.fit import (
+    correlated_data_counts,
+    format_1_counts,
+    likelihood_more_precise,
+    unmatched_not_subtracted,
+)
+from taubr.diagnostics.solved.normalisation import check_normalisation
+from taubr.diagnostics.solved.period import SolvedPeriod
+from taubr.diagnostics.solved.systematics import check_shifts, check_variations
+from taubr.inference.analysis import Problem, Solved
 from taubr.warnings.warning import CodedWarning
 
 
 def check_problem(problem: Problem) -> list[CodedWarning]:
-    """Raises for inputs that cannot be right, and warns of those that may not be."""
+    """Return the warnings about inputs that may not be right, before anything is solved.
+
+    Raises:
+        TaubrError: The inputs cannot be right.
+    """
     model, data = problem.full
-    found = []
+    warnings_by_period = []
     for totals, period in zip(problem.periods, model.periods, strict=True):
-        with totals.samples.within():
-            checks = (check_productions(totals), check_generated(totals), check_inputs(totals, period.efficiency.mean))
-            found.append([*(warning for check in checks for warning in check), *backgrounds.empty_backgrounds(totals)])
-    return [*_by_period(problem.periods, found), *backgrounds.inconsistent_backgrounds(model, data, problem.rows)]
+        with totals.samples.within():  # so that an error names the period
+            period_warnings = [
+                *check_productions(totals),
+                *check_generated(totals),
+                *check_inputs(totals, period.efficiency.mean),
+                *empty_backgrounds(totals),
+            ]
+        warnings_by_period.append(period_warnings)
+    return [
+        *_name_periods(problem.periods, warnings_by_period),
+        *inconsistent_backgrounds(model, data, problem.rows),
+    ]
 
 
 def check_solution(solved: Solved) -> Iterator[CodedWarning]:
-    periods, solution = solved.problem.periods, solved.solution
-    evidence = [
-        SolvedPeriod(totals, solution, period, solved.errors.response[:, span], solved.covariance)
-        for totals, (period, span) in zip(periods, solution.model.spans(), strict=True)
-    ]
-    yield from _by_period(periods, [list(_check_period(part, solved)) for part in evidence])
-    yield from second_solutions(solution, solved.other_solutions)
-    yield from check_systematics(solved)
-    if solution.ndf and not solved.fit and len(periods) == 1 and not solution.model.diagonal_fractions:
-        yield from gain_from_likelihood(solution, standard_deviations(solved.covariance), _best_errors(solved))
-    if periods[0].counts.has_format_1 and solution.ndf and not solved.fit:
-        current = analyse(Problem.of([Totals(periods[0].samples, replace(periods[0].counts, has_format_1=False))]))
-        yield from old_weights(current.solution.ratios - solution.ratios, standard_deviations(solved.covariance))
-
-
-def _best_errors(solved: Solved) -> Floats:
-    """Those of a fit that has every error in its weights."""
-    solution, data, model = solved.solution, solved.data, solved.solution.model
-    best = replace(solution, equations=best_equations(model, data, solution.values, solved.problem.rows))
-    errors = propagate(best, data)
-    shifts = [source.count_shifts(solution.values) for source in error_sources(model) if source.is_solved_again]
-    moves = errors.response @ np.hstack([np.zeros((model.rows, 0)), *shifts])
-    return standard_deviations(np.sum(list(errors.sources.values()), axis=0) + moves @ moves.T)
-
-
-def _check_period(evidence: SolvedPeriod, solved: Solved) -> Iterator[CodedWarning]:
-    totals, period, values = evidence.totals, evidence.period, evidence.solution.values
-    yield from check_events(evidence, has_likelihood=solved.fit is not None)
-    yield from backgrounds.unaccounted_unmatched(evidence)
-    yield from check_variations(evidence)
-    yield from check_pairs(evidence, solved.problem.periods, solved.data_as_solved)
-    yield from check_normalisation(evidence, solved.error_of(period.decays.gradient(values)))
-    if totals.has_binned_data and totals.config.counts_events and totals.config.correlations == "full":
-        mc = pair_sums(totals).tally if totals.config.pairs else totals.mc_under("")
-        exclusive, as_in_mc = (
-            replace(period, predicted_covariance=scatter).data_covariance(values, len(totals.config.modes))
-            for scatter in (PredictedCovariance(), PredictedCovariance(pattern_of(mc)))
+    """Yield the warnings about a solved analysis: first those about each period, and then those about the whole."""
+    periods = solved.problem.periods
+    warnings_by_period = []
+    for totals, (period, period_rows) in zip(periods, solved.solution.model.spans(), strict=True):
+        solved_period = SolvedPeriod(
+            totals=totals,
+            solution=solved.solution,
+            period=period,
+            response=solved.errors.response[:, period_rows],
+            covariance=solved.covariance,
         )
-        yield from correlated_counts(evidence, as_in_mc - exclusive)
+        warnings_by_period.append(list(_check_period(solved_period, solved)))
+    yield from _name_periods(periods, warnings_by_period)
+    yield from second_solutions(solved.solution, solved.other_solutions)
+    yield from check_shifts(solved)
+    yield from likelihood_more_precise(solved)
+    yield from format_1_counts(solved)
 
 
-def _by_period(periods: Sequence[Totals], warnings: Sequence[Sequence[CodedWarning]]) -> Iterable[CodedWarning]:
-    """Each names its period, unless all periods have it."""
-    for totals, own in zip(periods, warnings, strict=True):
-        for warning in own:
-            is_common = all(warning in others for others in warnings)
-            yield warning if is_common else warning.located(f"periods.{totals.samples.period}")
+def _check_period(solved_period: SolvedPeriod, solved: Solved) -> Iterator[CodedWarning]:
+    """Yield the warnings about one period of the solved analysis."""
+    yield from check_few_events(solved_period, has_likelihood=solved.fit is not None)
+    yield from unmatched_not_subtracted(solved_period)
+    yield from check_variations(solved_period)
+    yield from check_pairs(solved_period, solved.problem.periods, solved.data_as_solved)
+    gradient_of_decays = solved_period.period.decays.gradient(solved.solution.values)
+    yield from check_normalisation(solved_period, error_of_decays=solved.error_of(gradient_of_decays))
+    yield from correlated_data_counts(solved_period)
+
+
+def _name_periods(
+    periods: Sequence[Totals], warnings_by_period: Sequence[Sequence[CodedWarning]]
+) -> Iterator[CodedWarning]:
+    """Yield every period's warnings, each with the name of its period in front unless all periods have it."""
+    for totals, period_warnings in zip(periods, warnings_by_period, strict=True):
+        for warning in period_warnings:
+            if all(warning in others for others in warnings_by_period):
+                yield warning
+            else:
+                yield warning.located(f"periods.{totals.samples.period}")

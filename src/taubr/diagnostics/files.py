@@ -3,74 +3,81 @@
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 
-import numpy as np
-
 from taubr.counts.counts import Counts
-from taubr.diagnostics.solved_period import NOTICEABLE
 from taubr.errors import listed
 from taubr.redaction import MARK
-from taubr.stats.covariance import Floats
 from taubr.warnings.warning import CodedWarning
 
 
 def skipped_file(sample: str, reason: str) -> Iterator[CodedWarning]:
-    yield CodedWarning.from_text("skipped_file", f"a file of {sample} was skipped: {reason}")
+    """Warn that a bad file was left out. `reason` is the message of the error that reading it raised."""
+    yield CodedWarning(
+        code="skipped_file",
+        template="a file of {sample} was skipped: {reason}",
+        shown={"sample": sample},
+        quoted={"reason": reason},
+    )
 
 
 def near_copies(sample: str, path: str, other: str) -> Iterator[CodedWarning]:
-    yield CodedWarning.from_text(
-        "near_copies",
-        (
-            f"{path} and {other} in {sample} have one size and UUID, but differ in some bytes. Both are counted: if one is "
-            "a damaged or edited copy of the other, leave it out."
+    """Warn that two files of a sample have the same size and UUID, though not the same bytes."""
+    yield CodedWarning(
+        code="near_duplicate_files",
+        template=(
+            "{path} and {other} in {sample} have one size and UUID, but differ in some bytes. Both are counted: if one "
+            "is a damaged or edited copy of the other, leave it out."
         ),
+        shown={"path": path, "other": other, "sample": sample},
     )
 
 
 def never_closed(path: str, entries: int) -> Iterator[CodedWarning]:
-    yield CodedWarning.from_text(
-        "never_closed",
-        (
-            f"{path} was never closed. The {entries} entries that were saved are counted, and any later ones are lost. "
+    """Warn that a file was never closed, so that it holds only the `entries` that were saved by then."""
+    yield CodedWarning(
+        code="unclosed_file",
+        template=(
+            "{path} was never closed. The {entries} entries that were saved are counted, and any later ones are lost. "
             "Check that the luminosity or `generated` is for those alone."
         ),
+        shown={"path": path},
+        measured={"entries": entries},
     )
 
 
 def hidden_by_tree(sample: str, name: str, tree: str, friend: str) -> Iterator[CodedWarning]:
-    yield CodedWarning.from_text(
-        "hidden_by_tree",
-        (
-            f"in {sample}, {name!r} has other values in the tree {tree!r} than in the friend {friend!r}. As in ROOT, the "
-            "tree's are used. To choose, write NAME.BRANCH, where the two have different names."
+    """Warn that the branch `name` is read from a tree, though its friend has other values under that name."""
+    yield CodedWarning(
+        code="friend_branch_shadowed",
+        template=(
+            "in {sample}, {branch!r} has other values in the tree {tree!r} than in the friend {friend!r}. As in ROOT, "
+            "the tree's are used. To choose, write NAME.BRANCH, where the two have different names."
         ),
+        shown={"sample": sample, "branch": name, "tree": tree, "friend": friend},
     )
 
 
-def _name(path: str) -> str:
-    return PurePath(path).name.removesuffix(f"?{MARK}")
-
-
 def other_files(counts: Counts, named: Mapping[str, Sequence[str]]) -> Iterator[CodedWarning]:
-    """`named` holds the files that the config names now, for the samples where they are at hand."""
-    skipped = set(map(_name, counts.skipped))
+    """Warn of each sample whose saved counts come from other files than the config names.
+
+    Files are compared by name, without their folders. One that was skipped has its own warning, and is left out.
+
+    Args:
+        counts: The saved counts.
+        named: By sample, the paths that the config names, for the samples whose files are at hand.
+    """
+    skipped_names = {_recorded_file_name(path) for path in counts.skipped}
     for sample, paths in named.items():
-        counted = {_name(file.path) for file in counts.inputs if file.sample == sample}
-        odd = sorted(({PurePath(path).name for path in paths} ^ counted) - skipped)
-        if counted and odd:
-            yield CodedWarning.from_text(
-                "other_files", f"the counts of {sample} and the config's files differ in {listed(odd)}."
+        counted_names = {_recorded_file_name(file.path) for file in counts.inputs if file.sample == sample}
+        config_names = {PurePath(path).name for path in paths}
+        differing_names = config_names.symmetric_difference(counted_names) - skipped_names
+        if counted_names and differing_names:
+            yield CodedWarning(
+                code="other_files_counted",
+                template="the counts of {sample} and the config's files differ in {files}.",
+                shown={"sample": sample, "files": listed(sorted(differing_names))},
             )
 
 
-def old_weights(shifts: Floats, errors: Floats) -> Iterator[CodedWarning]:
-    """`shifts` are what weighing a fit by its predicted counts would move the ratios by."""
-    sigmas = (np.abs(shifts) / np.where(errors > 0, errors, np.inf)).max()
-    if sigmas > NOTICEABLE:
-        yield CodedWarning.from_text(
-            "old_weights",
-            (
-                "counts of format 1 are fitted as taubr 0.1 did, with the observed counts as variances. That biases a "
-                f"ratio by {sigmas:.1f} sigma here. Count again."
-            ),
-        )
+def _recorded_file_name(path: str) -> str:
+    """Return the name in a recorded path, without the mark that stands for a URL's secrets."""
+    return PurePath(path).name.removesuffix(f"?{MARK}")

@@ -1,4 +1,8 @@
-"""Warnings about histograms that stand in for events."""
+"""Warnings about histograms that stand in for events.
+
+A histogram's arrays include its flow bins, so their positions are ROOT's bin numbers. Unless a comment says otherwise,
+the thresholds here are judgements.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import permutations
@@ -12,216 +16,353 @@ from taubr.expressions.columns import Array
 from taubr.reading.histograms import Histogram
 from taubr.warnings.warning import CodedWarning
 
-# Where adding 1 to a bin stops working, by the last letter of the class.
+# Where adding 1 to a bin stops working, by the last letter of the class: a float has 24 bits of mantissa, and the
+# others are signed integers of 8, 16 and 32 bits.
 _SATURATION = {"F": 2**24, "C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1}
-_DRIFT_SIGMAS = 0.5  # of the histogram's statistical error
-_UNLIKE_SIGMAS = 5
-_ERROR_CHANGE = 0.1
-_LUMP_SPREAD = 10  # largest over smallest bin, beyond which single entries are not single events
+_FLOAT_PRECISION = 2.0**-24  # the most that one fill rounds a float's bin, relative to its content
+_ROUNDING = 1e-6  # a guard against the rounding of single precision
+_CLEARLY_ABOVE_ONE = 1.001  # likewise, for a ratio of two long sums
+
+_ROUNDING_SIGMAS = 0.5  # the rounding that matters, in units of the histogram's statistical error
+_UNLIKE_WEIGHTS_SIGMAS = 5  # how clearly the selected entries must differ in weight from the rest
+_LEAST_INEFFICIENCY = 0.01  # a floor on 1 - eps, so that the noise of that difference is not 0 at eps = 1
+_VARIANCE_CHANGE = 0.2  # the change of a variance that matters, which is 10% of the error
+_LUMP_FACTOR = 10  # an entry this many times heavier than another may be a sum of events, and not one event
+_LEAST_ENTRIES = 10  # the effective entries that a bin needs to show that its weights are signed
+_LEAST_CUTFLOW_STEPS = 3  # fewer bins than this often fall by chance
+_MOST_BIN_DIGITS = 9  # no axis has more bins than that, and int() refuses very long text
 
 
 def storage(selected: Histogram, denominator: Histogram | None) -> Iterator[CodedWarning]:
+    """Warn if a histogram or its denominator has lost counts, or if the first lacks its sums of squared weights."""
     yield from saturated(selected)
     if denominator:
         yield from saturated(denominator)
-    if _lacks_squares(selected, denominator):
-        yield CodedWarning.from_text(
-            "storage",
-            (
-                f"{selected.name} is weighted or scaled but has no sums of squared weights, so its errors are wrong. "
+    if _lacks_squared_weights(selected, denominator):
+        yield CodedWarning(
+            code="missing_sumw2",
+            template=(
+                "{histogram} is weighted or scaled but has no sums of squared weights, so its errors are wrong. "
                 "Fill it event by event with Sumw2, or with Weight storage."
             ),
+            shown={"histogram": selected.name},
         )
     elif selected.maybe_weighted:
-        yield CodedWarning.from_text(
-            "storage",
-            (
-                f"{selected.name} has no sums of squared weights, and was filled with weights or computed from others. "
+        yield CodedWarning(
+            code="maybe_weighted_histogram",
+            template=(
+                "{histogram} has no sums of squared weights, and was filled with weights or computed from others. "
                 "Its errors are right only if every weight was 1. Fill it with Weight storage."
             ),
+            shown={"histogram": selected.name},
         )
 
 
-def _lacks_squares(selected: Histogram, denominator: Histogram | None) -> bool:
-    values, filled = selected.values, selected.values != 0
-    are_counts = is_whole(values).all() and (values >= 0).all()
+def _lacks_squared_weights(selected: Histogram, denominator: Histogram | None) -> bool:
+    """Return whether a histogram is weighted, while its squared weights are absent or were not summed by event."""
+    values = selected.values
+    holds_counts = is_whole(values).all() and (values >= 0).all()
     if selected.variances is None:
         # Weights of +-1 leave whole numbers, but show in ROOT's running sums or in the denominator's squares.
-        is_signed = False
-        if denominator and denominator.variances is not None:
-            ratios = typical_weight(denominator.values, denominator.variances)
-            is_signed = bool(
-                ((ratios > 1.001) & (ratios < _LUMP_SPREAD) & (denominator.values > _LUMP_SPREAD * ratios)).any()
-            )
-        return bool(not are_counts or is_signed or selected.sum_w2 > selected.sum_w * 1.001 > 0)
-    if are_counts or not filled.any():
+        sums_show_weights = selected.sum_w > 0 and selected.sum_w2 > selected.sum_w * _CLEARLY_ABOVE_ONE
+        return bool(not holds_counts or sums_show_weights or _has_signed_weights(denominator))
+
+    is_filled = values != 0
+    if holds_counts or not is_filled.any():
         return False
-    sums, squares = np.abs(values[filled]), selected.variances[filled]
-    are_lumps = is_one_entry(sums, squares).all() and sums.max() > _LUMP_SPREAD * sums.min()
+    sums = np.abs(values[is_filled])
+    squares = selected.variances[is_filled]
+    if is_one_entry(sums, squares).all() and sums.max() > _LUMP_FACTOR * sums.min():
+        return True  # each bin was filled once, with its whole content as the weight
     # Squares that equal the contents are the Poisson errors of predicted data, but say nothing of an MC's size.
-    are_set = was_set(sums, squares).all() if values.ndim == 2 else not squares.any()
-    return bool(are_lumps or are_set)
+    is_mc = values.ndim == 2
+    if is_mc:
+        return bool(was_set(sums, squares).all())
+    return not squares.any()
+
+
+def _has_signed_weights(denominator: Histogram | None) -> bool:
+    """Return whether some bin of over 10 effective entries has 1.001 < sum(w^2) / |sum(w)| < 10, as for w = +-1."""
+    if denominator is None or denominator.variances is None:
+        return False
+    weights = typical_weight(denominator.values, denominator.variances)
+    is_like_signed = (weights > _CLEARLY_ABOVE_ONE) & (weights < _LUMP_FACTOR)
+    has_enough_entries = denominator.values > _LEAST_ENTRIES * weights
+    return bool((is_like_signed & has_enough_entries).any())
 
 
 def saturated(histogram: Histogram) -> Iterator[CodedWarning]:
-    for part in filter(None, (histogram, histogram.total)):
-        if (letter := part.kind[-1:]) not in _SATURATION:
-            continue
-        fills = np.abs(part.values)
-        if letter == "F" and part.variances is not None and part.variances.any():
-            # A float stalls after 2^24 fills whatever their weight, while its squares go on growing.
-            fills = np.maximum(effective(fills, part.variances), part.entries * part.variances / part.variances.sum())
-        if fills.max() >= _SATURATION[letter] * (1 - 1e-6):
-            shown = "2^24 entries" if letter == "F" else _SATURATION[letter]
-            yield CodedWarning.from_text(
-                "saturated",
-                (
-                    f"{part.name} is a {part.kind} with a bin at or past {shown}, where it stops counting. "
-                    f"Fill a {part.kind[:3]}D."
-                ),
-            )
-        elif drift := _drift(part):
-            yield CodedWarning.from_text(
-                "saturated",
-                (
-                    f"{part.name} is a {part.kind} whose bins are {drift:.2%} off the weights that were filled, "
-                    f"through rounding. Fill a {part.kind[:3]}D."
-                ),
-            )
+    """Warn if a histogram of floats or integers, or either part of a TEfficiency, has lost counts."""
+    yield from _lost_counts(histogram)
+    if histogram.total:
+        yield from _lost_counts(histogram.total)
 
 
-def _drift(histogram: Histogram) -> float:
-    """How far the bins are from ROOT's own sum of the weights, relatively. Zero if that does not matter."""
+def _lost_counts(histogram: Histogram) -> Iterator[CodedWarning]:
+    """Warn if a bin has reached the limit of its type, or else if rounding has moved the bins noticeably."""
+    bin_type = histogram.kind[-1:]
+    if bin_type not in _SATURATION:
+        return
+    class_of_doubles = f"{histogram.kind[:3]}D"
+    if _most_fills(histogram) >= _SATURATION[bin_type] * (1 - _ROUNDING):
+        limit = "2^24 entries" if bin_type == "F" else str(_SATURATION[bin_type])
+        yield CodedWarning(
+            code="saturated_histogram",
+            template="{histogram} is a {kind} with a bin at or past {limit}, where it stops counting. Fill a {better}.",
+            shown={"histogram": histogram.name, "kind": histogram.kind, "limit": limit, "better": class_of_doubles},
+        )
+        return
+    relative_loss = _relative_rounding_loss(histogram)
+    if relative_loss:
+        yield CodedWarning(
+            code="rounded_histogram",
+            template=(
+                "{histogram} is a {kind} whose bins are {loss:.2%} off the weights that were filled, "
+                "through rounding. Fill a {better}."
+            ),
+            shown={"histogram": histogram.name, "kind": histogram.kind, "better": class_of_doubles},
+            measured={"loss": relative_loss},
+        )
+
+
+def _most_fills(histogram: Histogram) -> float:
+    """Return the largest content of a bin; or, for weighted floats, an estimate of the most fills that one had."""
+    contents = np.abs(histogram.values)
+    variances = histogram.variances
+    if not histogram.kind.endswith("F") or variances is None or not variances.any():
+        return float(contents.max())
+    # A float stalls after 2^24 fills whatever their weight, while its squares go on growing.
+    fills_by_share_of_squares = histogram.entries * variances / variances.sum()
+    return float(np.maximum(effective(contents, variances), fills_by_share_of_squares).max())
+
+
+def _relative_rounding_loss(histogram: Histogram) -> float:
+    """Return |sum of the bins - sum(w)| / |sum(w)|, where sum(w) is ROOT's own sum in double precision.
+
+    It is 0 if the gap is within half the statistical error sqrt(sum(w^2)), or is more than rounding can cause.
+    """
     values = histogram.values
-    inner = values[(slice(1, -1),) * values.ndim]
-    lost = min(abs(bins.sum() - histogram.sum_w) for bins in (inner, values))  # with StatOverflows, flow bins count
-    # A fill rounds a float by 2^-24 at most. A larger gap has another cause, such as an axis range.
-    possible = histogram.entries * np.abs(values).max() * 2.0**-24 if histogram.kind[-1] == "F" else np.inf
-    matters = histogram.sum_w and _DRIFT_SIGMAS * np.sqrt(histogram.squares.sum()) < lost <= possible
-    return float(lost / abs(histogram.sum_w)) if matters else 0
+    inner_values = values[(slice(1, -1),) * values.ndim]
+    # ROOT's sum leaves out the flow bins, unless StatOverflows was set.
+    gap = min(abs(inner_values.sum() - histogram.sum_w), abs(values.sum() - histogram.sum_w))
+    largest_possible_gap = np.inf
+    if histogram.kind.endswith("F"):  # a larger gap has another cause, such as an axis range
+        largest_possible_gap = histogram.entries * np.abs(values).max() * _FLOAT_PRECISION
+    if histogram.sum_w and _ROUNDING_SIGMAS * np.sqrt(histogram.squares.sum()) < gap <= largest_possible_gap:
+        return float(gap / abs(histogram.sum_w))
+    return 0
 
 
 def unlike_weights(selected: Histogram, tally: Tally, is_open: Array) -> Iterator[CodedWarning]:
-    """For the modes taken to have no scale factor, whose selected nevertheless weigh more or less than the rest."""
-    n, squares, cross = (cells[:PRESELECTED].sum(axis=0) for cells in (tally.sums, tally.squares, tally.cross))
-    eps = n / np.where(tally.sums[ALL] > 0, tally.sums[ALL], np.inf)
-    with_factor = n * typical_weight(tally.sums[ALL], tally.squares[ALL])
-    taken, other = (squares - 2 * eps * product + eps**2 * tally.squares[ALL] for product in (cross, with_factor))
-    noise = squares * np.sqrt(np.maximum(1 - eps, 0.01) / np.maximum(effective(n, squares), 1))
-    differ = np.abs(cross - with_factor) > _UNLIKE_SIGMAS * noise
-    matters = np.abs(other - taken) > 2 * _ERROR_CHANGE * np.abs(taken)
-    if (is_open & differ & matters & (other > 0)).any():
-        yield CodedWarning.from_text(
-            "unlike_weights",
-            (
-                f"the entries of {selected.name} are weighted unlike those of its denominator. The errors take that to "
+    """Warn if a mode's selected entries may have a scale factor that its denominator lacks.
+
+    With n the sum of the selected weights, N that of all, and eps = n / N,
+
+        N^2 var(eps) = var(n) - 2 eps cov(n, N) + eps^2 var(N).
+
+    The tally takes the weights to be the events' own, which gives one cov(n, N). A scale factor would make it
+    n var(N) / N. The warning needs the two to differ by 5 sigma, and var(eps) by 20%.
+
+    Args:
+        selected: The histogram of the selected candidates.
+        tally: Its sums, with the denominator in the last row.
+        is_open: Whether each mode was taken to have no scale factor for want of evidence, of shape (modes,).
+    """
+    selected_sums = tally.sums[:PRESELECTED].sum(axis=0)  # (modes,)
+    selected_squares = tally.squares[:PRESELECTED].sum(axis=0)
+    generated = tally.sums[ALL]
+    generated_squares = tally.squares[ALL]
+    efficiency = selected_sums / np.where(generated > 0, generated, np.inf)
+
+    assumed_covariance = tally.cross[:PRESELECTED].sum(axis=0)
+    covariance_with_factor = selected_sums * typical_weight(generated, generated_squares)
+    selected_entries = np.maximum(effective(selected_sums, selected_squares), 1)
+    noise = selected_squares * np.sqrt(np.maximum(1 - efficiency, _LEAST_INEFFICIENCY) / selected_entries)
+    is_significant = np.abs(assumed_covariance - covariance_with_factor) > _UNLIKE_WEIGHTS_SIGMAS * noise
+
+    assumed_variance = selected_squares - 2 * efficiency * assumed_covariance + efficiency**2 * generated_squares
+    variance_with_factor = (
+        selected_squares - 2 * efficiency * covariance_with_factor + efficiency**2 * generated_squares
+    )
+    changes_error = np.abs(variance_with_factor - assumed_variance) > _VARIANCE_CHANGE * np.abs(assumed_variance)
+
+    if (is_open & is_significant & changes_error & (variance_with_factor > 0)).any():
+        yield CodedWarning(
+            code="denominator_weights_differ",
+            template=(
+                "the entries of {histogram} are weighted unlike those of its denominator. The errors take that to "
                 "come from the events' own weights, and are over 10% off if it is a scale factor. If it is, count from "
                 "ntuples with `scale_factor`; if not, fill the unselected into the flow bins too."
             ),
+            shown={"histogram": selected.name},
         )
 
 
 def heavy_total(name: str, totals: Array, squares: Array, tally: Tally, row: int) -> Iterator[CodedWarning]:
-    """Beside candidates whose weights vary, lumps cannot be told from heavy events. `row` holds the candidates."""
-    seen, seen_squares = tally.sums[row], tally.squares[row]
-    candidates = effective(seen, seen_squares)
-    matters = (totals != 0) & (effective(totals, squares) * 2 * _ERROR_CHANGE < candidates)
-    if (is_heavy(totals, squares, seen, seen_squares) & ~is_whole(candidates) & matters).any():
-        yield CodedWarning.from_text(
-            "heavy_total",
-            (
-                f"the entries of {name} weigh far more than the candidates. They are either sums, one a job, or heavy "
+    """Warn if a total's entries weigh far more than the candidates, and could be either sums or heavy events.
+
+    Where all candidates weigh the same, heavy entries must be sums, and are treated so. Where their weights vary, that
+    cannot be told. It matters if the total's relative variance, 1 / (its effective entries), is over 20% of that of
+    the candidates.
+
+    Args:
+        name: What the message calls the total.
+        totals: The total of each column of the tally, of shape (columns,).
+        squares: The sums of the squares of its entries, of shape (columns,).
+        tally: The sample's sums.
+        row: The row of the tally that holds all its candidates.
+    """
+    candidate_sums = tally.sums[row]
+    candidate_squares = tally.squares[row]
+    effective_candidates = effective(candidate_sums, candidate_squares)
+    has_heavy_entries = is_heavy(totals, squares, candidate_sums, candidate_squares)
+    weights_vary = ~is_whole(effective_candidates)
+    changes_error = (totals != 0) & (effective(totals, squares) * _VARIANCE_CHANGE < effective_candidates)
+    if (has_heavy_entries & weights_vary & changes_error).any():
+        yield CodedWarning(
+            code="heavy_total_entries",
+            template=(
+                "the entries of {total} weigh far more than the candidates. They are either sums, one a job, or heavy "
                 "events, and the errors depend on which. If they are sums, store them without squared weights."
             ),
+            shown={"total": name},
         )
 
 
 def unlabelled_sibling(
     axes: Sequence[tuple[Histogram, int]], names: Sequence[str], section: str
 ) -> Iterator[CodedWarning]:
-    """Each is a histogram with its axis of the modes, or each of the selections."""
-    for (labelled, axis), (bare, bare_axis) in permutations(axes, 2):
-        labels = [label.strip() for _, label in sorted(labelled.labels[axis].items())]
-        order = [label for label in labels if label in names]
-        is_moved = order != [name for name in names if name in order]
-        if is_moved and not bare.labels[bare_axis] and bare.values.any():
-            yield CodedWarning.from_text(
-                "unlabelled_sibling",
-                (
-                    f"{bare.name} has no labels, and its bins could follow `{section}` or the labels of {labelled.name} "
-                    f"({listed(order)}). A wrong guess gives each another's count. Label both, or list `{section}` in the "
+    """Warn of an axis without labels, if another histogram has the same names in an order that is not the config's.
+
+    Args:
+        axes: Histograms, each with the number of its axis of the modes; or each with that of the selections.
+        names: The modes or the selections, in the config's order.
+        section: "modes" or "selections".
+    """
+    for (labelled, labelled_axis), (unlabelled, unlabelled_axis) in permutations(axes, 2):
+        if unlabelled.labels[unlabelled_axis] or not unlabelled.values.any():
+            continue
+        labels = [label.strip() for _, label in sorted(labelled.labels[labelled_axis].items())]
+        histogram_order = [label for label in labels if label in names]
+        config_order = [name for name in names if name in histogram_order]
+        if histogram_order != config_order:
+            yield CodedWarning(
+                code="ambiguous_bin_order",
+                template=(
+                    "{unlabelled} has no labels, and its bins could follow `{section}` or the labels of {labelled} "
+                    "({labels}). A wrong guess gives each another's count. Label both, or list `{section}` in the "
                     "order that they share."
                 ),
+                shown={
+                    "unlabelled": unlabelled.name,
+                    "labelled": labelled.name,
+                    "section": section,
+                    "labels": listed(histogram_order),
+                },
             )
 
 
 def repeated_labels(where: str, labels: Sequence[str], names: Sequence[str]) -> Iterator[CodedWarning]:
-    if repeated := [name for name in names if labels.count(name) > 1]:
-        yield CodedWarning.from_text(
-            "repeated_labels",
-            f"{where} has several bins labelled {listed(repeated)}, which are added up. Give each bin its own label.",
+    """Warn if any of the modes or selections in `names` is the label of several bins of the axis `where`."""
+    repeated = [name for name in names if labels.count(name) > 1]
+    if repeated:
+        yield CodedWarning(
+            code="repeated_bin_labels",
+            template="{axis} has several bins labelled {labels}, which are added up. Give each bin its own label.",
+            shown={"axis": where, "labels": listed(repeated)},
         )
 
 
 def label_or_number(cutflow: Histogram, name: str) -> Iterator[CodedWarning]:
-    labels, values = cutflow.labels[0], cutflow.values
-    if name.isdecimal() and len(name) < 10 and 1 <= int(name) <= len(values) - 2:
-        for number, label in labels.items():
-            if label == name and values[number] != values[int(name)]:
-                yield CodedWarning.from_text(
-                    "label_or_number",
-                    (
-                        f"bin {name} of {cutflow.name} is taken to be the one labelled {name!r}, whose number is "
-                        f"{number}, and not bin number {name}. Give the bins labels that are not numbers."
-                    ),
-                )
+    """Warn if a bin's `name`, such as "1", is the label of one bin and the number of another with another content."""
+    if not name.isdecimal() or len(name) > _MOST_BIN_DIGITS:
+        return
+    named_number = int(name)
+    bin_count = len(cutflow.values) - 2
+    if not 1 <= named_number <= bin_count:
+        return
+    for number, label in cutflow.labels[0].items():
+        if label == name and cutflow.values[number] != cutflow.values[named_number]:
+            yield CodedWarning(
+                code="numeric_bin_label",
+                template=(
+                    "bin {name} of {histogram} is taken to be the one labelled {name!r}, whose number is "
+                    "{number}, and not bin number {name}. Give the bins labels that are not numbers."
+                ),
+                shown={"name": name, "histogram": cutflow.name, "number": str(number)},
+            )
 
 
 def cutflow_as_total(total: Histogram, selections: Sequence[str]) -> Iterator[CodedWarning]:
-    steps = total.values[1:-1][total.values[1:-1] != 0] if total.values.ndim == 1 else np.zeros(0)
+    """Warn if a total seems to be a cutflow: no label is a selection, and three or more filled bins never rise."""
     labels = list(total.labels[0].values())
-    if labels and not set(labels) & set(selections) and len(steps) > 2 and (np.diff(steps) <= 0).all():
-        yield CodedWarning.from_text(
-            "cutflow_as_total",
-            (
-                f"{total.name} looks like a cutflow ({listed(labels)}), but all its bins are added up to give the total. "
+    if total.values.ndim != 1 or not labels or any(label in selections for label in labels):
+        return
+    contents = total.values[1:-1]
+    steps = contents[contents != 0]
+    if len(steps) >= _LEAST_CUTFLOW_STEPS and (np.diff(steps) <= 0).all():
+        yield CodedWarning(
+            code="cutflow_as_total",
+            template=(
+                "{histogram} looks like a cutflow ({labels}), but all its bins are added up to give the total. "
                 "If it is one, give the right bin's content as a number."
             ),
+            shown={"histogram": total.name, "labels": listed(labels)},
         )
 
 
-def unmatched_in_flow_bins(selected: Histogram, strays: Array) -> Iterator[CodedWarning]:
-    if strays.any():
-        yield CodedWarning.from_text(
-            "unmatched_in_flow_bins",
-            f"{selected.name} has selected candidates in the flow bins of its truth axis. They are left out.",
+def unmatched_in_flow_bins(selected: Histogram, is_unmatched: Array) -> Iterator[CodedWarning]:
+    """Warn if the flow bins of the truth axis hold selected candidates.
+
+    Args:
+        selected: The MC's histogram of modes against selections.
+        is_unmatched: Whether each bin of the truth axis holds selected candidates and is of no mode. The caller has
+            refused any such bin that is not a flow bin.
+    """
+    if is_unmatched.any():
+        yield CodedWarning(
+            code="unmatched_in_flow_bins",
+            template="{histogram} has selected candidates in the flow bins of its truth axis. They are left out.",
+            shown={"histogram": selected.name},
         )
 
 
 def nothing_unselected(selected: Histogram, unselected: Array) -> Iterator[CodedWarning]:
+    """Warn if a histogram that is its own denominator holds only selected candidates.
+
+    Args:
+        selected: The MC's histogram of modes against selections.
+        unselected: Its contents in the bins of no selection, of shape (such bins, modes).
+    """
     if not unselected.any():
-        yield CodedWarning.from_text(
-            "nothing_unselected",
-            (
-                f"{selected.name} has no unselected candidates in its flow bins, so each mode's efficiencies sum to 1. "
+        yield CodedWarning(
+            code="no_unselected_candidates",
+            template=(
+                "{histogram} has no unselected candidates in its flow bins, so each mode's efficiencies sum to 1. "
                 "If that is not meant, give `generated`."
             ),
+            shown={"histogram": selected.name},
         )
 
 
 def absent_labels(histogram: Histogram, where: str, absent: Sequence[str]) -> Iterator[CodedWarning]:
+    """Warn if some modes or selections are `absent` from the labels of the axis `where`, unless all bins are empty."""
     if absent and histogram.values.any():
-        yield CodedWarning.from_text(
-            "absent_labels", f"{where} has no bin labelled {listed(absent)}, so that counts as empty there."
+        yield CodedWarning(
+            code="missing_bin_labels",
+            template="{axis} has no bin labelled {labels}, so that counts as empty there.",
+            shown={"axis": where, "labels": listed(absent)},
         )
 
 
 def foreign_labels(where: str, labels: Sequence[str], section: str) -> Iterator[CodedWarning]:
+    """Warn if the axis `where` has labels, though its bins are taken in order as none is a name in `section`."""
     if labels:
-        yield CodedWarning.from_text(
-            "foreign_labels",
-            (
-                f"the labels on {where} ({listed(labels)}) match none of the {section}, so its bins are taken in "
+        yield CodedWarning(
+            code="unknown_bin_labels",
+            template=(
+                "the labels on {axis} ({labels}) match none of the {section}, so its bins are taken in "
                 "order. Check `truth_axis` and the names."
             ),
+            shown={"axis": where, "labels": listed(labels), "section": section},
         )

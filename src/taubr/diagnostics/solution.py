@@ -1,4 +1,7 @@
-"""Warnings about a solved result: where its values or its linear errors should not be trusted."""
+"""Warnings about a finished result: where its values or its linear errors should not be trusted.
+
+These read only what users can read of a result. Unless a comment says otherwise, the thresholds are judgements.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
@@ -7,14 +10,24 @@ from typing import Any, Protocol
 import numpy as np
 
 from taubr.errors import listed
-from taubr.inference.linear.estimation import Solution
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE, Determinant
 from taubr.warnings.warning import CodedWarning
 
-LEAST_P_VALUE = 1e-3
-_WORTH_PROFILING = 0.2
-_MOST_CURVATURE = 0.25  # how far from linear a quantity may be at one sigma, in sigmas
+LEAST_P_VALUE = 1e-3  # for every test: of a fit, between periods, of a cross-check and of closure
+
+_UNPHYSICAL_SIGMAS = 2  # how far a ratio may lie outside [0, 1]
+_NEGATIVE_SCALE_SIGMAS = 3  # how far a free scale may lie below 0
+_MOST_CURVATURE = 0.25  # how far from linear a derived quantity may be at one sigma, in units of its error
+# The factor by which efficiencies at 0 or 1 may raise an error. A likelihood's intervals allow for them, so there it
+# takes far more to be worth a warning.
+_MOST_EDGE_FACTOR = 1.1
+_MOST_EDGE_FACTOR_OF_LIKELIHOOD = 3.0
+
+# Guards against rounding, where there is no error to compare with:
+_NEGLIGIBLE_RATIO = 1e-12
+_NEGLIGIBLE_ERROR = 1e-15
+_NEGLIGIBLE_RELATIVE_ERROR = 1e-7  # of a derived quantity, whose derivatives are numerical
 
 
 class ValueWithError(Protocol):
@@ -67,126 +80,171 @@ class CheckedResult(Protocol):
 
 
 def check_result(result: CheckedResult, edge_variances: Floats) -> Iterator[CodedWarning]:
-    """`edge_variances` is what the elements at 0 or 1 would add to each ratio's variance, given their intervals."""
+    """Run the checks on a result, before it is blinded.
+
+    Args:
+        result: The result.
+        edge_variances: What the efficiencies at exactly 0 or 1 would add to each measured ratio's variance, if their
+            Clopper-Pearson intervals were their errors, of shape (modes,).
+    """
     yield from _nearly_singular(result)
     yield from _failed_toys(result)
-    yield from _unphysical(result)
-    yield from _efficiencies_at_edges(result, edge_variances)
-    yield from list(_unlike_periods(result)) or _poor_fit(result)
-    yield from _negative_scales(result)
+    yield from _unphysical_ratio(result)
+    yield from _efficiency_at_zero_or_one(result, edge_variances)
+    disagreement = list(_periods_disagree(result))
+    if disagreement:  # that spoils the whole fit too, and says more of the cause
+        yield from disagreement
+    else:
+        yield from _poor_fit(result)
+    yield from _negative_scale(result)
 
 
 def _nearly_singular(result: CheckedResult) -> Iterator[CodedWarning]:
-    if not result.reliable:
-        advice = "Quote the toys' intervals." if result.toys else "Check them with `taubr toys`."
-        advice = "Quote the likelihood's intervals." if result.intervals else advice
-        yield CodedWarning.from_text(
-            "nearly_singular",
-            (
-                f"det/sigma is {result.determinant.significance:.3g}, under {RELIABLE_SIGNIFICANCE:g}: the efficiency "
-                f"matrix is nearly singular and the linear errors are unreliable. {advice}"
-            ),
-        )
+    """Warn if the result is not `reliable`: det/sigma is under the paper's 10, and so is its weakest direction."""
+    if result.reliable:
+        return
+    if result.intervals:
+        advice = "Quote the likelihood's intervals."
+    elif result.toys:
+        advice = "Quote the toys' intervals."
+    else:
+        advice = "Check them with `taubr toys`."
+    yield CodedWarning(
+        code="nearly_singular",
+        template=(
+            "det/sigma is {significance:.3g}, under {threshold:g}: the efficiency "
+            "matrix is nearly singular and the linear errors are unreliable. {advice}"
+        ),
+        shown={"threshold": RELIABLE_SIGNIFICANCE, "advice": advice},
+        measured={"significance": result.determinant.significance},
+    )
 
 
 def _failed_toys(result: CheckedResult) -> Iterator[CodedWarning]:
+    """Warn if any toy has no solution."""
     if result.toys and result.toys.failed:
-        yield CodedWarning.from_text(
-            "failed_toys",
-            f"{result.toys.failed} of {result.toys.count} toys have no solution, and are left out of their summary.",
+        yield CodedWarning(
+            code="failed_toys",
+            template="{failed} of {count} toys have no solution, and are left out of their summary.",
+            measured={"failed": result.toys.failed, "count": result.toys.count},
         )
 
 
-def _unphysical(result: CheckedResult) -> Iterator[CodedWarning]:
+def _unphysical_ratio(result: CheckedResult) -> Iterator[CodedWarning]:
+    """Warn if a ratio is over 2 sigma below 0 or above 1. One that is relative to a reference mode may exceed 1."""
     ratios = result.branching_ratios
-    if outside := listed(
-        compress(
-            result.modes,
-            np.maximum(-ratios, ratios - (np.inf if result.metadata["relative"] else 1)) > 2 * result.errors + 1e-12,
-        )
-    ):
-        yield CodedWarning.from_text(
-            "unphysical",
-            (
-                f"the ratio of {outside} is more than 2 sigma outside [0, 1]. Check the normalisation and the backgrounds."
+    upper_bound = np.inf if result.metadata["relative"] else 1
+    distances_outside = np.maximum(-ratios, ratios - upper_bound)
+    is_unphysical = distances_outside > _UNPHYSICAL_SIGMAS * result.errors + _NEGLIGIBLE_RATIO
+    if is_unphysical.any():
+        yield CodedWarning(
+            code="unphysical_ratio",
+            template=(
+                "the ratio of {modes} is more than {threshold} sigma outside [0, 1]. Check the normalisation and the "
+                "backgrounds."
             ),
+            shown={"modes": listed(compress(result.modes, is_unphysical)), "threshold": _UNPHYSICAL_SIGMAS},
         )
 
 
-def _efficiencies_at_edges(result: CheckedResult, edge_variances: Floats) -> Iterator[CodedWarning]:
-    # A likelihood's intervals allow for them, so there it takes far more to be worth a word.
-    errors, (factor, words) = result.errors, (3, "threefold") if result.intervals else (1.1, "by 10%")
-    if raised := listed(compress(result.modes, np.sqrt(errors**2 + edge_variances) > factor * errors + 1e-15)):
-        yield CodedWarning.from_text(
-            "efficiencies_at_edges",
-            (
-                "efficiencies at exactly 0 or 1 have no binomial error, but their Clopper-Pearson intervals could raise "
-                f"the error of {raised} {words} or more. Use more MC."
+def _efficiency_at_zero_or_one(result: CheckedResult, edge_variances: Floats) -> Iterator[CodedWarning]:
+    """Warn if sqrt(error^2 + edge variance) exceeds a ratio's error by 10%, or threefold in a likelihood."""
+    if result.intervals:
+        most_factor = _MOST_EDGE_FACTOR_OF_LIKELIHOOD
+        in_words = "threefold"
+    else:
+        most_factor = _MOST_EDGE_FACTOR
+        in_words = "by 10%"
+    raised_errors = np.sqrt(result.errors**2 + edge_variances)
+    is_raised = raised_errors > most_factor * result.errors + _NEGLIGIBLE_ERROR
+    if is_raised.any():
+        yield CodedWarning(
+            code="efficiency_at_zero_or_one",
+            template=(
+                "efficiencies at exactly 0 or 1 have no binomial error, but their Clopper-Pearson intervals could "
+                "raise the error of {modes} {how_much} or more. Use more MC."
             ),
+            shown={"modes": listed(compress(result.modes, is_raised)), "how_much": in_words},
         )
 
 
-def _unlike_periods(result: CheckedResult) -> Iterator[CodedWarning]:
-    test = result.compatibility
-    if test and test["ndf"] and test["p_value"] < LEAST_P_VALUE:
-        yield CodedWarning.from_text(
-            "unlike_periods",
-            (
-                f"the periods disagree with one another: chi2/ndf is {test['chi2']:.1f}/{test['ndf']}. Compare their own "
+def _periods_disagree(result: CheckedResult) -> Iterator[CodedWarning]:
+    """Warn if the p-value between the periods is under 0.001."""
+    compatibility = result.compatibility
+    if compatibility and compatibility["ndf"] and compatibility["p_value"] < LEAST_P_VALUE:
+        yield CodedWarning(
+            code="periods_disagree",
+            template=(
+                "the periods disagree with one another: chi2/ndf is {chi2:.1f}/{ndf}. Compare their own "
                 "results, and check each one's MC and normalisation."
             ),
-        )
-
-
-def _negative_scales(result: CheckedResult) -> Iterator[CodedWarning]:
-    free_scales = {name: result.nuisances[name] for name in result.metadata.get("free", ())}
-    if negative := listed(name for name, scale in free_scales.items() if scale.value < -3 * scale.error):
-        yield CodedWarning.from_text(
-            "negative_scales",
-            f"the fitted scale of {negative} is over 3 sigma below 0. Check its sample and its control region.",
+            measured={"chi2": compatibility["chi2"], "ndf": compatibility["ndf"]},
         )
 
 
 def _poor_fit(result: CheckedResult) -> Iterator[CodedWarning]:
+    """Warn if the fit's p-value is under 0.001."""
     if result.p_value is not None and result.p_value < LEAST_P_VALUE:
-        yield CodedWarning.from_text(
-            "poor_fit",
-            (
-                f"the selections disagree with one another{', or want a ratio below 0' * bool(result.intervals)}: "
-                f"chi2/ndf is {result.chi2:.1f}/{result.ndf}, with all errors. Check the MC and the backgrounds."
+        # A likelihood keeps the ratios from going negative, which can cost it chi2.
+        other_cause = ", or want a ratio below 0" if result.intervals else ""
+        yield CodedWarning(
+            code="poor_fit",
+            template=(
+                "the selections disagree with one another{other_cause}: "
+                "chi2/ndf is {chi2:.1f}/{ndf}, with all errors. Check the MC and the backgrounds."
             ),
+            shown={"other_cause": other_cause},
+            measured={"chi2": result.chi2, "ndf": result.ndf},
         )
 
 
-def gain_from_likelihood(solution: Solution, errors: Floats, best: Floats) -> Iterator[CodedWarning]:
-    """`best` are the errors with scales, fixed ratios and systematics in the fit's weights."""
-    model, gains = solution.model, 1 - best / np.where(errors > 0, errors, np.inf)
-    if helped := [mode for mode in model.measured if gains[mode] >= _WORTH_PROFILING and errors[mode] > 1e-12]:
-        yield CodedWarning.from_text(
-            "gain_from_likelihood",
-            (
-                f"`fit: likelihood` would shrink the error of {listed(model.modes[mode] for mode in helped)} by up to "
-                f"{gains[helped].max():.0%}, as the selections can constrain the scales and systematics."
+def _negative_scale(result: CheckedResult) -> Iterator[CodedWarning]:
+    """Warn if a free scale is fitted over 3 sigma below 0."""
+    negative_scales = []
+    for name in result.metadata.get("free", ()):
+        scale = result.nuisances[name]
+        if scale.value < -_NEGATIVE_SCALE_SIGMAS * scale.error:
+            negative_scales.append(name)
+    if negative_scales:
+        yield CodedWarning(
+            code="negative_scale",
+            template=(
+                "the fitted scale of {names} is over {threshold} sigma below 0. Check its sample and its control "
+                "region."
             ),
+            shown={"names": listed(negative_scales), "threshold": _NEGATIVE_SCALE_SIGMAS},
         )
 
 
 def doubtful_quantity(name: str, quantity: ValueWithError, curvature: float) -> Iterator[CodedWarning]:
-    """`curvature` is how far a derived quantity is from its tangent, one sigma away."""
+    """Warn if a derived quantity is not finite, or departs from linear by over a quarter of its error.
+
+    Args:
+        name: Its name in `derived`.
+        quantity: Its value and its linear error.
+        curvature: How far it is from its tangent, one sigma away. NaN, if it has no value there, counts as too far.
+    """
     if not np.isfinite(quantity.value + quantity.error):
-        yield CodedWarning.from_text(
-            "doubtful_quantity", f"derived.{name} has no finite value or error at these ratios."
+        yield CodedWarning(
+            code="derived_not_finite",
+            template="derived.{name} has no finite value or error at these ratios.",
+            shown={"name": name},
         )
-    elif quantity.error > 1e-7 * abs(quantity.value) and not curvature <= _MOST_CURVATURE * quantity.error:
-        yield CodedWarning.from_text(
-            "doubtful_quantity",
-            (
-                f"derived.{name} is far from linear within its error, as when a denominator is near zero. "
+        return
+    has_error = quantity.error > _NEGLIGIBLE_RELATIVE_ERROR * abs(quantity.value)
+    is_linear = curvature <= _MOST_CURVATURE * quantity.error
+    if has_error and not is_linear:
+        yield CodedWarning(
+            code="derived_nonlinear",
+            template=(
+                "derived.{name} is far from linear within its error, as when a denominator is near zero. "
                 "Its error is unreliable."
             ),
+            shown={"name": name},
         )
 
 
 def failed_closure(passed: bool) -> Iterator[CodedWarning]:
+    """Warn unless the closure test passed."""
     if not passed:
-        yield CodedWarning.from_text("failed_closure", "the closure test failed.")
+        yield CodedWarning(code="closure_failed", template="the closure test failed.")

@@ -43,9 +43,9 @@ def coded_warnings(listed: ListedWarnings) -> list[CodedWarning]:
 def labelled_warnings(listed: ListedWarnings) -> list[tuple[str, str]]:
     """Return each warning as every output shows it: a heading, and its text with its code.
 
-    >>> listed = ListedWarnings(warnings=("too few events.",), warning_codes=("few_events",))
+    >>> listed = ListedWarnings(warnings=("too few events.",), warning_codes=("few_data_events",))
     >>> labelled_warnings(listed)
-    [('Warning', 'too few events. [few_events]')]
+    [('Warning', 'too few events. [few_data_events]')]
     """
     labelled = []
     for warning in coded_warnings(listed):

@@ -1,3 +1,5 @@
+"""Inputs that cannot be right are refused with their cause, and doubtful ones get a warning."""
+
 import awkward as ak
 import numpy as np
 import pytest
@@ -62,7 +64,8 @@ def test_elements_at_zero_or_one():
             )
         )
 
-    few, width = run(50), 1 - 0.158655254 ** (1 / 50)
+    few = run(50)
+    width = 1 - 0.158655254 ** (1 / 50)
     np.testing.assert_allclose(few.efficiency_intervals[0], [[1 - width, 1], [0, width]])
     assert has_warning(few, "Clopper-Pearson", "'a'")
     assert run(5000).warnings == ()
