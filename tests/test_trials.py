@@ -37,5 +37,5 @@ def test_the_trials_would_see_missing_correlations():
     seeds = [seed for seed, choices in drawn if choices.selections == "cumulative" and choices.fit != "likelihood"]
     outcomes = [trials.trial(seed, correlations="none") for seed in seeds]
     assert len(trials.unwarned_pulls(outcomes)) > 100
-    width = trials.unwarned_pulls(outcomes, "decorrelated").std()
+    width = trials.unwarned_pulls(outcomes).std()
     assert abs(width - 1) > allowed_mean(outcomes) / np.sqrt(2)
