@@ -1,4 +1,4 @@
-"""Counts: all that the pass over the files leaves. They add with +, and pickle."""
+"""`Counts`: all that the pass over the files leaves, and all that solving needs of them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,19 +10,44 @@ from taubr.warnings.warning import CodedWarning
 
 
 class TallyKey(NamedTuple):
-    sample: str  # mc, data, backgrounds.NAME, productions.NAME or modes.NAME
-    variation: str = ""  # SYSTEMATIC.up or SYSTEMATIC.down
-    # A cross-check. With no variation, the tally is a joint one: the check's selections and preselection, and then the
-    # nominal rows, so that its products hold their covariance. Its slopes are those of the check's rows alone.
+    """Which tally is meant. Its properties are the one place that takes a sample's name apart.
+
+    Attributes:
+        sample: "mc", "data", "backgrounds.NAME", "productions.NAME", or "modes.NAME" for a mode with its own files.
+        variation: One variation of a systematic, such as "SYSTEMATIC.up". Empty for the nominal analysis.
+        check: A cross-check, or one value of a scan. With no variation, the tally is then a joint one. It has the
+            check's selections and preselection, and then the nominal rows, so that its products hold their covariance.
+            Its correction derivatives are those of the check's rows alone.
+    """
+
+    sample: str
+    variation: str = ""
     check: str = ""
 
     @property
     def is_nominal(self) -> bool:
+        """Whether neither a systematic nor a cross-check alters the analysis."""
         return not (self.variation or self.check)
 
     @property
+    def is_production(self) -> bool:
+        """Whether the sample is one of `mc.productions`."""
+        return self.sample.startswith("productions.")
+
+    @property
+    def is_mode_sample(self) -> bool:
+        """Whether the sample is the MC of modes that have their own `files`."""
+        return self.sample.startswith("modes.")
+
+    @property
     def is_mc(self) -> bool:
-        return self.sample == "mc" or self.sample.startswith(("modes.", "productions."))
+        """Whether the sample gives efficiencies. A simulated background does not."""
+        return self.sample == "mc" or self.is_production or self.is_mode_sample
+
+    @property
+    def short_name(self) -> str:
+        """The NAME of a background, production or mode, as its section of the config has it. Empty for the others."""
+        return self.sample.partition(".")[2]
 
     def __str__(self) -> str:
         return f"systematics.{self.variation} of {self.sample}" if self.variation else self.sample
@@ -30,38 +55,76 @@ class TallyKey(NamedTuple):
 
 @dataclass(frozen=True)
 class InputFile:
+    """A file that was counted. It is kept for the record, and so that no file is counted twice.
+
+    Attributes:
+        sample: The sample that it was counted for.
+        path: Its path or URL, without secrets.
+        size: Its size in bytes.
+        digest: A hash of parts of its content.
+        entries: The number of entries that were read.
+        whole_digest: A hash of every byte, where `digest` might not tell it from another file.
+        friends: The path and the digest of each other file that its friend trees are in.
+    """
+
     sample: str
     path: str
     size: int
-    digest: str  # of parts of its content
+    digest: str
     entries: int
-    whole_digest: str | None = None  # of every byte, where `digest` might not tell it from another file
-    friends: tuple[tuple[str, str], ...] = ()  # the path and the digest of each other file that its friends are in
+    whole_digest: str | None = None
+    friends: tuple[tuple[str, str], ...] = ()
 
     def may_be(self, other: "InputFile") -> bool:
-        """For two files of one `digest`."""
-        return not (self.whole_digest and other.whole_digest) or self.whole_digest == other.whole_digest
+        """Return whether a file of the same `digest` may be this one. Only their whole digests can tell them apart."""
+        if self.whole_digest and other.whole_digest:
+            return self.whole_digest == other.whole_digest
+        return True
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Counts:
-    """Sums over events. Add those of different events with `+`, and turn the total into ratios with `taubr.solve`.
+    """The sums over events that an analysis needs, with their covariance.
 
-    Only `modes`, `selections` and addition are public.
+    `taubr.count`, `taubr.fill`, `taubr.from_histograms` and `taubr.load_counts` return them, and `taubr.solve` turns
+    them into branching ratios. They hold no events, so they are small. They pickle, and `taubr.save_counts` writes
+    them to a file.
+
+    Counts of different events add, with `+` or `sum`, in any order. The total is what one pass over all those events
+    would have given, up to rounding. The terms may be different samples, or chunks, files or jobs of one sample::
+
+        counts = taubr.fill(config, mc_events, "mc") + taubr.fill(config, data_events, "data")
+        result = taubr.solve(config, counts)
+
+    Addition returns new counts. It raises `TaubrError` if the terms were counted with different modes, selections,
+    expressions or tables, or if both hold the same file or the same `--job`. Arrays in memory have no such identity,
+    so nothing notices if they are filled twice.
+
+    Only `modes`, `selections` and addition are public. The other fields may change in any release.
+
+    Attributes:
+        modes: The names of all modes, the fixed ones too, in the config's order.
+        selections: The names of the selections, in the config's order. A binned selection has one for each bin. With
+            periods, each period's selections are listed in turn, as "PERIOD/NAME".
     """
 
     modes: tuple[str, ...]
     selections: tuple[str, ...]
+    # The sums of each sample, under each variation and cross-check.
     tallies: Mapping[TallyKey, Tally] = field(default_factory=dict)
-    # Digests of what each tally was counted with; empty for histograms handed over in Python.
+    # The digest of the recipe that each tally was counted with. It is "" for histograms handed over in Python.
     recipes: Mapping[TallyKey, str] = field(default_factory=dict)
-    # N_j of modes that do not count it in their tree: the config's number, or None for the tally's `outside`.
+    # N_j of the modes that do not count it in their tree: the config's number, or None for the tally's `outside`.
     generated: Mapping[str, float | None] = field(default_factory=dict)
+    # The files that were counted, and the paths of those that were skipped as unreadable.
     inputs: tuple[InputFile, ...] = ()
     skipped: tuple[str, ...] = ()
+    # Those that arose while counting.
     warnings: tuple[CodedWarning, ...] = ()
-    jobs: tuple[tuple[int, int], ...] = ()  # the (K, N) of each `--job K/N` that is included
-    has_format_1: bool = False  # some were read from a file of that format
+    # The (K, N) of each `--job K/N` that is included.
+    jobs: tuple[tuple[int, int], ...] = ()
+    # Whether some of the counts were read from a file of format 1.
+    has_format_1: bool = False
     # With periods, these hold the tallies. The inputs, skips, warnings and jobs above are then those of them all.
     periods: Mapping[str, "Counts"] = field(default_factory=dict)
 
@@ -69,70 +132,102 @@ class Counts:
     def of_periods(
         cls, modes: tuple[str, ...], selections: tuple[str, ...], periods: Mapping[str, "Counts"]
     ) -> "Counts":
-        parts = periods.items()
+        """Return the counts of an analysis with periods, from those of each period by its name. This is not public."""
+        inputs: list[InputFile] = []
+        skipped: list[str] = []
+        warnings: list[CodedWarning] = []
+        jobs: list[tuple[int, int]] = []
+        for name, counts in periods.items():
+            inputs += [replace(file, sample=f"{name}/{file.sample}") for file in counts.inputs]
+            skipped += counts.skipped
+            warnings += [warning.located(f"periods.{name}") for warning in counts.warnings]
+            jobs += counts.jobs
         return cls(
-            modes,
-            selections,
-            inputs=tuple(replace(file, sample=f"{name}/{file.sample}") for name, part in parts for file in part.inputs),
-            skipped=tuple(dict.fromkeys(path for _, part in parts for path in part.skipped)),
-            warnings=tuple(warning.located(f"periods.{name}") for name, part in parts for warning in part.warnings),
-            jobs=tuple(dict.fromkeys(job for _, part in parts for job in part.jobs)),
+            modes=modes,
+            selections=selections,
+            inputs=tuple(inputs),
+            skipped=tuple(dict.fromkeys(skipped)),
+            warnings=tuple(warnings),
+            jobs=tuple(dict.fromkeys(jobs)),
             periods=periods,
         )
 
     def __add__(self, other: "Counts") -> "Counts":
+        """Return the counts of the events of both.
+
+        Raises:
+            TaubrError: They come from different configs, or both hold the same file or job.
+        """
         if not isinstance(other, Counts):
             return NotImplemented
-        self._require_addable(other)
+        self._require_same_config(other)
+        self._require_different_files(other)
+        self._require_different_jobs(other)
+
         if self.periods or other.periods:
             periods = dict(self.periods)
-            for name, part in other.periods.items():
+            for name, counts in other.periods.items():
                 with located(f"periods.{name}"):
-                    periods[name] = periods[name] + part if name in periods else part
+                    periods[name] = periods[name] + counts if name in periods else counts
             return Counts.of_periods(self.modes, self.selections, periods)
+
         tallies = dict(self.tallies)
         for key, tally in other.tallies.items():
             tallies[key] = tallies[key] + tally if key in tallies else tally
         return Counts(
-            self.modes,
-            self.selections,
-            tallies,
-            {**self.recipes, **other.recipes},
-            {**self.generated, **other.generated},
-            self.inputs + other.inputs,
-            self.skipped + other.skipped,
-            tuple(dict.fromkeys(self.warnings + other.warnings)),
-            self.jobs + other.jobs,
-            self.has_format_1 or other.has_format_1,
+            modes=self.modes,
+            selections=self.selections,
+            tallies=tallies,
+            recipes={**self.recipes, **other.recipes},
+            generated={**self.generated, **other.generated},
+            inputs=self.inputs + other.inputs,
+            skipped=self.skipped + other.skipped,
+            warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
+            jobs=self.jobs + other.jobs,
+            has_format_1=self.has_format_1 or other.has_format_1,
         )
 
     def __radd__(self, other: int) -> "Counts":
-        """So that sum() works."""
+        """Return these counts for 0 + counts, which is how `sum` starts."""
         return self if other == 0 else NotImplemented
 
-    def _require_addable(self, other: "Counts") -> None:
-        differing = [str(key) for key in self.recipes if other.recipes.get(key, self.recipes[key]) != self.recipes[key]]
-        differing += [
-            f"modes.{mode}.generated" for mode, n in self.generated.items() if other.generated.get(mode, n) != n
-        ]
-        if (self.modes, self.selections) != (other.modes, other.selections):
-            differing.insert(0, "the modes or selections")
-        if differing:
+    def _require_same_config(self, other: "Counts") -> None:
+        """Refuse counts that disagree with these on anything that both have."""
+        differences = []
+        if self.modes != other.modes or self.selections != other.selections:
+            differences.append("the modes or selections")
+        for key, digest in self.recipes.items():
+            if key in other.recipes and other.recipes[key] != digest:
+                differences.append(str(key))
+        for mode, generated in self.generated.items():
+            if mode in other.generated and other.generated[mode] != generated:
+                differences.append(f"modes.{mode}.generated")
+        if differences:
             raise TaubrError(
-                f"these counts come from different configs: they differ in {differing[0]}. Count again with one."
+                f"these counts come from different configs: they differ in {differences[0]}. Count again with one."
             )
-        seen: dict[tuple[str, str], list[InputFile]] = {}
+
+    def _require_different_files(self, other: "Counts") -> None:
+        """Refuse counts that have one of these counts' files in the same sample, under whatever path."""
+        files_by_identity: dict[tuple[str, str], list[InputFile]] = {}
         for file in self.inputs:
-            seen.setdefault((file.sample, file.digest), []).append(file)
+            files_by_identity.setdefault((file.sample, file.digest), []).append(file)
         for file in other.inputs:
-            if twin := next(filter(file.may_be, seen.get((file.sample, file.digest), ())), None):
-                also = "" if twin.path == file.path else f", also as {twin.path}"
-                raise TaubrError(f"{file.path} would be counted twice in {file.sample}{also}. Leave one out.")
-        if len({total for _, total in self.jobs + other.jobs}) > 1 or set(self.jobs) & set(other.jobs):
+            for counted in files_by_identity.get((file.sample, file.digest), []):
+                if file.may_be(counted):
+                    also = "" if counted.path == file.path else f", also as {counted.path}"
+                    raise TaubrError(f"{file.path} would be counted twice in {file.sample}{also}. Leave one out.")
+
+    def _require_different_jobs(self, other: "Counts") -> None:
+        """Refuse counts whose jobs may have read the same files as the jobs of these."""
+        numbers_of_jobs = {n_jobs for _, n_jobs in self.jobs + other.jobs}
+        repeated_jobs = set(self.jobs) & set(other.jobs)
+        if len(numbers_of_jobs) > 1 or repeated_jobs:
             raise TaubrError(
                 "these counts repeat a job, or split the work in different ways. Give each --job K/N once."
             )
 
     def __repr__(self) -> str:
-        samples = ", ".join(dict.fromkeys([*(key.sample for key in self.tallies), *self.periods]))
-        return f"<Counts of {len(self.modes)} modes and {len(self.selections)} selections in {samples or 'no sample'}>"
+        names = [key.sample for key in self.tallies] + list(self.periods)
+        samples = ", ".join(dict.fromkeys(names)) if names else "no sample"
+        return f"<Counts of {len(self.modes)} modes and {len(self.selections)} selections in {samples}>"

@@ -1,8 +1,22 @@
-"""Counts <-> plain JSON data and one array of doubles, as the cache and counts files hold them.
+"""The stored form of `Counts`, as the cache and counts files hold it.
 
-The quoted names and the order of the arrays are the file format.
+A record is a description, which is plain JSON data, and one flat array of doubles. The description gives the sizes by
+which the array is cut up again. The array has each tally in turn, and then each period's array. A tally is stored as
+
+    sums, squares, cross            (rows, columns) each
+    outside                         (2, columns)
+    multiplicity                    (3,)
+    products                        keys, then values; if it has them
+    magnitudes                      (rows, columns); if it has them
+    each correction's derivatives   keys, then values
+    each histogram                  keys, then values
+    pairs                           as a tally; if it has them
+
+The quoted names in this module and the order of the arrays are the file format: never change one. Names that are read
+with a default are missing from older files.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,66 +32,24 @@ from taubr.warnings.codes import UNCODED
 from taubr.warnings.warning import CodedWarning
 
 
-def input_record(file: InputFile) -> dict[str, Any]:
-    record = {
-        "sample": file.sample,
-        "path": file.path,
-        "size": file.size,
-        "digest": file.digest,
-        "entries": file.entries,
-    }
-    if file.friends:
-        record["friends"] = [{"path": path, "digest": digest} for path, digest in file.friends]
-    return record | ({"whole_digest": file.whole_digest} if file.whole_digest else {})
-
-
-def _input_file(record: dict[str, Any]) -> InputFile:
-    path = shown(record["path"])  # a file of format 1 may hold a URL's secrets
-    friends = tuple((friend["path"], friend["digest"]) for friend in record.get("friends", ()))
-    return InputFile(
-        record["sample"], path, record["size"], record["digest"], record["entries"], record.get("whole_digest"), friends
-    )
-
-
-def _append(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
-    """Appends the tally's arrays, and gives what is needed to read them back."""
-    arrays += [tally.sums, tally.squares, tally.cross, tally.outside, tally.multiplicity]
-    if tally.products is not None:
-        arrays += [tally.products.keys, tally.products.values]
-    if tally.magnitudes is not None:
-        arrays.append(tally.magnitudes)
-    arrays += [array for part in tally.correction_derivatives.by_name.values() for array in (part.keys, part.values)]
-    histograms = tally.histograms.by_binning.items()
-    arrays += [array for _, part in histograms for array in (part.keys, part.values)]
-    return {
-        "histograms": [[b.name, b.views, b.columns, b.exponent, len(part.keys)] for b, part in histograms],
-        "rows": len(tally.sums),
-        "slopes": {name: len(part.keys) for name, part in tally.correction_derivatives.by_name.items()},
-        "magnitudes": tally.magnitudes is not None,
-        "columns": tally.sums.shape[1],
-        "products": None if tally.products is None else len(tally.products.keys),
-        "pairs": tally.pairs and _append(tally.pairs, arrays),
-    }
-
-
 def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
-    arrays: list[Array] = [np.zeros(0)]
+    """Return the description of the counts, and their numbers as one flat array of doubles."""
+    arrays: list[Array] = [np.zeros(0)]  # so that there is something to concatenate
+
     tallies = []
     for key, tally in counts.tallies.items():
-        shape = _append(tally, arrays)
-        tallies.append(
-            {
-                "sample": key.sample,
-                "variation": key.variation,
-                "check": key.check,
-                "recipe": counts.recipes[key],
-                **shape,
-            }
-        )
-    periods = {name: to_record(part) for name, part in counts.periods.items()}
-    arrays += [numbers for _, numbers in periods.values()]
+        identity = {"sample": key.sample, "variation": key.variation, "check": key.check, "recipe": counts.recipes[key]}
+        layout = _write_tally(tally, arrays)
+        tallies.append(identity | layout)
+
+    periods = {}
+    for name, period_counts in counts.periods.items():
+        period_description, period_numbers = to_record(period_counts)
+        periods[name] = period_description | {"numbers": len(period_numbers)}
+        arrays.append(period_numbers)
+
     description = {
-        "periods": {name: part | {"numbers": len(numbers)} for name, (part, numbers) in periods.items()},
+        "periods": periods,
         "modes": counts.modes,
         "selections": counts.selections,
         "tallies": tallies,
@@ -89,48 +61,161 @@ def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
         "jobs": counts.jobs,
         "has_format_1": counts.has_format_1,
     }
-    return description, np.concatenate([array.ravel() for array in arrays], dtype=np.float64)
+    numbers = np.concatenate([array.ravel() for array in arrays], dtype=np.float64)
+    return description, numbers
+
+
+def _write_tally(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
+    """Append the tally's arrays to the list, and return the layout that is needed to read them back."""
+    arrays += [tally.sums, tally.squares, tally.cross, tally.outside, tally.multiplicity]
+    if tally.products is not None:
+        arrays += [tally.products.keys, tally.products.values]
+    if tally.magnitudes is not None:
+        arrays.append(tally.magnitudes)
+
+    derivative_sizes = {}
+    for name, derivatives in tally.correction_derivatives.by_name.items():
+        arrays += [derivatives.keys, derivatives.values]
+        derivative_sizes[name] = len(derivatives.keys)
+
+    histograms = []
+    for binning, sums in tally.histograms.by_binning.items():
+        arrays += [sums.keys, sums.values]
+        histograms.append([binning.name, binning.views, binning.columns, binning.exponent, len(sums.keys)])
+
+    pairs_layout = None
+    if tally.pairs is not None:
+        pairs_layout = _write_tally(tally.pairs, arrays)
+
+    n_rows, n_columns = tally.sums.shape
+    return {
+        "histograms": histograms,
+        "rows": n_rows,
+        "slopes": derivative_sizes,
+        "magnitudes": tally.magnitudes is not None,
+        "columns": n_columns,
+        "products": None if tally.products is None else len(tally.products.keys),
+        "pairs": pairs_layout,
+    }
+
+
+def input_record(file: InputFile) -> dict[str, Any]:
+    """Return the JSON data that describe an input file."""
+    record = {
+        "sample": file.sample,
+        "path": file.path,
+        "size": file.size,
+        "digest": file.digest,
+        "entries": file.entries,
+    }
+    if file.friends:
+        record["friends"] = [{"path": path, "digest": digest} for path, digest in file.friends]
+    if file.whole_digest:
+        record["whole_digest"] = file.whole_digest
+    return record
+
+
+class _NumberReader:
+    """Hands out consecutive pieces of a record's flat array."""
+
+    def __init__(self, numbers: Array) -> None:
+        self._numbers = numbers
+        self._position = 0
+
+    def take(self, *shape: int) -> Array:
+        """Return a copy of the next numbers, in this shape."""
+        start = self._position
+        self._position += math.prod(shape)
+        return self._numbers[start : self._position].astype(np.float64).reshape(shape)
+
+    def take_sparse(self, size: int) -> Products:
+        """Return the next sparse sums, which have this many keys."""
+        keys = self.take(size).astype(np.int64)
+        values = self.take(size)
+        return Products(keys, values)
 
 
 def from_record(description: dict[str, Any], numbers: Array) -> Counts:
-    position = 0
+    """Return the counts that `to_record`, of this or an earlier release, gave the description and the numbers of."""
+    reader = _NumberReader(numbers)
+    modes = tuple(description["modes"])
+    selections = tuple(description["selections"])
 
-    def take(*shape: int) -> Array:
-        nonlocal position
-        start, position = position, position + int(np.prod(shape))
-        return numbers[start:position].astype(np.float64).reshape(shape)
-
-    def take_sparse(size: int) -> Products:
-        return Products(take(size).astype(np.int64), take(size))
-
-    def tally_of(shape: dict[str, Any]) -> Tally:
-        columns, products = shape["columns"], shape["products"]
-        sums, squares, cross = take(3, shape.get("rows", len(description["selections"]) + 2), columns)
-        outside, multiplicity = take(2, columns), take(3)
-        sparse = None if products is None else take_sparse(products)
-        magnitudes = take(*sums.shape) if shape.get("magnitudes") else None
-        slopes = CorrectionDerivatives({name: take_sparse(size) for name, size in shape.get("slopes", {}).items()})
-        histograms = Histograms({Binning(*keys): take_sparse(size) for *keys, size in shape.get("histograms", ())})
-        pairs = tally_of(shape["pairs"]) if shape.get("pairs") else None
-        return Tally(sums, squares, cross, outside, multiplicity, sparse, pairs, magnitudes, slopes, histograms)
-
-    tallies, recipes = {}, {}
+    tallies = {}
+    digests = {}
     for entry in description["tallies"]:
-        key, tally = TallyKey(entry["sample"], entry["variation"], entry.get("check", "")), tally_of(entry)
-        # Format 1 has no pairs, and no column for the candidates of no mode.
-        is_narrow = key.is_mc and entry["columns"] == len(description["modes"])
-        tallies[key], recipes[key] = tally.widened() if is_narrow else tally, entry["recipe"]
-    codes = description.get("warning_codes", [UNCODED] * len(description["warnings"]))
+        key = TallyKey(entry["sample"], entry["variation"], entry.get("check", ""))
+        tally = _read_tally(entry, reader, len(selections))
+        if key.is_mc and entry["columns"] == len(modes):
+            tally = tally.widened()  # format 1 has no pairs, and no column for the candidates of no mode
+        tallies[key] = tally
+        digests[key] = entry["recipe"]
+
+    periods = {}
+    for name, period_description in description.get("periods", {}).items():
+        period_numbers = reader.take(period_description["numbers"])
+        periods[name] = from_record(period_description, period_numbers)
+
+    # A file of format 1 may hold a URL's secrets, so they are taken out of every path and warning.
+    texts = [redacted(text) for text in description["warnings"]]
+    codes = description.get("warning_codes", [UNCODED] * len(texts))
     return Counts(
-        tuple(description["modes"]),
-        tuple(description["selections"]),
-        tallies,
-        recipes,
-        description["generated"],
-        tuple(map(_input_file, description["inputs"])),
-        tuple(map(shown, description["skipped"])),
-        tuple(map(CodedWarning.from_text, codes, map(redacted, description["warnings"]))),
-        tuple((job, total) for job, total in description["jobs"]),
-        description.get("has_format_1", True),
-        {name: from_record(part, take(part["numbers"])) for name, part in description.get("periods", {}).items()},
+        modes=modes,
+        selections=selections,
+        tallies=tallies,
+        recipes=digests,
+        generated=description["generated"],
+        inputs=tuple(_read_input_file(record) for record in description["inputs"]),
+        skipped=tuple(shown(path) for path in description["skipped"]),
+        warnings=tuple(map(CodedWarning.from_text, codes, texts)),
+        jobs=tuple((job, n_jobs) for job, n_jobs in description["jobs"]),
+        has_format_1=description.get("has_format_1", True),
+        periods=periods,
+    )
+
+
+def _read_tally(layout: dict[str, Any], reader: _NumberReader, n_selections: int) -> Tally:
+    """Return the next tally of the record. This inverts `_write_tally`."""
+    n_rows = layout.get("rows", n_selections + 2)
+    n_columns = layout["columns"]
+    sums, squares, cross = reader.take(3, n_rows, n_columns)
+    outside = reader.take(2, n_columns)
+    multiplicity = reader.take(3)
+    products = None if layout["products"] is None else reader.take_sparse(layout["products"])
+    magnitudes = reader.take(n_rows, n_columns) if layout.get("magnitudes") else None
+
+    derivatives = {}
+    for name, size in layout.get("slopes", {}).items():
+        derivatives[name] = reader.take_sparse(size)
+
+    histograms = {}
+    for name, views, columns, exponent, size in layout.get("histograms", []):
+        binning = Binning(name=name, views=views, columns=columns, exponent=exponent)
+        histograms[binning] = reader.take_sparse(size)
+
+    pairs = _read_tally(layout["pairs"], reader, n_selections) if layout.get("pairs") else None
+    return Tally(
+        sums=sums,
+        squares=squares,
+        cross=cross,
+        outside=outside,
+        multiplicity=multiplicity,
+        products=products,
+        pairs=pairs,
+        magnitudes=magnitudes,
+        correction_derivatives=CorrectionDerivatives(derivatives),
+        histograms=Histograms(histograms),
+    )
+
+
+def _read_input_file(record: dict[str, Any]) -> InputFile:
+    """Return the input file that `input_record` described."""
+    return InputFile(
+        sample=record["sample"],
+        path=shown(record["path"]),
+        size=record["size"],
+        digest=record["digest"],
+        entries=record["entries"],
+        whole_digest=record.get("whole_digest"),
+        friends=tuple((friend["path"], friend["digest"]) for friend in record.get("friends", [])),
     )

@@ -1,47 +1,68 @@
 """A config's correction tables, and which samples use them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from taubr.config.schema import Config
 from taubr.config.violations import WEIGHTS
-from taubr.counts.samples.sample_files import SampleFiles
+from taubr.counts.samples.recipes import Recipe
 from taubr.errors import TaubrError, located
 from taubr.expressions.syntax import parse
 from taubr.expressions.tables import Lookup
 from taubr.reading.tables.table_files import read_table
 
 
-def lookups_of(config: Config, folder: Path) -> dict[str, Lookup]:
+def read_corrections(config: Config, folder: Path) -> dict[str, Lookup]:
+    """Return each of the config's corrections with its table. Relative paths start in `folder`."""
     lookups = {}
     for name, correction in config.corrections.items():
         with located(f"corrections.{name}"):
-            lookups[name] = Lookup(read_table(correction, folder), dict(correction.axes), correction.where)
+            table = read_table(correction, folder)
+            lookups[name] = Lookup(table, dict(correction.axes), correction.where)
     return lookups
 
 
-def with_corrections(source: SampleFiles, lookups: Mapping[str, Lookup]) -> SampleFiles:
-    """With only those that its weights reach, so that editing a table leaves the other samples' counts valid."""
-    recipe = source.recipe
-    texts = [getattr(part, key) for part in (recipe, *recipe.changes.values()) for key in WEIGHTS] if lookups else []
-    texts += [text for change in recipe.changes.values() for text in change.replacements.values()]
-    texts += [text for check in recipe.checks.values() for text in check.defines.values()]
-    reached: set[str] = set()
-    while texts and lookups:
-        for name in parse(texts.pop() or "1").names() - reached:
-            reached.add(name)
-            texts += [defines.get(name) for defines in recipe.defines]
-    return replace(
-        source, recipe=replace(recipe, corrections={name: lookups[name] for name in lookups if name in reached})
-    )
+def with_corrections(recipe: Recipe, lookups: Mapping[str, Lookup]) -> Recipe:
+    """Return the recipe with the corrections that its weights use.
+
+    It gets no others, so that editing a table leaves the counts of the samples that do not use it valid.
+    """
+    if not lookups:
+        return recipe
+    used_names = _names_in_weights(recipe)
+    return replace(recipe, corrections={name: lookup for name, lookup in lookups.items() if name in used_names})
 
 
-def require_used(periods: Sequence[tuple[set[str], Sequence[SampleFiles]]]) -> None:
-    """Each period has its corrections' names, and its samples."""
-    used = {name for _, sources in periods for source in sources for name in source.recipe.corrections}
-    if unused := sorted({name for names, _ in periods for name in names} - used):
+def _names_in_weights(recipe: Recipe) -> set[str]:
+    """Return the names that the weights and scale factors may use, through any defines, variation or check."""
+    pending: list[str | None] = [getattr(recipe, key) for key in WEIGHTS]
+    for change in recipe.changes.values():
+        pending += [getattr(change, key) for key in WEIGHTS]
+    for change in recipe.changes.values():
+        pending += change.replacements.values()
+    for check in recipe.checks.values():
+        pending += check.defines.values()
+
+    names: set[str] = set()
+    while pending:
+        expression = pending.pop()
+        if not expression:
+            continue
+        for name in parse(expression).names() - names:
+            names.add(name)
+            pending += [side_defines.get(name) for side_defines in recipe.defines]
+    return names
+
+
+def require_corrections_used(names: Iterable[str], recipes: Iterable[Recipe]) -> None:
+    """Refuse a correction, of those with these names, that none of the recipes uses."""
+    unused = set(names)
+    for recipe in recipes:
+        unused -= set(recipe.corrections)
+    if unused:
+        name = min(unused)
         raise TaubrError(
-            f"corrections.{unused[0]}: no weight or scale factor uses it, so it corrects nothing. "
-            f"Write it in one, as in `mc: {{scale_factor: {unused[0]}}}`."
+            f"corrections.{name}: no weight or scale factor uses it, so it corrects nothing. "
+            f"Write it in one, as in `mc: {{scale_factor: {name}}}`."
         )

@@ -1,4 +1,13 @@
-"""What a cutflow, plots and cross-checks add to a recipe, and the counts that a cross-check is solved from."""
+"""What a cutflow, plots and cross-checks add to a recipe, and the counts that a cross-check is solved from.
+
+A cross-check is counted in the same pass as the nominal analysis, into a joint tally. With S selections, its rows are
+
+    0 to S - 1      the check's selections
+    S               the check's preselection
+    S + 1 to 2 S    the nominal selections
+    2 S + 1         the nominal preselection, which is the row PRESELECTED
+    2 S + 2         ALL, which both share
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,55 +17,77 @@ from taubr.config.schema import Config
 from taubr.config.selections import members
 from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.counts import Counts
-from taubr.counts.samples.recipes import Check, Quantity
-from taubr.counts.samples.sample_files import SampleFiles
+from taubr.counts.samples.recipes import Check, Quantity, Recipe
 from taubr.counts.tally import Tally
 
 
-def with_inspection(source: SampleFiles, config: Config, scan: Mapping[str, Check] | None) -> SampleFiles:
-    checks = {f"cross_checks.{name}": Check(c.preselection, dict(c.define)) for name, c in config.cross_checks.items()}
-    recipe = replace(source.recipe, checks=checks if scan is None else dict(scan))
-    if scan is None and not (recipe.histograms or recipe.key.variation):
-        steps = config.preselection.named if isinstance(config.preselection, Steps) else {}
-        plots = {
-            name: Quantity(plot.of, plot.bins, tuple(rows_of(config, view) for view in dict.fromkeys(plot.selections)))
-            for name, plot in config.plots.items()
-        }
-        recipe = replace(recipe, steps=steps, plots=plots)
-    return replace(source, recipe=recipe)
+def with_inspection(recipe: Recipe, config: Config, scan: Mapping[str, Check] | None) -> Recipe:
+    """Return the recipe with the config's cross-checks, cutflow and plots, or with a scan in place of them all."""
+    if scan is not None:
+        return replace(recipe, checks=dict(scan))
+
+    checks = {}
+    for name, cross_check in config.cross_checks.items():
+        checks[f"cross_checks.{name}"] = Check(cross_check.preselection, dict(cross_check.define))
+    if recipe.histograms or recipe.key.variation:  # only nominal events are plotted
+        return replace(recipe, checks=checks)
+
+    steps = config.preselection.named if isinstance(config.preselection, Steps) else {}
+    plots = {}
+    for name, plot in config.plots.items():
+        views = tuple(rows_of(config, selection) for selection in dict.fromkeys(plot.selections))
+        plots[name] = Quantity(expression=plot.of, edges=plot.bins, views=views)
+    return replace(recipe, checks=checks, steps=steps, plots=plots)
 
 
 def rows_of(config: Config, selection: str) -> tuple[int, ...]:
-    """Those of a selection as it was written, or that of the preselection."""
-    own = members(config.selections).get(selection)
-    return tuple(row for row, name in enumerate(config.selections) if name in own) if own else (len(config.selections),)
+    """Return the tally's rows for a selection as the config names it: one, or one for each of its bins.
+
+    A name that is not a selection's means the preselection.
+    """
+    row_names = members(config.selections).get(selection)
+    if not row_names:
+        return (len(config.selections),)
+    return tuple(row for row, name in enumerate(config.selections) if name in row_names)
 
 
 def under_check(counts: Counts, check: str) -> Counts:
-    """As if the check's analysis had been counted alone."""
-    size, tallies = len(counts.selections) + 1, {}
+    """Return the counts that the check's analysis would have given if it had been counted alone."""
+    n_selections = len(counts.selections)
+    check_rows = [*range(n_selections + 1), 2 * n_selections + 2]
+    tallies = {}
     for key, tally in counts.tallies.items():
-        if key.check == check:
-            own = tally if key.variation else tally.of_rows([*range(size), 2 * size])
-            tallies[key._replace(check="")] = _with_outside_of(counts.tallies[key._replace(check="")], own)
+        if key.check != check:
+            continue
+        if not key.variation:  # only these are joint tallies
+            tally = tally.of_rows(check_rows)
+        plain_key = key._replace(check="")
+        tallies[plain_key] = _with_outside_totals(tally, counts.tallies[plain_key])
     return replace(counts, tallies=tallies)
 
 
 def jointly(counts: Counts, check: str) -> Counts:
-    """With the check's rows before the nominal ones, and no variations."""
+    """Return counts with the check's joint tallies in place of the nominal ones, and no variations.
+
+    They have no correction derivatives, as those of a joint tally cover only the check's rows.
+    """
     tallies = {}
     for key, tally in counts.tallies.items():
         if key.check == check and not key.variation:
-            bare = replace(
-                tally,
-                correction_derivatives=CorrectionDerivatives(),
-                pairs=tally.pairs and replace(tally.pairs, correction_derivatives=CorrectionDerivatives()),
-            )
-            tallies[key._replace(check="")] = _with_outside_of(counts.tallies[key._replace(check="")], bare)
+            plain_key = key._replace(check="")
+            tallies[plain_key] = _with_outside_totals(_without_derivatives(tally), counts.tallies[plain_key])
     return replace(counts, tallies=tallies)
 
 
-def _with_outside_of(nominal: Tally, tally: Tally) -> Tally:
-    """No check changes what was generated, so that is counted once."""
-    pairs = tally.pairs and nominal.pairs and _with_outside_of(nominal.pairs, tally.pairs)
+def _without_derivatives(tally: Tally) -> Tally:
+    """Return the tally with no correction derivatives, nor any in its pairs."""
+    pairs = None if tally.pairs is None else _without_derivatives(tally.pairs)
+    return replace(tally, correction_derivatives=CorrectionDerivatives(), pairs=pairs)
+
+
+def _with_outside_totals(tally: Tally, nominal: Tally) -> Tally:
+    """Return a check's tally with the nominal `outside`. No check changes what was generated, so it is counted once."""
+    pairs = None
+    if tally.pairs is not None and nominal.pairs is not None:
+        pairs = _with_outside_totals(tally.pairs, nominal.pairs)
     return replace(tally, outside=nominal.outside, pairs=pairs)

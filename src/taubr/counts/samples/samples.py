@@ -1,20 +1,22 @@
-"""A config -> its samples, each a recipe with its files."""
+"""`Samples`: a config, resolved into what there is to count."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 
 from taubr.config.loading import LoadedConfig
 from taubr.config.schema import Config
 from taubr.counts.counts import Counts, TallyKey
-from taubr.counts.samples.corrections import lookups_of, require_used, with_corrections
+from taubr.counts.samples.corrections import read_corrections, require_corrections_used, with_corrections
 from taubr.counts.samples.digests import digests_of
 from taubr.counts.samples.inspection import with_inspection
 from taubr.counts.samples.recipes import Check, Recipe, is_skimmed
 from taubr.counts.samples.sample_files import SampleFiles, given_number, sample_files_of
 from taubr.counts.tally import Tally
 from taubr.errors import TaubrError, located
+from taubr.expressions.tables import Lookup
 from taubr.reading.storage.pairing import PLACEHOLDER
 from taubr.redaction import shown
 from taubr.systematics.kind import SystematicKind
@@ -22,92 +24,153 @@ from taubr.systematics.registry import systematics_of
 
 
 class Samples:
-    """A config, resolved once into what there is to count. Every later stage takes this."""
+    """A config, resolved once into what there is to count. Every later stage takes this.
+
+    With periods, the samples belong to the periods, each of which is a `Samples` too.
+
+    Attributes:
+        loaded: The config, with where it came from.
+        config: Its keys.
+        period: The name of the period that this is. Empty for the whole analysis.
+        periods: The analysis's periods by name, if it has any.
+        sample_files: Each sample's recipe and files. Empty if there are periods.
+        lookups: The config's corrections by name. Empty if there are periods.
+        files_of_other_periods: For a period, the `sample_files` of all the others.
+    """
 
     def __init__(self, loaded: LoadedConfig, period: str = "", scan: Mapping[str, Check] | None = None) -> None:
-        """A scan takes the place of the config's cross-checks, plots and cutflow."""
-        self.loaded, self.config, self.period = loaded, loaded.config, period
+        """Resolve a config. A scan takes the place of its cross-checks, plots and cutflow."""
+        self.loaded = loaded
+        self.config = loaded.config
+        self.period = period
         self.periods: dict[str, Samples] = {}
-        for name, part in loaded.periods.items():
-            with located(f"periods.{name}"):
-                self.periods[name] = Samples(part, name, scan)
-        self.files_of_other_periods: list[SampleFiles] = []  # those of the other periods
-        for own in self.periods.values():
-            own.files_of_other_periods = [
-                s for other in self.periods.values() if other is not own for s in other.sample_files
-            ]
-        self.lookups = {} if self.periods else lookups_of(self.config, loaded.folder)
-        sources = (
-            [] if self.periods else [with_inspection(part, self.config, scan) for part in sample_files_of(self.config)]
-        )
-        self.sample_files: list[SampleFiles] = [with_corrections(part, self.lookups) for part in sources]
+        self.sample_files: list[SampleFiles] = []
+        self.lookups: dict[str, Lookup] = {}
+        self.files_of_other_periods: list[SampleFiles] = []
+        if loaded.periods:
+            self._resolve_periods(scan)
+        else:
+            self._resolve_samples(scan)
         if not period:
-            require_used([(set(part.lookups), part.sample_files) for part in self.parts])
-            _require_own_friends([source for part in self.parts for source in part.sample_files if source.files])
+            self._check_whole_analysis()
+
+    def _resolve_periods(self, scan: Mapping[str, Check] | None) -> None:
+        """Fill `periods`, and tell each of the others' files."""
+        for name, loaded in self.loaded.periods.items():
+            with located(f"periods.{name}"):
+                self.periods[name] = Samples(loaded, name, scan)
+        for period in self.periods.values():
+            for other in self.periods.values():
+                if other is not period:
+                    period.files_of_other_periods += other.sample_files
+
+    def _resolve_samples(self, scan: Mapping[str, Check] | None) -> None:
+        """Fill `lookups` and `sample_files`."""
+        self.lookups = read_corrections(self.config, self.loaded.folder)
+        for sample in sample_files_of(self.config):
+            recipe = with_inspection(sample.recipe, self.config, scan)
+            recipe = with_corrections(recipe, self.lookups)  # last, as a check may use a correction
+            self.sample_files.append(replace(sample, recipe=recipe))
+
+    def _check_whole_analysis(self) -> None:
+        """Refuse what only the samples of all periods together can show to be wrong."""
+        correction_names: list[str] = []
+        samples: list[SampleFiles] = []
+        for period in self.parts:
+            correction_names += period.lookups
+            samples += period.sample_files
+        require_corrections_used(correction_names, [sample.recipe for sample in samples])
+        _require_separate_friends([sample for sample in samples if sample.files])
 
     @property
     def parts(self) -> list["Samples"]:
-        """The periods, or this alone."""
-        return list(self.periods.values()) or [self]
+        """The periods. An analysis without any is its own only period."""
+        return list(self.periods.values()) if self.periods else [self]
 
     @property
     def selections(self) -> tuple[str, ...]:
-        return tuple(
-            f"{part.period}/" * bool(part.period) + name for part in self.parts for name in part.config.selections
-        )
+        """The names of the selections. Those of a period are "PERIOD/NAME"."""
+        names = []
+        for period in self.parts:
+            prefix = f"{period.period}/" if period.period else ""
+            names += [prefix + name for name in period.config.selections]
+        return tuple(names)
 
     def within(self) -> AbstractContextManager[None]:
-        """Names the period in an error."""
+        """Return a context that names this period in any `TaubrError`."""
         return located(f"periods.{self.period}") if self.period else nullcontext()
 
     def gathered(self, count: Callable[["Samples"], Counts | None]) -> Counts:
-        """The counts that the function gives for each period, or for this alone."""
-        found: dict[str, Counts] = {}
-        for part in self.parts:
-            with part.within():
-                found |= {part.period: counts} if (counts := count(part)) else {}
-        return Counts.of_periods(tuple(self.config.modes), self.selections, found) if self.periods else found[""]
+        """Return the analysis's counts, from a function that counts one period or gives None to leave it out."""
+        counts_by_period: dict[str, Counts] = {}
+        for period in self.parts:
+            with period.within():
+                counts = count(period)
+            if counts is not None:
+                counts_by_period[period.period] = counts
+        if not self.periods:
+            return counts_by_period[""]
+        return Counts.of_periods(tuple(self.config.modes), self.selections, counts_by_period)
 
     @cached_property
     def recipes(self) -> dict[str, Recipe]:
-        """By sample, with all its variations, those from other files included."""
-        found: dict[str, Recipe] = {}
-        for source in self.sample_files:
-            recipe = found.get(source.recipe.sample, source.recipe)
-            found[recipe.sample] = replace(recipe, changes=recipe.changes | source.recipe.changes)
-        return found
-
-    @cached_property
-    def systematics(self) -> dict[str, SystematicKind]:
-        return systematics_of(self.config)
+        """Each sample's recipe by its name, with all its variations, those from other files included."""
+        recipes: dict[str, Recipe] = {}
+        for sample in self.sample_files:
+            name = sample.recipe.sample
+            recipe = recipes.get(name, sample.recipe)
+            recipes[name] = replace(recipe, changes=recipe.changes | sample.recipe.changes)
+        return recipes
 
     @property
     def mc_recipes(self) -> list[Recipe]:
+        """The recipes of the samples that give efficiencies."""
         return [recipe for recipe in self.recipes.values() if recipe.rules]
 
+    @cached_property
+    def systematics(self) -> dict[str, SystematicKind]:
+        """The config's systematics by name."""
+        return systematics_of(self.config)
 
-def _require_own_friends(sources: Sequence[SampleFiles]) -> None:
-    """Modes, productions, variations and periods inherit `friends`, and MC files often have equally many entries."""
-    served: dict[str, SampleFiles] = {}
-    for source in sources:
-        for pattern in (pattern for files in source.friends for pattern in files if not PLACEHOLDER.search(pattern)):
-            if (first := served.setdefault(pattern, source)).files != source.files:
+
+def _require_separate_friends(samples: Sequence[SampleFiles]) -> None:
+    """Refuse a friend file that would serve samples of different files.
+
+    Modes, productions, variations and periods inherit `friends`. MC files often have equally many entries, so nothing
+    else would show that a friend belongs to other events.
+    """
+    first_users: dict[str, SampleFiles] = {}
+    for sample in samples:
+        for pattern in chain.from_iterable(sample.friends):
+            if PLACEHOLDER.search(pattern):  # it names another friend for each file
+                continue
+            first = first_users.setdefault(pattern, sample)
+            if first.files != sample.files:
                 raise TaubrError(
-                    f"{source.section}: {shown(pattern)!r} would be the friend both of {shown(source.files[0])!r} and "
+                    f"{sample.section}: {shown(pattern)!r} would be the friend both of {shown(sample.files[0])!r} and "
                     f"of {shown(first.files[0])!r}. Give each its own `friends`, or a path that follows the file, as "
                     "in 'scores/{stem}.root'."
                 )
 
 
-def blank_counts(config: Config, sources: Sequence[SampleFiles]) -> Counts:
-    """Counts of no events, to which those of the sources' files can be added."""
+def blank_counts(config: Config, samples: Sequence[SampleFiles]) -> Counts:
+    """Return counts of no events, to which those of the samples' files can be added."""
     tallies: dict[TallyKey, Tally] = {}
     digests: dict[TallyKey, str] = {}
     generated: dict[str, float | None] = {}
-    for source in sources:
-        digests |= digests_of(source.recipe)
-        tallies |= source.recipe.empty_tallies()
-        if not source.recipe.sample.startswith("productions."):
-            skimmed = (rule.name for rule in source.recipe.rules if is_skimmed(rule))
-            generated |= {name: given_number(config, source.recipe, name) for name in skimmed}
-    return Counts(tuple(config.modes), tuple(config.selections), tallies, digests, generated)
+    for sample in samples:
+        recipe = sample.recipe
+        digests |= digests_of(recipe)
+        tallies |= recipe.empty_tallies()
+        if recipe.key.is_production:  # each has N_j of its own, and `Counts.generated` holds just one a mode
+            continue
+        for rule in recipe.rules:
+            if is_skimmed(rule):
+                generated[rule.name] = given_number(config, recipe, rule.name)
+    return Counts(
+        modes=tuple(config.modes),
+        selections=tuple(config.selections),
+        tallies=tallies,
+        recipes=digests,
+        generated=generated,
+    )

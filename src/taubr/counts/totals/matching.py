@@ -8,39 +8,65 @@ from taubr.errors import TaubrError, listed
 
 
 def matched(samples: Samples, counts: Counts) -> list[Totals]:
-    """Each period with its counts."""
-    if extra := [name for name in counts.periods if name not in samples.periods]:
-        raise TaubrError(f"the counts have the period {listed(extra)}, and the config has not. Count again.")
+    """Return the totals of each period, or of the whole analysis if it has none.
+
+    Raises:
+        TaubrError: The counts were made with another config, or lack a sample or a job.
+    """
+    unknown_periods = [name for name in counts.periods if name not in samples.periods]
+    if unknown_periods:
+        raise TaubrError(f"the counts have the period {listed(unknown_periods)}, and the config has not. Count again.")
     if samples.periods and not counts.periods:
         raise TaubrError("the config has periods, and the counts have none. Count again.")
-    periods = []
-    for part in samples.parts:
-        nothing = Counts(counts.modes, tuple(part.config.selections))
-        periods.append(Totals(part, counts.periods.get(part.period, nothing) if samples.periods else counts))
-        with part.within():
-            _require_match(part, periods[-1].counts)
-    return periods
+
+    totals = []
+    for period in samples.parts:
+        period_counts = counts
+        if samples.periods:
+            # A period that is given wholly as numbers needs no counts.
+            no_counts = Counts(counts.modes, tuple(period.config.selections))
+            period_counts = counts.periods.get(period.period, no_counts)
+        with period.within():
+            _require_same_names(period, period_counts)
+            _require_same_recipes(period, period_counts)
+            _require_every_job(period_counts)
+        totals.append(Totals(period, period_counts))
+    return totals
 
 
-def _require_match(samples: Samples, counts: Counts) -> None:
-    config = samples.config
+def _require_same_names(samples: Samples, counts: Counts) -> None:
+    """Refuse counts whose rows or columns are not the config's."""
     for section, names in (("modes", counts.modes), ("selections", counts.selections)):
-        if names != tuple(getattr(config, section)):
+        if names != tuple(getattr(samples.config, section)):
             raise TaubrError(
                 f"the counts have other {section} than the config, or another order: {listed(names)}. Count again."
             )
-    for source in samples.sample_files:
-        for key, digest in digests_of(source.recipe).items():
-            if key not in counts.tallies:  # a check's key comes after the nominal one, whose digest covers it
+
+
+def _require_same_recipes(samples: Samples, counts: Counts) -> None:
+    """Refuse counts that lack a tally that the config needs, or have it under another digest."""
+    for sample in samples.sample_files:
+        for key, digest in digests_of(sample.recipe).items():
+            # A check's key does not get this far: it comes after the nominal one, whose digest covers the checks.
+            if key not in counts.tallies:
                 raise TaubrError(f"the counts have nothing for {key}. Give it `files`, or count it and add its counts.")
-            from_objects = counts.recipes[key] == "" and not (key.is_mc and config.counts_events)
-            if counts.recipes[key] != digest and not from_objects:
+            # Histograms that were handed over in Python have no digest. They cannot serve for an MC of events.
+            is_from_python = counts.recipes[key] == ""
+            needs_events = key.is_mc and samples.config.counts_events
+            if is_from_python and not needs_events:
+                continue
+            if counts.recipes[key] != digest:
                 raise TaubrError(
                     f"the counts of {key} were made with other expressions, tables or settings than the config has. "
                     "Count again."
                 )
-    if counts.jobs:
-        total = counts.jobs[0][1]
-        absent = [f"{job}/{total}" for job in range(1, total + 1) if (job, total) not in counts.jobs]
-        if absent:
-            raise TaubrError(f"the counts lack the jobs {listed(absent)}. Count those, and merge them all.")
+
+
+def _require_every_job(counts: Counts) -> None:
+    """Refuse counts that hold only some of the N jobs of `--job K/N`."""
+    if not counts.jobs:
+        return
+    _, n_jobs = counts.jobs[0]
+    missing = [f"{job}/{n_jobs}" for job in range(1, n_jobs + 1) if (job, n_jobs) not in counts.jobs]
+    if missing:
+        raise TaubrError(f"the counts lack the jobs {listed(missing)}. Count those, and merge them all.")

@@ -1,4 +1,7 @@
-"""What the MC says of the decays that belong to no mode. Their ratio is 1 - sum(B)."""
+"""What the MC says of the decays that belong to no mode. Their ratio is 1 - sum(B).
+
+They are the last column of the MC's tally. Whether that column can be taken for them is decided here and nowhere else.
+"""
 
 from functools import cached_property
 
@@ -26,9 +29,10 @@ class OtherDecays:
         config = self._totals.config
         if self.generated <= 0:
             return False
-        generic_recipes = [recipe for recipe in self._totals.samples.mc_recipes if not recipe.forced]
-        if any(recipe.totals() for recipe in generic_recipes):  # `generated` gives the modes' totals, and not theirs
+        # `generated` gives the modes' totals, and not that of the other decays.
+        if any(recipe.totals() for recipe in self._totals.generic_recipes):
             return False
+        # In the common MC, nothing tells such a mode's decays from those of no mode.
         if any(mode.files and not mode.truth for mode in config.modes.values()):
             return False
         may_be_a_background = config.mc.unmatched == "ignore" and bool(config.backgrounds)
@@ -43,10 +47,12 @@ class OtherDecays:
     def share_of_partners(self) -> float:
         """The share of the modes' partners that are of no mode. Signed weights can make it negative.
 
+        It is sum_j N_j,none / sum_jk N_jk, where j runs over the modes, and k over those and no mode.
+
         Raises:
             NoPairsError: The counts do not know the other tau.
         """
-        columns = len(self._totals.config.modes) + 1
-        generated_pairs = pair_sums(self._totals).tally.sums[ALL].reshape(columns, columns)  # N_jk
-        by_partner = generated_pairs[:-1].sum(axis=0)
+        n_columns = len(self._totals.config.modes) + 1
+        generated_pairs = pair_sums(self._totals).tally.sums[ALL].reshape(n_columns, n_columns)  # N_jk
+        by_partner = generated_pairs[:-1].sum(axis=0)  # (K,)
         return float(by_partner[-1] / by_partner.sum())

@@ -1,9 +1,26 @@
-"""The MC's pair sums over all its samples, with N_jk from where the config and the files give it."""
+"""The sums n_ijk and N_jk of all the MC, from which the efficiency under `pairs` follows:
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+    eps_ij(B) = sum_k B'_k n_ijk / N_jk
+
+n_ijk counts the candidates of mode j that pass selection i and whose partner is of mode k, and N_jk all generated ones.
+K is the number of modes plus one, for no mode. Each sample's N_jk comes from the first of these that applies:
+
+1. It is not skimmed, and N_jk is counted with its candidates.
+2. A tree of generated decays has the truth of both taus, and N_jk is counted there.
+3. N_jk is estimated from the samples' totals T: see `_independent_decays` and `_forced_decays`.
+
+T has the shape (samples, K), and is in the units of each sample's own weights, before its scale. For a generic sample
+it is N_j. For signal MC it is its `generated`, which is mostly a number of events.
+
+An estimated N_jk does not fluctuate by itself, but with the T that it is made from. Its error is therefore propagated
+from theirs, through the Jacobian d N_jk / d T.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +32,13 @@ from taubr.counts.totals.pair_skims import with_unseen_pairs
 from taubr.errors import TaubrError
 from taubr.expressions.columns import Array
 
-_TINY = 1e-30
+# The imaginary step h of `_jacobian`. Any value will do for which (h / T)^2 is far below the precision of a double.
+_COMPLEX_STEP = 1e-30
+# The relative difference between N_jk and N_kj that rounding alone may leave.
+_ROUNDING = 1e-9
+
+# It returns one sample's N_jk, of shape (K, K), from T. It must accept a complex T: see `_jacobian`.
+_Estimator = Callable[[Array], Array]
 
 
 class NoPairsError(TaubrError):
@@ -24,101 +47,152 @@ class NoPairsError(TaubrError):
 
 @dataclass(frozen=True)
 class PairSums:
-    """Where a skim's N_jk was not counted, it is estimated from totals T: each sample's N_j, or its events."""
+    """The sums by pair of all the MC's samples, each times its scale.
 
-    tally: Tally  # with the columns j * K + k
-    seen: Tally  # before the events that skims dropped were added
-    spread: Products | None  # as `tally.products`, with a further column for each T, whose last row holds that T
-    by_total: Array  # d N_jk / d T, of shape (K, K, totals)
+    Attributes:
+        tally: n_ijk, and N_jk in the row ALL. The pair (j, k) is in the column j * K + k.
+        seen: The same, before the events that skims dropped were added.
+        spread: The covariance from which the errors follow, or None if it was not counted. If no N_jk is estimated, it
+            is `tally.products`. Otherwise it is that of a wider table, with a further column for each T, whose row ALL
+            holds that T. The first K^2 columns of that row then have only the counted share of N_jk.
+        by_total: d N_jk / d T, with T flattened. Shape (K, K, samples * K), or (K, K, 0) if no N_jk is estimated.
+    """
+
+    tally: Tally
+    seen: Tally
+    spread: Products | None
+    by_total: Array
 
 
 @dataclass(frozen=True)
-class _Part:
-    """One sample. `estimate` gives its N_jk from the totals of all, of shape (samples, K), if they were not counted."""
+class _SamplePairs:
+    """One sample's sums by pair, in the units of its own weights.
+
+    Attributes:
+        seen: Its pair tally, as it was counted.
+        completed: The same, with the events that a skim dropped.
+        factors: What each column is multiplied by in the sum over the samples. Shape (K^2,).
+        total_coefficients: The c_jk in this sample's T_j = sum_k c_jk N_jk. Shape (K^2,).
+        estimator: What gave its N_jk, if they were not counted.
+    """
 
     seen: Tally
-    whole: Tally
-    factors: Array  # on its columns
-    to_totals: Array  # what each column's N adds to the total of its own mode
-    estimate: Callable[[Array], Array] | None = None
+    completed: Tally
+    factors: Array
+    total_coefficients: Array
+    estimator: _Estimator | None = None
 
 
 def pair_sums(totals: McTotals, variation: str = "") -> PairSums:
-    recipes, size = totals.samples.mc_recipes, len(totals.config.modes) + 1
-    tallies = [totals.counts.tallies[recipe.key_under(variation)] for recipe in recipes]
-    for recipe, tally in zip(recipes, tallies, strict=True):
-        lacks_slopes = (
-            totals.config.pairs
-            and tally.pairs
-            and len(tally.pairs.correction_derivatives.by_name) < len(tally.correction_derivatives.by_name)
-        )
-        if tally.pairs is None or lacks_slopes:
-            raise NoPairsError(
-                f"pairs: the counts of {recipe.key_under(variation)} have no sums over pairs of taus, as they were "
-                "made without `pairs` or by taubr 0.1. Count again with this config."
-            )
-    # In the units of each sample's own weights.
-    sizes = np.array(
-        [
-            np.nan_to_num(totals.given_generated(r, t))
-            if r.forced
-            else totals.part(r, variation).sums[ALL] / totals.scale_of(r)
-            for r, t in zip(recipes, tallies, strict=True)
-        ]
-    )
-    parts = [_part(totals, number, tally, sizes) for number, tally in enumerate(tallies)]
-    whole, seen = ([getattr(part, name).scaled(part.factors) for part in parts] for name in ("whole", "seen"))
-    tally = sum(whole[1:], whole[0])
-    if totals.config.pairs is True and not tally.sums[ALL].reshape(size, size)[:-1, :-1].any():
+    """Return the MC's sums by pair under a variation.
+
+    Raises:
+        NoPairsError: The counts do not know the other tau, or a skim's N_jk can be neither counted nor estimated.
+    """
+    recipes = totals.samples.mc_recipes
+    n_columns = len(totals.config.modes) + 1
+    for recipe in recipes:
+        _require_pair_tally(totals, recipe, variation)
+    sample_totals = np.array([_sample_total(totals, recipe, variation) for recipe in recipes])  # T
+    samples = [_sample_pairs(totals, index, variation, sample_totals) for index in range(len(recipes))]
+
+    completed_tallies = [sample.completed.scaled(sample.factors) for sample in samples]
+    seen_tallies = [sample.seen.scaled(sample.factors) for sample in samples]
+    tally = sum(completed_tallies[1:], completed_tallies[0])
+    seen = sum(seen_tallies[1:], seen_tallies[0])
+
+    generated = tally.sums[ALL].reshape(n_columns, n_columns)
+    if totals.config.pairs is True and not generated[:-1, :-1].any():
         raise NoPairsError(
             "pairs: no MC event has two taus of the modes. If a row holds one candidate, name its partner's truth with "
             "`pairs: {other: {sigMode: tagMode}}`, or tie an event's rows with `event_id`."
         )
-    found = PairSums(tally, sum(seen[1:], seen[0]), tally.products, np.zeros((size, size, 0)))
-    if not any(part.estimate for part in parts):
-        return found
-    # The imaginary part of f(T + i h) is h f'(T), with no rounding error.
-    nudged = sizes + 1j * _TINY * np.eye(sizes.size).reshape(-1, *sizes.shape)
-    slopes = [
-        sum(p.estimate(point).imag * p.factors.reshape(size, size) for p in parts if p.estimate) for point in nudged
-    ]
-    spread = tally.products and sum((_with_totals(p, k, sizes.size) for k, p in enumerate(parts)), Products.none())
-    return replace(found, spread=spread, by_total=np.stack(slopes, axis=-1) / _TINY)
+
+    if all(sample.estimator is None for sample in samples):
+        return PairSums(tally, seen, tally.products, np.zeros((n_columns, n_columns, 0)))
+    products = None
+    if tally.products is not None:
+        products = Products.none()
+        for index, sample in enumerate(samples):
+            products += _products_with_totals(sample, index, sample_totals.shape)
+    return PairSums(tally, seen, products, _jacobian(samples, sample_totals))
 
 
-def _part(totals: McTotals, number: int, tally: Tally, sizes: Array) -> _Part:
-    recipe, pairs, size = totals.samples.mc_recipes[number], tally.pairs, sizes.shape[1]
-    assert pairs is not None
-    factors, to_totals = np.full(size**2, totals.scale_of(recipe)), np.ones(size**2)
-    seen, in_tree = pairs.sums[ALL].reshape(size, size), pairs.outside[0].reshape(size, size)
-    counted = np.array([*(rule.counted for rule in recipe.pair_rules), False])
-    is_one_sided = False
+def _require_pair_tally(totals: McTotals, recipe: Recipe, variation: str) -> None:
+    """Refuse a sample whose sums were not split by pair, or, under `pairs`, whose correction derivatives were not."""
+    key = recipe.key_under(variation)
+    tally = totals.counts.tallies[key]
+    if tally.pairs is not None:
+        n_corrections = len(tally.correction_derivatives.by_name)
+        n_corrections_by_pair = len(tally.pairs.correction_derivatives.by_name)
+        if not totals.config.pairs or n_corrections_by_pair >= n_corrections:
+            return
+    raise NoPairsError(
+        f"pairs: the counts of {key} have no sums over pairs of taus, as they were "
+        "made without `pairs` or by taubr 0.1. Count again with this config."
+    )
+
+
+def _sample_total(totals: McTotals, recipe: Recipe, variation: str) -> Array:
+    """Return one sample's row of T, of shape (K,)."""
     if recipe.forced:
-        column = recipe.modes.index(recipe.forced)
-        is_one_sided = bool(recipe.other_names) and not np.delete(seen, column, axis=0).any()
-        of_forced = np.repeat(np.eye(size)[column], size) if is_one_sided else forced_factors(column, size)
-        to_totals = of_forced if totals.counts_forced_events(recipe, tally) else np.ceil(of_forced)
-        factors = factors * (1 if totals.config.pairs else of_forced)  # as in the plain tally
-    if not any(map(is_skimmed, recipe.rules)):
-        return _Part(pairs, pairs, factors, to_totals)
-    estimate = None
-    if np.isfinite(in_tree).all() and in_tree[:-1, :-1].any():
-        generated = in_tree
-        both_taus = not recipe.other_names or np.allclose(
-            in_tree[np.ix_(counted, counted)], in_tree[np.ix_(counted, counted)].T, rtol=1e-9
-        )
+        tally = totals.counts.tallies[recipe.key_under(variation)]
+        return np.nan_to_num(totals.given_generated(recipe, tally))
+    return np.asarray(totals.part(recipe, variation).sums[ALL] / totals.scale_of(recipe))
+
+
+def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: Array) -> _SamplePairs:
+    """Return the sums by pair of the MC sample with this index, given T."""
+    recipe = totals.samples.mc_recipes[index]
+    tally = totals.counts.tallies[recipe.key_under(variation)]
+    pairs = tally.pairs
+    assert pairs is not None
+    n_columns = len(recipe.modes) + 1
+    seen = pairs.sums[ALL].reshape(n_columns, n_columns)
+    has_lone_rows = bool(recipe.other_names)  # a row holds one candidate
+
+    factors = np.full(n_columns**2, totals.scale_of(recipe))
+    total_coefficients = np.ones(n_columns**2)
+    is_one_sided = False  # whether N counts just one tau of each event
+    if recipe.forced:
+        has_other_modes = np.delete(seen, recipe.forced_column, axis=0).any()
+        is_one_sided = has_lone_rows and not has_other_modes
+        is_forced = np.arange(n_columns) == recipe.forced_column
+        all_forced_decays = np.repeat(is_forced, n_columns).astype(float)
+        forced_tau = all_forced_decays if is_one_sided else forced_factors(recipe.forced_column, n_columns)
+        total_coefficients = forced_tau if totals.counts_forced_events(recipe, tally) else all_forced_decays
+        if not totals.config.pairs:  # only the forced tau is used then, as in the plain tally
+            factors = factors * forced_tau
+
+    if not any(is_skimmed(rule) for rule in recipe.rules):
+        return _SamplePairs(seen=pairs, completed=pairs, factors=factors, total_coefficients=total_coefficients)
+
+    is_counted = np.array([rule.counted for rule in recipe.pair_rules] + [False])  # (K,)
+    generated = pairs.outside[0].reshape(n_columns, n_columns)
+    is_in_generated_tree = np.isfinite(generated).all() and generated[:-1, :-1].any()
+    if is_in_generated_tree:
+        estimator = None
+        # With one candidate a row, that tree may have just one side. N_jk and N_kj then differ.
+        among_counted = generated[np.ix_(is_counted, is_counted)]
+        counts_both_taus = not has_lone_rows or np.allclose(among_counted, among_counted.T, rtol=_ROUNDING)
     else:
-        _require_complete(recipe, seen)
+        _require_every_decay(recipe, seen)
+        if has_lone_rows and totals.config.normalisation_kind.counts_one_side:
+            is_one_sided = True
+        estimator = _choose_estimator(totals, index, tally, is_one_sided=is_one_sided)
+        generated = estimator(sample_totals)
+        counts_both_taus = not is_one_sided
 
-        # With one candidate a row, N_j may count just one side.
-        is_one_sided |= bool(recipe.other_names) and totals.config.normalisation_kind.counts_one_side
-        estimate = _of_signal(totals, number, tally, is_one_sided) if recipe.forced else _of_independent_decays(number)
-        generated, both_taus = estimate(sizes), not is_one_sided
-    whole = with_unseen_pairs(pairs, generated, counted, both_taus, bool(recipe.other_names))
-    return _Part(pairs, whole, factors, to_totals, estimate)
+    completed = with_unseen_pairs(
+        pairs, generated, is_counted=is_counted, counts_both_taus=counts_both_taus, has_lone_rows=has_lone_rows
+    )
+    return _SamplePairs(
+        seen=pairs, completed=completed, factors=factors, total_coefficients=total_coefficients, estimator=estimator
+    )
 
 
-def _require_complete(recipe: Recipe, seen: Array) -> None:
+def _require_every_decay(recipe: Recipe, seen: Array) -> None:
+    """Refuse to estimate N_jk of a sample whose N_j do not cover every decay. `seen` is its counted N_jk."""
     remedy = "give every mode a `generated` expression over one tree that has the truth of both taus"
     if not all(rule.counted for rule in recipe.pair_rules):
         raise NoPairsError(
@@ -132,46 +206,137 @@ def _require_complete(recipe: Recipe, seen: Array) -> None:
         )
 
 
-def _of_independent_decays(number: int) -> Callable[[Array], Array]:
-    """N_jk = N_j N_k / sum(N)."""
-    return lambda sizes: np.outer(sizes[number], sizes[number]) / sizes[number].sum()
-
-
-def _of_signal(totals: McTotals, number: int, tally: Tally, is_one_sided: bool) -> Callable[[Array], Array]:
-    """Each event has the forced tau, and another that decays as in the generic productions."""
+def _choose_estimator(totals: McTotals, index: int, tally: Tally, *, is_one_sided: bool) -> _Estimator:
+    """Return the function of T that estimates N_jk of the MC sample with this index and tally."""
     recipes = totals.samples.mc_recipes
+    recipe = recipes[index]
+    if not recipe.forced:
+        return partial(_independent_decays, index=index)
     try:
-        totals.generic_shares(recipes[number])
+        totals.generic_shares(recipe)  # which refuses signal MC with no generic production beside it
     except TaubrError as error:
         raise NoPairsError(f"pairs: {error}") from None
-    column, of_events = (
-        recipes[number].modes.index(str(recipes[number].forced)),
-        totals.counts_forced_events(recipes[number], tally),
+    return partial(
+        _forced_decays,
+        index=index,
+        forced_column=recipe.forced_column,
+        generic_scales=np.array([0.0 if other.forced else totals.scale_of(other) for other in recipes]),
+        counts_events=totals.counts_forced_events(recipe, tally),
+        is_one_sided=is_one_sided,
     )
-    generic = np.array([totals.scale_of(recipe) * (not recipe.forced) for recipe in recipes])
-
-    def estimate(sizes: Array) -> Array:
-        shares = generic @ sizes / (generic @ sizes).sum()
-        events = sizes[number, column] / (1 if of_events or is_one_sided else 1 + shares[column])
-        forced = events * np.outer(np.eye(len(shares))[column], shares)
-        return np.asarray(forced if is_one_sided else forced + forced.T)
-
-    return estimate
 
 
-def _with_totals(part: _Part, number: int, totals: int) -> Products:
-    """The part's products in the wider table. Each N adds to its own cell if it was counted, and to its total."""
-    assert part.whole.products is not None
-    (rows, columns), size = part.whole.sums.shape, math.isqrt(len(part.factors))
-    row, column = np.divmod(np.arange(rows * columns), columns)
-    is_last, width = row == rows - 1, columns + totals
-    maps = (
-        (row * width + column, part.factors[column] * ~(is_last & (part.estimate is not None))),
-        (row * width + columns + number * size + column // size, part.to_totals[column] * is_last),
-    )
-    left, right, values = part.whole.products.entries(rows * columns)
-    pieces = (
-        Products.from_entries(a[left], b[right], values * f[left] * g[right], rows * width)
-        for (a, f), (b, g) in product(maps, repeat=2)
-    )
-    return sum(pieces, Products.none())
+def _independent_decays(sample_totals: Array, *, index: int) -> Array:
+    """Return N_jk = N_j N_k / sum(N) for the generic sample with this index, whose two taus decay independently.
+
+    >>> _independent_decays(np.array([[60.0, 40.0]]), index=0).tolist()
+    [[36.0, 24.0], [24.0, 16.0]]
+    """
+    generated = sample_totals[index]
+    return np.asarray(np.outer(generated, generated) / generated.sum())
+
+
+def _forced_decays(
+    sample_totals: Array,
+    *,
+    index: int,
+    forced_column: int,
+    generic_scales: Array,
+    counts_events: bool,
+    is_one_sided: bool,
+) -> Array:
+    """Return N_jk of signal MC: each event has the forced tau, and another that decays as in the generic samples.
+
+    With E events, the forced mode f, and the share s_k of mode k in the generic samples,
+
+        N_jk = E (delta_jf s_k + s_j delta_kf)
+
+    The first term is the forced tau, and the second is the other one. An event has 1 + s_f decays to the mode f.
+
+    Args:
+        sample_totals: T. Shape (samples, K).
+        index: The signal MC's row in T.
+        forced_column: f.
+        generic_scales: The scale of each generic sample, and 0 for signal MC. Shape (samples,).
+        counts_events: Whether its T is E, and not the number of decays to f.
+        is_one_sided: Whether only the forced tau is a candidate. Then T is E, and there is no second term.
+    """
+    generic_totals = generic_scales @ sample_totals  # (K,)
+    shares = generic_totals / generic_totals.sum()
+    events = sample_totals[index, forced_column]
+    if not (counts_events or is_one_sided):
+        events = events / (1 + shares[forced_column])
+    is_forced = np.eye(len(shares))[forced_column]
+    forced_tau = events * np.outer(is_forced, shares)
+    return np.asarray(forced_tau if is_one_sided else forced_tau + forced_tau.T)
+
+
+def _jacobian(samples: Sequence[_SamplePairs], sample_totals: Array) -> Array:
+    """Return d N_jk / d T of the sum over the samples whose N_jk is estimated. Shape (K, K, samples * K).
+
+    The derivatives are taken by a complex step. For an analytic function that is real on the real axis,
+
+        f(T + i h) = f(T) + i h f'(T) + O(h^2),    so that    f'(T) = Im f(T + i h) / h + O(h^2)
+
+    Unlike a finite difference, this subtracts no nearly equal numbers. So h can be tiny, the result is exact to
+    rounding, and no formula for a derivative has to be kept in step with its estimator. For x^2 at x = 3:
+
+    >>> round(((3 + 1e-30j) ** 2).imag / 1e-30, 12)
+    6.0
+
+    In return, an estimator may only add, subtract, multiply and divide T. An `abs`, a clip or a cast to float would
+    give a wrong derivative.
+    """
+    n_columns = sample_totals.shape[1]
+    imaginary_parts = np.zeros((n_columns, n_columns, sample_totals.size))
+    for position in range(sample_totals.size):
+        stepped_totals = sample_totals.astype(complex)
+        stepped_totals.flat[position] += 1j * _COMPLEX_STEP
+        for sample in samples:
+            if sample.estimator is not None:
+                factors = sample.factors.reshape(n_columns, n_columns)
+                imaginary_parts[:, :, position] += sample.estimator(stepped_totals).imag * factors
+    return imaginary_parts / _COMPLEX_STEP
+
+
+class _CellMap(NamedTuple):
+    """A linear map between two tables, in which the cell c adds `coefficients[c]` times itself to `targets[c]`."""
+
+    targets: Array
+    coefficients: Array
+
+
+def _products_with_totals(sample: _SamplePairs, index: int, totals_shape: tuple[int, ...]) -> Products:
+    """Return one sample's products in the wider table of `PairSums`, which has a further column for each T.
+
+    The wider table is a linear function A x of the sample's cells x, so its covariance is A cov(x) A^T. A has two
+    terms. Each n_ijk keeps its place, and so does N_jk if it was counted. And each N_jk adds to the sample's T_j.
+
+    Args:
+        sample: The sample's sums.
+        index: Its row in T.
+        totals_shape: The shape of T, which is (samples, K).
+    """
+    assert sample.completed.products is not None
+    n_samples, n_columns = totals_shape
+    n_rows, n_pairs = sample.completed.sums.shape
+    width = n_pairs + n_samples * n_columns
+    rows, pair_columns = np.divmod(np.arange(n_rows * n_pairs), n_pairs)  # of each cell
+    is_total = rows == n_rows - 1
+
+    is_estimated = is_total & (sample.estimator is not None)
+    to_same_place = _CellMap(rows * width + pair_columns, sample.factors[pair_columns] * ~is_estimated)
+    modes = pair_columns // n_columns
+    total_columns = n_pairs + index * n_columns + modes
+    to_total = _CellMap(rows * width + total_columns, sample.total_coefficients[pair_columns] * is_total)
+
+    left, right, values = sample.completed.products.entries(n_rows * n_pairs)
+    products = Products.none()
+    for left_map, right_map in product([to_same_place, to_total], repeat=2):
+        products += Products.from_entries(
+            left=left_map.targets[left],
+            right=right_map.targets[right],
+            values=values * left_map.coefficients[left] * right_map.coefficients[right],
+            cells=n_rows * width,
+        )
+    return products

@@ -13,63 +13,94 @@ from taubr.errors import TaubrError
 
 
 class Totals(McTotals):
+    """The tallies from which one period's model is built: the MC's, as in `McTotals`, the data's and the backgrounds'.
+
+    `matched` makes them, once it has checked that the counts belong to the config.
+    """
+
     @cached_property
     def other_decays(self) -> OtherDecays:
+        """What the MC says of the decays of no mode."""
         return OtherDecays(self)
 
     @cached_property
     def data(self) -> Tally | None:
-        given = self.config.data
-        if given.counts is not None:
-            tally = Tally.empty(len(self.config.selections), 1)
-            tally.sums[:PRESELECTED, 0] = [
-                *map(by_bin(self.config.selections, given.counts).get, self.config.selections)
-            ]
-            tally.sums[PRESELECTED] = tally.sums[:PRESELECTED].sum()
-            return with_total(replace(tally, squares=tally.sums), given.total or tally.sums[PRESELECTED, 0])
+        """The data's tally, whether counted or typed into the config. None under `fractions` or `data.expected`."""
+        if self.config.data.counts is not None:
+            return self._typed_data()
         if "data" not in self.samples.recipes:
             return None
-        tally, histograms = self.counts.tallies[TallyKey("data")], given.histograms
-        return with_total(tally, histograms.total) if histograms and isinstance(histograms.total, float) else tally
+        tally = self.counts.tallies[TallyKey("data")]
+        histograms = self.config.data.histograms
+        if histograms and isinstance(histograms.total, float):
+            return with_total(tally, histograms.total)
+        return tally
+
+    def _typed_data(self) -> Tally:
+        """Return the tally of `data.counts`, which are unweighted events in exclusive selections."""
+        data = self.config.data
+        selections = self.config.selections
+        assert data.counts is not None
+        counts_by_row = by_bin(selections, data.counts)
+        tally = Tally.empty(len(selections), 1)
+        tally.sums[:PRESELECTED, 0] = [counts_by_row.get(name) for name in selections]
+        tally.sums[PRESELECTED] = tally.sums[:PRESELECTED].sum()
+        total = data.total or tally.sums[PRESELECTED, 0]
+        return with_total(replace(tally, squares=tally.sums), total)
 
     @property
     def has_binned_data(self) -> bool:
+        """Whether the data are histograms or typed counts, so that nothing is known of single events."""
         data = self.config.data
-        return data.histograms is not None or data.counts is not None or self.counts.recipes.get(TallyKey("data")) == ""
+        is_from_python = self.counts.recipes.get(TallyKey("data")) == ""  # such histograms have no digest
+        return data.histograms is not None or data.counts is not None or is_from_python
 
     def background(self, name: str, variation: str = "") -> Tally:
-        """Where a variation's errors were not counted, as they do not bear on B, the nominal ones stand in."""
-        recipe, systematic = self.samples.recipes[f"backgrounds.{name}"], variation.rpartition(".")[0]
+        """Return a background's tally under a variation, before its scale.
+
+        Where a variation's errors were not counted, as they do not bear on B, the nominal ones stand in.
+        """
+        recipe = self.samples.recipes[f"backgrounds.{name}"]
         nominal = self.counts.tallies[TallyKey(recipe.sample)]
-        if variation not in recipe.changes or not variation:
+        if not variation or variation not in recipe.changes:
             return nominal
-        if self._is_recorded(recipe.sample) and not self.config.systematics[systematic].samples:
+        # A sideband of the data is varied only by a systematic that names it.
+        systematic, _, _ = variation.rpartition(".")
+        if self._is_read_from_data(recipe.sample) and not self.config.systematics[systematic].samples:
             return nominal
-        tally = self.counts.tallies[recipe.key_under(variation)]
-        return replace(nominal, sums=tally.sums, outside=tally.outside) if tally.products is None else tally
+        varied = self.counts.tallies[recipe.key_under(variation)]
+        if varied.products is None:
+            return replace(nominal, sums=varied.sums, outside=varied.outside)
+        return varied
 
     def generated_events(self, name: str, variation: str = "") -> float:
-        """Of a background that is given by its cross section."""
-        given = self.config.backgrounds[name].generated
-        events = given.value if given and given.value else float(self.background(name, variation).outside[0, 0])
+        """Return the number of generated events of a background that is given by its cross section."""
+        generated = self.config.backgrounds[name].generated
+        if generated and generated.value:
+            events = generated.value
+        else:
+            events = float(self.background(name, variation).outside[0, 0])
         if events <= 0:
             raise TaubrError(f"backgrounds.{name}.generated is {events:g}, and must be positive. Check it.")
         return events
 
     def files_of(self, sample: str) -> set[str]:
-        """Their digests; or, for arrays that were filled in, something that tells the sample's events."""
-        digests = {file.digest for file in self.counts.inputs if file.sample == sample}
-        tally = self.counts.tallies.get(TallyKey(sample))
-        if digests or tally is None:
+        """Return what identifies a sample's events: its files' digests, or its sums if it was filled from arrays."""
+        key = TallyKey(sample)
+        digests = self._file_digests(sample)
+        if digests or key not in self.counts.tallies:
             return digests
+        sums = self.counts.tallies[key].sums
         # The MC's N_j do not change with its selections or scale factors. Other samples' sizes may agree by chance.
-        return {
-            repr((tally.sums[ALL] if TallyKey(sample).is_mc and len(self.config.modes) > 1 else tally.sums).tolist())
-        }
+        if key.is_mc and len(self.config.modes) > 1:
+            sums = sums[ALL]
+        return {repr(sums.tolist())}
 
-    def _is_recorded(self, sample: str) -> bool:
-        """Whether it was read from the data's files, under whatever names."""
-        own, data, mc = (
-            {file.digest for file in self.counts.inputs if file.sample == key} for key in (sample, "data", "mc")
-        )
-        return bool(own & data - mc)
+    def _is_read_from_data(self, sample: str) -> bool:
+        """Return whether a sample was read from files of the data that are not also the MC's, under whatever paths."""
+        recorded_files = self._file_digests("data") - self._file_digests("mc")
+        return not recorded_files.isdisjoint(self._file_digests(sample))
+
+    def _file_digests(self, sample: str) -> set[str]:
+        """Return the digests of the files that were counted for a sample."""
+        return {file.digest for file in self.counts.inputs if file.sample == sample}
