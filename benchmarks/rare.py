@@ -14,7 +14,7 @@ import numpy as np
 import taubr
 from taubr.counts.totals.matching import matched
 from taubr.inference.analysis import Problem, analyse
-from taubr.inference.limits.intervals import Inference
+from taubr.inference.limits.intervals import IntervalCalculator
 from taubr.stages import load_samples
 
 EVENTS, EFFICIENCY, FEED_DOWN, FAKES = 5000, 0.6, 1.0, 1.5  # the last two are events in the window
@@ -56,7 +56,7 @@ def experiment(seed, signal, window="one bin", **changes):
 def covers(seed, signal, window):
     """Whether the 68% and the 90% interval hold the truth. They are the result's, without the rest of its work."""
     config, counts, ratio = experiment(seed, signal, window)
-    inference = Inference(analyse(Problem.of(matched(load_samples(config), counts))).fit, 1, 0.9)
+    inference = IntervalCalculator(analyse(Problem.of(matched(load_samples(config), counts))).fit, 1, 0.9)
     return [low <= ratio <= high for low, high in (inference.interval(), inference.interval(0.9))]
 
 

@@ -14,8 +14,8 @@ import taubr
 from taubr.counts.totals.matching import matched
 from taubr.inference.analysis import Problem, analyse
 from taubr.inference.likelihood.deviance import deviance
-from taubr.inference.likelihood.function import _kept_positive
-from taubr.inference.likelihood.minimising import minimum
+from taubr.inference.likelihood.function import soften
+from taubr.inference.likelihood.minimising import minimise
 from taubr.stages import load_samples
 
 from support import NUMBERS, config, counted, simulate
@@ -120,7 +120,9 @@ def test_the_gradient_and_the_jacobian(case):
         point = likelihood.at(x)
         held = likelihood.asimov(point)
         numerical = central_differences(lambda x, held=held: held.at(x).means, x, 1e-4 * scales)
-        np.testing.assert_allclose(point.slopes * scales, numerical * scales, rtol=1e-6, atol=1e-7 * point.means.max())
+        np.testing.assert_allclose(
+            point.jacobian * scales, numerical * scales, rtol=1e-6, atol=1e-7 * point.means.max()
+        )
 
 
 @pytest.mark.parametrize("case", ["given decays", "thin MC", "overlaps"])
@@ -142,7 +144,7 @@ def test_the_gradient_where_a_row_is_met_exactly():
     counts = fit.likelihood.counts.copy()
     counts[1] = fit.likelihood.at(x).means[1]
     likelihood, scales = replace(fit.likelihood, counts=counts), step_scales(fit)
-    assert abs(likelihood.at(x).roots[1]) < 1e-5
+    assert abs(likelihood.at(x).deviance_residuals[1]) < 1e-5
     numerical = central_differences(lambda x: likelihood.at(x).value, x, 2e-3 * scales)
     np.testing.assert_allclose(likelihood.at(x).gradient * scales, numerical * scales, rtol=1e-4, atol=1e-4)
 
@@ -168,7 +170,7 @@ def test_the_responses_to_the_counts_and_to_the_constraints():
     likelihood, scales = fit.likelihood, step_scales(fit)[:, None]
 
     def best_fit(**changes):
-        return minimum(replace(likelihood, **changes), fit.best.x).x
+        return minimise(replace(likelihood, **changes), fit.best.x).x
 
     errors = np.sqrt(likelihood.counts)
     by_count = central_differences(lambda counts: best_fit(counts=counts), likelihood.counts, 0.3 * errors)
@@ -177,7 +179,7 @@ def test_the_responses_to_the_counts_and_to_the_constraints():
     widths = np.where(likelihood.precisions > 0, likelihood.widths, 0)
     origin = np.zeros_like(widths)
     by_sigma = central_differences(lambda z: best_fit(centres=likelihood.centres + z * widths), origin, origin + 0.3)
-    np.testing.assert_allclose(fit.moves / scales, by_sigma / scales, atol=3e-3)
+    np.testing.assert_allclose(fit.constraint_shifts / scales, by_sigma / scales, atol=3e-3)
 
 
 # n, offset, v, a and m of two samples, and the highest t
@@ -201,14 +203,14 @@ def test_the_derivatives_of_one_rows_deviance(row):
         return deviance(n, offset + changes[0], v * np.exp(changes[1]), a * np.exp(changes[2:]), m, highest)
 
     centre = at(np.zeros(4))
-    t = centre.tension.item()
+    t = centre.t.item()
     numerical = central_differences(lambda changes: at(changes).values.item(), np.zeros(4), np.full(4, 1e-4))
-    expected = [2 * t, -v.item() * t**2, *(2 * t * (a * m + centre.shifts)[0])]
+    expected = [2 * t, -v.item() * t**2, *(2 * t * (a * m + centre.yield_shifts)[0])]
     np.testing.assert_allclose(numerical, expected, rtol=1e-6, atol=1e-8)
 
 
 def test_the_derivative_of_a_softened_template():
     nominal = np.array([2.0, 2, 2, 2, 2, 0, -1])
     changes = np.array([1.0, -1.7, -1.9, -2, -3, -1, -2])
-    numerical = central_differences(lambda changes: _kept_positive(nominal, changes)[0], changes, np.full(7, 1e-6))
-    np.testing.assert_allclose(np.diag(_kept_positive(nominal, changes)[2]), numerical, atol=1e-8)
+    numerical = central_differences(lambda changes: soften(nominal, changes).changes, changes, np.full(7, 1e-6))
+    np.testing.assert_allclose(np.diag(soften(nominal, changes).derivatives), numerical, atol=1e-8)

@@ -1,1 +1,1 @@
-"""The profile likelihood of the one model, and the intervals and limits that follow from it."""
+"""The profile likelihood of the model: its rows, -2 ln L, the minimum, the errors and the goodness of fit."""

@@ -1,136 +1,329 @@
 """The rows that the likelihood counts: the selections, made exclusive where one lies within another.
 
 If `loose` holds 602 events and `tight` 600 of them, the two are far from independent, and their difference far from
-Gaussian. The rows 600 and 2 are both Poisson. Under `normalisation: sample` the preselected count likewise becomes that
-of the candidates that no selection takes.
+Gaussian. The rows 600 and 2 are both Poisson. Under `normalisation: sample` the preselected count likewise becomes the
+remainder: the count of the candidates that no selection takes.
+
+Each row is Poisson or Gaussian, whatever the parameters:
+
+    a selection    Poisson if the model can predict the data's covariance. Signed weights and `fractions` are Gaussian
+    a remainder    Poisson if the selections are, and `_is_remainder_a_count` holds
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from taubr.errors import TaubrError, listed
+from taubr.inference.likelihood.division import TINY, divide_or_zero
 from taubr.inference.linear.least_squares import independent_rows
-from taubr.model.model import Model, Observed
+from taubr.model.model import Model, Observed, Period
 from taubr.model.templates import Templates, sizes_of
 from taubr.stats.covariance import Floats, correlation, transformed
 
-_WITHIN = 0.75  # the covariance of a selection with one that holds it, over its variance, is about 1
-_MC_EVENTS_TO_TELL = 5
-_HALF_MEASURED = 200  # events, at which half of a row's covariance is that of the data, and half the predicted one
-_HALF_PREDICTED = 3  # MC events, at which half of their correlations are believed
-_ALL_SELECTED = 100  # preselected candidates. If so many are all selected, the selections are taken to leave none out
-_SPARSE = 10  # events that a row does not share with others
-_MOST_SHARED = 0.15  # of a sparse row's variance. Two taus that decay independently share at most 1 / 9
+# These are judgements.
+_NESTED_COVARIANCE = 0.75  # the covariance of a selection with one that holds it, over its variance, is about 1
+_MC_EVENTS_TO_TELL_NESTING = 5  # with fewer, the MC may show one selection within another by chance
+_EVENTS_HALF_MEASURED = 200  # at which half of a row's covariance is that of the data, and half the predicted one
+_MC_EVENTS_HALF_BELIEVED = 3  # at which half of the correlations that they predict are believed
+_CANDIDATES_TO_TELL_EXHAUSTIVE = 100  # if so many are all selected, the selections are taken to leave none out
+_FEW_UNSHARED_EVENTS = 10  # a row with fewer events that it does not share with others is not Gaussian
+_MAX_SHARED_VARIANCE = 0.15  # of such a row's variance. Two taus that decay independently share at most 1 / 9
+
+_ROUNDING = 1e-9  # of a count: what is left of an exact 0 in a difference of sums
 
 
 @dataclass(frozen=True)
 class Rows:
-    basis: Floats  # (rows, the model's rows)
-    names: tuple[str, ...]  # "" for what is left of a preselection
+    """The likelihood's rows, which are sums and differences of the model's.
+
+    Attributes:
+        basis: The matrix that makes them, of shape (rows, the model's rows).
+        names: Each row's selection, or "" for the remainder of a preselection.
+        data: Their counts and measured covariance.
+        is_poisson: Which are Poisson, of shape (rows,). The others are Gaussian.
+        weights: The weight of a recorded event, sum(w^2) / sum(w), of shape (rows,).
+        least_variances: Small variances that keep an exact row from dividing by zero, of shape (rows,).
+    """
+
+    basis: Floats
+    names: tuple[str, ...]
     data: Observed
-    is_poisson: NDArray[np.bool_]  # signed weights and given fractions are Gaussian
-    weights: Floats  # of a recorded event
-    least_variances: Floats  # which keep an exact row from dividing by zero
+    is_poisson: NDArray[np.bool_]
+    weights: Floats
+    least_variances: Floats
 
-    @classmethod
-    def of(cls, model: Model, data: Observed, selections: list[int], values: Floats) -> "Rows":
-        """`selections` are the model's rows to use. Every free component must have some events at these values."""
-        plain = Templates.of(model.without_systematics(), values, np.eye(model.rows))
-        blocks, names, is_poisson, weights = [], [], [], []
-        for period, span in model.spans():
-            own = [row - span.start for row in selections if span.start <= row < span.stop]
-            sizes, counts = sizes_of(model, period, values)[0], data.counts[span]
-            measured, predicted = data.covariance[span, span], period.counted_covariance(values, len(model.modes))[0]
-            yields, variances = sizes * plain.nominal[span], sizes**2 * plain.variances[span]
-            basis = np.eye(len(counts))[own]
-            if period.predicted_covariance:
-                # The two selections of a double tag hold the same events.
-                alike = np.hstack([predicted, np.diag(~predicted.any(axis=1))])
-                own = [own[row] for row in independent_rows(alike[own], measured[own])]
-                basis = _exclusive(np.eye(len(counts))[own], predicted, counts, yields, variances)
-            names += [period.selections[row] for row in own]
-            is_poisson += [bool(period.predicted_covariance)] * len(own)
-            if period.normalisation.uses_preselected_count:
-                basis, own = np.vstack([basis, np.eye(len(counts))[-1] - basis.sum(axis=0)]), [*own, -1]
-                names.append("")
-                is_poisson.append(
-                    bool(period.predicted_covariance) and _is_a_count(basis[-1], counts, measured, yields)
-                )
-            blocks.append(basis)
-            weights += np.broadcast_to(
-                period.predicted_covariance.weights if period.predicted_covariance else 1, len(counts)
-            )[own].tolist()
-        basis = block_diag(*blocks)
-        counts, rounding = basis @ data.counts, 1e-9 * np.abs(basis) @ np.abs(data.counts)
-        observed = Observed(np.where(np.abs(counts) < rounding, 0, counts), transformed(basis, data.covariance))
-        least = 1e-7 * np.abs(basis) @ np.diagonal(data.covariance) + (100 * rounding) ** 2
-        least = np.where(is_poisson, 1e-6 * np.square(weights), np.maximum(least, 1e-6 * least.max() * (least == 0)))
-        return cls(basis, tuple(names), observed, np.array(is_poisson), np.array(weights), least + 1e-200)
+    @property
+    def is_selection(self) -> NDArray[np.bool_]:
+        """Which rows are selections, and not remainders."""
+        return np.array(self.names, bool)
 
-    def dispersion(self, model: Model, values: Floats, noise: Floats) -> Floats:
-        """The data's covariance over sqrt(mean_i mean_k); or in a Gaussian row, over its own error.
+    def dispersion(self, model: Model, values: Floats, sample_variances: Floats) -> Floats:
+        """Return the data's covariance over sqrt(mean_i mean_k), of shape (rows, rows).
 
-        It is 1 on the diagonal and 0 beside it for single unweighted candidates in exclusive selections. It passes
-        smoothly from what the model predicts to what the data show. `noise` is each row's variance from the MC.
+        A Gaussian row is divided by its own error instead. For single unweighted candidates in exclusive selections
+        this is the unit matrix. As a row fills, it passes smoothly from what the model predicts to what the data show:
+
+            sqrt(s_i s_k) measured[i, k] + sqrt((1 - s_i) w_i (1 - s_k) w_k) predicted[i, k]
+
+        w is an event's weight. s = n^2 / (n^2 + 200^2) for a Poisson row of n = count / w events, and 1 for a Gaussian
+        row. `measured` is the data's covariance over sqrt(count_i count_k), and `_predicted_dispersion` has the other.
+
+        Args:
+            model: The model.
+            values: Its parameters.
+            sample_variances: The variance of each row's mean from the samples' sizes, of shape (rows,).
         """
-        covariances, unknown = zip(
-            *(p.counted_covariance(values, len(model.modes)) for p in model.periods), strict=True
-        )
-        means = np.abs(self.basis @ model.expected(values)[0])
-        predicted = transformed(self.basis, block_diag(*covariances)) + np.diag(np.abs(self.basis @ np.hstack(unknown)))
-        believed = means**2 / (means**2 + _HALF_PREDICTED * noise + 1e-200) * (np.diagonal(predicted) > 0)
-        predicted = _rescaled(predicted, believed / np.maximum(means, 1e-200)) + np.diag(1 - believed)
         events = self.data.counts / self.weights
-        measured = np.where(self.is_poisson, events**2 / (events**2 + _HALF_MEASURED**2), 1)
-        units = np.where(self.is_poisson, self.data.counts, np.diagonal(self.data.covariance))
-        return _rescaled(self.data.covariance, measured / np.where(units > 0, units, np.inf)) + _rescaled(
-            predicted, (1 - measured) * self.weights
-        )
+        measured_shares = np.where(self.is_poisson, events**2 / (events**2 + _EVENTS_HALF_MEASURED**2), 1)
+        denominators = np.where(self.is_poisson, self.data.counts, np.diagonal(self.data.covariance))
+        from_data = _scale_variances(self.data.covariance, divide_or_zero(measured_shares, denominators))
 
-    def require_no_sparse_overlap(self, covariance: Floats) -> None:
-        """Given the data's covariance."""
-        kept = np.flatnonzero(self.is_poisson & np.array(self.names, bool))
-        own = 1 / np.diagonal(np.linalg.inv(correlation(covariance[np.ix_(kept, kept)]) + 1e-9 * np.eye(len(kept))))
-        events = own * np.diagonal(covariance)[kept] / self.weights[kept] ** 2
-        if names := listed(self.names[row] for row in kept[(own < 1 - _MOST_SHARED) & (events < _SPARSE)]):
+        predicted = self._predicted_dispersion(model, values, sample_variances)
+        from_model = _scale_variances(predicted, (1 - measured_shares) * self.weights)
+        return np.asarray(from_data + from_model)
+
+    def _predicted_dispersion(self, model: Model, values: Floats, sample_variances: Floats) -> Floats:
+        """Return the dispersion that the model predicts for unweighted events, of shape (rows, rows).
+
+        A few MC events say little of correlations, so the prediction C fades into the unit matrix as they get fewer:
+
+            sqrt(b_i b_k) C[i, k] / sqrt(mean_i mean_k) + diag(1 - b)        b = m / (m + 3)
+
+        m = mean^2 / sample_variance is the row's effective number of MC events. b is 0 where C[i, i] is not positive.
+        Backgrounds whose overlaps are unknown add their counts to the diagonal of C.
+        """
+        covariances = []
+        counts_of_unknown_overlap = []
+        for period in model.periods:
+            period_covariance, period_counts = period.counted_covariance(values, len(model.modes))
+            covariances.append(period_covariance)
+            counts_of_unknown_overlap.append(period_counts)
+        covariance = transformed(self.basis, block_diag(*covariances))
+        covariance = covariance + np.diag(np.abs(self.basis @ np.hstack(counts_of_unknown_overlap)))
+
+        model_counts, _ = model.expected(values)
+        means = np.abs(self.basis @ model_counts)
+        believed = means**2 / (means**2 + _MC_EVENTS_HALF_BELIEVED * sample_variances + TINY)
+        believed = np.where(np.diagonal(covariance) > 0, believed, 0)
+        return _scale_variances(covariance, believed / np.maximum(means, TINY)) + np.diag(1 - believed)
+
+    def require_no_sparse_overlap(self, data_covariance: Floats) -> None:
+        """Refuse Poisson selections that overlap in part, if one is too sparse to be taken as Gaussian.
+
+        With R the correlation of the selections, 1 / inv(R)[i, i] is the share of i's variance that the others do not
+        explain.
+
+        Raises:
+            TaubrError: If that share is under 85%, and comes to fewer than 10 events.
+        """
+        rows = np.flatnonzero(self.is_poisson & self.is_selection)
+        covariance = data_covariance[np.ix_(rows, rows)]
+        invertible = correlation(covariance) + _ROUNDING * np.eye(len(rows))
+        unshared = 1 / np.diagonal(np.linalg.inv(invertible))
+        unshared_events = unshared * np.diagonal(covariance) / self.weights[rows] ** 2
+
+        is_refused = (unshared < 1 - _MAX_SHARED_VARIANCE) & (unshared_events < _FEW_UNSHARED_EVENTS)
+        if is_refused.any():
+            names = listed(self.names[row] for row in rows[is_refused])
             raise TaubrError(
-                f"the selection {names} shares events with another, and has under {_SPARSE} of its own, so it is "
-                "neither Poisson nor Gaussian. Make the selections exclusive, with one for the part that they share."
+                f"the selection {names} shares events with another, and has under {_FEW_UNSHARED_EVENTS} of its own, "
+                "so it is neither Poisson nor Gaussian. Make the selections exclusive, with one for the part that they "
+                "share."
             )
 
 
-def _rescaled(covariance: Floats, factors: Floats) -> Floats:
-    """With those factors on the variances."""
-    return np.asarray(covariance * np.sqrt(factors) * np.sqrt(factors)[:, None])
+class _PeriodCounts(NamedTuple):
+    """What decides one period's rows. All run over the model's rows of that period, with the preselection last.
+
+    Attributes:
+        counts: The data.
+        measured_covariance: Their covariance.
+        predicted_covariance: The covariance that the model predicts for unweighted events.
+        yields: The expected counts by component, of shape (rows, components).
+        yield_variances: Their variances from the samples' sizes, of the same shape.
+    """
+
+    counts: Floats
+    measured_covariance: Floats
+    predicted_covariance: Floats
+    yields: Floats
+    yield_variances: Floats
 
 
-def _exclusive(basis: Floats, predicted: Floats, counts: Floats, yields: Floats, variances: Floats) -> Floats:
-    """From the smallest row up, each less those that lie within it. `yields` has the shape (rows, components)."""
-    spread = np.diagonal(transformed(basis, predicted)).copy()
-    order = np.argsort(spread, kind="stable")
-    for place, outer in enumerate(order):
-        smaller = order[:place]
-        within = basis[smaller] @ (predicted @ basis[outer]) > _WITHIN * spread[smaller]
-        for inner in sorted(smaller[within], key=lambda row: -spread[row]):
-            rest, noise = basis[outer] - basis[inner], np.abs(basis[inner]) @ variances
-            if (
-                basis[inner] @ predicted @ basis[outer] > _WITHIN * spread[inner]
-                and (basis[inner] @ yields).sum() ** 2 >= _MC_EVENTS_TO_TELL * noise.sum()
-                and (rest @ yields >= -np.sqrt(noise) - 1e-9 * np.abs(basis[inner] @ yields)).all()
-                and rest @ counts >= -1e-9 * np.abs(counts).max()
-            ):
-                basis[outer], spread[outer] = rest, rest @ predicted @ rest
+class _PeriodRows(NamedTuple):
+    """One period's share of the attributes of `Rows`."""
+
+    basis: Floats
+    names: list[str]
+    is_poisson: list[bool]
+    weights: list[float]
+
+
+def build_rows(model: Model, data: Observed, selections: list[int], values: Floats) -> Rows:
+    """Return the likelihood's rows.
+
+    Args:
+        model: The model.
+        data: The data, over the model's rows.
+        selections: The model's rows to use.
+        values: The model's parameters. Every free component must have some events there, to show how its events are
+            shared between selections.
+    """
+    templates = Templates.of(model.without_systematics(), values, np.eye(model.rows))
+    blocks = []
+    for period, span in model.spans():
+        sizes, _ = sizes_of(model, period, values)
+        predicted_covariance, _ = period.counted_covariance(values, len(model.modes))
+        period_counts = _PeriodCounts(
+            counts=data.counts[span],
+            measured_covariance=data.covariance[span, span],
+            predicted_covariance=predicted_covariance,
+            yields=sizes * templates.nominal[span],
+            yield_variances=sizes**2 * templates.variances[span],
+        )
+        period_selections = [row - span.start for row in selections if span.start <= row < span.stop]
+        blocks.append(_period_rows(period, period_selections, period_counts))
+
+    basis = block_diag(*(block.basis for block in blocks))
+    is_poisson = np.array([flag for block in blocks for flag in block.is_poisson])
+    weights = np.array([weight for block in blocks for weight in block.weights])
+
+    rounding = (_ROUNDING * np.abs(basis)) @ np.abs(data.counts)
+    counts = basis @ data.counts
+    counts = np.where(np.abs(counts) < rounding, 0, counts)
+
+    # A Poisson row's least variance is that of a millionth of an event.
+    least_variances = np.where(is_poisson, 1e-6 * np.square(weights), _least_gaussian_variances(basis, data, rounding))
+    return Rows(
+        basis=basis,
+        names=tuple(name for block in blocks for name in block.names),
+        data=Observed(counts, transformed(basis, data.covariance)),
+        is_poisson=is_poisson,
+        weights=weights,
+        least_variances=least_variances + TINY,
+    )
+
+
+def _least_gaussian_variances(basis: Floats, data: Observed, rounding: Floats) -> Floats:
+    """Return variances that are too small to matter, but well above the rounding of each row.
+
+    Each is 1e-7 of the variances of the selections that make the row, plus the square of 100 times the rounding of its
+    count. Where that is 0, it is 1e-6 of the largest.
+    """
+    variances = (1e-7 * np.abs(basis)) @ np.diagonal(data.covariance) + (100 * rounding) ** 2
+    return np.maximum(variances, np.where(variances == 0, 1e-6 * variances.max(), 0))
+
+
+def _period_rows(period: Period, selections: list[int], period_counts: _PeriodCounts) -> _PeriodRows:
+    """Return one period's rows: one for each of these selections that adds something, and then any remainder."""
+    identity = np.eye(len(period_counts.counts))
+    if period.predicted_covariance is None:
+        has_poisson_data = False
+        event_weights = np.ones(len(identity))
+        basis = identity[selections]
+    else:
+        has_poisson_data = True
+        event_weights = np.broadcast_to(period.predicted_covariance.weights, len(identity))
+        selections = _without_duplicates(selections, period_counts)
+        basis = _make_exclusive(identity[selections], period_counts)
+
+    names = [period.selections[row] for row in selections]
+    is_poisson = [has_poisson_data] * len(selections)
+    weights = event_weights[selections].tolist()
+
+    if period.normalisation.uses_preselected_count:
+        remainder = identity[-1] - basis.sum(axis=0)
+        basis = np.vstack([basis, remainder])
+        names.append("")
+        is_poisson.append(has_poisson_data and _is_remainder_a_count(remainder, period_counts))
+        weights.append(float(event_weights[-1]))
+    return _PeriodRows(basis=basis, names=names, is_poisson=is_poisson, weights=weights)
+
+
+def _without_duplicates(selections: list[int], period_counts: _PeriodCounts) -> list[int]:
+    """Return the selections whose events are not just those of earlier ones, as the two of a double tag are."""
+    predicted = period_counts.predicted_covariance
+    # A selection in which nothing is predicted gets a column to itself, so that it is kept.
+    patterns = np.hstack([predicted, np.diag(~predicted.any(axis=1))])
+    kept = independent_rows(patterns[selections], period_counts.measured_covariance[selections])
+    return [selections[position] for position in kept]
+
+
+def _make_exclusive(basis: Floats, period_counts: _PeriodCounts) -> Floats:
+    """Return the basis, of shape (rows, the period's rows), with each row less the rows that lie within it.
+
+    The rows are taken from the smallest predicted variance up, so that the inner ones are already exclusive. From each,
+    the largest inner row is taken out first.
+    """
+    basis = basis.copy()
+    predicted = period_counts.predicted_covariance
+    variances = np.diagonal(transformed(basis, predicted)).copy()
+    order = np.argsort(variances, kind="stable")
+    for position, outer in enumerate(order):
+        smaller = order[:position]
+        covariances = basis[smaller] @ (predicted @ basis[outer])
+        candidates = smaller[covariances > _NESTED_COVARIANCE * variances[smaller]]
+        for inner in sorted(candidates, key=lambda row: -variances[row]):
+            if _lies_within(basis[inner], basis[outer], variances[inner], period_counts):
+                basis[outer] -= basis[inner]
+                variances[outer] = basis[outer] @ predicted @ basis[outer]
     return basis
 
 
-def _is_a_count(remainder: Floats, counts: Floats, measured: Floats, yields: Floats) -> bool:
-    """Whether the preselected candidates less the selected ones are those of no selection, and can be any at all."""
-    if remainder @ counts > 1e-9 * counts[-1]:
+def _lies_within(inner: Floats, outer: Floats, inner_variance: float, period_counts: _PeriodCounts) -> bool:
+    """Return whether the events of one row of a basis are taken to be among those of another.
+
+    That needs all of these:
+
+    - Their predicted covariance is over 0.75 of the inner row's variance.
+    - The inner row rests on at least 5 effective MC events.
+    - No component's yield in outer - inner is negative by more than the MC's error in the inner row.
+    - The count of outer - inner is not negative.
+    """
+    counts = period_counts.counts
+    difference = outer - inner
+    inner_yields = inner @ period_counts.yields  # (components,)
+    inner_yield_variances = np.abs(inner) @ period_counts.yield_variances
+    lowest_yields = -np.sqrt(inner_yield_variances) - _ROUNDING * np.abs(inner_yields)
+
+    is_correlated = inner @ period_counts.predicted_covariance @ outer > _NESTED_COVARIANCE * inner_variance
+    has_enough_mc = inner_yields.sum() ** 2 >= _MC_EVENTS_TO_TELL_NESTING * inner_yield_variances.sum()
+    leaves_yields = (difference @ period_counts.yields >= lowest_yields).all()
+    leaves_a_count = difference @ counts >= -_ROUNDING * np.abs(counts).max()
+    return bool(is_correlated and has_enough_mc and leaves_yields and leaves_a_count)
+
+
+def _is_remainder_a_count(remainder: Floats, period_counts: _PeriodCounts) -> bool:
+    """Return whether the preselected candidates less the selected ones can be taken as a Poisson count.
+
+    A positive remainder can, if its variance over its count is under twice that of the preselection. A remainder of 0
+    can, if there are under 100 preselected candidates, unless the selections take several components whole.
+
+    Args:
+        remainder: Its row of the basis, of shape (the period's rows,).
+        period_counts: The period's counts.
+    """
+    covariance = period_counts.measured_covariance
+    yields = period_counts.yields
+    count = remainder @ period_counts.counts
+    preselected = period_counts.counts[-1]
+
+    if count > _ROUNDING * preselected:
         # Selections that overlap take some candidates off twice, which shows as a variance far above the count.
-        return bool(remainder @ measured @ remainder / (remainder @ counts) < 2 * measured[-1, -1] / counts[-1])
+        variance = remainder @ covariance @ remainder
+        return bool(variance / count < 2 * covariance[-1, -1] / preselected)
+
     # Several modes that the selections take whole must sum to 1, which an empty Poisson row would hold only loosely.
-    is_exhaustive = (remainder @ yields).sum() <= 1e-9 * yields.sum() and np.count_nonzero(yields.any(axis=0)) > 1
-    return bool(remainder @ counts > -1e-9 and counts[-1] < _ALL_SELECTED and not is_exhaustive)
+    expects_nothing = (remainder @ yields).sum() <= _ROUNDING * yields.sum()
+    is_exhaustive = expects_nothing and np.count_nonzero(yields.any(axis=0)) > 1
+    return bool(count > -_ROUNDING and preselected < _CANDIDATES_TO_TELL_EXHAUSTIVE and not is_exhaustive)
+
+
+def _scale_variances(covariance: Floats, factors: Floats) -> Floats:
+    """Return the covariance with these factors on its variances, and the same correlations."""
+    scales = np.sqrt(factors)
+    return np.asarray(covariance * scales * scales[:, None])

@@ -2,94 +2,191 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from taubr.config.schema import Config
 from taubr.errors import TaubrError, located
-from taubr.inference.likelihood.fitting import Fit, fit
-from taubr.inference.likelihood.goodness import goodness
-from taubr.inference.limits.intervals import ONE_SIGMA, Inference
+from taubr.inference.likelihood.fitting import Fit, fit_model
+from taubr.inference.likelihood.goodness import goodness_of_fit
+from taubr.inference.limits.intervals import ratio_intervals
 from taubr.inference.linear.estimation import Solution, best_equations, first_guess, require_determined
 from taubr.inference.linear.propagation import Errors, propagate, shifts_of
-from taubr.model.error_sources import error_sources
+from taubr.model.error_sources import ErrorSource, error_sources
 from taubr.model.model import Model, Observed
 from taubr.results.limit import Limit
 from taubr.results.measurement import Measurement
 from taubr.stats.covariance import Floats
 
-_RIVAL_CHI2 = 9.0
+_COMPARABLE_CHI2 = 9.0  # three sigma: the data do not rule out a minimum that is within this of the lowest
 
 
-def fitted(model: Model, data: Observed, rows: list[int], roots: list[Floats]) -> tuple[Fit, Solution, list[Floats]]:
-    """Started from each of the default estimator's solutions, `roots`. The ratios of other good minima come last."""
+class LikelihoodSolution(NamedTuple):
+    """The outcome of fitting from every start.
+
+    Attributes:
+        fit: The fit that is reported.
+        solution: Its parameters and goodness of fit, in the form that the default estimator gives.
+        other_solutions: The ratios at any other minima that are about as good, each of shape (modes,).
+    """
+
+    fit: Fit
+    solution: Solution
+    other_solutions: list[Floats]
+
+
+class LikelihoodErrors(NamedTuple):
+    """The errors of a fit. The parameters here are the model's, without the alphas.
+
+    Attributes:
+        errors: The budget of every source but the systematics, in the form that the default estimator gives.
+        constraint_shifts: By source of error, the shift of the parameters for +1 sigma of each of its constraints, of
+            shape (constraints, parameters). The systematics' errors are made from these.
+        response: d parameter / d count, of shape (parameters, the model's rows).
+    """
+
+    errors: Errors
+    constraint_shifts: dict[str, Floats]
+    response: Floats
+
+
+class Pull(NamedTuple):
+    """A constrained parameter after the fit: its offset from its centre, and its error, in its constraint's sigmas."""
+
+    value: float
+    error: float
+
+
+def fitted(model: Model, data: Observed, rows: list[int], starts: list[Floats]) -> LikelihoodSolution:
+    """Fit from each start, and return the first fit whose -2 ln L is within 9 of the lowest.
+
+    A later fit that is within 9 too is listed as another solution, if some ratio differs by more than its error.
+
+    Args:
+        model: The model.
+        data: The data, over the model's rows.
+        rows: The model's rows to use.
+        starts: The parameters at each of the default estimator's solutions, the preferred one first. If there is none,
+            or the fit fails from all, it starts from a first guess.
+    """
     guess = first_guess(model, data, rows)
     require_determined(model, guess, rows)
     fits = []
-    for start in roots:
+    for start in starts:
         with suppress(TaubrError):
-            fits.append(fit(model, data, rows, start))
-    fits = fits or [fit(model, data, rows, guess)]
-    best, *others = [found for found in fits if found.best.value <= min(f.best.value for f in fits) + _RIVAL_CHI2]
-    modes, errors = len(model.modes), np.sqrt(np.diagonal(best.covariance))
-    rivals = [f.best.x[:modes] for f in others if (np.abs(f.best.x - best.best.x) > errors + 1e-12)[:modes].any()]
-    equations = best_equations(model, data, best.filled.x[: len(guess)], rows)
-    return best, Solution(equations, best.best.x[: len(guess)], *goodness(best)), rivals
+            fits.append(fit_model(model, data, rows, start))
+    if not fits:
+        fits.append(fit_model(model, data, rows, guess))
+
+    lowest_chi2 = min(fit.best.value for fit in fits)
+    chosen, *other_fits = [fit for fit in fits if fit.best.value <= lowest_chi2 + _COMPARABLE_CHI2]
+
+    mode_count = len(model.modes)
+    other_solutions = []
+    for other in other_fits:
+        differs = np.abs(other.best.x - chosen.best.x) > chosen.errors + 1e-12  # an exact ratio may differ by rounding
+        if differs[:mode_count].any():
+            other_solutions.append(other.best.x[:mode_count])
+
+    parameter_count = len(model.parameters)
+    equations = best_equations(model, data, chosen.filled.x[:parameter_count], rows)
+    chi2, ndf, p_value = goodness_of_fit(chosen)
+    solution = Solution(equations, chosen.best.x[:parameter_count], chi2, ndf, p_value)
+    return LikelihoodSolution(chosen, solution, other_solutions)
 
 
-def errors_of(found: Fit, solution: Solution, data: Observed) -> tuple[Errors, dict[str, Floats], Floats]:
-    """With each systematic's moves, of shape (directions, parameters), and the response of all parameters."""
-    model, size, modes = solution.model, len(solution.values), len(solution.ratios)
-    of_samples = found.from_counts()
-    nuisance_sources = np.array(found.likelihood.templates.sources)
-    covariances: dict[str, Floats] = {}
-    moves: dict[str, Floats] = {}
-    sources = error_sources(model, data.covariance)
+def errors_of(fit: Fit, solution: Solution, data: Observed) -> LikelihoodErrors:
+    """Return the fit's errors, split by the model's list of the sources of error.
+
+    A source's covariance is the sum of the outer products of its constraints' shifts, plus what the size of its sample
+    gives. `taubr.inference.likelihood.fitting` has the formulae.
+    """
+    parameter_count = len(solution.values)
+    mode_count = len(solution.ratios)
+    sources = error_sources(solution.model, data.covariance)
+    shifts = {source.name: _constraint_shifts(fit, source) for source in sources}
+    from_samples = fit.covariances_from_samples()
+
+    covariances = {}  # (parameters, parameters)
     for source in sources:
-        nuisances = size + np.flatnonzero(nuisance_sources == source.name)
-        moves[source.name] = found.moves[:size, [*source.parameters, *nuisances]].T
-        if source.is_solved_again:
+        if source.is_solved_again:  # a systematic, which joins the budget later, with its own details
             continue
-        covariances[source.name] = moves[source.name].T @ moves[source.name]
-        if source.name in of_samples:
-            covariances[source.name] += of_samples[source.name][:size, :size]
+        covariance = shifts[source.name].T @ shifts[source.name]
+        if source.name in from_samples:
+            covariance += from_samples[source.name][:parameter_count, :parameter_count]
+        covariances[source.name] = covariance
+
+    ratio_covariances = {name: covariance[:mode_count, :mode_count] for name, covariance in covariances.items()}
+    ratio_shifts = _ratio_shifts(fit, sources)
+    fractions_covariance = propagate(solution, data).fractions_covariance
+    parameter_covariance = np.sum(list(covariances.values()), axis=0)
+    response = fit.response[:parameter_count] @ fit.likelihood.rows.basis
+    errors = Errors(ratio_covariances, ratio_shifts, fractions_covariance, parameter_covariance, response[:mode_count])
+    return LikelihoodErrors(errors, shifts, response)
+
+
+def _constraint_shifts(fit: Fit, source: ErrorSource) -> Floats:
+    """Return the shifts for +1 sigma of a source's parameters and alphas, of shape (those, the model's parameters)."""
+    first_alpha = len(source.model.parameters)
+    alpha_sources = np.array(fit.likelihood.templates.sources)
+    alphas = first_alpha + np.flatnonzero(alpha_sources == source.name)
+    return fit.constraint_shifts[:first_alpha, [*source.parameters, *alphas]].T
+
+
+def _ratio_shifts(fit: Fit, sources: list[ErrorSource]) -> dict[str, Floats]:
+    """Return the signed shifts of the ratios, of shape (modes,), that the result lists, in the parameters' order."""
+    model = fit.likelihood.model
     shifts: dict[str, Floats] = {}
     for source in sorted(sources, key=lambda source: source.parameters):
         if source.has_shifts:
             names = [model.parameters[position].name for position in source.parameters]
-            shifts |= shifts_of(source.name, names, found.moves[:modes, source.parameters])
-    response = found.response[:size] @ found.likelihood.rows.basis
-    errors = Errors(
-        {source: part[:modes, :modes] for source, part in covariances.items()},
-        shifts,
-        propagate(solution, data).fractions_covariance,
-        np.sum(list(covariances.values()), axis=0),
-        response[:modes],
-    )
-    return errors, moves, response
+            shifts |= shifts_of(source.name, names, fit.constraint_shifts[: len(model.modes), source.parameters])
+    return shifts
 
 
-def constrained_nuisances(found: Fit) -> dict[str, Measurement]:
-    """In sigmas. A table or a set of replicas is shown by its one direction that moves the counts most."""
-    likelihood, model, names = found.likelihood, found.likelihood.model, dict(found.likelihood.model.constrained)
-    for position, source in enumerate(likelihood.templates.sources, len(model.parameters)):
-        names |= {} if source in names.values() else {position: source}
-    pulls, errors = found.best.x - likelihood.centres, np.sqrt(np.diagonal(found.covariance))
-    return {
-        name: Measurement(float(pulls[p] / likelihood.widths[p]), float(errors[p] / likelihood.widths[p]))
-        for p, name in names.items()
-    }
+def nuisance_pulls(fit: Fit) -> dict[str, Pull]:
+    """Return the pull of each constrained parameter and each systematic, by name.
+
+    A table or a set of replicas has several alphas. It is shown by the first, which moves the counts most.
+    """
+    likelihood = fit.likelihood
+    names = dict(likelihood.model.constrained)  # by position in x
+    for position, source in enumerate(likelihood.templates.sources, start=len(likelihood.model.parameters)):
+        if source not in names.values():
+            names[position] = source
+
+    offsets = fit.best.x - likelihood.centres
+    errors = fit.errors
+    pulls = {}
+    for position, name in names.items():
+        width = likelihood.widths[position]
+        pulls[name] = Pull(value=float(offsets[position] / width), error=float(errors[position] / width))
+    return pulls
 
 
-def intervals_and_limits(found: Fit, config: Config, is_expected: bool, seed: int) -> Mapping[str, Any]:
-    intervals, limits = {}, {}
+def constrained_nuisances(fit: Fit) -> dict[str, Measurement]:
+    """Return the pull of each constrained parameter and each systematic with its error, in sigmas."""
+    return {name: Measurement(pull.value, pull.error) for name, pull in nuisance_pulls(fit).items()}
+
+
+def intervals_and_limits(fit: Fit, config: Config, is_expected: bool, seed: int) -> Mapping[str, Any]:
+    """Return the result's `intervals` and `limits`, each by the name of the mode.
+
+    Args:
+        fit: The fit.
+        config: The config, which says which modes are measured, and which have a limit.
+        is_expected: Whether the data are the expected ones, so that the limits are the sensitivity.
+        seed: The seed of any outcomes that are drawn.
+    """
+    intervals = {}
+    limits = {}
     for position, (name, mode) in enumerate(config.modes.items()):
-        if mode.fixed is None:
-            with located(f"the interval of modes.{name}"):
-                inference = Inference(found, position, mode.limit or ONE_SIGMA, seed)
-                intervals[name] = inference.interval()
-                if mode.limit:
-                    interval, cls, bands, significance = inference.limits(is_expected)
-                    limits[name] = Limit(mode.limit, interval, cls, tuple(bands), significance)
+        if mode.fixed is not None:
+            continue
+        with located(f"the interval of modes.{name}"):
+            interval, limit = ratio_intervals(fit, position, limit_level=mode.limit, is_expected=is_expected, seed=seed)
+        intervals[name] = interval
+        if limit is not None:
+            limits[name] = Limit(limit.level, limit.feldman_cousins, limit.cls, limit.cls_expected, limit.significance)
     return {"intervals": intervals, "limits": limits}

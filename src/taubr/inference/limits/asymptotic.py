@@ -1,6 +1,8 @@
 """Intervals and limits from the profile of one ratio, by the formulae of Cowan, Cranmer, Gross and Vitells.
 
-q(B) is the profile's rise above its minimum, and q_A(B) the same for the Asimov data set of B = 0. See arXiv:1007.1727.
+q(B) is the rise of -2 ln L above its minimum, with the ratio held at B and all else fitted. q_A(B) is the same for the
+Asimov data set of B = 0. No ratio is negative, so these are the statistics with a tilde in arXiv:1007.1727. Phi is the
+standard normal distribution function.
 """
 
 from collections.abc import Callable
@@ -9,129 +11,249 @@ from functools import cached_property
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from taubr.inference.likelihood.fitting import Fit, with_events
+from taubr.inference.likelihood.fitting import Fit, with_one_event_each
 from taubr.inference.likelihood.function import Likelihood, Point
-from taubr.inference.likelihood.minimising import allowed, in_sum, minimum
+from taubr.inference.likelihood.minimising import minimise, nearest_allowed, unitarity_coefficients
 
-BANDS = (-2, -1, 0, 1, 2)
-_FAR_FROM_ZERO = 6  # sigmas, from which the bound changes nothing
-_CLOSE = 1e-3  # sigmas
+BANDS = (-2, -1, 0, 1, 2)  # the sigmas at which expected limits are given
+SMALLEST_PROBABILITY = 1e-300  # stands in for 0 under a logarithm or in a denominator
+
+# These are judgements.
+_FAR_FROM_ZERO = 6  # sigmas, from which the bound at 0 changes nothing
+_FAR_EXTRAPOLATION = 3  # sigmas, from which a linear guess of the other parameters is checked before it is used
+_CROSSING_TOLERANCE = 1e-3  # in sigmas, or in ln(CLs)
+_NARROWEST_BRACKET = 1e-6  # of the distance from the origin. It ends the search where the function jumps
+_MAX_EVALUATIONS = 60
+_MAX_GROWTH = 3  # of the distance, from one evaluation to the next
+_FURTHEST = 1e4  # first steps. A crossing that is not found within them is taken to be at infinity
 
 
 class Profile:
-    def __init__(self, found: Fit, parameter: int) -> None:
-        self.fit, self.parameter, self.value = found, parameter, float(found.best.x[parameter])
-        self.error = float(np.sqrt(found.covariance[parameter, parameter]))
-        self.highest = _highest(found, parameter)
-        self._known = {self.value: found.best}
+    """The profile likelihood of one ratio. It keeps each fit that it makes, and starts the next from the nearest.
+
+    Attributes:
+        fit: The fit with the ratio free.
+        parameter: The ratio's position among the parameters.
+        value: Its best value.
+        error: Its error, from Fisher's information.
+        upper_bound: The most that it can be, which may be infinite.
+    """
+
+    def __init__(self, fit: Fit, parameter: int) -> None:
+        self.fit = fit
+        self.parameter = parameter
+        self.value = float(fit.best.x[parameter])
+        self.error = float(fit.errors[parameter])
+        self.upper_bound = _upper_bound(fit, parameter)
+        self._minima = {self.value: fit.best}
 
     def at(self, value: float) -> Point:
-        """The best fit with the ratio held there."""
-        if value not in self._known:
-            # At 0 the data may be impossible, and the other parameters then anywhere.
-            starts = (known for known in self._known if known or not self.value)
-            nearest = self._known[min(starts, key=lambda known: abs(known - value))]
-            self._known[value] = self._minimum(self.fit.likelihood, value, nearest)
-        return self._known[value]
+        """Return the best fit with the ratio held at this value."""
+        if value not in self._minima:
+            # At 0 the data may be impossible, and the other parameters then anywhere. That is no place to start from.
+            starts = [known for known in self._minima if known != 0 or self.value == 0]
+            nearest = min(starts, key=lambda known: abs(known - value))
+            self._minima[value] = self._minimise_at(self.fit.likelihood, value, self._minima[nearest])
+        return self._minima[value]
 
-    def _minimum(self, likelihood: Likelihood, value: float, near: Point) -> Point:
-        plain = near.x.copy()
-        plain[self.parameter] = value
-        # Far away, the linear guess can be much worse than none.
-        start = self.fit.along(self.parameter, value, near)
-        is_far = abs(value - near.x[self.parameter]) > 3 * self.error
-        start = plain if is_far and likelihood.at(plain).value < likelihood.at(start).value else start
-        return minimum(likelihood, start, [self.parameter])
+    def _minimise_at(self, likelihood: Likelihood, value: float, near: Point) -> Point:
+        """Return the minimum of a likelihood with the ratio held at this value, given that at another value."""
+        start = self.fit.extrapolate(near, self.parameter, value)
+        if abs(value - near.x[self.parameter]) > _FAR_EXTRAPOLATION * self.error:
+            # Far away, the linear guess can be much worse than none.
+            others_unmoved = near.x.copy()
+            others_unmoved[self.parameter] = value
+            if likelihood.at(others_unmoved).value < likelihood.at(start).value:
+                start = others_unmoved
+        return minimise(likelihood, start, held=[self.parameter])
 
     def expectation(self, value: float) -> Point:
-        """Roughly what data would hold if the ratio had that value, and all else its best one."""
-        likelihood, x = self.fit.likelihood, self.fit.best.x.copy()
+        """Return, without a fit, what data would hold if the ratio had this value and all else its best one."""
+        likelihood = self.fit.likelihood
+        x = self.fit.best.x.copy()
         x[self.parameter] = value
-        return likelihood.without_pull(allowed(likelihood, x, [self.parameter]), likelihood.is_used)
+        return likelihood.at_expected_counts(nearest_allowed(likelihood, x, held=[self.parameter]))
 
     def without_signal(self) -> "Profile":
-        """That of the data which are expected if the ratio is 0."""
-        point, found = self.expectation(0.0), self.fit
-        likelihood = found.likelihood.asimov(point)
-        filled = likelihood.without_pull(with_events(likelihood.model, point.x), likelihood.is_used)
-        return Profile(Fit(likelihood, likelihood.at(point.x), filled), self.parameter)
+        """Return the profile of the data that are expected if the ratio is 0."""
+        point = self.expectation(0.0)
+        likelihood = self.fit.likelihood.asimov(point)
+        error_point = likelihood.at_expected_counts(with_one_event_each(likelihood.model, point.x))
+        return Profile(Fit(likelihood, likelihood.at(point.x), error_point), self.parameter)
 
-    def root(self, value: float) -> float:
-        """sqrt(q)."""
-        return float(np.sqrt(max(self.at(value).value - self.fit.best.value, 0)))
+    def sqrt_q(self, value: float) -> float:
+        """Return sqrt(q) at this value of the ratio. At 0 that is the significance."""
+        rise = self.at(value).value - self.fit.best.value
+        return float(np.sqrt(max(rise, 0)))
 
     @cached_property
     def _asimov(self) -> tuple[Likelihood, Point]:
-        likelihood = self.fit.likelihood.asimov(self.at(0.0))
-        return likelihood, likelihood.at(self.at(0.0).x)
+        """The likelihood of the Asimov data set of the best fit with the ratio at 0, and its minimum."""
+        without_signal = self.at(0.0)
+        likelihood = self.fit.likelihood.asimov(without_signal)
+        return likelihood, likelihood.at(without_signal.x)
 
-    def expected_root(self, value: float) -> float:
-        """sqrt(q_A)."""
-        likelihood, origin = self._asimov
-        return float(np.sqrt(max(self._minimum(likelihood, value, origin).value - origin.value, 1e-20)))
+    def sqrt_q_asimov(self, value: float) -> float:
+        """Return sqrt(q_A) at this value of the ratio. It is at least 1e-10, so that one can divide by it."""
+        likelihood, minimum = self._asimov
+        rise = self._minimise_at(likelihood, value, minimum).value - minimum.value
+        return float(np.sqrt(max(rise, 1e-20)))
 
-    def edge(self, level: float, side: int) -> float:
-        """Of the Feldman-Cousins interval, which away from zero is the plain one of the profile."""
-        wanted = float(ndtri((1 + level) / 2))
+    def interval_edge(self, level: float, side: int) -> float:
+        """Return the lower (side = -1) or the upper (side = +1) edge of the Feldman-Cousins interval.
 
-        def beyond(value: float) -> float:
-            root = self.root(value)
-            if value > _FAR_FROM_ZERO * self.error or root <= (expected := self.expected_root(value)):
-                return root - wanted
-            outside = ndtr(-root) + ndtr(-(root**2 + expected**2) / (2 * expected))
-            return float(-ndtri(max(outside / 2, 1e-300))) - wanted
+        That is where p = 1 - level, with
 
-        bound = 0.0 if side < 0 else self.highest
-        return _crossing(beyond, self.value, -wanted, side * wanted * self.error, bound)
+            p = 2 Phi(-sqrt(q))                                     if q <= q_A, or B is over 6 errors from 0
+            p = Phi(-sqrt(q)) + Phi(-(q + q_A) / (2 sqrt(q_A)))     otherwise
 
-    def cls(self, level: float) -> float:
-        def beyond(value: float) -> float:
-            root, expected = self.root(value), self.expected_root(value)
-            offset = root - expected if root <= expected else (root**2 - expected**2) / (2 * expected)
-            return float(np.log(1 - level) - log_ndtr(-offset - expected) + log_ndtr(-offset))
+        So away from zero it is the plain interval of the profile.
+        """
+        sigmas = float(ndtri((1 + level) / 2))
 
-        return _crossing(beyond, self.value, float(np.log(1 - level)), 1.5 * self.error, self.highest)
+        def sigmas_beyond_edge(value: float) -> float:
+            """Return p as a number of sigmas, less that of the edge."""
+            sqrt_q = self.sqrt_q(value)
+            if value > _FAR_FROM_ZERO * self.error:
+                return sqrt_q - sigmas
+            sqrt_q_asimov = self.sqrt_q_asimov(value)
+            if sqrt_q <= sqrt_q_asimov:
+                return sqrt_q - sigmas
+            p_value = ndtr(-sqrt_q) + ndtr(-(sqrt_q**2 + sqrt_q_asimov**2) / (2 * sqrt_q_asimov))
+            return float(-ndtri(max(p_value / 2, SMALLEST_PROBABILITY))) - sigmas
 
-    def expected_cls(self, level: float, band: int) -> float:
-        wanted = float(band - ndtri((1 - level) * ndtr(band)))
-        return _crossing(
-            lambda value: self.expected_root(value) - wanted, 0, -wanted, wanted * self.error, self.highest
+        return _find_crossing(
+            sigmas_beyond_edge,
+            origin=self.value,
+            at_origin=-sigmas,
+            first_step=side * sigmas * self.error,
+            bound=0.0 if side < 0 else self.upper_bound,
+        )
+
+    def cls_limit(self, level: float) -> float:
+        """Return the upper limit at which CLs = 1 - level.
+
+        CLs = Phi(-d - sqrt(q_A)) / Phi(-d), where d says by how many sigmas the data fall short of no signal:
+
+            d = sqrt(q) - sqrt(q_A)             if q <= q_A
+            d = (q - q_A) / (2 sqrt(q_A))       otherwise
+        """
+        log_threshold = float(np.log(1 - level))
+
+        def log_beyond_limit(value: float) -> float:
+            """Return ln((1 - level) / CLs)."""
+            sqrt_q = self.sqrt_q(value)
+            sqrt_q_asimov = self.sqrt_q_asimov(value)
+            if sqrt_q <= sqrt_q_asimov:
+                deficit = sqrt_q - sqrt_q_asimov
+            else:
+                deficit = (sqrt_q**2 - sqrt_q_asimov**2) / (2 * sqrt_q_asimov)
+            return float(log_threshold - log_ndtr(-deficit - sqrt_q_asimov) + log_ndtr(-deficit))
+
+        return _find_crossing(
+            log_beyond_limit,
+            origin=self.value,
+            at_origin=log_threshold,
+            first_step=1.5 * self.error,  # about where a limit at 90% lies
+            bound=self.upper_bound,
+        )
+
+    def expected_cls_limit(self, level: float, band: int) -> float:
+        """Return the CLs limit for data without a signal that fluctuate up by `band` sigmas.
+
+        That is where sqrt(q_A) = band - inverse_Phi((1 - level) Phi(band)).
+        """
+        sigmas = float(band - ndtri((1 - level) * ndtr(band)))
+        return _find_crossing(
+            lambda value: self.sqrt_q_asimov(value) - sigmas,
+            origin=0,
+            at_origin=-sigmas,
+            first_step=sigmas * self.error,
+            bound=self.upper_bound,
         )
 
 
-def _highest(found: Fit, parameter: int) -> float:
-    """What unitarity leaves; or under `sample`, the ratio at which this mode alone would give every candidate."""
-    likelihood, ratios = found.likelihood, in_sum(found.likelihood)
-    if ratios.any():
-        fixed = ratios * np.isfinite(likelihood.widths) @ found.best.x
-        return float(1 - fixed * (ratios @ np.isinf(likelihood.widths) > 1))
-    ends = [np.inf]
-    for row in np.flatnonzero(likelihood.rows.is_poisson & ~np.array(likelihood.rows.names, bool)):
-        # The remainder falls as the ratio rises, and the other free ones can make room for it by falling to 0.
-        x = found.best.x.copy()
-        x[likelihood.model.measured], x[parameter] = 0, 1
-        point = likelihood.without_pull(x, likelihood.is_used)
-        ends += [1 - point.means[row] / slope] if (slope := point.slopes[row, parameter]) < 0 else []
-    return float(max(min(ends), found.best.x[parameter]))
+def _upper_bound(fit: Fit, parameter: int) -> float:
+    """Return the most that a ratio can be.
 
-
-def _crossing(function: Callable[[float], float], origin: float, there: float, step: float, bound: float) -> float:
-    """Where a function that is `there` < 0 at the origin reaches 0, in the direction of the step; or else the bound.
-
-    Secants, as it is nearly straight and each value costs a fit; and bisection where they leave the bracket.
+    Under unitarity it is 1 less the fixed ratios; or 1 if no other ratio is free, since the fixed ones must then give
+    way. Under `sample` it is the ratio at which this mode alone would give every candidate, or the best value if that
+    is higher. Otherwise it is infinite.
     """
-    room, distance = abs(bound - origin), abs(step)
-    inside, outside, last = 0.0, np.inf, (0.0, there)
-    for _ in range(60):
-        distance = min(distance, room)
-        point = bound if distance == room else origin + np.sign(step) * distance
-        found = function(point) if distance else there
-        if abs(found) < _CLOSE or (found < 0 and distance == room) or outside - inside < 1e-6 * distance:
-            return float(point)
-        inside, outside = (distance, outside) if found < 0 else (inside, distance)
-        secant = distance - found * (distance - last[0]) / ((found - last[1]) or 1e-300)
-        fallback = 3 * distance if np.isinf(outside) else (inside + outside) / 2
-        last, distance = (distance, found), secant if inside < secant < min(outside, 3 * distance) else fallback
-        if distance > 1e4 * abs(step) and np.isinf(outside) and np.isinf(room):
+    likelihood = fit.likelihood
+    in_sum = unitarity_coefficients(likelihood)
+    if in_sum.any():
+        is_free = np.isinf(likelihood.widths)
+        if in_sum @ is_free <= 1:
+            return 1.0
+        return float(1 - (in_sum * ~is_free) @ fit.best.x)
+
+    bound = np.inf
+    for remainder in np.flatnonzero(likelihood.rows.is_poisson & ~likelihood.rows.is_selection):
+        # The remainder falls as the ratio rises, and the other free ones can make room for it by falling to 0.
+        x = fit.best.x.copy()
+        x[likelihood.model.measured] = 0
+        x[parameter] = 1
+        point = likelihood.at_expected_counts(x)
+        derivative = point.jacobian[remainder, parameter]
+        if derivative < 0:
+            bound = min(bound, 1 - point.means[remainder] / derivative)
+    return float(max(bound, fit.best.x[parameter]))
+
+
+def _find_crossing(
+    function: Callable[[float], float], origin: float, at_origin: float, first_step: float, bound: float
+) -> float:
+    """Return where a function rises through 0, or the bound if it does not.
+
+    This takes secants, as the function is nearly straight and each value costs a fit. Where a secant would leave the
+    bracket it bisects, or triples the distance if the crossing is not bracketed yet.
+
+    >>> round(_find_crossing(lambda x: x**2 - 4, origin=0, at_origin=-4, first_step=-1, bound=-np.inf), 3)
+    -2.0
+
+    Args:
+        function: The function.
+        origin: Where the search starts.
+        at_origin: The function's value there, which is negative.
+        first_step: A guess of the crossing less the origin. Its sign is the direction of the search.
+        bound: Where the search ends. It may be infinite.
+    """
+    # All of these are distances from the origin.
+    to_bound = abs(bound - origin)
+    distance = abs(first_step)
+    inside = 0.0  # the furthest at which the function is known to be negative
+    outside = np.inf  # the nearest at which it is known to be positive
+    previous_distance = 0.0
+    previous_height = at_origin
+
+    for _ in range(_MAX_EVALUATIONS):
+        distance = min(distance, to_bound)
+        is_at_bound = distance == to_bound
+        position = bound if is_at_bound else origin + np.sign(first_step) * distance
+        height = function(position) if distance != 0 else at_origin
+
+        is_bracket_closed = outside - inside < _NARROWEST_BRACKET * distance
+        if abs(height) < _CROSSING_TOLERANCE or (height < 0 and is_at_bound) or is_bracket_closed:
+            return float(position)
+        if height < 0:
+            inside = distance
+        else:
+            outside = distance
+
+        rise = height - previous_height
+        if rise == 0:
+            rise = 1e-300  # which sends the secant out of the bracket
+        secant = distance - height * (distance - previous_distance) / rise
+        previous_distance = distance
+        previous_height = height
+
+        if inside < secant < min(outside, _MAX_GROWTH * distance):
+            distance = secant
+        elif np.isinf(outside):
+            distance = _MAX_GROWTH * distance
+        else:
+            distance = (inside + outside) / 2
+        if distance > _FURTHEST * abs(first_step) and np.isinf(outside) and np.isinf(to_bound):
             break
     return bound

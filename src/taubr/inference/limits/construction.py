@@ -1,118 +1,268 @@
 """Neyman's construction for one ratio, for where events are few.
 
 Outcomes are ordered by q = -2 ln(P(outcome | B) / P(outcome | its best B)), as Feldman and Cousins do. B is in the
-interval if the outcomes whose q is as large as the observed one's have a chance above 1 - level. With 0 events on no
-background, at B = 2.3 events those are 0 and 5 or more, with 18%. From 2.44 on, 5 events are ranked above none and
+interval if the outcomes whose q is as large as the observed one's have a probability above 1 - level. With 0 events on
+no background, at B = 2.3 events those are 0 and 5 or more, with 18%. From 2.44 on, 5 events are ranked above none and
 0 leaves the interval.
+
+P is integrated over the nuisance parameters: `prediction` gives the distribution of the sparse rows' means, and
+`outcomes` the integral. It is worked out at 21 to 41 values of B, the nodes, and ln P is interpolated between them.
+
+Up to three variants of the prediction are used:
+
+    for ranking          gives q. Where thin samples have gaps, they are filled. Otherwise it is the plain one
+    plain                gives the probabilities
+    against an excess    has one more event in the coarsest measurement. A value below the best one, 0 included, is
+                         rejected only if both this and the plain one reject it
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtr, ndtri
 
-from taubr.inference.limits.asymptotic import BANDS, Profile
-from taubr.inference.limits.outcomes import Outcomes
-from taubr.inference.limits.prediction import observed_counts, predictions, sparse_rows
+from taubr.inference.likelihood.division import nonzero
+from taubr.inference.limits.asymptotic import BANDS, SMALLEST_PROBABILITY, Profile
+from taubr.inference.limits.outcomes import OBSERVED, possible_outcomes
+from taubr.inference.limits.prediction import Prediction, observed_counts, predict, sparse_rows
 from taubr.stats.covariance import Floats
 
-_NODES = 14  # in each of two stretches. The chances are worked out there, and interpolated between
+MEDIAN_BAND = BANDS.index(0)
+
+# These are judgements, of precision against time.
+_NODES_IN_STRETCH = 14  # near an end of the range, or across its middle
 _GRID_WORK = 3_000_000  # values times outcomes
-SAMPLED = np.array([0.05, 0.5, 0.95])  # of a range: where to look for the rows that see the ratio
-_TIE = 1e-3  # in q
+_GRID_SIZES = (150, 2000)  # the fewest values, and the most
+
+# These are judgements of what matters.
+_TIE = 1e-3  # in q: outcomes that are this close are ranked alike
+_GAP_SHARE = 0.02  # of a row's mean
+_NEGLIGIBLE_EVENTS = 1e-3
+_IMPOSSIBLE_Q = 100  # with a q above this and a p-value below the next, only the floor on the means allows the data
+_IMPOSSIBLE_P_VALUE = 1e-25
+
+
+class Interval(NamedTuple):
+    """The edges of an interval."""
+
+    low: float
+    high: float
+
+
+class _Nodes(NamedTuple):
+    """The places, from 0 at the low end of a range to 1 at the high end, at which the probabilities are worked out.
+
+    Attributes:
+        from_zero: Whether the range starts at a ratio of 0.
+        to_bound: Whether it ends at the ratio's upper bound.
+    """
+
+    from_zero: bool
+    to_bound: bool
+
+    @property
+    def places(self) -> Floats:
+        """The places, in rising order. The first is 0.
+
+        At a ratio of 0 or at the upper bound some row's mean may vanish, so towards those ends they are spaced
+        geometrically. Across the middle they are even; or even in their square root, if the range starts at 0.
+        """
+        near_an_end = np.geomspace(2e-4, 1 / 8, _NODES_IN_STRETCH, endpoint=False)
+        if self.from_zero:
+            middle = np.linspace(8**-0.5, 1, _NODES_IN_STRETCH) ** 2
+            places = np.concatenate([[0], near_an_end, middle])
+        else:
+            places = np.append(0, np.linspace(1e-3, 1, _NODES_IN_STRETCH + 6))
+        if self.to_bound:
+            places = np.concatenate([places[places < 0.86], 1 - near_an_end[::-1]])  # which start at 0.92
+        return places
+
+    def mixture_shares(self) -> Floats:
+        """Return the share of the drawn outcomes that each node gives, of shape (nodes,).
+
+        It is the stretch that the node stands for, in sqrt(place) if the range starts at 0. If such a range is open
+        above, the shares fall as 1.1 - place, since its far end is only a margin.
+        """
+        places = self.places
+        stretches = np.gradient(np.sqrt(places) if self.from_zero else places)
+        taper = 1.1 - places if self.from_zero and not self.to_bound else 1.1
+        shares = stretches * taper
+        return np.asarray(shares / shares.sum())
+
+    def interpolation(self, size: int) -> tuple[Floats, Floats]:
+        """Return a grid of size + 1 places, and the matrix, of shape (grid, nodes), that interpolates on to it.
+
+        The first place is the node at 0, which is kept out of the spline, as a probability may vanish there. The others
+        span the remaining nodes, evenly in arcsin(sqrt(place)), which makes them dense at both ends.
+        """
+        nodes = self.places[1:]
+        angles = np.linspace(np.arcsin(nodes[0] ** 0.5), np.arcsin(nodes[-1] ** 0.5), size)
+        grid = np.sin(angles) ** 2
+        spline = CubicSpline(self._smooth_variable(nodes), np.eye(len(nodes)))
+        matrix = np.zeros((size + 1, len(nodes) + 1))
+        matrix[0, 0] = 1
+        matrix[1:, 1:] = spline(self._smooth_variable(grid))
+        return np.append(0, grid), matrix
+
+    def _smooth_variable(self, places: Floats) -> Floats:
+        """Return the variable in which ln P is smooth: it is logarithmic towards each end where a mean may vanish."""
+        variable = np.log(places) if self.from_zero else places
+        if self.to_bound:
+            variable = variable - np.log(1 - places)
+        return variable
 
 
 class Construction:
-    """Over the ratios from `low` to `high`. Arrays have the shape (values, outcomes), with the observed outcome first.
+    """The probability and the rank of every outcome, on a grid of the ratio from `low` to `high`.
 
-    The outcomes are ranked by one prediction, and have their chances from a plain one and one for testing an excess.
+    Args:
+        profile: The ratio's profile.
+        low: The lowest value of the ratio.
+        high: The highest.
+        seed: The seed of whatever is drawn.
+
+    Attributes:
+        values: The grid, of shape (values,).
+        starts_at_zero: Whether `low` is 0.
+        follows_data: Whether some other parameter follows the observed data's best fit, as nothing else determines it.
     """
 
     def __init__(self, profile: Profile, low: float, high: float, seed: int) -> None:
-        likelihood, places = profile.fit.likelihood, _nodes(low == 0, high == profile.highest)
-        nodes = low + (high - low) * places
-        rows = sparse_rows(profile, low + (high - low) * SAMPLED)
-        observed = observed_counts(likelihood, rows)
-        plain, self.follows_data = predictions(profile, rows, nodes)
-        has_gaps = len(rows) > 1 and (plain[0].event_weights > 0.02 * (1 + plain[0].counted) * plain[0].means).any()
-        variants = [[part.for_ranking() for part in plain]] * int(has_gaps) + [plain]
-        if profile.value > 0 and (plain[0].event_weight > 1e-3).any():
-            variants.append([part.against_an_excess(observed) for part in plain])
-        shares = np.gradient(np.sqrt(places) if low == 0 else places) * (
-            1.1 - places * (low == 0 < profile.highest - high)
-        )
-        outcomes = Outcomes.of(variants, observed, shares / shares.sum(), seed)
+        self.starts_at_zero = low == 0
+        nodes = _Nodes(from_zero=self.starts_at_zero, to_bound=high == profile.upper_bound)
+        rows = sparse_rows(profile, low, high)
+        observed = observed_counts(profile.fit.likelihood, rows)
+        plain, self.follows_data = predict(profile, rows, values=low + (high - low) * nodes.places)
 
-        size = int(np.clip(_GRID_WORK // len(outcomes.multiplicities), 150, 2000))
-        fine = np.sin(np.linspace(np.arcsin(places[1] ** 0.5), np.arcsin(places[-1] ** 0.5), size)) ** 2
-        spline = CubicSpline(_stretched(places[1:], places), np.eye(len(places) - 1))
-        between = np.pad(spline(_stretched(fine, places)), (1, 0))
-        between[0, 0], self.values = 1, low + (high - low) * np.append(0, fine)
-        log_chances = between @ outcomes.log_chances
-        self._q = 2 * (log_chances[0].max(axis=0) - log_chances[0])
-        self._best = self.values[log_chances[0].argmax(axis=0)]
-        self._chances = np.exp(log_chances[int(has_gaps) :]) * outcomes.multiplicities
-        self._chances /= self._chances.sum(axis=-1, keepdims=True)
-        self._typical = np.exp(log_chances[0, 0]) * outcomes.multiplicities  # without a signal, with gaps filled
+        variants, plain_position = _prediction_variants(plain, observed, has_excess=profile.value > 0)
+        outcomes = possible_outcomes(variants, observed, mixture_shares=nodes.mixture_shares(), seed=seed)
 
-    def interval(self, level: float, outcome: int = 0) -> tuple[float, float]:
-        """An edge that is out of reach is 0 or infinite."""
-        p_values = (self._chances * (self._q >= self._q[:, outcome, None] - _TIE)).sum(axis=-1)
-        p_values = np.where(self.values <= self._best[outcome], p_values.max(axis=0), p_values[0])
-        low = -_last_above(-self.values[::-1], p_values[::-1], 1 - level, 0)
-        return low, _last_above(self.values, p_values, 1 - level)
+        grid_size = int(np.clip(_GRID_WORK // len(outcomes.multiplicities), *_GRID_SIZES))
+        grid, interpolation = nodes.interpolation(grid_size)
+        self.values = low + (high - low) * grid
+        log_probabilities = interpolation @ outcomes.log_probabilities  # (variants, values, outcomes)
+
+        for_ranking = log_probabilities[0]
+        self._q = 2 * (for_ranking.max(axis=0) - for_ranking)  # (values, outcomes)
+        self._best_values = self.values[for_ranking.argmax(axis=0)]  # (outcomes,)
+        # How often each outcome is expected without a signal, with gaps filled. It is not normalised.
+        self._expected_frequencies = np.exp(for_ranking[0]) * outcomes.multiplicities
+
+        # (the plain variant and any against an excess, values, outcomes)
+        self._probabilities = np.exp(log_probabilities[plain_position:]) * outcomes.multiplicities
+        self._probabilities /= self._probabilities.sum(axis=-1, keepdims=True)
+
+    def interval(self, level: float, outcome: int = OBSERVED) -> Interval:
+        """Return the Feldman-Cousins interval of an outcome: from the first value with p > 1 - level to the last.
+
+        p(B) = P(q >= the outcome's q | B). Up to the outcome's best value it is the larger of the variants' p-values.
+        An edge that lies outside the range is given as 0, or as infinite.
+        """
+        is_as_extreme = self._q >= self._q[:, outcome, None] - _TIE  # (values, outcomes)
+        by_variant = (self._probabilities * is_as_extreme).sum(axis=-1)
+        p_values = np.where(self.values <= self._best_values[outcome], by_variant.max(axis=0), by_variant[0])
+
+        low = _last_crossing(self.values[::-1], p_values[::-1], threshold=1 - level, beyond_range=0.0)
+        high = _last_crossing(self.values, p_values, threshold=1 - level)
+        return Interval(low, high)
 
     @cached_property
-    def _deficits(self) -> Floats:
-        """q, made negative for the outcomes that want more than this value."""
-        return np.asarray(np.where(self._best <= self.values[:, None], self._q, -self._q))
+    def _signed_q(self) -> Floats:
+        """q, made negative for the outcomes whose best value is higher. So the larger it is, the fewer the events."""
+        return np.asarray(np.where(self._best_values <= self.values[:, None], self._q, -self._q))
 
-    def cls(self, level: float) -> float:
-        as_low = self._deficits >= self._deficits[:, :1] - _TIE
-        without_signal = as_low @ self._chances[0, 0] if self.values[0] == 0 else 1  # far from 0, all give less
-        ratios = (self._chances[0] * as_low).sum(axis=1) / np.maximum(without_signal, 1e-300)
-        return _last_above(self.values, ratios, 1 - level)
+    def cls_limit(self, level: float) -> float:
+        """Return the last value at which CLs falls through 1 - level, or infinity if that is beyond the range.
 
-    def expected_cls(self, level: float) -> tuple[list[float], int]:
-        """The quantiles of the limit if the ratio is 0, and the outcome that gives the median."""
-        order, rows = np.argsort(-self._deficits, axis=1), np.arange(len(self.values))
-        with_signal, without = np.take_along_axis(self._chances[0], order, 1), self._chances[0, 0][order]
-        with_signal, without = np.cumsum(with_signal, axis=1), np.cumsum(without, axis=1)
-        typical = np.cumsum(self._typical[order], axis=1) / self._typical.sum()
-        places = [np.argmax(typical >= ndtr(band), axis=1) for band in BANDS]
-        limits = [
-            _last_above(self.values, with_signal[rows, at] / np.maximum(without[rows, at], 1e-300), 1 - level)
-            for at in places
-        ]
-        median = min(int(np.searchsorted(self.values, limits[BANDS.index(0)])), len(rows) - 1)
-        return limits, int(order[median, places[BANDS.index(0)][median]])
+        CLs(B) = P(as low | B) / P(as low | 0), where an outcome is as low as the observed one if its signed q at B is
+        as large. For a range that lies far from 0 the denominator is 1, since without a signal all outcomes are lower.
+        """
+        plain = self._probabilities[0]  # (values, outcomes)
+        is_as_low = self._signed_q >= self._signed_q[:, OBSERVED, None] - _TIE
+        with_signal = (plain * is_as_low).sum(axis=1)
+        without_signal = is_as_low @ plain[0] if self.starts_at_zero else 1
+        cls = with_signal / np.maximum(without_signal, SMALLEST_PROBABILITY)
+        return _last_crossing(self.values, cls, threshold=1 - level)
+
+    def expected_cls_limits(self, level: float) -> tuple[list[float], int]:
+        """Return the quantiles of the CLs limit if the ratio is 0, for each of BANDS, and the outcome of the median.
+
+        At each value the outcomes are ordered from the lowest up. A band's CLs there is that of the first outcome at
+        which the expected frequencies add up to Phi(band).
+        """
+        plain = self._probabilities[0]
+        order = np.argsort(-self._signed_q, axis=1)  # (values, outcomes), as are the next three
+        with_signal = np.cumsum(np.take_along_axis(plain, order, axis=1), axis=1)
+        without_signal = np.cumsum(plain[0][order], axis=1)
+        quantiles = np.cumsum(self._expected_frequencies[order], axis=1) / self._expected_frequencies.sum()
+
+        each_value = np.arange(len(self.values))
+        ranks_by_band = [np.argmax(quantiles >= ndtr(band), axis=1) for band in BANDS]
+        limits = []
+        for ranks in ranks_by_band:
+            cls = with_signal[each_value, ranks] / np.maximum(without_signal[each_value, ranks], SMALLEST_PROBABILITY)
+            limits.append(_last_crossing(self.values, cls, threshold=1 - level))
+
+        at_median_limit = min(int(np.searchsorted(self.values, limits[MEDIAN_BAND])), len(self.values) - 1)
+        median_rank = ranks_by_band[MEDIAN_BAND][at_median_limit]
+        return limits, int(order[at_median_limit, median_rank])
 
     def significance(self) -> float:
-        """Infinite where no background could give what was seen."""
-        p_value = (self._chances[:, 0] @ (self._q[0] >= self._q[0, 0] - _TIE)).max()
-        is_impossible = self._q[0, 0] > 100 and p_value < 1e-25
-        return np.inf if is_impossible else max(float(-ndtri(min(p_value, 1))), 0.0)
+        """Return max(-inverse_Phi(p), 0), where p is the largest of the variants' P(q >= the observed q | 0).
+
+        It is infinite where no background could give what was seen: if q > 100 and p < 1e-25. The range must start at
+        0.
+        """
+        q_at_zero = self._q[0]
+        is_as_extreme = q_at_zero >= q_at_zero[OBSERVED] - _TIE
+        p_value = (self._probabilities[:, 0] @ is_as_extreme).max()
+        if q_at_zero[OBSERVED] > _IMPOSSIBLE_Q and p_value < _IMPOSSIBLE_P_VALUE:
+            return np.inf
+        return max(float(-ndtri(min(p_value, 1))), 0.0)
 
 
-def _nodes(from_zero: bool, to_highest: bool) -> Floats:
-    """From 0 to 1, and dense at an end where some row's mean may vanish."""
-    near = np.geomspace(2e-4, 1 / 8, _NODES, endpoint=False)
-    middle = np.linspace(8**-0.5, 1, _NODES) ** 2 if from_zero else np.linspace(1e-3, 1, _NODES + 6)
-    places = np.concatenate([[0], near[: _NODES * from_zero], middle])
-    return np.concatenate([places[places < 0.86], 1 - near[::-1]]) if to_highest else places
+def _prediction_variants(
+    plain: list[Prediction], observed: NDArray[np.int64], has_excess: bool
+) -> tuple[list[list[Prediction]], int]:
+    """Return the variants that are needed, in the order at the top of this module, and the plain one's position.
+
+    Both tests are made at the lowest node. Gaps are filled if there are several rows, and in one of them a sample's
+    next event, over 1 + its events so far, would add over 2% to the mean. The variant against an excess is needed if
+    one more event of another measurement would add over 0.001 events to some row.
+
+    Args:
+        plain: The plain prediction at each node.
+        observed: The sparse rows' events.
+        has_excess: Whether the ratio's best value is above 0.
+    """
+    lowest = plain[0]
+    is_gap = lowest.sample_event_weights > _GAP_SHARE * (1 + lowest.sample_events) * lowest.means
+
+    variants = []
+    if len(observed) > 1 and is_gap.any():
+        variants.append([prediction.for_ranking() for prediction in plain])
+    plain_position = len(variants)
+    variants.append(plain)
+    if has_excess and (lowest.coarsest_event_shifts > _NEGLIGIBLE_EVENTS).any():
+        variants.append([prediction.against_an_excess(observed) for prediction in plain])
+    return variants, plain_position
 
 
-def _stretched(places: Floats, nodes: Floats) -> Floats:
-    """The variable in which the logarithms of the chances are smooth."""
-    towards_zero = np.log(places) if nodes[1] < 1e-3 else places
-    return np.asarray(towards_zero - (np.log(1 - places) if nodes[-1] < 1 else 0))
+def _last_crossing(values: Floats, p_values: Floats, threshold: float, beyond_range: float = np.inf) -> float:
+    """Return the last value at which the p-value falls through the threshold, interpolated in ln(p).
 
+    Whole counts make p jump, so it may have done so before. If it is still above the threshold at the last value, the
+    result is `beyond_range`.
 
-def _last_above(values: Floats, p_values: Floats, threshold: float, otherwise: float = np.inf) -> float:
-    """The last value at which the p-value falls through the threshold. It may have done so before, between counts."""
-    last = int(np.flatnonzero(p_values > threshold).max(initial=0))
-    if last == len(values) - 1:
-        return otherwise
-    before, after = np.log(np.maximum(p_values[last : last + 2], 1e-300) / threshold)
-    return float(values[last] + (values[last + 1] - values[last]) * np.clip(before / ((before - after) or 1), 0, 1))
+    >>> round(_last_crossing(np.arange(4.0), np.array([1, 0.05, 0.2, 0.05]), threshold=0.1), 6)
+    2.5
+    """
+    last_above = int(np.flatnonzero(p_values > threshold).max(initial=0))
+    if last_above == len(values) - 1:
+        return beyond_range
+    before, after = np.log(np.maximum(p_values[last_above : last_above + 2], SMALLEST_PROBABILITY) / threshold)
+    share_of_step = np.clip(before / nonzero(before - after), 0, 1)
+    return float(values[last_above] + (values[last_above + 1] - values[last_above]) * share_of_step)

@@ -1,111 +1,257 @@
-"""One ratio's interval and limits: asymptotic where that holds, by construction where not, and a mean in between."""
+"""One ratio's interval and limits: asymptotic where that holds, by construction where not, and a mean in between.
+
+    result = min(w * asymptotic + (1 - w) * constructed, the ratio's upper bound)
+
+w is `regime.asymptotic_weight`, at a value near the edge or the limit that is sought; or 1, if no sparse row sees the
+ratio. A method whose weight is 0 is not run.
+"""
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from taubr.inference.likelihood.fitting import Fit
+from taubr.inference.likelihood.division import nonzero
+from taubr.inference.likelihood.fitting import NO_EVENTS, Fit
+from taubr.inference.likelihood.function import EMPTY_ROW_EVENTS
 from taubr.inference.limits.asymptotic import BANDS, Profile
-from taubr.inference.limits.construction import SAMPLED, Construction
+from taubr.inference.limits.construction import MEDIAN_BAND, Construction
+from taubr.inference.limits.outcomes import OBSERVED
 from taubr.inference.limits.prediction import sparse_rows
-from taubr.inference.limits.regime import trust
+from taubr.inference.limits.regime import asymptotic_weight
 
-ONE_SIGMA = float(ndtr(1) - ndtr(-1))
-_WIDENINGS = (1, 2.5, 7)
-_NOTHING = 1e-2  # events: a mean that only the rounding of the deviance keeps from 0
+ONE_SIGMA = float(ndtr(1) - ndtr(-1))  # 68.3%
+
+# These are judgements. They set the range of a construction, which must hold every edge and limit.
+_EXTRA_SIGMAS = 3  # beyond those of the level
+_POISSON_TAIL = 0.4  # times sigmas^2, in events: how much further than a Gaussian's a small count's upper edge lies
+_WIDENINGS = (1, 2.5, 7)  # the factors on the range that are tried in turn
+_MARGIN = 0.25  # the share of the range above the best value that must lie beyond the upper edge and the limit
 
 
-class Inference:
-    """`level` is the highest that will be asked for."""
+class RatioLimits(NamedTuple):
+    """The limits on one ratio.
 
-    def __init__(self, found: Fit, parameter: int, level: float = ONE_SIGMA, seed: int = 0) -> None:
-        self._profile, self._level, self._seed = Profile(found, parameter), level, seed
+    Attributes:
+        level: The confidence level.
+        feldman_cousins: The edges of the Feldman-Cousins interval.
+        cls: The CLs upper limit.
+        cls_expected: Its expected values without a signal, at -2 to +2 sigma.
+        significance: That of the excess over no signal, in sigmas.
+    """
 
-    def interval(self, level: float = ONE_SIGMA, outcome: int = 0) -> tuple[float, float]:
-        profile, reach = self._profile, ndtri((1 + level) / 2) * self._profile.error
-        if profile.error <= 1e-12 * profile.value:  # unitarity leaves a single mode no freedom
+    level: float
+    feldman_cousins: tuple[float, float]
+    cls: float
+    cls_expected: tuple[float, ...]
+    significance: float
+
+
+def ratio_intervals(
+    fit: Fit, parameter: int, limit_level: float | None, is_expected: bool, seed: int
+) -> tuple[tuple[float, float], RatioLimits | None]:
+    """Return one ratio's interval at 68.3%, and its limits if they are asked for.
+
+    Args:
+        fit: The fit.
+        parameter: The ratio's position among the parameters.
+        limit_level: The confidence level of the limits, or None for no limits.
+        is_expected: Whether the data are the expected ones, so that the limits are the sensitivity.
+        seed: The seed of any outcomes that are drawn.
+    """
+    if limit_level is None:
+        return IntervalCalculator(fit, parameter, level=ONE_SIGMA, seed=seed).interval(), None
+    calculator = IntervalCalculator(fit, parameter, level=limit_level, seed=seed)
+    interval = calculator.interval()
+    return interval, calculator.limits(is_expected)
+
+
+class IntervalCalculator:
+    """The intervals and limits of one ratio, which share its profile and its constructions.
+
+    Args:
+        fit: The fit.
+        parameter: The ratio's position among the parameters.
+        level: The confidence level of `limits`. It sets the constructions' range, so it should be the highest that will
+            be asked for.
+        seed: The seed of any outcomes that are drawn.
+    """
+
+    def __init__(self, fit: Fit, parameter: int, level: float = ONE_SIGMA, seed: int = 0) -> None:
+        self._profile = Profile(fit, parameter)
+        self._level = level
+        self._seed = seed
+
+    def interval(self, level: float = ONE_SIGMA, outcome: int = OBSERVED) -> tuple[float, float]:
+        """Return the edges of the Feldman-Cousins interval. It always holds the best value.
+
+        It starts at 0 if the best value is within two half-widths of 0, and Phi(-sqrt(q(0))) > 1 - level. The reason is
+        that the significance is never above the profile's, and an interval must agree with it.
+
+        Args:
+            level: The confidence level.
+            outcome: The outcome that the construction takes as observed.
+        """
+        profile = self._profile
+        if profile.error <= 1e-12 * profile.value:  # unitarity leaves a single mode no freedom, but for rounding
             return profile.value, profile.value
 
-        def edge(side: int) -> float:
-            return self._blended(
-                profile.value + side * reach,
-                partial(profile.edge, level, side),
-                lambda: self._around_best.interval(level, outcome)[side > 0],
+        half_width = ndtri((1 + level) / 2) * profile.error
+        if profile.value < 2 * half_width and ndtr(-profile.sqrt_q(0.0)) > 1 - level:
+            lower_edge = 0.0
+        else:
+            lower_edge = self._blend(
+                near=profile.value - half_width,
+                asymptotic=lambda: profile.interval_edge(level, side=-1),
+                constructed=lambda: self._around_best.interval(level, outcome).low,
             )
+            lower_edge = min(lower_edge, profile.value)
+        upper_edge = self._blend(
+            near=profile.value + half_width,
+            asymptotic=lambda: profile.interval_edge(level, side=+1),
+            constructed=lambda: self._around_best.interval(level, outcome).high,
+        )
+        return lower_edge, max(upper_edge, profile.value)
 
-        # The significance is never above the profile's, and an interval must agree with it.
-        holds_zero = profile.value < 2 * reach and ndtr(-profile.root(0.0)) > 1 - level
-        return 0.0 if holds_zero else min(edge(-1), profile.value), max(edge(1), profile.value)
+    def limits(self, is_expected: bool) -> RatioLimits:
+        """Return the Feldman-Cousins interval, the CLs limit, its expected values, and the significance.
 
-    def limits(self, is_expected: bool) -> tuple[tuple[float, float], float, list[float], float]:
-        """The Feldman-Cousins interval, the CLs limit, its expected bands, and the significance.
-
-        Expected data are no whole counts, so there the median outcome stands in.
+        Args:
+            is_expected: Whether the data are the expected ones. Those are no whole counts, so the median outcome
+                without a signal stands in for them.
         """
-        profile, level, at_zero = self._profile, self._level, self._trust(0.0)
-        constructed, median = self._around_zero.expected_cls(level) if at_zero < 1 else ([0.0] * len(BANDS), 0)
-        bands = [
-            self._blended(0.0, partial(profile.expected_cls, level, band), partial(float, limit))
-            for band, limit in zip(BANDS, constructed, strict=True)
-        ]
-        if is_expected:
-            return self.interval(level, median), bands[BANDS.index(0)], bands, 0.0
-        near = profile.value + ndtri(level) * profile.error
-        cls = self._blended(near, partial(profile.cls, level), lambda: self._around_best.cls(level))
-        return self.interval(level), cls, bands, self._significance(at_zero) if profile.value else 0.0
-
-    def _significance(self, at_zero: float) -> float:
-        asymptotic, is_near = self._profile.root(0.0), at_zero < 1 and self._around_best.values[0] == 0
-        constructed = self._around_best.significance() if is_near else asymptotic
-        if self._profile.at(0.0).fitted[self._profile.fit.likelihood.counts > 0].min(initial=1) < _NOTHING:
-            return np.inf if np.isinf(constructed) or not is_near else min(constructed, asymptotic)
-        # Whole counts can only lower it. A higher one means that the draws did not reach that far into the tail.
-        return at_zero * asymptotic + (1 - at_zero) * min(constructed, asymptotic)
-
-    def _trust(self, value: float) -> float:
         profile = self._profile
-        if (found := trust(profile, float(np.clip(value, 0, profile.highest)))) == 1:
-            return 1.0
-        low, high = self._range(profile, 1)
-        return found if len(sparse_rows(profile, low + (high - low) * SAMPLED)) else 1.0
+        level = self._level
+        weight_at_zero = self._asymptotic_weight(0.0)
+        cls_expected, median_outcome = self._expected_limits(weight_at_zero)
 
-    def _blended(self, near: float, asymptotic: Callable[[], float], constructed: Callable[[], float]) -> float:
-        share = self._trust(near)
-        value = (share * asymptotic() if share else 0) + ((1 - share) * constructed() if share < 1 else 0)
-        return min(value, self._profile.highest)
-
-    def _range(self, profile: Profile, widening: float) -> tuple[float, float]:
-        """Well beyond any edge or expected limit."""
-        likelihood, sigmas = profile.fit.likelihood, ndtri((1 + self._level) / 2) + 3
-        response = profile.fit.response[profile.parameter]
-        steps, means = np.abs(response) * likelihood.units * likelihood.rows.is_poisson, profile.fit.filled.means
-        shares = steps**2 * (means.clip(0) / likelihood.units + 1e-3)
-        step = steps @ shares / (shares.sum() or 1)
-        error = max(profile.error, step)
-        reach = widening * (sigmas * error + 0.4 * sigmas**2 * step)
-        low = profile.value - reach if profile.value > 2 * reach else 0.0
-        return float(low), float(
-            profile.value + reach if profile.value + 1.5 * reach < profile.highest else profile.highest
+        if is_expected:
+            cls = cls_expected[MEDIAN_BAND]
+            feldman_cousins = self.interval(level, median_outcome)
+            significance = 0.0
+        else:
+            cls = self._blend(
+                near=profile.value + ndtri(level) * profile.error,
+                asymptotic=lambda: profile.cls_limit(level),
+                constructed=lambda: self._around_best.cls_limit(level),
+            )
+            feldman_cousins = self.interval(level)
+            significance = self._significance(weight_at_zero)
+        return RatioLimits(
+            level=level, feldman_cousins=feldman_cousins, cls=cls, cls_expected=cls_expected, significance=significance
         )
 
-    def _constructed(self, profile: Profile) -> Construction:
+    def _expected_limits(self, weight_at_zero: float) -> tuple[tuple[float, ...], int]:
+        """Return the expected CLs limit for each of BANDS, and the construction's median outcome, if there is one."""
+        constructed_limits = [0.0] * len(BANDS)
+        median_outcome = OBSERVED
+        if weight_at_zero < 1:
+            constructed_limits, median_outcome = self._around_zero.expected_cls_limits(self._level)
+
+        limits = []
+        for band, constructed_limit in zip(BANDS, constructed_limits, strict=True):
+            limit = self._weighted_mean(
+                weight_at_zero,
+                asymptotic=partial(self._profile.expected_cls_limit, self._level, band),
+                constructed=partial(float, constructed_limit),
+            )
+            limits.append(limit)
+        return tuple(limits), median_outcome
+
+    def _significance(self, weight_at_zero: float) -> float:
+        """Return the significance: w Z_a + (1 - w) min(Z_c, Z_a), with Z_a = sqrt(q(0)) and Z_c the constructed one.
+
+        Whole counts can only lower it, so a higher Z_c means that the draws did not reach that far into the tail. Where
+        the construction's range does not reach 0, Z_a stands in for Z_c.
+
+        If a row has events, but under 0.01 are expected there without a signal, Z_a is finite only through rounding.
+        The significance is then infinite, unless the construction gives a finite one: then it is min(Z_c, Z_a).
+        """
+        profile = self._profile
+        if profile.value == 0:
+            return 0.0
+
+        asymptotic = profile.sqrt_q(0.0)
+        is_constructed = weight_at_zero < 1 and self._around_best.starts_at_zero
+        constructed = self._around_best.significance() if is_constructed else asymptotic
+        smaller = min(constructed, asymptotic)
+
+        has_events = profile.fit.likelihood.counts > 0
+        if (profile.at(0.0).fitted_means[has_events] < NO_EVENTS).any():
+            return smaller if is_constructed and not np.isinf(constructed) else np.inf
+        return weight_at_zero * asymptotic + (1 - weight_at_zero) * smaller
+
+    def _asymptotic_weight(self, value: float) -> float:
+        """Return w at the allowed value that is nearest to this one."""
+        profile = self._profile
+        weight = asymptotic_weight(profile, float(np.clip(value, 0, profile.upper_bound)))
+        if weight == 1:
+            return 1.0
+        low, high = self._construction_range(profile, widening=1)
+        has_sparse_rows = len(sparse_rows(profile, low, high)) > 0
+        return weight if has_sparse_rows else 1.0
+
+    def _blend(self, near: float, asymptotic: Callable[[], float], constructed: Callable[[], float]) -> float:
+        """Return the mean of the two methods' results, with the weight that holds for a ratio of `near`."""
+        return self._weighted_mean(self._asymptotic_weight(near), asymptotic, constructed)
+
+    def _weighted_mean(self, weight: float, asymptotic: Callable[[], float], constructed: Callable[[], float]) -> float:
+        """Return the result by the formula at the top of this module, running only the methods that count."""
+        mean = 0.0
+        if weight != 0:
+            mean += weight * asymptotic()
+        if weight < 1:
+            mean += (1 - weight) * constructed()
+        return min(mean, self._profile.upper_bound)
+
+    def _construction_range(self, profile: Profile, widening: float) -> tuple[float, float]:
+        """Return a range of the ratio that reaches well beyond any edge or expected limit.
+
+            best value +- widening * (z max(error, step) + 0.4 z^2 step)
+
+        z is the level's sigmas plus 3, and the step is what one event adds to the ratio. The range is extended to 0 if
+        that is within 2 such reaches of the best value, and to the upper bound if that is within 1.5.
+        """
+        sigmas = ndtri((1 + self._level) / 2) + _EXTRA_SIGMAS
+        step = _step_of_one_event(profile)
+        reach = widening * (sigmas * max(profile.error, step) + _POISSON_TAIL * sigmas**2 * step)
+        low = profile.value - reach if profile.value > 2 * reach else 0.0
+        high = profile.value + reach if profile.value + 1.5 * reach < profile.upper_bound else profile.upper_bound
+        return float(low), float(high)
+
+    def _construct(self, profile: Profile) -> Construction:
+        """Return the construction over the first range that holds its upper edge and limit, or else over the widest."""
         for widening in _WIDENINGS:
-            low, high = self._range(profile, widening)
-            built = Construction(profile, low, high, self._seed)
-            edge = max(built.interval(self._level)[1], built.cls(self._level))
-            if edge < high - 0.25 * (high - profile.value) or high == profile.highest:
+            low, high = self._construction_range(profile, widening)
+            construction = Construction(profile, low=low, high=high, seed=self._seed)
+            furthest = max(construction.interval(self._level).high, construction.cls_limit(self._level))
+            if furthest < high - _MARGIN * (high - profile.value) or high == profile.upper_bound:
                 break
-        return built
+        return construction
 
     @cached_property
     def _around_best(self) -> Construction:
-        return self._constructed(self._profile)
+        """The construction for the observed data."""
+        return self._construct(self._profile)
 
     @cached_property
     def _around_zero(self) -> Construction:
-        """What follows the data's own best fit, or lies far from 0, says nothing of data without a signal."""
-        if self._profile.value == 0 or (self._around_best.values[0] == 0 and not self._around_best.follows_data):
+        """The construction for the expected limits.
+
+        That for the observed data serves, unless it lies far from 0, or has parameters that follow the data's own best
+        fit. It then says nothing of data without a signal.
+        """
+        if self._profile.value == 0 or (self._around_best.starts_at_zero and not self._around_best.follows_data):
             return self._around_best
-        return self._constructed(self._profile.without_signal())
+        return self._construct(self._profile.without_signal())
+
+
+def _step_of_one_event(profile: Profile) -> float:
+    """Return how far one event moves the ratio: a mean over the Poisson rows, by their shares of its variance."""
+    fit = profile.fit
+    units = fit.likelihood.count_units
+    steps = np.where(fit.likelihood.rows.is_poisson, np.abs(fit.response[profile.parameter]) * units, 0)
+    variances = steps**2 * (fit.filled.means.clip(0) / units + EMPTY_ROW_EVENTS)
+    return float(steps @ variances / nonzero(variances.sum()))
