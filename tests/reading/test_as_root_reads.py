@@ -1,5 +1,6 @@
 """Real ROOT writes each kind of branch and tree, and says what it reads back."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -7,14 +8,15 @@ import pytest
 import uproot
 
 import taubr
-from taubr.reading.fast import outlines
+from taubr.errors import BadFileError
+from taubr.reading.fast import tree_records
 from taubr.reading.fast.streams import UnknownLayoutError
 from taubr.reading.rootfile import RootFile
 from taubr.reading.trees.tree import Tree
 
-from support import evaluate, has_warning, in_root, needs, saved, selected
+from support import COUNTING, config, evaluate, has_warning, in_root, needs, refusal, saved, selected
 
-pytestmark = needs(module="ROOT")
+pytestmark = [pytest.mark.slow, needs(module="ROOT")]
 
 KINDS = """
 #include <Math/Vector4D.h>
@@ -112,10 +114,10 @@ def rows_of(values):
     return [[float(x) for x in row if x is not None] for row in rows]
 
 
-def differences(texts, theirs, entries):
+def differences(texts, theirs, entries, reader="fast"):
     """Read in two ranges, of which the first ends inside a basket."""
     found = {}
-    with RootFile("data.root") as file:
+    with RootFile("data.root", reader=reader) as file:
         tree, cut = Tree(file, "t"), entries // 3
         for text in texts:
             parts = (range(cut), range(cut, entries))
@@ -128,15 +130,26 @@ def differences(texts, theirs, entries):
     return found
 
 
+def assert_needs_fast_reader(text, entries, words):
+    with pytest.raises(taubr.TaubrError, match=f"{words}.*only taubr's fast reader") as caught:
+        differences([text], {}, entries, "uproot")
+    assert not isinstance(caught.value, BadFileError)
+
+
 def test_arrays_leaves_members_and_four_vectors(monkeypatch):
     saved(SAME, "texts.json")
     theirs = in_root(KINDS, EVALUATED)
     assert differences(SAME, theirs, 300) == {}
 
+    in_varying_leaf_list = ["m", "trk.m", "hits", "trk.hits[1]", "Sum$(trk.hits)"]
+    assert differences([text for text in SAME if text not in in_varying_leaf_list], theirs, 300, "uproot") == {}
+    for text in in_varying_leaf_list:
+        assert_needs_fast_reader(text, 300, "leaf list")
+
     def unknown(*_):
         raise UnknownLayoutError
 
-    monkeypatch.setattr(outlines.Outline, "_scan", unknown)
+    monkeypatch.setattr(tree_records, "ScannedTree", unknown)
     assert differences(SAME, theirs, 300) == {}
 
     # For vv[0][1] itself, ROOT reads past the end of a short vector.
@@ -170,14 +183,19 @@ void make() {
 }"""
 
 
-def test_base_classes_packed_members_and_text_among_leaves():
+def test_base_classes_packed_members_and_text_among_leaves(monkeypatch):
     texts = ["tau.pt", "whole.plain", "split.ranged", "tagged.x"]
     saved(texts, "texts.json")
-    assert differences(texts, in_root(OBJECTS, EVALUATED), 100) == {}
-    for text, words in (("whole.ranged", "split level 99"), ("tagged.word", "is text")):
-        with pytest.raises(taubr.TaubrError, match=words):
-            selected(f"{text} > 10")
-    assert selected("lead.Pt() > 10", define={"lead": "tau"}).data_counts == [90]
+    theirs = in_root(OBJECTS, EVALUATED)
+    assert differences(texts, theirs, 100) == {}
+    assert differences(texts[:-1], theirs, 100, "uproot") == {}
+    assert_needs_fast_reader("tagged.x", 100, "leaf list")
+    for reader in ("fast", "uproot"):
+        monkeypatch.setenv("TAUBR_READER", reader)
+        for text, words in (("whole.ranged", "split level 99"), ("tagged.word", "is text")):
+            with pytest.raises(taubr.TaubrError, match=words):
+                selected(f"{text} > 10")
+        assert selected("lead.Pt() > 10", define={"lead": "tau"}).data_counts == [90]
 
 
 UNUSUAL = """
@@ -203,6 +221,56 @@ rows = [([row.n], list(row.x), list(row.v)) for row in file.Get("t")]
 print(json.dumps(dict(zip("nxv", zip(*rows)))))"""
     theirs = in_root(UNUSUAL % feature, reading)
     assert differences(theirs, theirs, len(theirs["n"])) == {}
+    # An offset map leaves a vector's baskets as they are.
+    refused, words = ("xv", "SetCircular") if "Circular" in feature else ("x", "OffsetMap")
+    assert differences(set(theirs) - set(refused), theirs, len(theirs["n"]), "uproot") == {}
+    for name in refused:
+        assert_needs_fast_reader(name, len(theirs["n"]), words)
+
+
+ODD_LAYOUTS = """
+void make() {
+  for (int feature : {0, 1, 2}) for (int flushed : {0, 1}) {
+    TFile file(Form("f%d_%d.root", feature, flushed), "RECREATE"); TTree tree("t", "");
+    ROOT::TIOFeatures features; features.Set(ROOT::Experimental::EIOFeatures::kGenerateOffsetMap);
+    if (feature == 1) tree.SetIOFeatures(features);
+    if (feature == 2) tree.SetCircular(400);
+    int n; float x[3]; double packed[3]; struct { float a[2], b[2]; } pair; TVector3 point; std::vector<float> v;
+    tree.Branch("n", &n, "n/I", 700); tree.Branch("x", x, "x[n]/F", 900); tree.Branch("v", &v, 900);
+    tree.Branch("packed", packed, "packed[n]/d[0,1024,20]", 900); tree.Branch("one", packed, "one/d[0,1024,20]", 900);
+    tree.Branch("pair", &pair, "a[2]/F:b[2]/F", 900); tree.Branch("point", &point, 900, 0);
+    for (int entry = 0; entry < 1000; ++entry) {
+      n = entry * entry % 7 % 4; v.assign(n, entry); point.SetX(entry);
+      for (int k = 0; k < 3; ++k) x[k] = packed[k] = entry;
+      pair = {{0, 0}, {float(entry), float(entry)}}; tree.Fill();
+    }
+    if (flushed) file.Write(); else file.WriteTObject(&tree);
+  }
+}"""
+
+
+def test_unusual_layouts_are_read_rightly_or_refused():
+    in_root(ODD_LAYOUTS)
+    entry = np.arange(1000)
+    lengths = entry * entry % 7 % 4
+    filled = {"n": [[n] for n in lengths], "pair.b": [[k, k] for k in entry]}
+    filled |= {name: [[k] for k in entry] for name in ("one", "point.fX")}
+    filled |= {name: [[k] * n for k, n in enumerate(lengths)] for name in ("x", "v", "packed")}
+
+    misread, unexplained = [], []
+    for path, reader, name in product(sorted(Path().glob("f*.root")), ("fast", "uproot"), filled):
+        try:
+            with RootFile(str(path), reader=reader) as file:
+                tree = Tree(file, "t")
+                rows = rows_of(evaluate(name, tree.columns(range(tree.entries)), tree.entries))
+            if rows != filled[name][-tree.entries :]:
+                misread.append((path.name, reader, name))
+        except taubr.TaubrError as error:
+            # uproot cannot parse some baskets that were never flushed, and then the file is taken for a bad one.
+            is_flushed = path.stem.endswith("_1")
+            if is_flushed and (path.name.startswith("f0") or isinstance(error, BadFileError)):
+                unexplained.append((path.name, reader, name, str(error)))
+    assert not misread + unexplained, "\n".join(map(str, misread + unexplained))
 
 
 UNCLOSED = """
@@ -224,15 +292,27 @@ void make() {
 }"""
 
 
-def test_files_that_were_never_closed():
+def test_files_that_were_never_closed(monkeypatch):
     counting = """
 files = [ROOT.TFile(f"job{k}.root") for k in range(5)]
 print(json.dumps([file.Get("t").GetEntries("x > 1") for file in files]))"""
     # In the last file, the place that the list gives for the tree has been used again, and ROOT cannot read it.
-    for k, expected in enumerate([*in_root(UNCLOSED, counting), 1500, 1500]):
+    passing = [*in_root(UNCLOSED, counting), 1500, 1500]
+    for k, expected in enumerate(passing):
         result = selected("x > 1", f"job{k}.root")
         assert result.data_counts == [expected]
         assert has_warning(result, f"job{k}.root was never closed. The {2 * expected} entries")
+
+    monkeypatch.setenv("TAUBR_READER", "uproot")
+    with_valid_list = (0, 3, 4)
+    for k, expected in enumerate(passing):
+        if k in with_valid_list:
+            result = selected("x > 1", f"job{k}.root")
+            assert result.data_counts == [expected]
+            assert has_warning(result, f"job{k}.root was never closed")
+        else:
+            content = config(COUNTING, selections={"s": "x > 1"}, data__files=["job0.root", f"job{k}.root"])
+            assert "only taubr's fast reader" in refusal(content, skip_bad_files=True)
 
 
 SHRUNK = """
@@ -284,8 +364,8 @@ void make() {
 def test_rntuples_with_many_pages_and_clusters():
     in_root(NTUPLE)
     entry = np.arange(3000)
-    for path in sorted(Path().glob("n*.root")):
-        with RootFile(str(path)) as file, uproot.open(path) as plain:
+    for path, reader in product(sorted(Path().glob("n*.root")), ("fast", "uproot")):
+        with RootFile(str(path), reader=reader) as file, uproot.open(path) as plain:
             tree, arrays = Tree(file, "t"), plain["t"].arrays()
             assert tree.block("i4", range(3000)).content.tolist() == ((entry % 201 - 100) * 10**7).tolist()
             for name in tree.names():

@@ -38,8 +38,10 @@ def spoil(kind, path="mc_2.root"):
         ("last basket", "damaged"),
     ],
 )
+@pytest.mark.parametrize("reader", ["fast", "uproot"])
 @pytest.mark.usefixtures("small_tasks")
-def test_a_bad_file_is_refused_or_skipped_whole(kind, words):
+def test_a_bad_file_is_refused_or_skipped_whole(kind, words, reader, monkeypatch):
+    monkeypatch.setenv("TAUBR_READER", reader)
     spoil(kind)
     for command in ["run", "check"][: 1 if kind == "last basket" else 2]:
         message = cli(command, saved(BOTH), status=2).stderr

@@ -157,8 +157,11 @@ void make() {
 CUTS = ["x && s == 1", "bdt.s == 2", "n > 2 && near.n < 4", "d == 3 && t.x"]
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
-def test_friends_that_are_saved_in_the_file():
+@pytest.mark.parametrize("reader", ["fast", "uproot"])
+def test_friends_that_are_saved_in_the_file(reader, monkeypatch):
+    monkeypatch.setenv("TAUBR_READER", reader)
     counting = f'file = ROOT.TFile("out/main.root"); print([file.Get("t").GetEntries(cut) for cut in {CUTS}])'
     expected = in_root(SAVED, counting)
     Path("out").rename("moved")

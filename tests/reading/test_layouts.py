@@ -246,8 +246,11 @@ ROOT.RDataFrame(1).Define("charge", "char(-1)").Snapshot("T", "chars.root", ["ch
 """
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
-def test_types_that_uproot_misreads():
+@pytest.mark.parametrize("reader", ["fast", "uproot"])
+def test_types_that_uproot_misreads(reader, monkeypatch):
+    monkeypatch.setenv("TAUBR_READER", reader)
     python("-c", PACKED)
     with RootFile("packed.root") as file, RootFile("chars.root") as chars:
         for name in "abcdef":
@@ -290,6 +293,7 @@ file.Write()
 """
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
 @pytest.mark.usefixtures("small_tasks")
 def test_vectors_split_objects_aliases_and_a_bare_tree_written_by_root(samples):

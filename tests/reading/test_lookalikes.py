@@ -31,6 +31,7 @@ def counting(files):
     return config(COUNTING, data__files=files, selections={"a": "good"})
 
 
+@pytest.mark.slow
 @needs(module="ROOT")
 def test_files_without_a_uuid_are_told_from_copies():
     python("-c", REPRODUCIBLE)

@@ -7,7 +7,7 @@ import taubr
 
 from support import COUNTING, cli, config, has_warning, in_root, needs, saved
 
-pytestmark = needs(module="ROOT")
+pytestmark = [pytest.mark.slow, needs(module="ROOT")]
 
 
 def test_collections_whose_counters_share_a_name():

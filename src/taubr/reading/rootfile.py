@@ -5,50 +5,56 @@ from functools import cached_property
 from typing import Any
 
 from taubr.errors import BadFileError, TaubrError, listed, nearest
-from taubr.reading.fast.compression import inflated
-from taubr.reading.fast.streams import Stream
-from taubr.reading.fast.unclosed import has_no_later_events, is_still_listed_rightly, places_of, recovered_keys
+from taubr.reading.keys import has_no_later_events, listed_keys_are_valid, read_key_names
+from taubr.reading.readers import FastReader, fast_reader_needed, load_fast_reader, requested_reader
 from taubr.reading.storage.locations import beside
 from taubr.reading.storage.opening import open_storage, reading
 from taubr.redaction import shown
 
-TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
-_TAIL_BYTES = 2**19  # these usually hold the list of objects, and the tree's own record
+RNTUPLE_CLASS = "ROOT::RNTuple"
+_TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", RNTUPLE_CLASS)
+
+# A judgement: this much of a file's end usually holds the list of objects and the tree's own record.
+_TAIL_BYTES = 2**19
+_BYTES_PAST_END = 2**10  # enough for the key of a basket that an unclosed file has there
+_FIRST_KEY_BYTES = 2**13  # enough for the key that holds the file's own path
+_HEADER_BYTES = 20  # "root", the version, and where the records begin and end
+_FIRST_LARGE_VERSION = 1_000_000  # ROOT adds this to the version of a file whose positions take 8 bytes
 
 
 class RootFile:
-    def __init__(self, location: str, size: int | None = None) -> None:
-        """`size` is what it was when the file was identified."""
-        import uproot
+    """An open ROOT file, on a disk or a server. Use it in a `with` statement, which closes it.
 
-        self.address = location
-        self.location = shown(location)  # for messages
+    Args:
+        location: The path or URL.
+        size: The size that the file had when it was identified. It lets a small remote file be fetched whole.
+        reader: The value of TAUBR_READER to follow. By default it is this process's own.
+
+    Attributes:
+        location: The path or URL without its secrets, for messages.
+        storage: The file's bytes.
+        was_closed: False if the job that wrote the file did not close it.
+
+    Raises:
+        BadFileError: The file is absent, truncated or not a ROOT file.
+    """
+
+    def __init__(self, location: str, size: int | None = None, reader: str | None = None) -> None:
+        self._location_with_secrets = location
+        self.location = shown(location)
+        self._requested_reader = requested_reader() if reader is None else reader
+        self._uproot_files: list[Any] = []  # kept, as each closes the storage when it is garbage collected
         with reading(location):
             self.storage = open_storage(location, size)
             try:
-                self.storage.expect((max(self._end() - _TAIL_BYTES, 0), _TAIL_BYTES + 2**10))
-                self._directory = uproot.open(self.storage, use_threads=False, object_cache=None, array_cache=None)
-                self.in_uproot = self._directory.file
-                has_list = bool(self._directory.fSeekKeys)
-                self.was_closed = has_list and has_no_later_events(self.storage, self.in_uproot)
-                is_listed = self.was_closed or (has_list and is_still_listed_rightly(self.storage, self._directory))
-                self._recovered = None if is_listed else recovered_keys(self.storage, self.in_uproot)
+                tail_start = max(self._declared_size() - _TAIL_BYTES, 0)
+                self.storage.expect((tail_start, _TAIL_BYTES + _BYTES_PAST_END))
+                self._directory = self._open_in_uproot()
+                self.was_closed = self._has_key_list() and has_no_later_events(self.storage, self._directory.file)
+                self._recovered_keys = self._recover_keys_if_needed()
             except BaseException:
                 self.storage.close()
                 raise
-
-    def _end(self) -> int:
-        """As the header gives it. The file may be longer."""
-        header = self.storage.read(20)
-        if len(header) < 20 or header[:4] != b"root":
-            raise BadFileError(f"{self.location} is not a ROOT file. Check the path, or narrow the glob.")
-        is_large = struct.unpack_from(">i", header, 4)[0] >= 1_000_000
-        (end,) = struct.unpack_from(">q" if is_large else ">i", header, 12)
-        if end > self.storage.size:
-            raise BadFileError(
-                f"{self.location} is truncated: it has {self.storage.size} of {end} bytes. Copy it again."
-            )
-        return int(end)
 
     def __enter__(self) -> "RootFile":
         return self
@@ -56,58 +62,130 @@ class RootFile:
     def __exit__(self, *_: object) -> None:
         self.storage.close()
 
+    def _declared_size(self) -> int:
+        """Return the size that the header gives, and refuse a file that is shorter. The file may be longer."""
+        header = self.storage.read(_HEADER_BYTES)
+        if len(header) < _HEADER_BYTES or header[:4] != b"root":
+            raise BadFileError(f"{self.location} is not a ROOT file. Check the path, or narrow the glob.")
+
+        (version,) = struct.unpack_from(">i", header, 4)
+        position_layout = ">q" if version >= _FIRST_LARGE_VERSION else ">i"
+        (declared_size,) = struct.unpack_from(position_layout, header, 12)
+        if declared_size > self.storage.size:
+            raise BadFileError(
+                f"{self.location} is truncated: it has {self.storage.size} of {declared_size} bytes. Copy it again."
+            )
+        return int(declared_size)
+
+    def _open_in_uproot(self, **options: Any) -> Any:
+        """Return uproot's top directory of the file, without threads or caches."""
+        import uproot
+
+        directory = uproot.open(self.storage, use_threads=False, object_cache=None, array_cache=None, **options)
+        self._uproot_files.append(directory.file)
+        return directory
+
+    def _has_key_list(self) -> bool:
+        """Return whether a list of the file's objects was ever written."""
+        return bool(self._directory.fSeekKeys)
+
+    def _recover_keys_if_needed(self) -> dict[str, Any] | None:
+        """Return the keys by path, from a search of the whole file, or None if the file's own list will do."""
+        if self.was_closed:
+            return None
+        if self._has_key_list() and listed_keys_are_valid(self.storage, self._directory):
+            return None
+        if self.fast_reader is None:
+            raise fast_reader_needed(
+                problem=f"{self.location} was never closed and has no valid list of its objects",
+                remedy="Write a closed copy, as with: hadd new.root old.root",
+            )
+        return self.fast_reader.recover_keys(self._directory.file, self.storage)
+
+    @property
+    def fast_reader(self) -> FastReader | None:
+        """The fast reader, or None if this file is to be read through uproot's public interface alone."""
+        return load_fast_reader(self._requested_reader)
+
     @cached_property
     def classes(self) -> dict[str, str]:
         """The class of every object, by its path without a cycle."""
-        if self._recovered is not None:
-            return {path: key.fClassName for path, key in self._recovered.items()}
+        if self._recovered_keys is not None:
+            return {path: key.fClassName for path, key in self._recovered_keys.items()}
         with reading(self.location):
             return dict(self._directory.classnames(recursive=True, cycle=False))
 
     def key(self, name: str) -> Any:
-        """Of the latest cycle of an object."""
-        if self._recovered is not None:
-            return self._recovered[name.strip("/")]
-        *folders, leaf = name.strip("/").split("/")
-        directory = self._directory
-        for folder in folders:
-            directory = directory.key(folder).get()
-        return directory.key(leaf)
+        """Return uproot's key of the latest cycle of an object."""
+        if self._recovered_keys is not None:
+            return self._recovered_keys[name.strip("/")]
+        return _find_key(self._directory, name)
 
     def get(self, name: str) -> Any:
+        """Return the latest cycle of an object, as uproot reads it."""
         with reading(self.location):
             return self.key(name).get()
 
-    def record(self, name: str) -> Stream:
-        """An object's bytes, inflated."""
-        key = self.key(name)
-        (payload,) = self.storage.read_ranges([(key.fSeekKey + key.fKeylen, key.fNbytes - key.fKeylen)])
-        return Stream(inflated(payload, key.fObjlen), key.fKeylen)
+    def get_with_options(self, name: str, **options: Any) -> Any:
+        """Return a listed object as uproot reads it under further options of `uproot.open`.
+
+        Unlike `get`, this lets uproot's own exceptions through.
+        """
+        directory = self._open_in_uproot(**options)
+        return _find_key(directory, name).get()
 
     def locate(self, path: str) -> str:
-        """The location of a file that this one names."""
+        """Return the location of a file that this one names, as a chain or a tree with friends does."""
         with reading(self.location):
-            record = Stream(memoryview(self.storage.read_range(self.in_uproot.fBEGIN, 2**13)), 0)
-            places_of(record)
-            _, written_as = record.text(), record.text()  # the class and the name
-        return beside(self.address, path, written_as)
+            first_key = self.storage.read_range(self._directory.file.fBEGIN, _FIRST_KEY_BYTES)
+            _, path_when_written = read_key_names(first_key)
+        return beside(self._location_with_secrets, path, path_when_written)
 
     def trees(self) -> list[str]:
-        return [name for name, kind in self.classes.items() if kind in TREE_CLASSES]
+        """Return the paths of the file's TTrees and RNTuples."""
+        return [name for name, class_name in self.classes.items() if class_name in _TREE_CLASSES]
 
     def find_tree(self, name: str | None, besides: tuple[str, ...] = ()) -> str:
-        """The tree that is named, or else the only one that is not among `besides`."""
+        """Return the path of the tree that is named, or else of the only tree.
+
+        Args:
+            name: The tree that the config names, if it names one.
+            besides: Trees that serve another purpose. They are passed over, unless the file has no others.
+
+        Raises:
+            BadFileError: The file has no tree, or none of that name.
+            TaubrError: No tree is named and there are several, or the file holds a chain.
+        """
         trees = self.trees()
-        if not trees and "TChain" in self.classes.values():
-            raise TaubrError(f"{self.location} holds a chain of other files, where a tree is needed. List those files.")
         if not trees:
-            held = f"only {listed(self.classes)}" if self.classes else "nothing; was the job that wrote it killed?"
-            raise BadFileError(f"{self.location} has no TTree or RNTuple. It holds {held}")
-        if name is None:
-            others = [tree for tree in trees if tree not in besides] or trees
-            if len(others) > 1:
-                raise TaubrError(f"{self.location} has several trees: {listed(others)}. Choose one with `tree`.")
-            return others[0]
-        if name.strip("/") not in trees:
-            raise BadFileError(f"{self.location} has no tree {name!r}. {nearest(name, trees)}")
-        return name.strip("/")
+            raise self._no_tree_error()
+
+        if name is not None:
+            path = name.strip("/")
+            if path not in trees:
+                raise BadFileError(f"{self.location} has no tree {name!r}. {nearest(name, trees)}")
+            return path
+
+        candidates = [tree for tree in trees if tree not in besides]
+        if not candidates:
+            candidates = trees
+        if len(candidates) > 1:
+            raise TaubrError(f"{self.location} has several trees: {listed(candidates)}. Choose one with `tree`.")
+        return candidates[0]
+
+    def _no_tree_error(self) -> TaubrError:
+        """Return the error that says what the file holds in place of a tree."""
+        if "TChain" in self.classes.values():
+            return TaubrError(
+                f"{self.location} holds a chain of other files, where a tree is needed. List those files."
+            )
+        contents = f"only {listed(self.classes)}" if self.classes else "nothing; was the job that wrote it killed?"
+        return BadFileError(f"{self.location} has no TTree or RNTuple. It holds {contents}")
+
+
+def _find_key(directory: Any, name: str) -> Any:
+    """Return the key at a path below one of uproot's directories, going down one folder at a time."""
+    *folders, object_name = name.strip("/").split("/")
+    for folder in folders:
+        directory = directory.key(folder).get()
+    return directory.key(object_name)

@@ -1,7 +1,9 @@
-"""The bytes of a branch's entries -> numbers, for leaves, vectors and vectors of vectors."""
+"""Decoding the bytes of a branch's entries, for leaves, leaf lists, vectors and vectors of vectors.
+
+All the entries are decoded together by numpy. No loop here is over entries.
+"""
 
 import math
-import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,174 +12,252 @@ import numpy as np
 
 from taubr.errors import TaubrError
 from taubr.expressions.columns import Array
-from taubr.reading.trees.arrays import refuse_depth
+from taubr.reading.trees.arrays import NUMBER_KINDS, refuse_deep_lists
 from taubr.reading.trees.blocks import Block
+from taubr.reading.trees.leaves import Leaf, choose_leaf, plain_leaves
 
-_VECTOR_HEADER = 6  # the length in bytes and the version, before the number of items
-_TEXT = "the length of the text"
-_LEAF_TYPES = {"O": "?", "B": "i1", "S": "i2", "I": "i4", "L": "i8", "G": "i8", "F": "f4", "D": "f8"}
+_VECTOR_HEADER_BYTES = 6  # the length in bytes and the version, before the number of items
+_LENGTH_BYTES = 4  # of a vector's number of items
+_UNNAMED_COUNTER = ""  # for a vector, whose length varies though no leaf counts it
 
 
-class Entries(NamedTuple):
+class EntryBytes(NamedTuple):
+    """The bytes of consecutive entries.
+
+    Attributes:
+        data: The entries, one after another.
+        entries: Their number.
+        sizes: The bytes of each entry, or None if the baskets do not record them. Shape (entries,).
+        read_counter: Given the number of entries, returns the values of the branch that counts this one. It is used
+            where the sizes are needed and not recorded.
+    """
+
     data: Any
-    number: int
-    sizes: Array | None  # in bytes, where the basket records them
-    counts: Callable[[int], Array]  # where it does not: the counting branch's values, for this many entries
+    entries: int
+    sizes: Array | None
+    read_counter: Callable[[int], Array]
 
 
-class Leaf(NamedTuple):
-    """As in `p4[n][4]/D`, whose counter is n and whose shape is (4,)."""
-
-    name: str
-    dtype: np.dtype[Any]
-    counter: str | None
-    shape: tuple[int, ...]
-
-    @property
-    def size(self) -> int:
-        return self.dtype.itemsize * math.prod(self.shape)
+Decoder = Callable[[EntryBytes], Block]
 
 
-Decoder = Callable[[Entries], Block]
+def choose_decoder(branch: Any, interpretation: Any, members: tuple[str, ...]) -> Decoder | None:
+    """Return the function that decodes a branch's entries, or None if that is left to uproot.
 
-
-def decoder_for(branch: Any, interpretation: Any, members: tuple[str, ...]) -> Decoder | None:
-    """None for what is left to uproot. The member of a plain branch is one of its leaves."""
-    import uproot
-
-    if leaves := plain_leaves(branch):
-        wanted = next((leaf for leaf in leaves if (leaf.name,) == members), leaves[-1])
-        if wanted.counter == _TEXT:
-            name = ".".join([branch.name, *members])
-            raise TaubrError(
-                f"{name!r} is text, or follows text in a leaf list. Only the numbers before that can be used."
-            )
-        refuse_depth(wanted.name, len(wanted.shape) + (wanted.counter is not None))
-        return partial(_array, wanted, 0) if len(leaves) == 1 else partial(_from_leaf_list, leaves, wanted)
+    Args:
+        branch: uproot's TBranch.
+        interpretation: uproot's interpretation of it.
+        members: The leaf to take from a leaf list, or the members to take from an object.
+    """
+    leaves = plain_leaves(branch)
+    if leaves:
+        leaf = choose_leaf(branch.name, leaves, members)
+        if len(leaves) == 1:
+            return partial(_decode_numbers, leaf=leaf, header_bytes=0)
+        return partial(_decode_leaf_in_list, leaves=leaves, wanted=leaf)
     if members:
         return None
-    content, header, counter = interpretation, 0, None
-    if type(content) is uproot.AsJagged:
-        content, header, counter = content.content, int(content.header_bytes), ""
-    if type(content) is uproot.AsDtype and content.from_dtype.base.kind in "biuf":
-        leaf = Leaf(branch.name, content.from_dtype.base, counter, content.from_dtype.shape)
-        refuse_depth(leaf.name, len(leaf.shape) + (counter is not None))
-        return partial(_array, leaf, header)
-    outer: Any = content.model if type(content) is uproot.AsObjects and branch.top_level else None
-    vector = uproot.containers.AsVector
-    if type(outer) is vector and outer.header and type(outer.values) is vector and not outer.values.header:
-        dtype = outer.values.values
-        return partial(_vectors_of_vectors, dtype) if isinstance(dtype, np.dtype) and dtype.kind in "biuf" else None
-    return None
+
+    decoder = _decoder_of_numbers(branch, interpretation)
+    if decoder is None:
+        decoder = _decoder_of_nested_vectors(branch, interpretation)
+    return decoder
 
 
-def plain_leaves(branch: Any) -> list[Leaf]:
-    """The leaves of a branch that was made from a list such as `n/I:hits[n]/F`, if all are plain numbers."""
-    found: list[Leaf] = []
-    for leaf in branch.member("fLeaves"):
-        if leaf.classname == "TLeafC" and found:  # the rest of the entry is taken as one array of bytes
-            return [*found, Leaf(leaf.member("fName"), np.dtype("S1"), _TEXT, ())]
-        code = _LEAF_TYPES.get(leaf.classname.removeprefix("TLeaf"))
-        if code is None:
-            return []
-        dtype = np.dtype(">" + (code.replace("i", "u") if leaf.member("fIsUnsigned") else code))
-        counter = leaf.member("fLeafCount")
-        bounds = re.findall(r"\[([^\]]*)\]", leaf.member("fTitle"))[counter is not None :]
-        shape = tuple(int(bound) for bound in bounds if bound.isdecimal())
-        if len(shape) != len(bounds) or math.prod(shape) != leaf.member("fLen"):
-            return []
-        found.append(Leaf(leaf.member("fName"), dtype, None if counter is None else counter.member("fName"), shape))
-    return found
+def _decoder_of_numbers(branch: Any, interpretation: Any) -> Decoder | None:
+    """Return the decoder of a number, an array or a vector of numbers, or None for anything else."""
+    import uproot
+
+    # Types are compared exactly, as uproot's subclasses of these mean other layouts.
+    if type(interpretation) is uproot.AsJagged:
+        items = interpretation.content
+        header_bytes = int(interpretation.header_bytes)
+        counter = _UNNAMED_COUNTER
+    else:
+        items = interpretation
+        header_bytes = 0
+        counter = None
+    if type(items) is not uproot.AsDtype or items.from_dtype.base.kind not in NUMBER_KINDS:
+        return None
+
+    leaf = Leaf(name=branch.name, dtype=items.from_dtype.base, counter=counter, shape=items.from_dtype.shape)
+    refuse_deep_lists(leaf.name, leaf.dimensions)
+    return partial(_decode_numbers, leaf=leaf, header_bytes=header_bytes)
 
 
-def _block(leaf: Leaf, content: Array, entries: int, counts: Array | None) -> Block:
-    levels, items = ([], entries) if counts is None else ([counts], len(content) // math.prod(leaf.shape))
-    for length in leaf.shape:
-        levels.append(np.full(items, length, np.int32))
-        items *= length
-    if items != len(content):
-        raise ValueError("a basket does not hold a whole number of entries")
-    return Block(content, *levels)
+def _decoder_of_nested_vectors(branch: Any, interpretation: Any) -> Decoder | None:
+    """Return the decoder of a top-level vector of vectors of numbers, or None for anything else."""
+    import uproot
+
+    if type(interpretation) is not uproot.AsObjects or not branch.top_level:
+        return None
+    outer = interpretation.model
+    if type(outer) is not uproot.containers.AsVector or not outer.header:
+        return None
+    inner = outer.values
+    if type(inner) is not uproot.containers.AsVector or inner.header:
+        return None
+    if not isinstance(inner.values, np.dtype) or inner.values.kind not in NUMBER_KINDS:
+        return None
+    return partial(_decode_nested_vectors, dtype=inner.values)
 
 
-def _array(leaf: Leaf, header: int, entries: Entries) -> Block:
-    """Each entry is `header` bytes and then numbers."""
+def _decode_numbers(raw: EntryBytes, leaf: Leaf, header_bytes: int) -> Block:
+    """Decode entries that each hold `header_bytes` of no interest, and then the numbers of one leaf."""
+    entries = raw.entries
     if leaf.counter is None:
-        return _block(leaf, np.frombuffer(entries.data, leaf.dtype), entries.number, None)
-    if entries.sizes is None and not header:
-        return _block(leaf, np.frombuffer(entries.data, leaf.dtype), entries.number, entries.counts(entries.number))
-    sizes = _sizes(entries)
-    if not header:
-        counts = sizes // leaf.size if leaf.size > 1 else sizes
-        return _block(leaf, np.frombuffer(entries.data, leaf.dtype), entries.number, counts)
-    counts = (sizes - header) // leaf.size
-    content = _runs(entries.data, leaf.dtype, _starts(sizes) + header, counts * math.prod(leaf.shape))
-    return _block(leaf, content, entries.number, counts)
+        content = np.frombuffer(raw.data, leaf.dtype)
+        return _shaped_block(leaf, content, entries, counts=None)
 
-
-def _sizes(entries: Entries) -> Array:
-    if entries.sizes is None:
-        raise ValueError("a basket does not tell where its entries begin")
-    return entries.sizes
-
-
-def _starts(lengths: Array) -> Array:
-    starts: Array = np.cumsum(lengths, dtype=np.intp) - lengths
-    return starts
-
-
-def _at_every_byte(data: Any, dtype: np.dtype[Any]) -> Array:
-    return np.ndarray(max(len(data) - dtype.itemsize + 1, 0), dtype, data, strides=(1,))
-
-
-def _runs(data: Any, dtype: np.dtype[Any], starts: Array, lengths: Array) -> Array:
-    """From each start, that many numbers: (starts [10, 30], lengths [2, 1]) takes 4-byte ones at 10, 14 and 30."""
-    positions = np.repeat(starts - _starts(lengths) * dtype.itemsize, lengths)
-    positions += np.arange(0, len(positions) * dtype.itemsize, dtype.itemsize)
-    values: Array = _at_every_byte(data, dtype)[positions]
-    return values
-
-
-def _from_leaf_list(leaves: list[Leaf], wanted: Leaf, entries: Entries) -> Block:
-    """Each entry holds the leaves one after another. All entries are stepped through together."""
-    fixed = sum(leaf.size for leaf in leaves if leaf.counter is None)
-    sizes = _sizes(entries) if any(leaf.counter for leaf in leaves) else np.full(entries.number, fixed)
-    position, counters = _starts(sizes), dict[str | None, Array]()
-    outside = {leaf.counter for leaf in leaves} - {None, *(leaf.name for leaf in leaves)}
-    if len(outside) == 1 and all(leaf.counter in (None, *outside) for leaf in leaves):
-        counters[outside.pop()] = (sizes - fixed) // sum(leaf.size for leaf in leaves if leaf.counter)
-    elif outside:
-        raise TaubrError(
-            f"{wanted.name!r} is in a leaf list whose arrays have several counters, and one of them is in another "
-            "branch. Give each array a branch of its own."
+    if header_bytes:
+        sizes = _required_sizes(raw)
+        counts = (sizes - header_bytes) // leaf.item_bytes  # (entries,)
+        content = _gather_runs(
+            raw.data,
+            leaf.dtype,
+            starts=_starts(sizes) + header_bytes,
+            lengths=counts * math.prod(leaf.shape),
         )
+        return _shaped_block(leaf, content, entries, counts)
+
+    content = np.frombuffer(raw.data, leaf.dtype)
+    if raw.sizes is None:
+        counts = raw.read_counter(entries)
+    elif leaf.item_bytes > 1:
+        counts = raw.sizes // leaf.item_bytes
+    else:
+        counts = raw.sizes
+    return _shaped_block(leaf, content, entries, counts)
+
+
+def _decode_leaf_in_list(raw: EntryBytes, leaves: list[Leaf], wanted: Leaf) -> Block:
+    """Decode one leaf from entries that each hold all the leaves, one after another."""
+    entries = raw.entries
+    fixed_bytes = sum(leaf.item_bytes for leaf in leaves if leaf.counter is None)
+    counter_names = {leaf.counter for leaf in leaves if leaf.counter is not None}
+    sizes = _required_sizes(raw) if counter_names else np.full(entries, fixed_bytes)
+    counts_by_counter = _counts_from_sizes(leaves, wanted, varying_bytes=sizes - fixed_bytes)
+
+    positions = _starts(sizes)  # of the present leaf in each entry, (entries,)
     for leaf in leaves:
-        counts = counters[leaf.counter] if leaf.counter else None
+        counts = None if leaf.counter is None else counts_by_counter[leaf.counter]
         if leaf is wanted:
-            lengths = math.prod(leaf.shape) * (np.ones(entries.number, np.intp) if counts is None else counts)
-            block = _block(leaf, _runs(entries.data, leaf.dtype, position, lengths), entries.number, counts)
-        if any(other.counter == leaf.name for other in leaves):
-            counters[leaf.name] = _at_every_byte(entries.data, leaf.dtype)[position].astype(np.intp)
-        position = position + leaf.size * (1 if counts is None else counts)
-    if not np.array_equal(position, np.cumsum(sizes)) or position[-1] != len(entries.data):
+            items = np.ones(entries, np.intp) if counts is None else counts
+            content = _gather_runs(raw.data, leaf.dtype, positions, lengths=math.prod(leaf.shape) * items)
+            block = _shaped_block(leaf, content, entries, counts)
+        if leaf.name in counter_names:
+            counter_values = _number_at_every_byte(raw.data, leaf.dtype)[positions]
+            counts_by_counter[leaf.name] = counter_values.astype(np.intp)
+        leaf_bytes = leaf.item_bytes if counts is None else leaf.item_bytes * counts
+        positions = positions + leaf_bytes
+
+    if not np.array_equal(positions, np.cumsum(sizes)) or positions[-1] != len(raw.data):
         raise ValueError("a basket's entries do not fit its leaves")
     return block
 
 
-def _vectors_of_vectors(dtype: np.dtype[Any], entries: Entries) -> Block:
-    """An entry is a header, the number of vectors, and then each vector's length and numbers."""
-    sizes, words = _sizes(entries), _at_every_byte(entries.data, np.dtype(">i4"))
-    position = _starts(sizes) + _VECTOR_HEADER + 4
-    counts = words[position - 4].astype(np.intp)
-    if ((counts < 0) | (4 * counts > sizes)).any():
+def _counts_from_sizes(leaves: list[Leaf], wanted: Leaf, varying_bytes: Array) -> dict[str, Array]:
+    """Return the values of a counter that lies in another branch, by its name, or nothing if no counter does.
+
+    They follow from the entries' sizes, provided that it is the only counter of the leaf list.
+
+    Args:
+        leaves: The leaf list.
+        wanted: The leaf that is being read, for the message.
+        varying_bytes: The bytes that the counted leaves take in each entry. Shape (entries,).
+    """
+    counter_names = {leaf.counter for leaf in leaves if leaf.counter is not None}
+    if counter_names <= {leaf.name for leaf in leaves}:
+        return {}
+    if len(counter_names) > 1:
+        raise TaubrError(
+            f"{wanted.name!r} is in a leaf list whose arrays have several counters, and one of them is in another "
+            "branch. Give each array a branch of its own."
+        )
+    bytes_per_count = sum(leaf.item_bytes for leaf in leaves if leaf.counter is not None)
+    return {counter_names.pop(): varying_bytes // bytes_per_count}
+
+
+def _decode_nested_vectors(raw: EntryBytes, dtype: np.dtype[Any]) -> Block:
+    """Decode entries that each hold a header, the number of vectors, and then each vector's length and numbers."""
+    sizes = _required_sizes(raw)
+    integer_at = _number_at_every_byte(raw.data, np.dtype(">i4"))
+    positions = _starts(sizes) + _VECTOR_HEADER_BYTES  # of the next byte to read in each entry, (entries,)
+    counts = integer_at[positions].astype(np.intp)  # (entries,)
+    positions += _LENGTH_BYTES
+    if ((counts < 0) | (_LENGTH_BYTES * counts > sizes)).any():
         raise ValueError("a basket's entries do not fit its vectors")
-    first, rows = _starts(counts), np.arange(entries.number)
-    starts, lengths = np.empty((2, counts.sum()), np.intp)
+
+    first_vectors = _starts(counts)  # the number of each entry's first vector, (entries,)
+    vector_starts = np.empty(counts.sum(), np.intp)  # (vectors,)
+    vector_lengths = np.empty_like(vector_starts)
+    rows = np.arange(raw.entries)
     for k in range(counts.max()):  # the k-th vector of all the entries that have one
         rows = rows[counts[rows] > k]
-        starts[first[rows] + k] = position[rows] + 4
-        lengths[first[rows] + k] = length = words[position[rows]]
-        position[rows] += 4 + length * dtype.itemsize
-    if not np.array_equal(position, np.cumsum(sizes)):
+        vectors = first_vectors[rows] + k
+        lengths = integer_at[positions[rows]]
+        vector_starts[vectors] = positions[rows] + _LENGTH_BYTES
+        vector_lengths[vectors] = lengths
+        positions[rows] += _LENGTH_BYTES + lengths * dtype.itemsize
+
+    if not np.array_equal(positions, np.cumsum(sizes)):
         raise ValueError("a basket's entries do not fit its vectors")
-    return Block(_runs(entries.data, dtype, starts, lengths), counts, lengths)
+    content = _gather_runs(raw.data, dtype, vector_starts, vector_lengths)
+    return Block(content, counts, vector_lengths)
+
+
+def _shaped_block(leaf: Leaf, content: Array, entries: int, counts: Array | None) -> Block:
+    """Return a leaf's numbers as a block, in which each fixed dimension is a level of equally long lists.
+
+    Args:
+        leaf: What the numbers are.
+        content: The numbers of all entries. Shape (numbers,).
+        entries: The number of entries.
+        counts: The items in each entry, or None if the leaf has no counter. Shape (entries,).
+    """
+    if counts is None:
+        counts_by_depth = []
+        items = entries
+    else:
+        counts_by_depth = [counts]
+        items = len(content) // math.prod(leaf.shape)
+    for length in leaf.shape:
+        counts_by_depth.append(np.full(items, length, np.int32))
+        items *= length
+    if items != len(content):
+        raise ValueError("a basket does not hold a whole number of entries")
+    return Block(content, *counts_by_depth)
+
+
+def _required_sizes(raw: EntryBytes) -> Array:
+    """Return the entries' sizes, for a layout that cannot be decoded without them."""
+    if raw.sizes is None:
+        raise ValueError("a basket does not tell where its entries begin")
+    return raw.sizes
+
+
+def _starts(lengths: Array) -> Array:
+    """Return where each of consecutive pieces starts: the lengths [2, 3, 1] give [0, 2, 5]."""
+    starts: Array = np.cumsum(lengths, dtype=np.intp) - lengths
+    return starts
+
+
+def _number_at_every_byte(data: Any, dtype: np.dtype[Any]) -> Array:
+    """Return a view whose element i is the number that starts at byte i, so that numbers need not be aligned."""
+    length = max(len(data) - dtype.itemsize + 1, 0)
+    return np.ndarray(length, dtype, data, strides=(1,))
+
+
+def _gather_runs(data: Any, dtype: np.dtype[Any], starts: Array, lengths: Array) -> Array:
+    """Return the numbers of several runs as one array. Run i has `lengths[i]` numbers, from byte `starts[i]` on.
+
+    >>> data = bytes([0, 7, 8, 0, 0, 9])
+    >>> _gather_runs(data, np.dtype("u1"), starts=np.array([1, 5]), lengths=np.array([2, 1])).tolist()
+    [7, 8, 9]
+    """
+    # A number's byte is where it would be if the runs had no gaps, plus all the gaps before its run.
+    gap_bytes = starts - _starts(lengths) * dtype.itemsize  # (runs,)
+    positions = np.repeat(gap_bytes, lengths)  # (numbers,)
+    positions += np.arange(0, len(positions) * dtype.itemsize, dtype.itemsize)
+    numbers: Array = _number_at_every_byte(data, dtype)[positions]
+    return numbers

@@ -1,24 +1,27 @@
-"""Awkward and numpy arrays -> flat contents with counts."""
+"""Turning awkward and numpy arrays into flat blocks, and reading arrays in memory as if they were a tree."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from taubr.errors import TaubrError, nearest
 from taubr.expressions.columns import Column
-from taubr.reading.trees.blocks import Block, Layouts
+from taubr.reading.trees.blocks import Block, SharedLayouts
+
+NUMBER_KINDS = "biuf"  # numpy's codes for booleans, signed and unsigned integers, and floats
 
 
-def refuse_depth(name: str, dimensions: int) -> None:
+def refuse_deep_lists(name: str, dimensions: int) -> None:
+    """Raise a TaubrError if one entry has more dimensions than a list of lists."""
     if dimensions > 2:
         raise TaubrError(f"{name!r} has {dimensions} dimensions, and at most two can be used. Store it with fewer.")
 
 
 def has_members(form: Any, members: tuple[str, ...]) -> bool:
-    """Whether the objects of an awkward form have the first member, that has the second, and so on."""
+    """Return whether the objects of an awkward form have the first member, which has the second, and so on."""
     for member in members:
-        while not form.is_record and hasattr(form, "content"):
+        while not form.is_record and hasattr(form, "content"):  # look inside lists and optional values
             form = form.content
         if not form.is_record or member not in form.fields:
             return False
@@ -27,76 +30,130 @@ def has_members(form: Any, members: tuple[str, ...]) -> bool:
 
 
 def to_block(array: Any, name: str, members: tuple[str, ...] = ()) -> Block:
-    """None becomes NaN, or an empty list."""
+    """Return an array as a block. A missing number becomes NaN, and a missing list an empty one.
+
+    Args:
+        array: Anything that `awkward.Array` takes, with one row an entry.
+        name: The name that the user wrote, for messages.
+        members: The members to take from each object, from the outermost in.
+
+    Raises:
+        TaubrError: A member is absent, or what remains is not numbers in at most two dimensions.
+    """
     import awkward as ak
 
     if isinstance(array, np.ndarray):  # awkward takes only the machine's byte order
         array = array.astype(array.dtype.newbyteorder("="), copy=False)
     array = ak.Array(array)
+
     for member in members:
         if member not in array.fields:
             raise TaubrError(f"there is no member {member!r} in {name!r}. {nearest(member, array.fields)}")
         array = array[member]
     if array.fields:
         raise TaubrError(f"{name!r} is an object. Name one of its members, as in {name}.{array.fields[0]}.")
-    refuse_depth(name, array.ndim - 1)
-    levels = []
+    refuse_deep_lists(name, array.ndim - 1)
+
+    counts_by_depth = []
     while array.ndim > 1:
-        levels.append(np.asarray(ak.to_numpy(ak.fill_none(ak.num(array, axis=1), 0))))
+        counts = ak.fill_none(ak.num(array, axis=1), 0)
+        counts_by_depth.append(np.asarray(ak.to_numpy(counts)))
         array = ak.flatten(array, axis=1)
+
     content = ak.to_numpy(array)
-    if content.dtype.kind not in "biuf":
+    if content.dtype.kind not in NUMBER_KINDS:
         raise TaubrError(f"{name!r} does not hold numbers, and only numbers can be used.")
     if np.ma.is_masked(content):
         content = content.astype(np.float64).filled(np.nan)
-    return Block(np.asarray(content), *levels)
+    return Block(np.asarray(content), *counts_by_depth)
+
+
+class _FieldPath(NamedTuple):
+    """A top-level field of the arrays, and the members to take from it."""
+
+    field: str
+    members: tuple[str, ...]
 
 
 class ArraysInMemory:
-    """A record array, or a mapping of names to arrays, read as a tree would be."""
+    """An awkward record array, or a mapping of names to arrays, that is read as a tree would be.
+
+    Attributes:
+        entries: The number of rows.
+        aliases: Always empty, as only a TTree has aliases.
+    """
 
     def __init__(self, arrays: Any) -> None:
-        if not isinstance(arrays, Mapping) and not getattr(arrays, "fields", None):
+        self._fields: list[str]
+        if isinstance(arrays, Mapping):
+            self._fields = list(arrays)
+            first_array = next(iter(arrays.values()), ())
+            self.entries = len(first_array)
+        elif getattr(arrays, "fields", None):
+            self._fields = list(arrays.fields)
+            self.entries = len(arrays)
+        else:
             raise TaubrError("the events must be an awkward record array, or a dict of arrays by branch name.")
-        self._arrays = arrays
-        self._fields: list[str] = list(arrays if isinstance(arrays, Mapping) else arrays.fields)
-        self.entries = len(next(iter(arrays.values()), ()) if isinstance(arrays, Mapping) else arrays)
         self.aliases: dict[str, str] = {}
-        self._layouts = Layouts()
+        self._arrays = arrays
+        self._layouts = SharedLayouts()
 
-    def _locate(self, name: str) -> tuple[str, tuple[str, ...]] | None:
+    def _field_path(self, name: str) -> _FieldPath | None:
+        """Return where the arrays hold a name, or None if they do not."""
         if name in self._fields:
-            return name, ()
-        # NanoEvents holds Tau_pt as Tau.pt.
+            return _FieldPath(name, ())
+
+        # coffea's NanoEvents holds Tau_pt as Tau.pt.
         for field, *members in (name.split("."), name.split("_", 1)):
-            form = (
-                getattr(getattr(self._arrays[field], "layout", None), "form", None) if field in self._fields else None
-            )
+            if field not in self._fields:
+                continue
+            layout = getattr(self._arrays[field], "layout", None)
+            form = getattr(layout, "form", None)  # None unless it is an awkward array
             if form is not None and has_members(form, tuple(members)):
-                return field, tuple(members)
+                return _FieldPath(field, tuple(members))
         return None
 
-    def _counted_by(self, name: str) -> Any:
-        """NanoEvents has no nTau, which is the length of Tau."""
-        collection: Any = self._arrays[name[1:]] if name.startswith("n") and name[1:] in self._fields else None
-        return collection if getattr(collection, "fields", None) and collection.ndim == 2 else None
+    def _counted_collection(self, name: str) -> Any:
+        """Return the collection Tau for the name nTau, which NanoEvents leaves out. Return None for other names."""
+        if not name.startswith("n") or name[1:] not in self._fields:
+            return None
+        collection = self._arrays[name[1:]]
+        if getattr(collection, "fields", None) and collection.ndim == 2:
+            return collection
+        return None
 
     def find(self, name: str) -> Hashable:
-        return self._locate(name) or (None if self._counted_by(name) is None else name)
+        """Return a value that is the same for all the names of one array, or None if there is no such array."""
+        path = self._field_path(name)
+        if path is not None:
+            return path
+        if self._counted_collection(name) is not None:
+            return name
+        return None
 
     def has(self, name: str) -> bool:
+        """Return whether the name can be read."""
         return self.find(name) is not None
 
     def absence(self, name: str) -> str:
-        members = [f"{field}.{part}" for field in self._fields for part in getattr(self._arrays[field], "fields", ())]
-        return f"the arrays have no field {name!r}. {nearest(name, self._fields + members)}"
+        """Return the message for a name that the arrays do not have."""
+        known_names = list(self._fields)
+        for field in self._fields:
+            members = getattr(self._arrays[field], "fields", ())
+            known_names += [f"{field}.{member}" for member in members]
+        return f"the arrays have no field {name!r}. {nearest(name, known_names)}"
 
     def read(self, name: str) -> Column:
+        """Return all the rows of a name that the arrays have."""
         import awkward as ak
 
-        place = self._locate(name)
-        array, members = (self._arrays[place[0]], place[1]) if place else (ak.num(self._counted_by(name), axis=1), ())
-        block = to_block(array, name, members)
+        path = self._field_path(name)
+        if path is None:
+            lengths = ak.num(self._counted_collection(name), axis=1)
+            block = to_block(lengths, name)
+        else:
+            block = to_block(self._arrays[path.field], name, path.members)
+
         if len(block) != self.entries:
             raise TaubrError(f"{name!r} has {len(block)} rows and others have {self.entries}. Give equal lengths.")
         return self._layouts.column(block, name)

@@ -1,76 +1,123 @@
-"""One of a sample's files with those of its friends: as it was found, and open."""
+"""One of a sample's files with those of its friends: as it was identified, and open."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from taubr.errors import TaubrError
+from taubr.reading.readers import requested_reader, require_known_reader
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage.identity import FileIdentity, identity_of
 from taubr.reading.storage.opening import reading
 from taubr.reading.storage.remote import RemoteFile
-from taubr.reading.trees.friends import TreeWithFriends, member_of
+from taubr.reading.trees.friends import TreeWithFriends, with_prefix
 from taubr.reading.trees.tree import Tree
 
 
 @dataclass(frozen=True)
 class Input:
+    """One file of a sample, and all that a worker needs to open it.
+
+    Attributes:
+        file: The file, as it was when the run began.
+        tree: The tree that the config or a chain names, if either does.
+        friends: Each friend that the config gives, with its `name` if it has one.
+        reader: TAUBR_READER in the process that listed the file. It travels with the input, so a worker on another
+            machine follows it. It is also in the input's repr, which names the cache's entries, so one reader is never
+            handed the other's counts.
+    """
+
     file: FileIdentity
-    tree: str | None  # the config's, or the one that a chain names
-    friends: tuple[tuple["Input", str | None], ...] = ()  # each with its `name`
+    tree: str | None
+    friends: tuple[tuple["Input", str | None], ...] = ()
+    reader: str = field(default_factory=requested_reader)
 
     @property
     def files(self) -> list[FileIdentity]:
+        """The file itself, followed by those of the given friends."""
         return [self.file, *(friend.file for friend, _ in self.friends)]
 
 
 class OpenInput(ExitStack):
-    """Each file is opened once, however many trees are read from it."""
+    """The open files of an Input. Each is opened once, however many trees are read from it.
 
-    def __init__(self, found: Input) -> None:
+    Use it in a `with` statement, which closes them all.
+
+    Attributes:
+        file: The sample's own file.
+    """
+
+    def __init__(self, identified: Input) -> None:
         super().__init__()
-        self._input, self._files = found, dict[str, RootFile]()
-        self._first_seen = {file.location: file for file in found.files}
+        require_known_reader(identified.reader)
+        self._input = identified
+        self._open_files: dict[str, RootFile] = {}
+        self._first_identities = {file.location: file for file in identified.files}
         try:
-            self.file, *_ = (self._open(file.location) for file in found.files)
+            self.file = self._open(identified.file.location)
+            for friend, _ in identified.friends:
+                self._open(friend.file.location)
         except BaseException:
             self.close()
             raise
 
     def _open(self, location: str) -> RootFile:
-        if location not in self._files:
-            known = self._first_seen.get(location)
-            file = self._files[location] = self.enter_context(RootFile(location, known.size if known else None))
+        """Return the open file at a location. A saved friend's file is identified here, as it is met only now."""
+        if location in self._open_files:
+            return self._open_files[location]
+
+        identity = self._first_identities.get(location)
+        size = None if identity is None else identity.size
+        file = self.enter_context(RootFile(location, size, reader=self._input.reader))
+        self._open_files[location] = file
+        if identity is None:
             with reading(location):
-                self._first_seen[location] = known or identity_of(location, file.storage)
-        return self._files[location]
+                self._first_identities[location] = identity_of(location, file.storage)
+        return file
 
     def events(self, besides: tuple[str, ...] = ()) -> TreeWithFriends:
-        """The sample's tree. `besides` are trees that it cannot be."""
-        given = []
-        for friend, name in self._input.friends:
-            file = self._open(friend.file.location)
-            given.append(member_of(Tree(file, file.find_tree(friend.tree)), name))
-        besides += tuple(tree.name for _, tree in given if tree.file is self.file)
-        return TreeWithFriends(Tree(self.file, self.file.find_tree(self._input.tree, besides)), given, self._open)
+        """Return the sample's tree with its friends.
+
+        Args:
+            besides: Trees of the file that serve another purpose, and so are not the sample's if none is named.
+        """
+        friends = []
+        for friend, prefix in self._input.friends:
+            friend_file = self._open(friend.file.location)
+            friend_tree = Tree(friend_file, friend_file.find_tree(friend.tree))
+            friends.append(with_prefix(friend_tree, prefix))
+
+        friends_in_same_file = tuple(friend.tree.name for friend in friends if friend.tree.file is self.file)
+        name = self.file.find_tree(self._input.tree, besides + friends_in_same_file)
+        return TreeWithFriends(Tree(self.file, name), friends, self._open)
 
     def other_tree(self, name: str) -> TreeWithFriends:
-        return TreeWithFriends(Tree(self.file, self.file.find_tree(name)), (), self._open)
+        """Return another tree of the sample's file, with only the friends that were saved with it."""
+        tree = Tree(self.file, self.file.find_tree(name))
+        return TreeWithFriends(tree, (), self._open)
 
     @property
     def friend_files(self) -> list[FileIdentity]:
-        """Those of the given friends, and of the saved ones that were needed."""
-        return list(self._first_seen.values())[1:]
+        """The files of the given friends, and of the saved ones that were needed."""
+        return list(self._first_identities.values())[1:]
 
     def is_as_identified(self) -> bool:
-        """Raises if a file's content has changed. False if a server no longer vouches for that."""
-        is_vouched = True
-        for location, file in self._files.items():
-            if is_remote := isinstance(file.storage, RemoteFile):
+        """Return whether the files' versions vouch that none has changed since it was identified.
+
+        Raises:
+            TaubrError: A file's content has changed.
+        """
+        is_vouched_for = True
+        for location, file in self._open_files.items():
+            if isinstance(file.storage, RemoteFile):
                 file.storage.refresh()
+            before = self._first_identities[location]
             with reading(location):
-                now, before = identity_of(location, file.storage), self._first_seen[location]
+                now = identity_of(location, file.storage)
             if now.digest != before.digest:
                 raise TaubrError(f"{file.location} changed while it was being counted. Run again when it is complete.")
+
             # Mirrors may differ in their validators, as may the nodes' copies of a local file, so this is no error.
-            is_vouched &= before.version is not None and (not is_remote or now.version == before.version)
-        return is_vouched
+            has_new_remote_version = isinstance(file.storage, RemoteFile) and now.version != before.version
+            if before.version is None or has_new_remote_version:
+                is_vouched_for = False
+        return is_vouched_for
