@@ -20,7 +20,8 @@ from taubr.reading.fast.baskets import open_branch
 from taubr.reading.fast.columns import open_field
 from taubr.reading.fast.recovery import recover_keys
 from taubr.reading.fast.tree_records import read_tree_header
-from taubr.reading.storage.base import LocalFile, Storage
+from taubr.reading.storage.base import Storage
+from taubr.reading.storage.opening import open_storage
 from taubr.reading.trees.blocks import BlockReader
 
 KNOWN_FILE = Path(__file__).with_name("known.root")
@@ -37,7 +38,7 @@ def check_against_known_file() -> None:
     """Read the known file with the fast reader, and raise an exception of any class unless all is as expected."""
     import uproot
 
-    with LocalFile.at(str(KNOWN_FILE)) as storage:
+    with open_storage(str(KNOWN_FILE)) as storage:
         directory = uproot.open(storage, use_threads=False, object_cache=None, array_cache=None)
         keys = recover_keys(directory.file, storage)
         _expect(sorted(keys) == ["ntuple", "tree"], "the recovered keys")
