@@ -271,3 +271,35 @@ def test_a_poorly_known_number_of_decays():
     assert has_warning(
         solved(config(TWO, normalisation={"decays": {"value": 6000, "error": 900}}), samples), "only to 15%"
     )
+
+
+def test_a_flat_scale_factor_that_the_sum_of_the_ratios_cannot_test():
+    samples = {"mc": decays(1, 40_000), "data": decays(2, 20_000)}
+    flat = config(LEPTONS, mc__scale_factor=0.95)
+    result = solved(flat, samples)
+    assert result.warning_codes == ("flat_scale_factor",)
+    assert has_warning(result, "is 0.95 in every selection")
+    assert solved(config(flat, mc__preselection_scale_factor=1), samples).warnings == ()
+    assert solved(config(LEPTONS, mc__scale_factor="seen == 0 ? 0.95 : 0.97"), samples).warnings == ()
+
+
+@pytest.mark.parametrize(("trigger", "codes"), [(0.3, ("sum_below_one_after_skim",)), (0.8, ())])
+def test_a_sum_below_one_is_suspect_if_the_preselection_is_like_a_tag(trigger, codes):
+    samples = {"mc": two_modes(1, 40_000, trigger=trigger), "data": two_modes(2, 20_000, trigger=0.8 * trigger)}
+    content = config(TWO, preselection="fired", normalisation={"decays": 20_000})
+    assert solved(content, samples).warning_codes == codes
+
+
+def test_expected_data_from_separate_samples():
+    modes = {name: {"truth": truth, "files": name} for name, truth in TWO["modes"].items()}
+    samples = {"modes.a": decays(1, 9000, [1, 0]), "modes.b": decays(2, 9000, [0, 1])}
+    result = solved(config(TWO, modes=modes, data={"expected": 1e4}), samples)
+    assert result.warning_codes == ("expected_from_separate_mc",)
+
+
+def test_a_cut_that_a_given_total_cannot_follow():
+    modes = {name: {"truth": truth, "generated": 9001} for name, truth in TWO["modes"].items()}
+    content = config(TWO, modes=modes, normalisation="unitarity")
+    samples = {"mc": two_modes(1, 9000), "data": two_modes(2, 6000)}
+    assert solved(content, samples).warnings == ()
+    assert solved(config(content, mc__cut="fired"), samples).warning_codes == ("generated_ignores_cut",)
