@@ -95,7 +95,7 @@ def test_the_factors_are_those_of_the_expression_by_hand():
 def test_many_bins_and_codes_take_the_sparse_path(monkeypatch):
     write_table()
     expected = solved(config(BASE, **BOTH), EVENTS)
-    monkeypatch.setattr("taubr.counts.filling.correction_derivatives._MOST_DENSE", 0)
+    monkeypatch.setattr("taubr.counts.filling.tallying.correction_derivatives._MOST_DENSE_ELEMENTS", 0)
     assert_same(solved(config(BASE, **BOTH), EVENTS), expected)
 
 

@@ -1,168 +1,276 @@
-"""One chunk of rows -> a tally for each variation."""
+"""Counting one chunk of rows, into a tally for each variation and each cross-check."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
-from typing import Any
 
 import numpy as np
 
-from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.counts import TallyKey
-from taubr.counts.filling.codes import Classified, classify
-from taubr.counts.filling.correction_derivatives import slopes_of
-from taubr.counts.filling.events import Events
-from taubr.counts.filling.histograms import Filler
-from taubr.counts.filling.items import collection_of
-from taubr.counts.filling.moments import Group, candidates_per_event, event_products
-from taubr.counts.filling.pairs import PairCounter
+from taubr.counts.filling.compiling.terms import Criteria, GeneratedTerms, Plan, Side, Term
+from taubr.counts.filling.other_tau.pair_counter import PairCounter
 from taubr.counts.filling.plans import Plans
-from taubr.counts.filling.terms import Criteria, Decays, Plan, Side
-from taubr.counts.filling.weights import Candidates, Generated, fill_generated
+from taubr.counts.filling.tallying.candidates import Candidates, Weigher
+from taubr.counts.filling.tallying.codes import Classifier
+from taubr.counts.filling.tallying.correction_derivatives import differentiate_sums
+from taubr.counts.filling.tallying.events import Events
+from taubr.counts.filling.tallying.generated import add_generated, find_generated
+from taubr.counts.filling.tallying.items import Items, first_collection
+from taubr.counts.filling.tallying.outer_products import Contribution, sum_outer_products
+from taubr.counts.filling.tallying.plots import PlotFiller
 from taubr.counts.histograms import Histograms
 from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import Tally
 from taubr.diagnostics import events as diagnostics
 from taubr.errors import TaubrError, located
+from taubr.expressions.columns import Array
 from taubr.expressions.evaluation import Evaluation
 from taubr.warnings.warning import CodedWarning
 
 
-class Chunk:
-    """Rows that hold whole events. `with_pairs` is off once an earlier chunk has shown that they are not pairs."""
+class ChunkCounter:
+    """Counts one chunk, whose rows must hold whole events.
 
-    def __init__(self, recipe: Recipe, plans: Plans, evaluation: Evaluation, with_pairs: bool = True) -> None:
-        self._recipe, self._plans, self._evaluation, self._with_pairs = recipe, plans, evaluation, with_pairs
-        self._classified: dict[Criteria, Classified] = {}
-        self._events = Events(plans.event_id, evaluation, None if plans.other_tree else recipe.half)
-        self._pairs = PairCounter(recipe, evaluation, self._events)
+    The first variation is the files as they are. It alone gets the derivatives by the corrections, and the warnings.
+
+    Attributes:
+        warnings: What the expressions' values give cause to warn of. `count` fills it.
+    """
+
+    def __init__(self, recipe: Recipe, plans: Plans, evaluation: Evaluation, *, with_pairs: bool = True) -> None:
+        """`with_pairs` is turned off once an earlier chunk has shown that the events are not pairs of taus."""
+        self._recipe = recipe
+        self._plans = plans
+        self._evaluation = evaluation
+        self._with_pairs = with_pairs
+        self._first_variation = next(iter(plans.by_variation))
+        half = None if plans.other_tree else recipe.half
+        self._events = Events(plans.event_id, evaluation, half)
+        self._pair_counter = PairCounter(recipe, evaluation, self._events)
+        # The first variation's codes, which those that vary only the weights use again.
+        self._weighers: dict[Criteria, Weigher] = {}
         self.warnings: list[CodedWarning] = []
 
-    def tallies(self) -> dict[TallyKey, Tally]:
-        found: dict[TallyKey, Tally] = {}
-        for name, plan in self._plans.by_variation.items():
-            key = TallyKey(self._recipe.sample, name)
+    def count(self) -> dict[TallyKey, Tally]:
+        """Return the chunk's tallies."""
+        tallies = {}
+        for variation, plan in self._plans.by_variation.items():
+            key = TallyKey(self._recipe.sample, variation)
             with np.errstate(over="ignore", invalid="ignore"):  # solving refuses sums that overflowed
-                found |= {key: self._outside(plan)} if self._plans.other_tree else self._tallies(key, plan, not found)
-            self._evaluation.forget(self._plans.finished_after[name])
-        return found
+                if self._plans.other_tree:
+                    tallies[key] = self._count_other_tree(plan)
+                else:
+                    tallies.update(self._count_variation(key, plan))
+            self._evaluation.forget(self._plans.finished_after[variation])
+        return tallies
 
-    def _outside(self, plan: Plan) -> Tally:
-        """For a tree that holds only the generated decays."""
-        tally = self._recipe.empty_tally()
-        for decays in plan.decays:
-            found = Generated.find(decays, self._evaluation, None)
-            # A number of decays may be a sum of weights, whose squares are then unknown.
-            are_decays = np.isin(found.counts, (1, 2) if self._recipe.forced else 1).all()
-            squares = found.counts @ np.square(found.weights) if are_decays else np.nan
-            tally.outside[:, decays.column] += (found.counts * found.weights).sum(), squares
-        if tally.pairs is not None:
-            tally.pairs.outside[:] = self._pairs.generated_outside(plan.pairs)
+    # Variations and cross-checks
+
+    def _count_variation(self, key: TallyKey, plan: Plan) -> dict[TallyKey, Tally]:
+        """Return the tally of one variation, and that of each cross-check under it."""
+        variation = key.variation
+        is_first = variation == self._first_variation
+        classifier = Classifier(self._recipe, self._evaluation, self._events.kept_rows)
+        sides = self._find_candidates(plan.sides, classifier, variation)
+
+        tally = self._tally(plan, sides, variation)
+        if is_first:
+            tally = self._with_derivatives(tally, plan, sides)
+        tallies = {key: self._with_histograms(tally, plan, sides)}
+
+        for check in plan.checks:
+            check_key = key._replace(check=check)
+            with located(check):
+                tallies[check_key] = self._count_check(check_key, plan, nominal_sides=sides, classifier=classifier)
+
+        if is_first:
+            for side, candidates in zip(plan.sides, sides, strict=True):
+                self.warnings += self._warn_of_conditions(side.criteria, candidates.classified.items)
+        return tallies
+
+    def _count_check(
+        self, key: TallyKey, plan: Plan, *, nominal_sides: list[Candidates], classifier: Classifier
+    ) -> Tally:
+        """Return the tally of a cross-check under one variation.
+
+        Without a variation it is a joint tally. That has the cross-check's rows before the nominal ones, so that its
+        outer products hold the covariance between the two analyses.
+        """
+        pair_plan = plan.pairs if self._recipe.splits_by_partner else None
+        check_plan = replace(plan, sides=plan.checks[key.check], pairs=pair_plan)
+        check_sides = self._find_candidates(check_plan.sides, classifier, key.variation)
+        if _sizes(check_sides) != _sizes(nominal_sides):
+            raise TaubrError("this has a value for each candidate, and the analysis one an event. Match them.")
+
+        counted_sides = check_sides
+        if not key.variation:
+            counted_sides = [side.joined_with(check) for side, check in zip(nominal_sides, check_sides, strict=True)]
+        tally = self._tally(check_plan, counted_sides, key.variation)
+        if key.variation == self._first_variation:
+            # The derivatives are the cross-check's alone, and count in its own rows even in a joint tally.
+            tally = self._with_derivatives(tally, check_plan, check_sides)
         return tally
 
-    def _tallies(self, key: TallyKey, plan: Plan, is_first: bool) -> dict[TallyKey, Tally]:
-        """Of one variation, and of each check under it."""
-        recipe, shared = self._recipe, dict[object, Any]()
-        sides = self._candidates(plan.sides, is_first, shared)
-        with_errors = is_first or (recipe.errors_of_variations and recipe.changes[key.variation].has_mc_errors)
-        found = {key: self._with_histograms(self._tally(plan, sides, with_errors, is_first), plan, sides)}
-        for check, own_sides in plan.checks.items():
-            with located(check):
-                own = self._candidates(own_sides, is_first, shared)
-                if [part.found.items.size for part in own] != [part.found.items.size for part in sides]:
-                    raise TaubrError("this has a value for each candidate, and the analysis one an event. Match them.")
-                counted = own if key.variation else list(map(Candidates.after, sides, own))
-                changed = replace(plan, sides=own_sides, pairs=plan.pairs if recipe.splits_by_partner else None)
-                found[key._replace(check=check)] = self._tally(changed, counted, with_errors, is_first, own)
-        if is_first:
-            self.warnings += [
-                w for side in plan.sides for w in self._doubts(side.criteria, self._classified[side.criteria])
-            ]
-        return found
-
-    def _candidates(self, sides: tuple[Side, ...], is_first: bool, shared: dict[object, Any]) -> list[Candidates]:
-        found = []
+    def _find_candidates(self, sides: Sequence[Side], classifier: Classifier, variation: str) -> list[Candidates]:
+        """Return each side's candidates, with their codes and weights."""
+        candidates = []
         for side in sides:
-            known = self._classified.get(side.criteria)
-            known = known or classify(self._recipe, side.criteria, self._evaluation, self._events.kept_rows, shared)
-            if is_first:  # variations of the weights alone use these codes again
-                self._classified[side.criteria] = known
-            found.append(Candidates.weigh(side, known, self._evaluation, self._events.grouping(known.items)))
-        return found
+            weigher = self._weighers.get(side.criteria)
+            if weigher is None:
+                weigher = Weigher(classifier.classify(side.criteria), self._evaluation)
+            if variation == self._first_variation:
+                self._weighers[side.criteria] = weigher
+            grouping = self._events.grouping(weigher.classified.items)
+            candidates.append(weigher.weigh(side, grouping))
+        return candidates
 
-    def _with_histograms(self, tally: Tally, plan: Plan, sides: list[Candidates]) -> Tally:
-        if not (plan.sides[0].steps or plan.sides[0].plotted):
-            return tally
-        codes, columns = [side.found for side in sides], tally.sums.shape[1]
-        if self._recipe.plots and tally.pairs and plan.pairs and self._recipe.splits_by_partner:
-            codes, columns = self._pairs.by_partner(plan.pairs, sides), columns**2
-        fillers = (Filler(side, found, columns, self._evaluation) for side, found in zip(sides, codes, strict=True))
-        parts = (filler.histograms(self._recipe, side) for filler, side in zip(fillers, plan.sides, strict=True))
-        return replace(tally, histograms=sum(chain.from_iterable(parts), Histograms()))
+    # The sums and their covariance
 
-    def _tally(
-        self,
-        plan: Plan,
-        sides: list[Candidates],
-        with_errors: bool,
-        with_slopes: bool,
-        own: list[Candidates] | None = None,
-    ) -> Tally:
-        """Of a joint tally's `sides`, `own` are the check's alone."""
-        pairs = self._pairs.tally(plan.pairs, sides, with_errors) if plan.pairs and self._with_pairs else None
-        if pairs and not any(rule.generated for rule in self._recipe.rules):
-            tally = pairs.over_partners()  # which saves a second pass over the candidates
-        else:
-            tally = replace(self._by_mode(plan, sides, with_errors), pairs=pairs)
-        return self._with_slopes(tally, plan, own or sides) if with_slopes and self._recipe.corrections else tally
+    def _needs_errors(self, variation: str) -> bool:
+        """Return whether a variation's squared weights and outer products are needed, besides its sums."""
+        if variation == self._first_variation:
+            return True
+        return self._recipe.errors_of_variations and self._recipe.changes[variation].has_mc_errors
 
-    def _with_slopes(self, tally: Tally, plan: Plan, sides: list[Candidates]) -> Tally:
-        def of(found: list[Classified], target: Tally) -> CorrectionDerivatives:
-            return slopes_of(
-                list(zip(plan.sides, found, strict=True)), target.sums.shape[1], self._evaluation, self._events
-            )
+    def _tally(self, plan: Plan, sides: list[Candidates], variation: str) -> Tally:
+        """Return the sums by mode, which hold those by pair of modes where the other tau's mode is known."""
+        with_errors = self._needs_errors(variation)
+        pairs = None
+        if plan.pairs is not None and self._with_pairs:
+            pairs = self._pair_counter.tally(plan.pairs, sides, with_errors)
 
-        if not (tally.pairs and plan.pairs and self._recipe.splits_by_partner):
-            return replace(tally, correction_derivatives=of([side.found for side in sides], tally))
-        slopes = of(self._pairs.by_partner(plan.pairs, sides), tally.pairs)
-        return replace(
+        candidates_give_totals = not any(rule.generated for rule in self._recipe.rules)
+        if pairs is not None and candidates_give_totals:
+            return pairs.over_partners()  # n_ij = sum_k n_ijk, which saves a second pass over the candidates
+        return replace(self._tally_by_mode(plan, sides, with_errors), pairs=pairs)
+
+    def _tally_by_mode(self, plan: Plan, sides: list[Candidates], with_errors: bool) -> Tally:
+        """Return n_ij and N_j and, with errors, the sum of the events' outer products, which is their covariance."""
+        recipe = self._recipe
+        tally = recipe.empty_tally(sides[0].n_selections)
+        contributions = []
+        for side in sides:
+            contributions += side.add_to(tally, with_errors)
+        if recipe.rules:
+            contributions += [self._add_generated(tally, terms) for terms in plan.generated]
+        else:  # a background's `generated` only sets its scale
+            self._add_outside_totals(tally, plan)
+
+        if not with_errors:
+            return replace(tally, products=None)
+        if any(is_skimmed(rule) for rule in recipe.rules):
+            tally.multiplicity[:] = _sum_multiplicities(sides)
+        return replace(tally, products=sum_outer_products(contributions, tally.sums.shape[1]))
+
+    def _add_generated(self, tally: Tally, terms: GeneratedTerms) -> Contribution:
+        """Add the decays of a `generated` expression to N_j, and return what their outer products are made from."""
+        decays = find_generated(terms, self._evaluation, self._events.kept_rows)
+        return add_generated(
             tally,
-            correction_derivatives=slopes.merged(tally.sums.shape[1]),
-            pairs=replace(tally.pairs, correction_derivatives=slopes),
+            columns=np.full(len(decays.kept), terms.column),
+            counts=decays.counts,
+            weights=decays.weights,
+            events=self._events.numbers(decays.items)[decays.kept],
         )
 
-    def _by_mode(self, plan: Plan, sides: list[Candidates], with_errors: bool) -> Tally:
-        tally, groups, of_modes = self._recipe.empty_tally(len(sides[0].by_row) - 2), [], []
-        for side in sides:
-            groups += side.fill(tally, with_errors)
-            of_modes += [
-                replace(last, rows=side.found.rows & ~side.found.is_unmatched[:, None]) for last in groups[-1:]
-            ]
-        if self._recipe.rules:
-            groups += [self._fill_generated(tally, decays) for decays in plan.decays]
-        else:  # a background's `generated` only sets its scale
-            tally.outside[:] = self._outside(plan).outside
-        if with_errors and any(map(is_skimmed, self._recipe.rules)):
-            sizes = candidates_per_event(of_modes)
-            tally.multiplicity[:] = np.count_nonzero(sizes), sizes.sum(), np.square(sizes).sum()
-        return replace(tally, products=event_products(groups, tally.sums.shape[1]) if with_errors else None)
+    def _count_other_tree(self, plan: Plan) -> Tally:
+        """Return the tally of a tree that holds only generated decays. It has N_j and N_jk, and no candidates."""
+        tally = self._recipe.empty_tally()
+        self._add_outside_totals(tally, plan)
+        if tally.pairs is not None:
+            tally.pairs.outside[:] = self._pair_counter.sum_generated(plan.pairs)
+        return tally
 
-    def _fill_generated(self, tally: Tally, decays: Decays) -> Group:
-        found = Generated.find(decays, self._evaluation, self._events.kept_rows)
-        columns, events = np.full(len(found.kept), decays.column), self._events.numbers(found.items)[found.kept]
-        return fill_generated(tally, columns, found.counts, found.weights, events)
+    def _add_outside_totals(self, tally: Tally, plan: Plan) -> None:
+        """Add the `generated` expressions to `tally.outside`, which holds totals that are not tied to the events."""
+        counts_of_decays = (1, 2) if self._recipe.forced else (1,)
+        for terms in plan.generated:
+            decays = find_generated(terms, self._evaluation, None)
+            total = (decays.counts * decays.weights).sum()
+            # Any other count may be a sum of weights, whose squares are then unknown.
+            are_single_decays = np.isin(decays.counts, counts_of_decays).all()
+            squares = decays.counts @ np.square(decays.weights) if are_single_decays else np.nan
+            tally.outside[:, terms.column] += (total, squares)
 
-    def _doubts(self, criteria: Criteria, found: Classified) -> Iterator[CodedWarning]:
-        evaluation, sample, items = self._evaluation, self._recipe.sample, found.items
-        cuts = [selection.cut for selection in criteria.selections]
-        for term in filter(None, (criteria.cut, criteria.preselection, *cuts, *criteria.truths)):
-            yield from diagnostics.number_as_condition(term.key, term.of(evaluation).data)
-            if (in_root := evaluation.with_roots_nan(term.step)) is not None:
-                differs = items.truth(term, evaluation) != items.spread(in_root.truth(), in_root.layout)
-                # A candidate that has already failed an earlier step has no fate left to decide.
-                earlier = [criteria.cut, criteria.preselection if term in cuts else None]
-                for step in earlier:
-                    differs &= items.truth(step, evaluation) if step and step != term else True
+    # What corrections, plots and the cutflow need
+
+    def _with_derivatives(self, tally: Tally, plan: Plan, sides: list[Candidates]) -> Tally:
+        """Return the tally with the derivatives of its sums by each bin of the corrections, if it uses any."""
+        if not self._recipe.corrections:
+            return tally
+        evaluation = self._evaluation
+        events = self._events
+        n_modes = tally.sums.shape[1]
+
+        if tally.pairs is None or plan.pairs is None or not self._recipe.splits_by_partner:
+            classified = [side.classified for side in sides]
+            by_mode = differentiate_sums(
+                plan.sides, classified, n_columns=n_modes, evaluation=evaluation, events=events
+            )
+            return replace(tally, correction_derivatives=by_mode)
+
+        classified = self._pair_counter.split_codes(plan.pairs, sides)
+        by_pair = differentiate_sums(plan.sides, classified, n_columns=n_modes**2, evaluation=evaluation, events=events)
+        pairs = replace(tally.pairs, correction_derivatives=by_pair)
+        return replace(tally, correction_derivatives=by_pair.merged(n_modes), pairs=pairs)
+
+    def _with_histograms(self, tally: Tally, plan: Plan, sides: list[Candidates]) -> Tally:
+        """Return the tally with the histograms of the cutflow and the plots, if the plan has any."""
+        recipe = self._recipe
+        if not plan.sides[0].cutflow_steps and not plan.sides[0].plotted:
+            return tally
+        classified_sides = [side.classified for side in sides]
+        n_columns = tally.sums.shape[1]
+        if recipe.plots and recipe.splits_by_partner and tally.pairs is not None and plan.pairs is not None:
+            classified_sides = self._pair_counter.split_codes(plan.pairs, sides)
+            n_columns = tally.pairs.sums.shape[1]
+
+        histograms = Histograms()
+        for side, candidates, classified in zip(plan.sides, sides, classified_sides, strict=True):
+            filler = PlotFiller(candidates, classified, n_columns=n_columns, evaluation=self._evaluation)
+            histograms = sum(filler.fill(recipe, side), histograms)
+        return replace(tally, histograms=histograms)
+
+    # Warnings
+
+    def _warn_of_conditions(self, criteria: Criteria, items: Items) -> Iterator[CodedWarning]:
+        """Yield warnings about cuts and truths that may not mean what the user thinks."""
+        sample = self._recipe.sample
+        selection_cuts = [selection.cut for selection in criteria.selections]
+        for term in filter(None, (criteria.cut, criteria.preselection, *selection_cuts, *criteria.truths)):
+            yield from diagnostics.number_as_condition(term.key, term.evaluate(self._evaluation).data)
+            earlier_cuts = [criteria.cut]
+            if term in selection_cuts:
+                earlier_cuts.append(criteria.preselection)
+            differs = self._differs_from_root(term, earlier_cuts, items)
+            if differs is not None:
                 yield from diagnostics.nan_decides(term.key, sample, differs)
-        selected = collection_of([*criteria.selecting, criteria.preselection], evaluation)
-        yield from diagnostics.selections_of_whole_events(sample, items.origin, selected.origin if selected else "")
+
+        selected_collection = first_collection([*criteria.selection_terms, criteria.preselection], self._evaluation)
+        selected_origin = "" if selected_collection is None else selected_collection.origin
+        yield from diagnostics.selections_of_whole_events(sample, items.origin, selected_origin)
+
+    def _differs_from_root(self, term: Term, earlier_cuts: list[Term | None], items: Items) -> Array | None:
+        """Return for which candidates ROOT's rule on NaN would decide a condition otherwise, or None if it meets none.
+
+        A candidate that has already failed one of the earlier cuts has no fate left to decide.
+        """
+        evaluation = self._evaluation
+        as_in_root = evaluation.with_roots_nan(term.step)
+        if as_in_root is None:
+            return None
+        differs: Array = items.passes(term, evaluation) != items.spread(as_in_root.truth(), as_in_root.layout)
+        for cut in earlier_cuts:
+            if cut is not None and cut != term:
+                differs &= items.passes(cut, evaluation)
+        return differs
+
+
+def _sizes(sides: list[Candidates]) -> list[int]:
+    """Return the number of candidates on each side."""
+    return [side.classified.items.size for side in sides]
+
+
+def _sum_multiplicities(sides: list[Candidates]) -> Array:
+    """Return the sums of 1, n and n^2 over the events that have n > 0 candidates with a mode."""
+    n_per_event = np.bincount(np.concatenate([side.events_of_matched() for side in sides]))
+    return np.array([np.count_nonzero(n_per_event), n_per_event.sum(), np.square(n_per_event).sum()])

@@ -1,0 +1,1 @@
+"""Compiling a recipe's expressions against one tree, into the plans by which chunks are counted."""

@@ -1,0 +1,1 @@
+"""Making tallies from counts that are already histogrammed."""
