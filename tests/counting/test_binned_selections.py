@@ -1,3 +1,5 @@
+"""Selections that are written as the bins of a quantity."""
+
 from itertools import pairwise
 
 import numpy as np

@@ -58,6 +58,7 @@ GENERATED = {
     f"modes__{name}": {"truth": f"mode == {code}", "generated": {"expression": f"mode == {code}", "weight": "w"}}
     for code, name in enumerate("abcd")
 }
+GENERATED["modes__d"]["fixed"] = {"value": 0.1, "error": 0.004}
 CROSS_CHECK = {"cross_checks": {"fast": {"preselection": "p > 3"}}}
 # Each case has the sample that is counted, its events, and the changes to the config.
 CASES = {

@@ -13,10 +13,13 @@ from support import assert_same, has_warning, needs, python, refusal, write
 
 NAMES = {"modes": ["a", "b"], "selections": ["a", "b"], "fractions": {"values": [0.3, 0.4], "errors": [1e-4, 1e-4]}}
 RNG = np.random.default_rng(1)
-MODE, DRAW = RNG.integers(0, 2, 40_000), RNG.random(40_000)
+MODE = RNG.integers(0, 2, 40_000)
+DRAW = RNG.random(40_000)
 PID = np.where(DRAW < 0.87, MODE, np.where(DRAW < 0.92, 1 - MODE, 9))
-KEPT, ONES = PID < 2, np.ones(40_000)
-SIGNS, SPREAD = RNG.choice([1.0, -1.0], 40_000, p=[0.9, 0.1]), RNG.normal(1, 0.3, 40_000)
+KEPT = PID < 2
+ONES = np.ones(40_000)
+SIGNS = RNG.choice([1.0, -1.0], 40_000, p=[0.9, 0.1])
+SPREAD = RNG.normal(1, 0.3, 40_000)
 
 
 def empty(axes, storage="Weight"):
@@ -24,6 +27,7 @@ def empty(axes, storage="Weight"):
 
 
 def matrix(weights=ONES, storage="Weight"):
+    """Return the histogram of the selected candidates, with the modes on x."""
     return empty(2, storage).fill(MODE[KEPT], PID[KEPT], weight=weights[KEPT])
 
 
@@ -33,14 +37,20 @@ def solved(selected, generated, **changes):
 
 
 def from_events(weights=ONES, factors=ONES, **changes):
+    """Return the result from the events behind the histograms, which is what they should give."""
     content = NAMES | changes | {"mc": {"weight": "w", "scale_factor": "s"}}
     content |= {"modes": {"a": "mode == 0", "b": "mode == 1"}, "selections": {"a": "pid == 0", "b": "pid == 1"}}
     return taubr.solve(content, taubr.fill(content, {"mode": MODE, "pid": PID, "w": weights, "s": factors}, "mc"))
 
 
 def entered(how, sums):
+    """Return a histogram whose bins were each given their sum at once, with the squares that this leaves."""
     histogram = empty(sums.ndim, "Double" if how == "no squares" else "Weight")
-    histogram[...] = sums if how == "no squares" else np.stack([sums, sums**2 * (how == "one fill")], axis=-1)
+    if how == "no squares":
+        histogram[...] = sums
+    else:
+        squares = sums**2 if how == "one fill" else np.zeros_like(sums)
+        histogram[...] = np.stack([sums, squares], axis=-1)
     return histogram
 
 
@@ -79,9 +89,9 @@ def test_sums_entered_at_once(how):
     content = {"modes": ["a", "b"], "selections": ["a", "b"]}
     mc = taubr.from_histograms(content, selected=empty(2).fill(MODE, PID), truth_axis="x")
     counts = empty(1).fill(PID[KEPT])
-    found = taubr.from_histograms(content, data=entered(how, counts.values()), total=entered(how, totals))
+    at_once = taubr.from_histograms(content, data=entered(how, counts.values()), total=entered(how, totals))
     expected = taubr.from_histograms(content, data=counts, total=40_000)
-    assert_same(taubr.solve(content, mc + found), taubr.solve(content, mc + expected))
+    assert_same(taubr.solve(content, mc + at_once), taubr.solve(content, mc + expected))
 
 
 def test_the_unselected_in_one_fill():
@@ -125,12 +135,15 @@ def test_signed_weights_without_squares():
 
 
 def test_an_unlabelled_histogram_beside_a_labelled_one():
-    def labelled(order, *more):
-        return hist.Hist(hist.axis.StrCategory(order), *more).fill(
-            *((np.array(["a", "b"])[MODE[KEPT]], PID[KEPT]) if more else (np.array(["a", "b"])[MODE],))
-        )
+    def labelled(order, selection_axis=None):
+        mode_axis = hist.axis.StrCategory(order)
+        mode_names = np.array(["a", "b"])[MODE]
+        if selection_axis is None:
+            return hist.Hist(mode_axis).fill(mode_names)
+        return hist.Hist(mode_axis, selection_axis).fill(mode_names[KEPT], PID[KEPT])
 
-    seen, bare = hist.axis.Regular(2, 0, 2), empty(1).fill(MODE)
+    seen = hist.axis.Regular(2, 0, 2)
+    bare = empty(1).fill(MODE)
     assert solved(labelled(["a", "b"], seen), bare).warnings == ()
     assert has_warning(solved(labelled(["b", "a"], seen), bare), "`generated` has no labels")
     assert has_warning(solved(matrix(), labelled(["b", "a"])), "`selected` has no labels")

@@ -1,3 +1,5 @@
+"""Samples that are given as histograms, against the events from which those were filled."""
+
 import awkward as ak
 import boost_histogram as bh
 import hist
@@ -9,8 +11,11 @@ import taubr
 
 from support import assert_same, config, has_warning, needs, part, python, refusal, simulate, write
 
-MODES, SELECTIONS, EDGES = ["a", "b", "c"], ["s", "t", "u"], [-0.4, 0.5, 1.5, 2.3]
-MC, DATA = simulate(1, 5000, (0.5, 0.3, 0.2), taus=1), simulate(2, 3000, (0.3, 0.3, 0.4), taus=1)
+MODES = ["a", "b", "c"]
+SELECTIONS = ["s", "t", "u"]
+EDGES = [-0.4, 0.5, 1.5, 2.3]
+MC = simulate(1, 5000, (0.5, 0.3, 0.2), taus=1)
+DATA = simulate(2, 3000, (0.3, 0.3, 0.4), taus=1)
 NAMES = {"modes": MODES, "selections": SELECTIONS}
 BINNED = NAMES | {
     "mc": {"files": "h*.root", "histograms": {"selected": "in/matrix", "generated": "generated", "truth_axis": "X"}},
@@ -19,6 +24,7 @@ BINNED = NAMES | {
 
 
 def from_events(**changes):
+    """Return the result from the events behind the histograms, which is what they should give."""
     selections = {name: f"{low} <= x < {high}" for name, low, high in zip(SELECTIONS, EDGES, EDGES[1:], strict=False)}
     content = config(
         {
@@ -33,13 +39,16 @@ def from_events(**changes):
 
 
 def filled(mc=MC, data=DATA, modes=None, selections=None, storage=hist.storage.Weight, weighted=True):
-    """With lists of names the axes are labelled, in that order."""
+    """Return the histograms of the MC and the data. With lists of names the axes are labelled, in that order."""
 
     def binned(sample):
-        mode, x = (ak.flatten(sample[name]).to_numpy() for name in ("mode", "x"))
-        return np.array(MODES)[mode] if modes else mode, np.array(["under", *SELECTIONS, "over"])[
-            np.digitize(x, EDGES)
-        ] if selections else x
+        mode = ak.flatten(sample["mode"]).to_numpy()
+        x = ak.flatten(sample["x"]).to_numpy()
+        if modes:
+            mode = np.array(MODES)[mode]
+        if selections:
+            x = np.array(["under", *SELECTIONS, "over"])[np.digitize(x, EDGES)]
+        return mode, x
 
     truth = hist.axis.StrCategory(modes) if modes else hist.axis.Integer(0, 3)
     seen = hist.axis.StrCategory(selections) if selections else hist.axis.Variable(EDGES)

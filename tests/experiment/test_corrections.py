@@ -1,3 +1,5 @@
+"""Correction tables: reading them, looking candidates up, and their errors on the ratios."""
+
 import json
 from itertools import pairwise
 from pathlib import Path
@@ -15,11 +17,10 @@ from taubr.reading.tables.table_files import read_table
 from support import assert_covariance, assert_same, cli, config, has_warning, needs, refusal, saved, simulate, write
 from tagged import solved
 
-EDGES, FACTORS = [0, 2, 5, 1000], np.array([[0.9, 1.05], [0.97, 1.0], [0.8, 1.1]])  # [p, x below and above 1]
-ERRORS, COMMON = (
-    np.array([[0.02, 0.01], [0.03, 0.04], [0.01, 0.05]]),
-    np.array([[0.01, 0.02], [0.01, -0.01], [0, 0.02]]),
-)
+EDGES = [0, 2, 5, 1000]
+FACTORS = np.array([[0.9, 1.05], [0.97, 1.0], [0.8, 1.1]])  # [p, x below and above 1]
+ERRORS = np.array([[0.02, 0.01], [0.03, 0.04], [0.01, 0.05]])  # uncorrelated
+COMMON = np.array([[0.01, 0.02], [0.01, -0.01], [0, 0.02]])  # correlated
 KEYS = {"axes": {"p": "p", "x": "x"}, "value": "f", "uncorrelated": "stat", "correlated": "syst", "where": "x < 2.2"}
 BASE = config(
     corrections={"id": {"table": "id.csv", **KEYS}},
@@ -70,7 +71,9 @@ GENERATED = {"truth": "mode == 0", "generated": 4001}
     ids=["one tau", "both taus", "sides, pairs", "rows, sample", "a weight, pairs", "a given N", "background and data"],
 )
 def test_a_tables_covariance_is_that_of_shifting_each_bin_by_hand(arrange, changes):
-    content, samples, step = config(BASE, **changes), {name: arrange(events) for name, events in EVENTS.items()}, 1e-3
+    content = config(BASE, **changes)
+    samples = {name: arrange(events) for name, events in EVENTS.items()}
+    step = 1e-3
 
     def moved(shift):
         sides = []
@@ -87,7 +90,8 @@ def test_a_tables_covariance_is_that_of_shifting_each_bin_by_hand(arrange, chang
 def test_the_factors_are_those_of_the_expression_by_hand():
     write_table()
     by_hand = "x >= 2.2 ? 1 : x < 1 ? (p < 2 ? 0.9 : p < 5 ? 0.97 : 0.8) : (p < 2 ? 1.05 : p < 5 ? 1.0 : 1.1)"
-    result, expected = solved(BASE, EVENTS), solved(config(BASE, corrections=None, mc__scale_factor=by_hand), EVENTS)
+    result = solved(BASE, EVENTS)
+    expected = solved(config(BASE, corrections=None, mc__scale_factor=by_hand), EVENTS)
     np.testing.assert_allclose(result.branching_ratios, expected.branching_ratios)
     np.testing.assert_allclose(result.covariance, expected.covariance + result.covariance_sources["correction:id"])
 
@@ -299,9 +303,11 @@ def test_refusals_name_the_file_and_the_row(on_disk, changes, edit, words):
 
 @pytest.mark.parametrize("changes", [{}, {"pairs": True}])
 def test_replicas_are_the_covariance_of_their_results(changes):
-    rng, base = np.random.default_rng(1), config(BASE, corrections=None, mc__scale_factor=None, **changes)
+    rng = np.random.default_rng(1)
+    base = config(BASE, corrections=None, mc__scale_factor=None, **changes)
     mc = EVENTS["mc"] | {f"W_{k}": 1 + rng.normal(0, 0.02) * (EVENTS["mc"]["x"] - 1) for k in range(12)}
-    samples, systematic = EVENTS | {"mc": mc}, {"replicas": {"count": 12, "scale_factor": "W_{}"}, "samples": "mc"}
+    samples = EVENTS | {"mc": mc}
+    systematic = {"replicas": {"count": 12, "scale_factor": "W_{}"}, "samples": "mc"}
     result = solved(config(base, systematics={"pid": systematic}), samples)
     by_hand = [solved(config(base, mc__scale_factor=f"W_{k}"), samples).branching_ratios for k in range(12)]
     assert_covariance(result.covariance_sources["systematic:pid"], np.cov(np.transpose(by_hand)))

@@ -150,7 +150,8 @@ def _nudges(dependent_steps: list[int], items: Items, evaluation: Evaluation, ev
         yield _Nudge(nudged, items.spread(bins, layout))
         return
 
-    # The factors that one weight may depend on are those of its row's collection, or else those of its event's rows.
+    # A weight is taken to depend on the factors of its row's collection, or else on those of its event's rows. One that
+    # reads a collection in another row of its event, as other(sum(id)) does, has its change put in the wrong bin.
     if layout is None:
         group_of_factor = events.numbers(looked_up)
         group_of_candidate = events.numbers(items)
