@@ -153,7 +153,7 @@ def test_labels_that_do_not_name_one_bin():
     twice = hist.Hist.new.StrCat(["a", "b", "a "]).Weight().fill(np.array(["a", "b"])[MODE])
     assert has_warning(solved(matrix(), twice), "several bins labelled 'a'")
     numerals = to_histogram(hist.Hist.new.IntCat([0, 1, 7]).Double().fill([0, 0, 1]), "cutflow")
-    assert "whose number is 2" in next(label_or_number(numerals, "1"))
+    assert "whose number is 2" in next(label_or_number(numerals, "1")).text
     assert not list(label_or_number(numerals, "7"))
 
 
