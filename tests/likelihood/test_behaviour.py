@@ -1,7 +1,10 @@
 """Sparse and overlapping selections, failures, and the likelihood with the other features."""
 
+import itertools
+
 import numpy as np
 import pytest
+from scipy import stats
 
 import taubr
 
@@ -89,7 +92,7 @@ def test_a_fraction_of_an_event_under_sample_has_the_error_of_one():
     assert (result.value, result.error) == pytest.approx([0.1e-3, np.sqrt(1 + 0.9) * 1e-3], rel=0.01)
 
 
-def test_the_default_fit_names_the_mend_for_few_events():
+def test_the_default_fit_names_the_remedy_for_few_events():
     assert has_warning(taubr.run(counted([[0.5]], [4], 1e4)), "few events in the data", "`fit: likelihood`")
 
 
@@ -153,14 +156,72 @@ def test_six_modes_in_400_bins():
     assert np.ptp(list(result.intervals.values()), axis=1) == pytest.approx(2 * result.errors, rel=0.06)
 
 
+def edges_in_events(content, counts=None):
+    """The intervals of a `search`, of shape (levels, 2)."""
+    counts = taubr.count(content) if counts is None else counts
+    return 1e8 * np.array(rare.intervals(content, counts))
+
+
+def exact_coverage(edges, signals, probabilities):
+    """The coverage, of shape (signals, levels), as a sum over outcomes. So it has no statistical error.
+
+    `edges` has the shape (outcomes, levels, 2), and `probabilities` the shape (signals, outcomes).
+    """
+    assert probabilities.sum(axis=1).min() > 0.99  # an outcome that is left out counts as not covering
+    truth = signals[:, None, None]
+    is_covered = (edges[..., 0] <= truth) & (truth <= edges[..., 1])
+    return np.einsum("so,sol->sl", probabilities, is_covered)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(("signal", "experiments"), [(2, 60), (40, 200)])
-def test_the_intervals_cover(signal, experiments):
-    covered = np.mean([rare.covers(seed, signal, "one bin") for seed in range(experiments)], axis=0)
-    levels = np.array([0.6827, 0.9])
-    allowed = 2.5 * np.sqrt(levels * (1 - levels) / experiments)
-    assert (covered > levels - allowed).all()
-    assert signal < 25 or (covered < levels + allowed).all()
+def test_the_intervals_cover_every_signal_on_a_known_background():
+    seen, signals = np.arange(45), np.linspace(0, 20, 401)
+    edges = np.array([edges_in_events(search(count, 2.5)) for count in seen])
+    probabilities = stats.poisson.pmf(seen, signals[:, None] + 2.5)
+    # The coverage jumps at each edge, and the edges are interpolated on a grid, so they get 0.02 events of slack.
+    coverage = exact_coverage(edges + np.array([-0.02, 0.02]), signals, probabilities)
+    assert (coverage.min(axis=0) > np.array(rare.LEVELS) - 0.002).all()
+    assert (coverage.mean(axis=0) < np.add(rare.LEVELS, [0.045, 0.025])).all()  # whole counts make them cover more
+
+
+@pytest.mark.slow
+def test_the_intervals_cover_every_signal_on_a_background_of_three_mc_events():
+    """The background of 1.5 events is known only from a sample of twice the size, which fluctuates too."""
+    signals = np.linspace(0, 6, 121)
+    edges, probabilities = [], []
+    for seen, simulated in itertools.product(range(19), range(10)):
+        probability = stats.poisson.pmf(seen, signals + 1.5) * stats.poisson.pmf(simulated, 3)
+        if probability.max() > 3e-4:
+            content = search(seen, 0, selections={"window": "x == 0"}, backgrounds={"fakes": {"scale": 0.5}})
+            counts = taubr.fill(content, {"x": np.repeat([0, 1], [simulated, 50])}, "backgrounds.fakes")
+            edges.append(edges_in_events(content, counts))
+            probabilities.append(probability)
+    coverage = exact_coverage(np.array(edges), signals, np.transpose(probabilities))
+    assert (coverage.min(axis=0) > rare.LEVELS).all()
+    assert (coverage.mean(axis=0) < np.add(rare.LEVELS, [0.085, 0.045])).all()
+
+
+@pytest.mark.slow
+def test_asymptotic_intervals_cover_at_their_level():
+    """The true background and efficiency scatter about their given values, by their errors."""
+    seen, signals = np.arange(15, 125), np.linspace(30, 55, 251)
+    background, systematics = {"value": 20, "error": 4}, {"efficiency": {"relative": 0.05}}
+    edges = np.array([edges_in_events(search(count, background, systematics=systematics)) for count in seen])
+
+    normals, weights = np.polynomial.hermite_e.hermegauss(21)
+    means = signals[:, None] + 20 + np.outer(np.hypot(4, 0.05 * signals), normals)  # (signals, normals)
+    probabilities = stats.poisson.pmf(seen[:, None], means[:, None]) @ weights / weights.sum()
+    coverage = exact_coverage(edges, signals, probabilities)
+    assert coverage.mean(axis=0) == pytest.approx(rare.LEVELS, abs=0.004)
+    assert (np.abs(coverage - rare.LEVELS) < [0.03, 0.015]).all()  # it swings, as the counts are whole
+
+
+def test_the_intervals_whose_coverage_is_measured_are_the_results():
+    content, counts, true_ratio = rare.experiment(0, 2)
+    result = taubr.solve(content, counts)
+    of_result = [result.intervals["rare"], result.limits["rare"].feldman_cousins]
+    np.testing.assert_allclose(rare.intervals(content, counts), of_result, rtol=1e-9)
+    assert rare.covers(0, 2, "one bin") == [low <= true_ratio <= high for low, high in of_result]
 
 
 def spectrum(bins, fakes, data, scale):

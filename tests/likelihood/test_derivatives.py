@@ -13,9 +13,10 @@ import pytest
 import taubr
 from taubr.counts.totals.matching import matched
 from taubr.inference.analysis import Problem, analyse
-from taubr.inference.likelihood.deviance import deviance
+from taubr.inference.likelihood.deviance import _RowEquation, deviance
 from taubr.inference.likelihood.function import soften
 from taubr.inference.likelihood.minimising import minimise
+from taubr.inference.limits.prediction import mean_response
 from taubr.stages import load_samples
 
 from support import NUMBERS, config, counted, simulate
@@ -159,14 +160,18 @@ def test_the_information_is_half_the_hessian_for_asimov_data(case):
     np.testing.assert_allclose(information / sizes, hessian / 2 / sizes, atol=2e-3)
 
 
-def test_the_responses_to_the_counts_and_to_the_constraints():
-    """They leave out terms in the residuals, so they are exact only for data that the model meets, as here."""
+def fit_that_meets_its_data():
+    """The responses leave out terms in the residuals, so they are exact only for data such as these."""
     matrix = np.array([[0.4, 0.05], [0.1, 0.5], [0.2, 0.2]])
     content = counted(matrix, matrix @ [3000, 5000] + [100, 300, 900], 1e4, fit="likelihood")
     content["backgrounds"] = {"b": {"counts": {"s0": 100, "s1": 300, "s2": 900}, "scale": {"value": 1, "error": 0.1}}}
     content["normalisation"] = {"decays": {"value": 1e4, "error": 200}}
     content["systematics"] = {"s": {"relative": 0.03, "selections": "s2"}}
-    fit = fit_of(content)
+    return fit_of(content)
+
+
+def test_the_responses_to_the_counts_and_to_the_constraints():
+    fit = fit_that_meets_its_data()
     likelihood, scales = fit.likelihood, step_scales(fit)[:, None]
 
     def best_fit(**changes):
@@ -180,6 +185,18 @@ def test_the_responses_to_the_counts_and_to_the_constraints():
     origin = np.zeros_like(widths)
     by_sigma = central_differences(lambda z: best_fit(centres=likelihood.centres + z * widths), origin, origin + 0.3)
     np.testing.assert_allclose(fit.constraint_shifts / scales, by_sigma / scales, atol=3e-3)
+
+
+def test_the_response_of_a_predicted_mean_to_the_other_rows():
+    fit = fit_that_meets_its_data()
+    others, rows, held = replace(fit.likelihood, is_used=np.array([False, True, True])), np.array([0]), [0]
+
+    def predicted(counts):
+        return minimise(replace(others, counts=counts), fit.best.x, held).means[rows]
+
+    numerical = central_differences(predicted, others.counts, 0.3 * np.sqrt(others.counts))
+    response = mean_response(others, others.at(fit.best.x), rows, held)
+    np.testing.assert_allclose(response.by_count, numerical, rtol=5e-3, atol=1e-6)
 
 
 # n, offset, v, a and m of two samples, and the highest t
@@ -197,7 +214,7 @@ ROWS = {
 @pytest.mark.parametrize("row", ROWS)
 def test_the_derivatives_of_one_rows_deviance(row):
     """The gradient rests on dD / d offset = 2 t, dD / dv = -t^2, and dD / d ln(a) = 2 t (a m + shift)."""
-    n, offset, v, a, m, highest = (np.array([part], float) for part in ROWS[row])
+    n, offset, v, a, m, highest = (np.array([number], float) for number in ROWS[row])
 
     def at(changes):
         return deviance(n, offset + changes[0], v * np.exp(changes[1]), a * np.exp(changes[2:]), m, highest)
@@ -207,6 +224,14 @@ def test_the_derivatives_of_one_rows_deviance(row):
     numerical = central_differences(lambda changes: at(changes).values.item(), np.zeros(4), np.full(4, 1e-4))
     expected = [2 * t, -v.item() * t**2, *(2 * t * (a * m + centre.yield_shifts)[0])]
     np.testing.assert_allclose(numerical, expected, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("t", [-0.3, 0.6])
+def test_the_derivative_that_newtons_method_uses_for_t(t):
+    one = np.ones(1)
+    equation = _RowEquation(n=9 * one, offset=one, v=0.3 * one, a=np.array([[0.5, 2]]), yields=np.array([[1.5, 2]]))
+    numerical = central_differences(lambda t: equation.surplus(t)[0], t * one, 1e-6 * one)
+    assert equation.surplus(t * one)[1].item() == pytest.approx(-numerical.item(), rel=1e-7)
 
 
 def test_the_derivative_of_a_softened_template():

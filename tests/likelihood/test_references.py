@@ -19,8 +19,8 @@ def in_events(numbers):
     return DECAYS * np.array(numbers)
 
 
-def assert_events(found, expected):
-    assert in_events(found) == pytest.approx(expected, rel=0.01, abs=0.01)
+def assert_events(ratios, expected):
+    assert in_events(ratios) == pytest.approx(expected, rel=0.01, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -35,12 +35,12 @@ def test_feldman_and_cousins_tables(seen, background, interval):
 def test_roots_feldman_cousins():
     script = """
 import sys, json, ROOT
-found = []
+intervals = []
 for level in (0.682689492, 0.9):
     belt = ROOT.TFeldmanCousins(level)
     cases = json.loads(sys.argv[1])
-    found.append([[belt.CalculateLowerLimit(*case), belt.CalculateUpperLimit(*case)] for case in cases])
-print(found)
+    intervals.append([[belt.CalculateLowerLimit(*case), belt.CalculateUpperLimit(*case)] for case in cases])
+print(intervals)
 """
     for case, one_sigma, ninety in zip(CASES, *json.loads(python("-c", script, json.dumps(CASES))), strict=True):
         result = taubr.run(search(*case))

@@ -107,7 +107,7 @@ def nearest_allowed(likelihood: Likelihood, x: Floats, held: Collection[int] = (
 
     missing = 1 - in_sum @ x
     x = x + missing * shares / nonzero(shares.sum())
-    return np.maximum(x, likelihood.lower_bounds)
+    return np.asarray(np.maximum(x, likelihood.lower_bounds))
 
 
 def minimise(likelihood: Likelihood, start: Floats, held: Collection[int] = ()) -> Point:

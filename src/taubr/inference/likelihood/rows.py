@@ -84,7 +84,7 @@ class Rows:
 
         predicted = self._predicted_dispersion(model, values, sample_variances)
         from_model = _scale_variances(predicted, (1 - measured_shares) * self.weights)
-        return np.asarray(from_data + from_model)
+        return from_data + from_model
 
     def _predicted_dispersion(self, model: Model, values: Floats, sample_variances: Floats) -> Floats:
         """Return the dispersion that the model predicts for unweighted events, of shape (rows, rows).
@@ -109,7 +109,8 @@ class Rows:
         means = np.abs(self.basis @ model_counts)
         believed = means**2 / (means**2 + _MC_EVENTS_HALF_BELIEVED * sample_variances + TINY)
         believed = np.where(np.diagonal(covariance) > 0, believed, 0)
-        return _scale_variances(covariance, believed / np.maximum(means, TINY)) + np.diag(1 - believed)
+        believed_dispersion = _scale_variances(covariance, believed / np.maximum(means, TINY))
+        return np.asarray(believed_dispersion + np.diag(1 - believed))
 
     def require_no_sparse_overlap(self, data_covariance: Floats) -> None:
         """Refuse Poisson selections that overlap in part, if one is too sparse to be taken as Gaussian.
