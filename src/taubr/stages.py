@@ -1,10 +1,11 @@
-"""The stages in order, as the Python functions and the commands share them."""
+"""The stages of an analysis in their order, as the Python functions and the commands share them."""
 
 from collections.abc import Sequence
 from pathlib import PurePath
+from typing import NamedTuple
 
 from taubr import limits
-from taubr.config.loading import ConfigSource, load_config
+from taubr.config.loading import ConfigSource, LoadedConfig, load_config
 from taubr.config.rules.inspection import cannot_follow_a_cut, not_a_define
 from taubr.counts.counts import Counts
 from taubr.counts.samples.recipes import Check
@@ -17,95 +18,168 @@ from taubr.expressions.syntax import parse
 from taubr.reading.trees.inputs import Input
 from taubr.results.making.measure import measure
 from taubr.results.result import Result
-from taubr.results.studies.closure import Closure
-from taubr.results.studies.closure_test import compare_halves, half_sources
+from taubr.results.studies.closure import Closure, combine_periods
+from taubr.results.studies.closure_halves import compare_halves, sample_files_for_half
 from taubr.results.studies.scan import Scan
 from taubr.results.studies.scanning import measure_scan
 from taubr.running.listing import local_files
 from taubr.running.runner import Options, count_sample_files
 from taubr.running.survey import Survey
 from taubr.warnings.listed import ListedWarnings, coded_warnings, warning_fields
+from taubr.warnings.warning import CodedWarning
+
+# How the message about a sample without `files` goes on.
+_ALTERNATIVES_TO_FILES = {
+    "mc": ", or give `efficiency` as numbers",
+    "data": ", or give `data.counts`, `data.expected` or `fractions`",
+}
+
+
+class CheckedInputs(NamedTuple):
+    """What `taubr check` reports. A file that several samples read counts once for each."""
+
+    file_count: int
+    warnings: ListedWarnings
 
 
 def load_samples(config: ConfigSource) -> Samples:
+    """Read and validate a config, and return what it has to count."""
     return Samples(load_config(config))
 
 
-def _with_files(sources: list[SampleFiles]) -> list[SampleFiles]:
-    instead = {
-        "mc": ", or give `efficiency` as numbers",
-        "data": ", or give `data.counts`, `data.expected` or `fractions`",
-    }
-    samples = [source.recipe.sample for source in sources if not source.files]
-    if samples:
-        raise TaubrError("\n".join(f"{name}: needs `files`{instead.get(name, ' or `counts`')}." for name in samples))
-    return sources
-
-
 def count_files(samples: Samples, options: Options) -> Counts:
-    return samples.gathered(
-        lambda part: count_sample_files(part, [source for source in part.sample_files if source.files], options)
-    )
+    """Return the counts of every sample that has files, in every period. Samples without files are left out."""
+
+    def count_period(period: Samples) -> Counts:
+        with_files = [sample for sample in period.sample_files if sample.files]
+        return count_sample_files(period, with_files, options)
+
+    return samples.gathered(count_period)
 
 
-def solve_counts(samples: Samples, counts: Counts, toys: int | None, seed: int) -> Result:
-    """For counts that were made earlier, and so perhaps from other files than the config names now."""
-    counted = {PurePath(file.path).name for file in counts.inputs}
-    named = {
-        f"{part.period}/" * bool(part.period) + sample: files
-        for part in samples.parts
-        for sample, files in (local_files(part.sample_files, part.loaded.folder, counted) if counted else {}).items()
-    }
-    return measure(samples, counts, toys, seed, other_files(counts, named))
+def solve_counts(samples: Samples, counts: Counts, toys: int | None = None, seed: int = 0) -> Result:
+    """Return the result of counts that were made earlier, with a warning if the config names other files now."""
+    counted_names = {PurePath(file.path).name for file in counts.inputs}
+    configured_files = {}
+    if counted_names:  # arrays and histograms in memory name no files to compare with
+        for period in samples.parts:
+            prefix = f"{period.period}/" if period.period else ""
+            files_by_sample = local_files(period.sample_files, period.loaded.folder, counted_names)
+            for sample, files in files_by_sample.items():
+                configured_files[prefix + sample] = files
+    file_warnings = other_files(counts, configured_files)
+    return measure(samples, counts, toys, seed, file_warnings)
 
 
-def _count_all(samples: Samples, options: Options) -> Counts:
-    for part in samples.parts:
-        with part.within():
-            _with_files(part.sample_files)
-    _ = samples.loaded.outside_ratios  # a wrong PDG identifier should not wait for the counting
-    return count_files(samples, options)
-
-
-def run_all(samples: Samples, options: Options, toys: int | None = None, seed: int = 0) -> Result:
-    return measure(samples, _count_all(samples, options), toys, seed)
+def count_and_solve(samples: Samples, options: Options, toys: int | None = None, seed: int = 0) -> Result:
+    """Return the result of a whole analysis, from its files."""
+    counts = _count_every_sample(samples, options)
+    return measure(samples, counts, toys, seed)
 
 
 def run_scan(config: ConfigSource, define: str, values: Sequence[str], options: Options) -> Scan:
-    loaded, keys = load_config(config), {value: f"scan: {define} = {value}" for value in values}
-    for part in loaded.periods.values() or [loaded]:
-        if problem := not_a_define(part.config, define) or cannot_follow_a_cut(part.config):
-            raise TaubrError(f"scan: {problem}")
-    if not 0 < len(keys) <= limits.SCAN_VALUES:
+    """Return the scan of a define over some expressions. Each is counted as a cross-check, all in the same pass."""
+    loaded = load_config(config)
+    check_names = {value: f"scan: {define} = {value}" for value in values}
+    _require_scannable(loaded, define)
+    if not 0 < len(check_names) <= limits.SCAN_VALUES:
         raise TaubrError(f"scan: give from 1 to {limits.SCAN_VALUES} values.")
-    for value, key in keys.items():
-        with located(key):
+
+    checks = {}
+    for value, check_name in check_names.items():
+        with located(check_name):
             parse(value)
-    samples = Samples(loaded, scan={key: Check(None, {define: value}) for value, key in keys.items()})
-    return measure_scan(samples, _count_all(samples, options), define, keys)
+        checks[check_name] = Check(None, {define: value})
+    samples = Samples(loaded, scan=checks)
+    counts = _count_every_sample(samples, options)
+    return measure_scan(samples, counts, define=define, check_names=check_names)
 
 
 def run_closure(samples: Samples, options: Options, seed: int, distort: str | None) -> Closure:
-    """Each period is tested by itself."""
-    outcomes = {}
-    for part in [part for part in samples.parts if distort in part.config.systematics] or samples.parts:
-        with part.within():
-            halves = [_with_files(half_sources(part, half, seed, distort)) for half in (0, 1)]
-            first, second = (count_sample_files(part, sources, options) for sources in halves)
-            outcomes[part.period] = compare_halves(part, first, second, distort)
-    return Closure.of_periods(outcomes) if samples.periods else outcomes[""]
+    """Return the closure test. Each period is tested by itself; with `distort`, each that has that systematic."""
+    periods = [period for period in samples.parts if distort in period.config.systematics]
+    if not periods:  # nothing is distorted, or the name is wrong and the first period will say so
+        periods = samples.parts
+
+    closures = {}
+    for period in periods:
+        with period.within():
+            training_counts = _count_half(period, options, half=0, seed=seed, distort=distort)
+            trial_counts = _count_half(period, options, half=1, seed=seed, distort=distort)
+            closures[period.period] = compare_halves(period, training_counts, trial_counts, distort=distort)
+    if samples.periods:
+        return combine_periods(closures)
+    return closures[""]
 
 
-def check(samples: Samples) -> tuple[int, ListedWarnings]:
-    """The number of files, and any warnings. An analysis with no events to read is solved as well."""
-    files, warnings = dict[tuple[str, str], list[Input]](), []
-    for part in samples.parts:
-        with part.within():
-            survey = Survey(part, _with_files(part.sample_files), thorough=True)
-        files |= {(part.period, str(found.source.recipe.key)): found.inputs for found in survey.samples}
+def check_inputs(samples: Samples) -> CheckedInputs:
+    """Check every file and branch without counting. An analysis that has no events to read is solved as well."""
+    inputs: dict[tuple[str, str], list[Input]] = {}  # by period and sample
+    warnings: list[CodedWarning] = []
+    has_events = False
+    for period in samples.parts:
+        with period.within():
+            _require_files(period.sample_files)
+            survey = Survey(period, period.sample_files, thorough=True)
+        for surveyed in survey.samples:
+            inputs[period.period, str(surveyed.source.recipe.key)] = surveyed.inputs
         warnings += survey.warnings
+        if not all(sample.recipe.histograms for sample in period.sample_files):
+            has_events = True
+    _look_up_outside_ratios(samples)
+
+    def file_digests(period: Samples, sample: str) -> set[str]:
+        return {sample_input.file.digest for sample_input in inputs[period.period, sample]}
+
+    shared_events(samples.parts, file_digests)  # for its refusal of periods that share only some of their files
+
+    if not has_events:
+        result = count_and_solve(samples, Options(workers=1, cache=False))
+        warnings = coded_warnings(result)  # these include the survey's
+    file_count = sum(len(sample_inputs) for sample_inputs in inputs.values())
+    listed_warnings = ListedWarnings(**warning_fields(warnings, samples.config.accept))
+    return CheckedInputs(file_count, listed_warnings)
+
+
+def _count_every_sample(samples: Samples, options: Options) -> Counts:
+    """Return counts that are complete enough to solve, after the checks that should not wait for the counting."""
+    for period in samples.parts:
+        with period.within():
+            _require_files(period.sample_files)
+    _look_up_outside_ratios(samples)
+    return count_files(samples, options)
+
+
+def _count_half(period: Samples, options: Options, *, half: int, seed: int, distort: str | None) -> Counts:
+    """Return the counts of half 0 or half 1 of one period's MC."""
+    mc_samples = sample_files_for_half(period, half=half, seed=seed, distort=distort)
+    _require_files(mc_samples)
+    return count_sample_files(period, mc_samples, options)
+
+
+def _look_up_outside_ratios(samples: Samples) -> None:
+    """Look up the fixed and reference ratios, so that a wrong PDG identifier is refused at once."""
     _ = samples.loaded.outside_ratios
-    shared_events(samples.parts, lambda part, sample: {found.file.digest for found in files[part.period, sample]})
-    if all(source.recipe.histograms for part in samples.parts for source in part.sample_files):
-        warnings = coded_warnings(run_all(samples, Options(workers=1, cache=False)))
-    return sum(map(len, files.values())), ListedWarnings(**warning_fields(warnings, samples.config.accept))
+
+
+def _require_files(sample_files: Sequence[SampleFiles]) -> None:
+    """Refuse samples that have no `files`, with a line for each."""
+    problems = []
+    for sample in sample_files:
+        if not sample.files:
+            name = sample.recipe.sample
+            alternative = _ALTERNATIVES_TO_FILES.get(name, " or `counts`")
+            problems.append(f"{name}: needs `files`{alternative}.")
+    if problems:
+        raise TaubrError("\n".join(problems))
+
+
+def _require_scannable(loaded: LoadedConfig, define: str) -> None:
+    """Refuse a scan if any period lacks the define, or has inputs that cannot follow a change of it."""
+    periods = list(loaded.periods.values()) if loaded.periods else [loaded]
+    for period in periods:
+        problem = not_a_define(period.config, define)
+        if not problem:
+            problem = cannot_follow_a_cut(period.config)
+        if problem:
+            raise TaubrError(f"scan: {problem}")

@@ -1,4 +1,8 @@
-"""The counts file: histograms to look at, and the exact sums that `solve` reads."""
+"""The counts file, whose content is also part of results.root.
+
+What `solve` reads is the histogram `tallies`, which has every exact sum in one row, and the metadata, which say what
+each of those numbers is. The other histograms are for people to look at, and are never read back.
+"""
 
 import hashlib
 import json
@@ -18,96 +22,149 @@ from taubr.output.staging import require_writable, staged
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage.opening import reading
 from taubr.results.binned import Binned
+from taubr.stats.covariance import Floats
 from taubr.version import __version__
 
-
-def _checksum(numbers: Any) -> str:
-    return hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()
-
-
-def _to_look_at(counts: Counts) -> dict[str, Binned]:
-    modes, selections = ("mode", counts.modes), ("selection", counts.selections)
-    forms = {}
-    if mc := nominal_mc(counts):
-        sums, errors = mc.sums[:, :-1], np.sqrt(mc.squares[:, :-1])
-        forms["mc/selected"] = Binned((modes, selections), sums[:PRESELECTED].T, errors[:PRESELECTED].T)
-        for name, row in (("preselected", PRESELECTED), ("generated", ALL)):
-            forms[f"mc/{name}"] = Binned((modes,), sums[row], errors[row])
-    for key, tally in counts.tallies.items():
-        if key.sample.startswith("productions.") and key.is_nominal:
-            sums, squares = (cells[:PRESELECTED, :-1].T for cells in (tally.sums, tally.squares))
-            forms[key.sample.replace(".", "/", 1)] = Binned((modes, selections), sums, np.sqrt(squares))
-        elif key.is_nominal and not key.is_mc:
-            name = "data/selected" if key.sample == "data" else key.sample.replace(".", "/", 1)
-            forms[name] = Binned((selections,), tally.sums[:PRESELECTED, 0], np.sqrt(tally.squares[:PRESELECTED, 0]))
-    for period, part in counts.periods.items():
-        forms |= {f"periods/{period}/{name}": form for name, form in _to_look_at(part).items()}
-    return forms
-
-
-def counts_content(counts: Counts) -> tuple[dict[str, Binned], dict[str, Any]]:
-    """The histograms and the metadata."""
-    forms, (description, numbers) = _to_look_at(counts), to_record(counts)
-    forms["tallies"] = Binned((("position", ()),), np.append(numbers, 0))  # a histogram needs at least one bin
-    metadata = {"format_version": FORMAT_VERSION, "taubr_version": __version__}
-    return forms, metadata | {"counts": description, "counts_checksum": _checksum(numbers)}
-
-
-def require_replaceable(path: Path) -> None:
-    """A slip with -o must not overwrite an ntuple or a config."""
-    require_writable(path.parent)
-    if path.is_dir():
-        raise TaubrError(f"{path} is a folder. Give a file name with -o, such as {path / 'counts.root'}.")
-    if path.exists() and path.stat().st_size:
-        with path.open("rb") as file:
-            is_root = file.read(4) == b"root"
-        try:
-            with RootFile(str(path)) as existing:
-                is_foreign = bool(existing.classes) and "tallies" not in existing.classes
-        except TaubrError:
-            is_foreign = not is_root
-        if is_foreign:
-            raise TaubrError(f"{path} exists and is not a counts file. Choose another name with -o, or remove it.")
+_ROOT_SIGNATURE = b"root"  # the first bytes of every ROOT file
 
 
 def write_counts(counts: Counts, path: Path) -> None:
+    """Write a counts file, whole or not at all."""
     require_replaceable(path)
-    forms, metadata = counts_content(counts)
+    histograms, metadata = counts_content(counts)
     with staged(path.parent) as scratch:
-        write_root(scratch / path.name, forms, {"metadata": json.dumps(metadata)})
+        write_root(scratch / path.name, histograms, {"metadata": json.dumps(metadata)})
 
 
-def counts_in(file: RootFile, metadata: dict[str, Any]) -> Counts:
+def counts_content(counts: Counts) -> tuple[dict[str, Binned], dict[str, Any]]:
+    """Return what stores counts in a ROOT file: the histograms by name, and the metadata."""
+    histograms = _histograms_for_display(counts)
+    description, numbers = to_record(counts)
+    padded_numbers = np.append(numbers, 0)  # a histogram needs at least one bin
+    position_axis = ("position", ())
+    histograms["tallies"] = Binned((position_axis,), padded_numbers)
+    metadata = {
+        "format_version": FORMAT_VERSION,
+        "taubr_version": __version__,
+        "counts": description,
+        "counts_checksum": _checksum(numbers),
+    }
+    return histograms, metadata
+
+
+def _histograms_for_display(counts: Counts) -> dict[str, Binned]:
+    """Return each sample's nominal sums of weights, with the errors sqrt(sum w^2), by their names in the file.
+
+    The MC's candidates of no mode, in the last column of its tallies, are left out.
+    """
+    mode_axis = ("mode", counts.modes)
+    selection_axis = ("selection", counts.selections)
+    histograms = {}
+
+    mc = nominal_mc(counts)
+    if mc is not None:
+        sums = mc.sums[:, :-1]  # (selections + 2, modes)
+        errors = np.sqrt(mc.squares[:, :-1])
+        histograms["mc/selected"] = Binned((mode_axis, selection_axis), sums[:PRESELECTED].T, errors[:PRESELECTED].T)
+        histograms["mc/preselected"] = Binned((mode_axis,), sums[PRESELECTED], errors[PRESELECTED])
+        histograms["mc/generated"] = Binned((mode_axis,), sums[ALL], errors[ALL])
+
+    for key, tally in counts.tallies.items():
+        if not key.is_nominal:
+            continue
+        name = "data/selected" if key.sample == "data" else key.sample.replace(".", "/", 1)
+        if key.sample.startswith("productions."):
+            sums = tally.sums[:PRESELECTED, :-1].T  # (modes, selections)
+            errors = np.sqrt(tally.squares[:PRESELECTED, :-1].T)
+            histograms[name] = Binned((mode_axis, selection_axis), sums, errors)
+        elif not key.is_mc:
+            sums = tally.sums[:PRESELECTED, 0]  # (selections,)
+            errors = np.sqrt(tally.squares[:PRESELECTED, 0])
+            histograms[name] = Binned((selection_axis,), sums, errors)
+
+    for period, period_counts in counts.periods.items():
+        for name, histogram in _histograms_for_display(period_counts).items():
+            histograms[f"periods/{period}/{name}"] = histogram
+    return histograms
+
+
+def _checksum(numbers: Floats) -> str:
+    """Return the SHA-256 of the numbers as little-endian doubles, which is the same on every machine."""
+    return hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()
+
+
+def require_replaceable(path: Path) -> None:
+    """Refuse a path that a counts file must not be written to, so that a slip with -o spares an ntuple or a config."""
+    require_writable(path.parent)
+    if path.is_dir():
+        raise TaubrError(f"{path} is a folder. Give a file name with -o, such as {path / 'counts.root'}.")
+    if _holds_something_else(path):
+        raise TaubrError(f"{path} exists and is not a counts file. Choose another name with -o, or remove it.")
+
+
+def _holds_something_else(path: Path) -> bool:
+    """Return whether there is a file with other content than counts.
+
+    An empty file, and a ROOT file that is empty or unreadable, hold nothing: a job that was killed can leave those.
+    """
+    if not path.exists() or path.stat().st_size == 0:
+        return False
+    with path.open("rb") as stream:
+        is_root_file = stream.read(len(_ROOT_SIGNATURE)) == _ROOT_SIGNATURE
+    try:
+        with RootFile(str(path)) as root_file:
+            return bool(root_file.classes) and "tallies" not in root_file.classes
+    except TaubrError:
+        return not is_root_file
+
+
+def read_counts(path: Path) -> Counts:
+    """Return the counts in a counts file or a results.root."""
+    with RootFile(str(path)) as root_file:
+        metadata = read_metadata(root_file, "counts")
+        return counts_in(root_file, metadata)
+
+
+def counts_in(root_file: RootFile, metadata: dict[str, Any]) -> Counts:
+    """Return the counts in an open file whose metadata have been read.
+
+    Raises:
+        TaubrError: If it has none, or their checksum is wrong. It is after hadd, which adds the sums of two files but
+            not their metadata.
+    """
     if "counts" not in metadata:
-        raise TaubrError(f"{file.location} holds no counts. Write them with `taubr count`.")
-    with reading(file.location):
-        numbers = file.get("tallies").values()[:-1]
+        raise TaubrError(f"{root_file.location} holds no counts. Write them with `taubr count`.")
+    with reading(root_file.location):
+        numbers = root_file.get("tallies").values()[:-1]  # without the padding
         if _checksum(numbers) != metadata["counts_checksum"]:
             raise TaubrError(
-                f"the counts in {file.location} are damaged, or were added with hadd. Count again, "
+                f"the counts in {root_file.location} are damaged, or were added with hadd. Count again, "
                 "and add with `taubr merge`."
             )
         return from_record(metadata["counts"], numbers)
 
 
-def read_counts(path: Path) -> Counts:
-    with RootFile(str(path)) as file:
-        return counts_in(file, read_metadata(file, "counts"))
-
-
 def merge_files(paths: Sequence[Path]) -> Counts:
-    seen: dict[str, Path] = {}
+    """Return the sum of one or more counts files.
+
+    Raises:
+        TaubrError: If they come from different configs, or any events would be counted twice.
+    """
+    path_by_checksum: dict[str, Path] = {}
     total = None
     for path in paths:
         counts = read_counts(path)
-        checksum = _checksum(to_record(counts)[1])
+        _, numbers = to_record(counts)
+        checksum = _checksum(numbers)
+        # Counts that were filled from arrays name no input files, so only their sums can show a repeat.
+        is_from_arrays = not counts.inputs and not counts.jobs
         with located(str(path)):
-            # Counts that were filled from arrays name no input files, so only their sums can show a repeat.
-            if not counts.inputs and not counts.jobs and checksum in seen:
+            if is_from_arrays and checksum in path_by_checksum:
+                earlier_path = path_by_checksum[checksum]
                 raise TaubrError(
-                    f"these counts would be counted twice, as {seen[checksum]} holds the same. Leave one out."
+                    f"these counts would be counted twice, as {earlier_path} holds the same. Leave one out."
                 )
             total = counts if total is None else total + counts
-        seen[checksum] = path
+        path_by_checksum[checksum] = path
     assert total is not None
     return total

@@ -1,19 +1,24 @@
-"""Users' text in LaTeX. It stays text; only a label's mathematics passes, and only if it is plainly harmless."""
+"""Users' text in LaTeX.
+
+Names and titles are always escaped, and so stay text. Only a label's mathematics, between dollar signs, passes as it
+is, and only if it is plainly harmless: made of a few known commands, and so well formed that it will compile.
+"""
 
 import re
 import unicodedata
 
+_LONGEST_LABEL = 300  # characters. A judgement, which also bounds the time that checking a formula can take
+
+# The Greek letters that LaTeX has a command for. The others look like Latin ones.
 _GREEK = (  # noqa: SIM905
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
     "omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 ).split()
 _SIGNS = {"→": "to", "≥": "geq", "≤": "leq", "≠": "neq", "±": "pm", "∓": "mp", "×": "times", "ℓ": "ell", "·": "cdot"}
-_SYMBOLS = {*_GREEK, *_SIGNS.values(), "rightarrow", "ge", "le", "prime", "ast", "ldots", "varphi", "varepsilon"}
-_WITH_ARGUMENT = ("bar", "overline", "hat", "tilde", "mathrm", "mathbf", "mathit", "mathcal")
 _ESCAPES = {
     **{char: "\\" + char for char in "&%$#_{}"},
-    **{char: f"\\ensuremath{{\\{name}}}" for char, name in _SIGNS.items()},
-    **{char: f"\\ensuremath{{{char}}}" for char in "<>|"},
+    **{char: rf"\ensuremath{{\{command}}}" for char, command in _SIGNS.items()},
+    **{char: rf"\ensuremath{{{char}}}" for char in "<>|"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -27,66 +32,135 @@ _ESCAPES = {
     "ø": r"\o{}",
     "µ": r"\ensuremath{\mu}",
 }
-_SCRIPTS = r"(?:(?:\^a|'+)(?:_a)?|_a(?:\^a|'+)?)?"
-_ROW = re.compile(f"{_SCRIPTS}(?:f?a{_SCRIPTS})*")  # a: an atom; f: a command that takes one
+# Unicode's combining accents, each with the name of its command.
 _ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0304": "=", "\u0308": '"', "\u030c": "v"}
+_SCRIPT_SIGNS = {"<super>": "^", "<sub>": "_"}  # by the tag of a character's decomposition
+
+# The commands that a label's mathematics may use, without their backslashes.
+_OTHER_SYMBOLS = ("rightarrow", "ge", "le", "prime", "ast", "ldots", "varphi", "varepsilon")
+_SPACES = (",", ";", " ")
+_COMMANDS_WITHOUT_ARGUMENT = {*_GREEK, *_SIGNS.values(), *_OTHER_SYMBOLS, *_SPACES}
+_COMMANDS_WITH_ARGUMENT = {"bar", "overline", "hat", "tilde", "mathrm", "mathbf", "mathit", "mathcal"}
+
+_TOKEN = re.compile(r"\\[A-Za-z]+|\\.?|\S")  # a command, or one character
+_PLAIN_CHARACTER = re.compile(r"[A-Za-z0-9+\-=<>()/.,*|\[\]]")
+_STRUCTURE_CHARACTERS = {"^", "_", "{", "}", "'"}
+
+# These match a formula's outline, in which "a" is an atom and "f" is a command that takes one.
+_SCRIPTS = r"(?:(?:\^a|'+)(?:_a)?|_a(?:\^a|'+)?)?"  # at most one superscript or run of primes, and one subscript
+_ROW_OF_ATOMS = re.compile(f"{_SCRIPTS}(?:f?a{_SCRIPTS})*")
+_INNERMOST_GROUP = re.compile(r"\{([^{}]*)\}")
 
 
-def _character(char: str) -> str:
+def escape(text: str) -> str:
+    r"""Return LaTeX that prints the text as it is, and that plain pdflatex can compile.
+
+    >>> print(escape(r"50% of π_0 \input{x}"))
+    50\% of \ensuremath{\pi}\_0 \textbackslash{}input\{x\}
+    """
+    return "".join(_escape_character(char) for char in text)
+
+
+def label(text: str) -> str:
+    r"""Return a label as LaTeX, with its mathematics kept if the label is safe, and otherwise all escaped.
+
+    >>> print(label(r"$\pi^0$ & more"))
+    $\pi^0$ \& more
+    >>> print(label(r"$\input{x}$"))
+    \$\textbackslash{}input\{x\}\$
+    """
+    if not is_safe_label(text):
+        return escape(text)
+    pieces = []
+    for index, piece in enumerate(text.split("$")):
+        is_formula = index % 2 == 1
+        if is_formula:
+            pieces.append(re.sub(r"\s", " ", piece))  # a blank line would end the paragraph
+        else:
+            pieces.append(escape(piece))
+    return "$".join(pieces)
+
+
+def is_safe_label(text: str) -> bool:
+    """Return whether a label is short, its dollar signs are paired, and each formula between them is harmless."""
+    if len(text) > _LONGEST_LABEL or text.count("$") % 2 == 1:
+        return False
+    formulae = text.split("$")[1::2]
+    return all(_is_harmless_formula(formula) for formula in formulae)
+
+
+def _escape_character(char: str) -> str:
+    r"""Return the LaTeX for one character, or its code point if plain pdflatex has no glyph for it.
+
+    >>> print(*map(_escape_character, "Λ⁻é字"))
+    \ensuremath{\Lambda} \ensuremath{{}^{-}} \'{e} [U+5B57]
+    """
     if char in _ESCAPES:
         return _ESCAPES[char]
     if char.isspace() or char.isascii():
         return char if char.isprintable() else " "
-    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(char, "").replace("LAMDA", "LAMBDA"))
-    if greek and (name := greek[2].lower() if greek[1] == "SMALL" else greek[2].title()) in _GREEK:
-        return f"\\ensuremath{{\\{name}}}"
-    parts = unicodedata.normalize("NFKD", char).replace("−", "-")
-    script = {"<super>": "^", "<sub>": "_"}.get(unicodedata.decomposition(char).split(" ")[0])
-    if script and parts.isascii():
-        return f"\\ensuremath{{{{}}{script}{{{parts}}}}}"
-    if len(parts) == 2 and parts[0].isascii() and parts[0].isalpha() and parts[1] in _ACCENTS:
-        return f"\\{_ACCENTS[parts[1]]}{{{parts[0]}}}"
-    return f"[U+{ord(char):04X}]"  # plain pdflatex has no glyph for it
+
+    greek_command = _greek_command(char)
+    if greek_command is not None:
+        return rf"\ensuremath{{\{greek_command}}}"
+
+    decomposed = unicodedata.normalize("NFKD", char).replace("−", "-")
+    decomposition_tag = unicodedata.decomposition(char).split(" ")[0]
+    if decomposition_tag in _SCRIPT_SIGNS and decomposed.isascii():
+        script = _SCRIPT_SIGNS[decomposition_tag] + "{" + decomposed + "}"
+        return r"\ensuremath{{}" + script + "}"
+
+    if len(decomposed) == 2:
+        letter = decomposed[0]
+        accent = decomposed[1]
+        if letter.isascii() and letter.isalpha() and accent in _ACCENTS:
+            return "\\" + _ACCENTS[accent] + "{" + letter + "}"
+    return f"[U+{ord(char):04X}]"
 
 
-def escape(text: str) -> str:
-    r"""
-    >>> print(escape(r"50% of π_0 \input{x}"))
-    50\% of \ensuremath{\pi}\_0 \textbackslash{}input\{x\}
+def _greek_command(char: str) -> str | None:
+    """Return the name of LaTeX's command for a Greek letter, or None if it has none for this character."""
+    unicode_name = unicodedata.name(char, "").replace("LAMDA", "LAMBDA")  # as Unicode spells it
+    match = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicode_name)
+    if match is None:
+        return None
+    case, letter_name = match.groups()
+    command = letter_name.lower() if case == "SMALL" else letter_name.title()
+    return command if command in _GREEK else None
+
+
+def _is_harmless_formula(formula: str) -> bool:
+    r"""Return whether a formula is not empty, has only known tokens, and is well formed.
+
+    Its outline is reduced, innermost group first: a group that is a row of atoms, each with at most one script of a
+    kind, becomes an atom. What is left must be such a row too. So `\bar{K}^{*0}` goes from `f{a}^{aa}` to `fa^a`.
+
+    >>> _is_harmless_formula(r"\bar{K}^{*0}"), _is_harmless_formula("K^*^0")
+    (True, False)
     """
-    return "".join(map(_character, text))
+    outline = _formula_outline(formula)
+    if not outline:
+        return False
+    while True:
+        group = _INNERMOST_GROUP.search(outline)
+        if group is None:
+            return _ROW_OF_ATOMS.fullmatch(outline) is not None
+        if _ROW_OF_ATOMS.fullmatch(group[1]) is None:
+            return False
+        outline = outline[: group.start()] + "a" + outline[group.end() :]
 
 
-def _is_plain_mathematics(source: str) -> bool:
-    """Reduces the formula, innermost group first, to a row of atoms that each have at most one script of a kind."""
-    tokens = re.findall(r"\\[A-Za-z]+|\\.?|\S", source)
-    shape = ""
-    for token in tokens:
-        if token[1:] in _WITH_ARGUMENT and token[0] == "\\":
-            shape += "f"
-        elif (token[0] == "\\" and token[1:] in {*_SYMBOLS, ",", ";", " "}) or re.fullmatch(
-            r"[A-Za-z0-9+\-=<>()/.,*|\[\]]", token
-        ):
-            shape += "a"
-        elif token in list("^_{}'"):
-            shape += token
+def _formula_outline(formula: str) -> str | None:
+    """Return a formula with "a" for each atom and "f" for each command that takes one; None if a token is unknown."""
+    outline = ""
+    for token in _TOKEN.findall(formula):
+        command = token[1:] if token.startswith("\\") else None
+        if command in _COMMANDS_WITH_ARGUMENT:
+            outline += "f"
+        elif command in _COMMANDS_WITHOUT_ARGUMENT or _PLAIN_CHARACTER.fullmatch(token):
+            outline += "a"
+        elif token in _STRUCTURE_CHARACTERS:
+            outline += token
         else:
-            return False
-    while group := re.search(r"\{([^{}]*)\}", shape):
-        if not _ROW.fullmatch(group[1]):
-            return False
-        shape = shape[: group.start()] + "a" + shape[group.end() :]
-    return bool(tokens) and _ROW.fullmatch(shape) is not None
-
-
-def is_safe_label(text: str) -> bool:
-    parts = text.split("$")
-    return len(text) <= 300 and len(parts) % 2 == 1 and all(map(_is_plain_mathematics, parts[1::2]))
-
-
-def label(text: str) -> str:
-    if not is_safe_label(text):
-        return escape(text)
-    return "$".join(
-        re.sub(r"\s", " ", part) if index % 2 else escape(part) for index, part in enumerate(text.split("$"))
-    )
+            return None
+    return outline

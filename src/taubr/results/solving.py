@@ -1,4 +1,4 @@
-"""Counts -> a solved analysis, with the warnings about its inputs."""
+"""Counts -> a solved analysis, with the warnings about its inputs. A result and a scan both start here."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,18 +14,30 @@ from taubr.warnings.warning import CodedWarning
 
 
 def solve_checked(samples: Samples, counts: Counts) -> tuple[Solved, list[CodedWarning]]:
-    periods = matched(samples, counts)
+    """Return the solution for some counts, and the warnings that its inputs give before anything is solved.
+
+    Raises:
+        TaubrError: If the counts do not belong to the config, or have no solution. In a blind analysis the message
+            hides the numbers that the data give.
+    """
+    period_totals = matched(samples, counts)
     with hiding_numbers(bool(samples.config.blind)):
-        problem = Problem.of(periods)
-        doubts = check_problem(problem)
-        with explained_by(doubts):
-            return analyse(problem), doubts
+        problem = Problem.of(period_totals)
+        warnings = check_problem(problem)
+        with explained_by(warnings):
+            solved = analyse(problem)
+    return solved, warnings
 
 
 @contextmanager
-def explained_by(doubts: Sequence[CodedWarning]) -> Iterator[None]:
-    """A fit that fails leaves no result to carry the warnings, and the first of them is often the cause."""
+def explained_by(warnings: Sequence[CodedWarning]) -> Iterator[None]:
+    """Add the first warning to the message of a fit that fails inside this context.
+
+    Such a fit leaves no result to carry the warnings, and the first of them is often the cause.
+    """
     try:
         yield
     except FitError as error:
-        raise (FitError(f"{error} This may be why: {doubts[0].text}") if doubts else error) from None
+        if not warnings:
+            raise error from None
+        raise FitError(f"{error} This may be why: {warnings[0].text}") from None

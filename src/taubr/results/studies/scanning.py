@@ -1,4 +1,4 @@
-"""A scan of one define."""
+"""Computing a scan of one define. Each value was counted as a cross-check of the nominal analysis."""
 
 from collections.abc import Mapping
 
@@ -17,52 +17,72 @@ from taubr.results.solving import solve_checked
 from taubr.results.studies.scan import Scan
 from taubr.stats.covariance import Floats, standard_deviations
 from taubr.warnings.listed import warning_fields
-from taubr.warnings.warning import CodedWarning
 
 
-def measure_scan(samples: Samples, counts: Counts, define: str, keys: Mapping[str, str]) -> Scan:
-    solved, doubts = solve_checked(samples, counts)
-    doubts += check_solution(solved)
-    doubts = [warning.blinded() for warning in doubts] if samples.config.blind else doubts
-    return scanned(solved, define, keys, list(dict.fromkeys([*counts.warnings, *doubts])))
+def measure_scan(samples: Samples, counts: Counts, define: str, check_names: Mapping[str, str]) -> Scan:
+    """Return each ratio's expected error and its shift, for each value of a define.
 
+    A value at which there is no solution gives a warning, and leaves NaN in what could not be computed.
 
-def scanned(solved: Solved, define: str, keys: Mapping[str, str], warnings: list[CodedWarning]) -> Scan:
-    """`keys` name each value's check. A value at which there is no solution has NaN."""
-    config, model = solved.problem.periods[0].config, solved.solution.model
-    numbers = np.full((3, len(keys), len(model.measured)), np.nan)
-    for row, key in enumerate(keys.values()):
+    Args:
+        samples: The analysis, with a cross-check for each value.
+        counts: Its counts, with those of the cross-checks.
+        define: The name of the define.
+        check_names: For each value, the name under which it was counted.
+    """
+    nominal, nominal_warnings = solve_checked(samples, counts)
+    nominal_warnings += check_solution(nominal)
+    if samples.config.blind:
+        nominal_warnings = [warning.blinded() for warning in nominal_warnings]
+    warnings = [*counts.warnings, *nominal_warnings]
+
+    shape = (len(check_names), len(nominal.solution.model.measured))  # (values, modes)
+    expected_errors = np.full(shape, np.nan)
+    shifts = np.full(shape, np.nan)
+    shift_errors = np.full(shape, np.nan)
+    for row, check_name in enumerate(check_names.values()):
         try:
-            with located(key):
-                problem = problem_under(solved, key)
-                numbers[0, row] = _expected_errors(solved, problem)
-                change = difference(solved, problem, key)
-                numbers[1:, row] = change.values, standard_deviations(change.covariance)
+            with located(check_name):
+                problem = problem_under(nominal, check_name)
+                expected_errors[row] = _expected_errors(nominal, problem)
+                shift = difference(nominal, problem, check_name)
+                shifts[row] = shift.values
+                shift_errors[row] = standard_deviations(shift.covariance)
         except TaubrError as error:
-            warnings = [*warnings, *unsolved_scan_value(error)]
-    is_expected = all(totals.config.data.expected for totals in solved.problem.periods)
-    labels = {name: mode.label for name, mode in config.modes.items() if mode.label}
-    modes, (errors, shifts, shift_errors) = tuple(config.measured_modes), numbers
+            warnings += unsolved_scan_value(error)
+
+    period_totals = nominal.problem.periods
+    config = period_totals[0].config
     return Scan(
-        define,
-        tuple(keys),
-        modes,
-        errors,
-        shifts,
-        shift_errors,
-        bool(config.blind),
-        is_expected,
-        labels,
-        **warning_fields(warnings, config.accept),
+        define=define,
+        values=tuple(check_names),
+        modes=tuple(config.measured_modes),
+        expected_errors=expected_errors,
+        shifts=shifts,
+        shift_errors=shift_errors,
+        blind=bool(config.blind),
+        expected=all(totals.config.data.expected for totals in period_totals),
+        labels={name: mode.label for name, mode in config.modes.items() if mode.label},
+        **warning_fields(warnings, samples.config.accept),
     )
 
 
 def _expected_errors(nominal: Solved, problem: Problem) -> Floats:
-    """At the MC's own ratios. The data give only the size of the experiment: N and any free scales, once for all."""
-    model = problem.full[0]
-    values = model.nominal
-    others = [position for position in model.free if position not in model.measured]
-    values[others] = nominal.solution.values[others]
-    values, _ = with_simulated_ratios(model, values, simulated_ratios(problem.periods))
-    solved = analyse(problem.with_counts(model.expected(values)[0], values))
+    """Return the measured ratios' total errors, shape (modes,), if the data were just as the MC predicts.
+
+    The prediction is at the MC's own ratios. The data give only the size of the experiment: N and any free scales,
+    which come from the nominal solution and so are the same for every value of the define.
+
+    Args:
+        nominal: The solved analysis at the define's nominal value.
+        problem: The analysis at another value.
+    """
+    model, _ = problem.full
+    parameters = model.nominal
+    free_scales = [position for position in model.free if position not in model.measured]  # N among them
+    parameters[free_scales] = nominal.solution.values[free_scales]
+    parameters, _ = with_simulated_ratios(model, parameters, simulated_ratios(problem.periods))
+
+    predicted_counts, _ = model.expected(parameters)
+    solved = analyse(problem.with_counts(predicted_counts, parameters))
     return standard_deviations(solved.covariance)[model.measured]
