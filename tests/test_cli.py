@@ -59,9 +59,42 @@ def test_greek_names_on_an_ascii_terminal(monkeypatch):
     assert r"\u03c0" in python("-m", "taubr", "run", saved(config(NUMBERS, modes=["π", "b"])), "--no-report")
 
 
-def test_help_imports_nothing_heavy():
-    script = "import sys, taubr.cli; print(*{'numpy', 'uproot', 'pydantic', 'rich', 'matplotlib'} & set(sys.modules))"
-    assert python("-c", script).strip() == ""
+@pytest.mark.parametrize(
+    "statement", ["import taubr; dir(taubr)", "import taubr.cli; taubr.cli.main(['--help'], standalone_mode=False)"]
+)
+def test_help_imports_nothing_heavy(statement):
+    heavy = {"numpy", "uproot", "pydantic", "rich", "matplotlib"}
+    script = f"import sys; {statement}; print('Imported:', *{heavy} & set(sys.modules))"
+    assert python("-c", script).splitlines()[-1] == "Imported:"
+
+
+@pytest.mark.usefixtures("samples")
+@pytest.mark.parametrize("periods", [None, {"only": {}}], ids=["plain", "periods"])
+def test_a_failed_closure_can_be_accepted(periods):
+    content = config(systematics={"gross": {"up": {"replace": {"x": "x + 0.5"}}}})
+    if periods:
+        content["periods"] = periods
+    accepting = config(content, accept="closure_failed")
+    command = ("closure", "--distort", "gross", "--strict")
+
+    refused = cli(*command, saved(content), status=3)
+    accepted = cli(*command, saved(accepting))
+    assert "Warning: the closure test failed. [closure_failed]" in refused.stderr.splitlines()
+    assert "Accepted warning: the closure test failed. [closure_failed]" in accepted.stderr.splitlines()
+    assert "The closure test FAILED." in accepted.stdout
+
+    closure = taubr.closure(accepting, distort="gross")
+    assert not closure.passed
+    assert closure.warnings == ()
+
+
+@pytest.mark.usefixtures("samples")
+def test_toys_obey_strict_and_accept():
+    content = config(data__cut="abs(p - 3)")
+    command = ("toys", "-n", 200, "--strict")
+    cli(*command, saved(content), status=3)
+    outcome = cli(*command, saved(config(content, accept="number_as_condition")))
+    assert "Accepted warning: " in outcome.stderr
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Every command and snippet in the README, the tutorial and the API page is run. `.ci/run` runs the two installs."""
+"""Every command and snippet in the README, the tutorial and the Python guide is run. `.ci/run` runs the installs."""
 
 import os
 import re
@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import taubr
+from taubr import api_reference
 from taubr.config.reference import reference_page
 
 from support import PROJECT, cli, needs, python
@@ -69,11 +70,17 @@ def test_the_tutorials_root_snippet():
     np.testing.assert_array_equal(np.array(printed.split(), float), taubr.load("results").covariance[1])
 
 
-def test_the_api_page():
+def test_the_python_guide():
     table = cli("demo", "--no-report").stdout.split("\n\nThe references")[0]
-    assert table in follow("docs/python.md")
-    page = (PROJECT / "docs/python.md").read_text(encoding="utf-8")
-    assert [name for name in (*taubr.__all__, *taubr.stats.__all__) if name not in page] == []
+    printed = follow("docs/python.md")
+    assert printed.count(table) == 2  # from `run`, and from the event loop
+
+
+def test_the_api_reference_is_current():
+    page = (PROJECT / "docs/api.md").read_text(encoding="utf-8")
+    assert page == api_reference.reference_page(), "python -m taubr.api_reference > docs/api.md"
+    assert [name for name in taubr.__all__ if f"taubr.{name}" not in page] == []
+    assert [name for name in taubr.stats.__all__ if f"taubr.stats.{name}\n" not in page] == []
 
 
 def test_every_key_of_a_result_is_documented():

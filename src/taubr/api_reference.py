@@ -131,10 +131,11 @@ def reference_page() -> str:
     """Return the whole page, in Markdown."""
     paragraphs = [_INTRODUCTION]
     for full_name, member in exported_objects().items():
-        paragraphs.append(f"## {full_name}")
         if inspect.isclass(member):
+            paragraphs.append(f"## class {full_name}")  # links ignore case, and must tell `Scan` from `scan`
             paragraphs += _class_paragraphs(member)
         else:
+            paragraphs.append(f"## {full_name}")
             paragraphs += _function_paragraphs(member)
 
     paragraphs += ["## Value types", _VALUE_TYPES_INTRODUCTION]
@@ -199,7 +200,7 @@ def _as_markdown(paragraph: str) -> str:
         return f"```pycon\n{paragraph}\n```"
     if paragraph.startswith(" "):
         return f"```\n{textwrap.dedent(paragraph)}\n```"
-    return paragraph
+    return re.sub(r"::$", ":", paragraph)  # reStructuredText announces code with two colons
 
 
 def _table(kind: str, descriptions: dict[str, str]) -> str:

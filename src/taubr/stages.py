@@ -51,6 +51,7 @@ def count_files(samples: Samples, options: Options) -> Counts:
     """Return the counts of every sample that has files, in every period. Samples without files are left out."""
 
     def count_period(period: Samples) -> Counts:
+        """Return the counts of one period."""
         with_files = [sample for sample in period.sample_files if sample.files]
         return count_sample_files(period, with_files, options)
 
@@ -108,7 +109,7 @@ def run_closure(samples: Samples, options: Options, seed: int, distort: str | No
             trial_counts = _count_half(period, options, half=1, seed=seed, distort=distort)
             closures[period.period] = compare_halves(period, training_counts, trial_counts, distort=distort)
     if samples.periods:
-        return combine_periods(closures)
+        return combine_periods(closures, accept=samples.config.accept)
     return closures[""]
 
 
@@ -129,6 +130,7 @@ def check_inputs(samples: Samples) -> CheckedInputs:
     _look_up_outside_ratios(samples)
 
     def file_digests(period: Samples, sample: str) -> set[str]:
+        """Return what identifies each file of a sample in a period."""
         return {sample_input.file.digest for sample_input in inputs[period.period, sample]}
 
     shared_events(samples.parts, file_digests)  # for its refusal of periods that share only some of their files

@@ -1,6 +1,6 @@
 """The outcome of a closure test, and its tables. `closure_halves` computes it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 from taubr.results.measurement import PERCENT, percent_beside, with_error
@@ -92,20 +92,23 @@ class Closure(ListedWarnings):
         return Table(f"Closure, ratios {case.name} (%)", ["mode", "solved", "true", "pull"], rows)
 
 
-def combine_periods(closures: Mapping[str, Closure]) -> Closure:
-    """Return the closure tests of several periods, given by name, as one. It passes if they all do."""
+def combine_periods(closures: Mapping[str, Closure], accept: Collection[str]) -> Closure:
+    """Return the closure tests of several periods as one, which passes if they all do.
+
+    Args:
+        closures: The test of each period, by the period's name.
+        accept: The codes of the warnings that the config accepts.
+    """
     cases = []
     warnings = []
-    accepted_codes: list[str] = []
     for period, closure in closures.items():
         cases += [replace(case, name=f"{case.name}, in {period}") for case in closure.cases]
         warnings += [warning.located(f"periods.{period}") for warning in coded_warnings(closure)]
-        accepted_codes += closure.accepted_codes
     first_closure = next(iter(closures.values()))
     return Closure(
         modes=first_closure.modes,
         cases=tuple(cases),
         passed=all(closure.passed for closure in closures.values()),
         knows_partner=all(closure.knows_partner for closure in closures.values()),
-        **warning_fields(warnings, accepted_codes),
+        **warning_fields(warnings, accept),
     )

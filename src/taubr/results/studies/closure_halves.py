@@ -286,6 +286,7 @@ class _Half:
             other_decays = generated[-1]
         elif normalisation.is_given and self.has_independent_pairs():
             # The partners are a fair sample of all decays, so a share s of no mode means sum(N_j) s / (1 - s) others.
+            # Where a tree gives a skim's generated pairs, s is that of the whole MC, as that tree is not split.
             share = self._half.other_decays.share_of_partners
             other_decays = decays_of_modes.sum() * share / (1 - share)
         else:
