@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 import taubr
-from taubr.results.looks import check_pulls
+from taubr.results.sections.cross_checks import check_pulls
 
 from analyses import Analysis
 from choices import Choices

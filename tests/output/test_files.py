@@ -129,7 +129,7 @@ def test_root_sees_labels_contents_errors_and_orientation():
         np.divide(found["mc/selected"]["values"], found["mc/generated"]["values"]), result.efficiency
     )
     assert found["data/selected"]["values"] == [result.data_counts.tolist()]
-    assert (found["metadata"]["format_version"], found["metadata"]["result"]["title"]) == (2, "τ → all")
+    assert (found["metadata"]["format_version"], found["metadata"]["result"]["title"]) == (3, "τ → all")
 
 
 def test_bad_input_leaves_earlier_outputs_whole():

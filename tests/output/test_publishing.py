@@ -15,7 +15,7 @@ from ruamel.yaml import YAML
 import taubr
 from taubr.output import tex_text
 from taubr.output.exports import text_files
-from taubr.output.figures import draw_figures
+from taubr.results.contents import draw_figures
 from taubr.results.measurement import Measurement
 
 from support import CONFIG, NUMBERS, cli, config, needs, python, saved

@@ -8,10 +8,10 @@ import pytest
 
 import taubr
 from taubr.output.exports import text_files
-from taubr.output.figures import draw_figures
-from taubr.results import summary
+from taubr.results.contents import draw_figures, report_chapters, report_opening, summary_lines
 from taubr.results.measurement import Measurement
 from taubr.results.studies.closure import Closure, ClosureCase
+from taubr.results.table import Table
 
 from support import NUMBERS, config
 
@@ -24,8 +24,13 @@ RARE = {
 }
 
 
-def cells(table):
-    return {row[0]: list(row[1:]) for row in table.rows}
+def cells(result, title):
+    """The rows, by name, of the report's table with this in its title."""
+    blocks = report_opening(result)
+    for chapter in report_chapters(result):
+        blocks += chapter.blocks
+    (table,) = [block for block in blocks if isinstance(block, Table) and title in block.title]
+    return {row[0]: row[1:] for row in table.text_rows()}
 
 
 @pytest.mark.parametrize("power", [-300, -40, -9, -4, 6, 25, 300])
@@ -36,26 +41,26 @@ def test_any_size_keeps_its_value_and_error(power):
 
 def test_a_power_of_ten_in_percent_says_so():
     result = taubr.run(RARE, toys=2000)
-    assert cells(summary.ratios_table(result)) == {
+    assert cells(result, "Branching ratios") == {
         "rare": ["(1.000 +- 0.035)e-5 %", "0.033e-5 %", "0.010e-5 %", "0.035e-5 %"],
         "common": ["17.80 +- 0.05", "0.04", "0.04", "0.05"],
     }
-    assert cells(summary.budget_table(result))["total"] == ["3.48e-7 %", "0.054"]
-    assert cells(summary.derived_table(result))["total"] == ["1.96e-8", "6.2e-10"]
-    assert cells(summary.selections_table(result))["rare"][0] == "(3.00 +- 0.10)e-6 %"
-    assert re.fullmatch(r"\[0\.9\d+e-5 %, 1\.0\d+e-5 %\]", cells(summary.toys_table(result))["rare"][1])
-    assert "product = (1.78 +- 0.06)e-8" in summary.facts(result)
+    assert cells(result, "Error budget")["total"] == ["3.48e-7 %", "0.054"]
+    assert cells(result, "derived")["total"] == ["1.96e-8", "6.2e-10"]
+    assert cells(result, "purities")["rare"][0] == "(3.00 +- 0.10)e-6 %"
+    assert re.fullmatch(r"\[0\.9\d+e-5 %, 1\.0\d+e-5 %\]", cells(result, "toys")["rare"][1])
+    assert "product = (1.78 +- 0.06)e-8" in summary_lines(result)
     assert "<td>(1.000 ± 0.035)e-5 %</td>" in result._repr_html_()
-    assert "Sum of all ratios = (2.00 +- 0.10)e-6 %" in summary.facts(
+    assert "Sum of all ratios = (2.00 +- 0.10)e-6 %" in summary_lines(
         replace(result, sum_of_ratios=Measurement(2e-8, 1e-9))
     )
 
 
 def test_a_number_without_an_error_is_never_rounded_to_zero():
     result = taubr.run(config(NUMBERS, modes={"a": {"reference": 2e-9}, "b": {}}))
-    assert cells(summary.ratios_table(result))["a"][-2] == "2e-7 %"
+    assert cells(result, "Branching ratios")["a"][-2] == "2e-7 %"
     sparse = replace(result, data_counts=np.array([0.03, 0]), background_counts={"rare": np.array([0.27e-7, 0])})
-    assert [row[:2] for row in cells(summary.selections_table(sparse)).values()] == [["0.03", "1e-5 %"], ["0", "0.0"]]
+    assert [row[:2] for row in cells(sparse, "purities").values()] == [["0.03", "1e-5 %"], ["0", "0.0"]]
     truth, solved, errors = np.array([[1e-8, 3e-9], [1.1e-8, 1e-5], [2e-9, 1e-4]])
     case = ClosureCase("as in the MC", truth, solved, errors, (solved - truth) / errors, 1, 2, 0.6)
     text = " ".join(str(Closure(("a", "b"), (case,), True, ())).split())

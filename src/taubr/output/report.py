@@ -3,44 +3,52 @@
 import base64
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jinja2
 
-from taubr.output.drawing import save_figure, styled
-from taubr.output.figures import draw_figures
-from taubr.output.names import plot_figures
-from taubr.results import budget, likelihood, looks, summary
+from taubr.results import contents
+from taubr.results.drawing import save_figure, styled
 from taubr.results.result import Result
+from taubr.results.sections.metadata import notice
+from taubr.warnings.listed import labelled_warnings
 
-_CSS_PIXELS_PER_INCH = 88
-_LONGEST_CONFIG = 200_000
+_CSS_PIXELS_PER_INCH = 88  # a judgement, at which the figures' text is about as large as the page's
 
 
-def _save_figures(result: Result, folder: Path) -> dict[str, dict[str, Any]]:
-    folder.mkdir()
-    images = {}
-    with styled():
-        for name, figure in draw_figures(result):
-            save_figure(figure, folder, name)
-            data = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
-            images[name] = {"data": data, "width": round(figure.get_figwidth() * _CSS_PIXELS_PER_INCH)}
-    return images
+class _Image(NamedTuple):
+    """A figure as the page embeds it: its PNG in base64, and its width in CSS pixels."""
+
+    data: str
+    width: int
 
 
 def write_report(result: Result, folder: Path, stamp: str) -> None:
+    """Write report.html and plots/ into a folder. `stamp` is an HTML comment that tells which result the page shows."""
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["kind"] = lambda block: type(block).__name__
     source = files("taubr.output").joinpath("report.html.jinja").read_text(encoding="utf-8")
-    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
-    config = result.metadata["config"]
-    page = template.render(
-        result=result,
-        summary=summary,
-        budget=budget,
-        looks=looks,
-        plots=plot_figures(result),
-        likelihood=likelihood,
-        images=_save_figures(result, folder / "plots"),
-        config=config if len(config) <= _LONGEST_CONFIG else config[:_LONGEST_CONFIG] + "\n… (whole in results.json)",
+    page = environment.from_string(source).render(
         stamp=stamp,
+        result=result,
+        notice=notice(result),
+        warnings=labelled_warnings(result),
+        opening=contents.report_opening(result),
+        summary_lines=contents.summary_lines(result),
+        chapters=contents.report_chapters(result),
+        images=_save_figures(result, folder / "plots"),
     )
     (folder / "report.html").write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def _save_figures(result: Result, folder: Path) -> dict[str, _Image]:
+    """Draw every figure into a new folder, and return each one's image by its name."""
+    folder.mkdir()
+    images = {}
+    with styled():
+        for name, figure in contents.draw_figures(result):
+            save_figure(figure, folder, name)
+            png = (folder / f"{name}.png").read_bytes()
+            width = round(figure.get_figwidth() * _CSS_PIXELS_PER_INCH)
+            images[name] = _Image(base64.b64encode(png).decode(), width)
+    return images

@@ -1,177 +1,109 @@
-"""results.json and results.root, each of which gives the Result back."""
+"""results.json and results.root, each of which gives the Result back. Each section encodes and decodes its own keys."""
 
 import json
-import math
-from dataclasses import fields
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic_core import PydanticSerializationError, to_json
 
-from taubr.counts.counts import Counts
 from taubr.errors import TaubrError
 from taubr.output.counts_file import counts_content, counts_in
 from taubr.output.root import FORMAT_VERSION, key_for, read_metadata, require_known_format, write_root
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage.opening import reading
-from taubr.redaction import redacted, shown
-from taubr.results.binned import binned_forms
-from taubr.results.limit import Limit
-from taubr.results.measurement import Measurement
-from taubr.results.plot import Plot
+from taubr.results import contents
+from taubr.results.binned import Binned
 from taubr.results.result import Result
-from taubr.results.summary import is_blind
-from taubr.results.toys import Toys
-from taubr.stats.paper import Determinant
-from taubr.warnings.codes import UNCODED
-
-# The matrices that results.root holds as histograms alone: the key of the errors, if any, and whether x and y swap.
-_HISTOGRAMMED = {
-    "covariance": (None, False),
-    "correlation": (None, False),
-    "efficiency": ("efficiency_errors", True),
-    "inverse": ("inverse_errors", False),
-    "fractions_covariance": (None, False),
-}
-
-
-def _encode(value: Any) -> bytes:
-    """Strict JSON, with null for what is not finite. This encoder is ten times as fast as the standard one."""
-
-    def plain(item: Any) -> Any:
-        return item.tolist() if isinstance(item, np.ndarray | np.generic) else vars(item)
-
-    try:
-        return to_json(value, inf_nan_mode="null", fallback=plain)
-    except PydanticSerializationError:  # a file's name is not valid Unicode
-        text = json.dumps(value, default=plain, ensure_ascii=False).encode(errors="replace")
-        return to_json(json.loads(text), inf_nan_mode="null")
-
-
-def _content(result: Result) -> dict[str, Any]:
-    content = {"format_version": FORMAT_VERSION} | {field.name: getattr(result, field.name) for field in fields(result)}
-    del content["counts"]
-    if result.inverse_covariance is None:
-        del content["inverse_covariance"]
-    return content
+from taubr.results.section import Section, field_values, sections_of
+from taubr.results.sections.metadata import is_blind
 
 
 def results_json(result: Result) -> bytes:
-    """One key a line, so that it can be read and compared by eye."""
-    return (
-        b"{\n"
-        + b",\n".join(b"  %s: %s" % (_encode(key), _encode(value)) for key, value in _content(result).items())
-        + b"\n}\n"
-    )
+    """Return the content of results.json. It has one key a line, so that it can be read and compared by eye."""
+    stored: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    for section in sections_of(type(result)):
+        stored |= section.encode(result)
+    lines = [b"  " + _strict_json(key) + b": " + _strict_json(value) for key, value in stored.items()]
+    return b"{\n" + b",\n".join(lines) + b"\n}\n"
 
 
 def write_results_root(result: Result, path: Path) -> None:
-    forms, metadata = counts_content(result.counts) if result.counts else ({}, {"format_version": FORMAT_VERSION})
-    binned = {"efficiency_intervals", *_HISTOGRAMMED, *(errors for errors, _ in _HISTOGRAMMED.values())}
-    content = {key: value for key, value in _content(result).items() if key not in binned}
-    content["covariance_sources"] = list(result.covariance_sources)
-    metadata |= {"taubr_version": result.metadata["taubr_version"], "result": content}
-    write_root(
-        path, binned_forms(result) | forms, {"metadata": _encode(metadata).decode()}, " (blind)" * is_blind(result)
-    )
+    """Write results.root: the result's histograms, its other keys as JSON, and all that a counts file holds."""
+    stored: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    for section in sections_of(type(result)):
+        stored |= section.encode_beside_histograms(result)
+
+    counts_histograms: dict[str, Binned] = {}
+    metadata: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    if result.counts:
+        counts_histograms, metadata = counts_content(result.counts)
+    metadata |= {"taubr_version": result.metadata["taubr_version"], "result": stored}
+
+    histograms = contents.histograms(result) | counts_histograms
+    title_note = " (blind)" if is_blind(result) else ""
+    write_root(path, histograms, {"metadata": _strict_json(metadata).decode()}, title_note)
 
 
 def read_result(path: Path) -> Result:
-    path = path / "results.root" if path.is_dir() else path
+    """Return the result in an output folder, a results.root or a results.json, of any format version so far."""
+    if path.is_dir():
+        path = path / "results.root"
+    suffix = path.suffix.lower()
     with reading(str(path)):
-        if path.suffix.lower() == ".json":
-            content = json.loads(path.read_bytes())
-            require_known_format(content, path, "results")
-            return _result(content, None)
-        if path.suffix.lower() in (".yaml", ".yml"):
+        if suffix in (".yaml", ".yml"):
             raise TaubrError(f"{path} is a config. Give the output folder of `taubr run`.")
-        with RootFile(str(path)) as file:
-            metadata = read_metadata(file, "results")
-            content = metadata.get("result")
-            require_known_format(content, path, "results")
-            assert isinstance(content, dict)
-            for name, (errors, is_swapped) in _HISTOGRAMMED.items():
-                histogram = file.get(name)
-                content[name] = histogram.values().T if is_swapped else histogram.values()
-                if errors:
-                    content[errors] = np.sqrt(histogram.variances().T if is_swapped else histogram.variances())
-            edges = [file.get(f"efficiency_{side}").values().T for side in ("low", "high")]
-            content["efficiency_intervals"] = np.stack(edges, axis=-1)
-            sources = content["covariance_sources"]
-            content["covariance_sources"] = {
-                name: file.get(key_for(f"covariance_sources/{name}")).values() for name in sources
-            }
-            return _result(content, counts_in(file, metadata) if "counts" in metadata else None)
+        if suffix != ".json":
+            return _read_results_root(path)
+        stored = json.loads(path.read_bytes())
+        require_known_format(stored, path, "results")
+        return _decode_result(stored)
 
 
-def _arrays(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _arrays(item) for key, item in value.items()}
-    return np.array(value, float) if isinstance(value, list | np.ndarray) else value
+def _read_results_root(path: Path) -> Result:
+    """Return the result in a results.root, with its counts if the file has them."""
+    with RootFile(str(path)) as file:
+        metadata = read_metadata(file, "results")
+        stored = metadata.get("result")
+        require_known_format(stored, path, "results")
+        assert isinstance(stored, dict)
+        for section in sections_of(Result):
+            if not _is_hidden(section, stored):
+                stored |= section.read_histograms(stored, lambda name: file.get(key_for(name)))
+        result = _decode_result(stored)
+        if "counts" not in metadata:
+            return result
+        return replace(result, counts=counts_in(file, metadata))
 
 
-def _result(content: dict[str, Any], counts: Counts | None) -> Result:
-    values: dict[str, Any] = {"inverse_covariance": None, "counts": counts}
-    values["warning_codes"] = (UNCODED,) * len(content["warnings"])
-    for key, value in content.items():
-        if key in (
-            "modes",
-            "fixed_modes",
-            "selections",
-            "warnings",
-            "warning_codes",
-            "accepted_codes",
-            "redundant_selections",
-        ):
-            values[key] = tuple(map(redacted, value) if key == "warnings" else value)
-        elif key in ("fixed", "references", "derived", "nuisances"):
-            values[key] = {name: Measurement(**_finite_or(math.nan, item)) for name, item in value.items()}
-        elif key == "derived_errors":
-            values[key] = {name: _finite_or(math.nan, item) for name, item in value.items()}
-        elif key == "sum_of_ratios":
-            values[key] = Measurement(**value)
-        elif key == "determinant":
-            values[key] = Determinant(**_finite_or(math.inf, value))
-        elif key == "intervals":
-            values[key] = {name: _unbounded(edges) for name, edges in value.items()}
-        elif key == "limits":
-            values[key] = {name: _limit(item, content["metadata"]["blind"]) for name, item in value.items()}
-        elif key == "cutflow":
-            values[key] = value and _arrays(value | {"steps": None}) | {"steps": value["steps"]}
-        elif key == "plots":
-            values[key] = {name: {key: _plot(item) for key, item in own.items()} for name, own in value.items()}
-        elif key == "workspace":
-            values[key] = value
-        elif key == "toys":
-            values[key] = value and Toys(**_arrays(value))
-        elif key != "format_version":
-            values[key] = _without_secrets(value) if key == "metadata" else _arrays(value)
-    return Result(**values)
+def _decode_result(stored: Mapping[str, Any]) -> Result:
+    """Return the result that these keys of results.json describe."""
+    attributes: dict[str, Any] = {}
+    for section in sections_of(Result):
+        values = section.empty_values() if _is_hidden(section, stored) else section.decode(stored)
+        attributes |= field_values(section.values_class, values)
+    return Result(**attributes)
 
 
-def _without_secrets(metadata: dict[str, Any]) -> dict[str, Any]:
-    """A file of format 1 may hold those of URLs, which saving or exporting it again must not pass on."""
-    return metadata | {
-        "config": redacted(metadata["config"]),
-        "inputs": [file | {"path": shown(file["path"])} for file in metadata["inputs"]],
-        "skipped_files": list(map(shown, metadata["skipped_files"])),
-    }
+def _is_hidden(section: Section, stored: Mapping[str, Any]) -> bool:
+    """Return whether a stored result is blind, and so has nothing of this section."""
+    return section.is_hidden_when_blind and bool(stored["metadata"].get("blind"))
 
 
-def _plot(content: dict[str, Any]) -> Plot:
-    return Plot(**_arrays(content | {"omitted": None}) | {"omitted": tuple(content["omitted"])})
+def _strict_json(value: Any) -> bytes:
+    """Return strict JSON, with null for what is not finite. pydantic's encoder is ten times as fast as Python's."""
+    try:
+        return to_json(value, inf_nan_mode="null", fallback=_as_builtin)
+    except PydanticSerializationError:
+        # A file's name is not valid Unicode. Python's encoder lets it pass, and such characters then become "?".
+        text = json.dumps(value, default=_as_builtin, ensure_ascii=False).encode(errors="replace")
+        return to_json(json.loads(text), inf_nan_mode="null")
 
 
-def _limit(content: dict[str, Any], is_blind: bool) -> Limit:
-    known = {key: _unbounded(value) for key, value in content.items() if value is not None or not is_blind}
-    hidden: dict[str, Any] = dict.fromkeys(content)
-    return Limit(**hidden | known)
-
-
-def _unbounded(value: Any) -> Any:
-    return tuple(map(_unbounded, value)) if isinstance(value, list) else math.inf if value is None else value
-
-
-def _finite_or(default: float, numbers: dict[str, float | None]) -> dict[str, float]:
-    return {key: default if number is None else number for key, number in numbers.items()}
+def _as_builtin(item: Any) -> Any:
+    """Return an array or a numpy number as Python's lists and numbers, and any other object as its attributes."""
+    if isinstance(item, np.ndarray | np.generic):
+        return item.tolist()
+    return vars(item)

@@ -1,4 +1,4 @@
-"""Labelled bins and metadata in a ROOT file."""
+"""Labelled histograms and metadata in a ROOT file, and the version of the stored formats."""
 
 import json
 from collections.abc import Mapping
@@ -11,11 +11,16 @@ from taubr.errors import TaubrError
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage.opening import reading
 from taubr.results.binned import Binned
+from taubr.stats.covariance import Floats
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # of counts and results files; docs/outputs.md says what each version added
 
 
 def require_known_format(content: Any, path: Path, kind: str) -> None:
+    """Raise unless `content`, a file's parsed JSON, is taubr's and of a version that this release reads.
+
+    `kind` is what the message calls the file: "counts" or "results".
+    """
     version = content.get("format_version") if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise TaubrError(f"{path} is not a {kind} file of taubr. Check the path.")
@@ -25,71 +30,100 @@ def require_known_format(content: Any, path: Path, kind: str) -> None:
         )
 
 
-def key_for(name: str) -> str:
-    """ROOT reads / in a key as a folder and ; as a cycle, so in the user's part of a name they are escaped."""
-    folder, slash, leaf = name.partition("/")
-    if folder == "periods":  # whose names have no /
-        period, _, inner = leaf.partition("/")
-        return f"{folder}/{_escaped(period)}/{key_for(inner)}"
-    return folder + slash + _escaped(leaf)
-
-
-def _escaped(name: str) -> str:
-    return name.replace("%", "%25").replace("/", "%2F").replace(";", "%3B")
-
-
-def write_root(path: Path, forms: Mapping[str, Binned], texts: Mapping[str, str], note: str = "") -> None:
-    """`note` is added to each histogram's title."""
-    import uproot
-
-    # Doubles hardly compress, and large matrices would take seconds to try.
-    with path.open("w+b") as stream, uproot.recreate(stream, compression=None) as file:
-        keys = ("/".join(map(_escaped, form.folders)) or key_for(name) for name, form in forms.items())
-        file.update(
-            dict(zip(keys, (_histogram(name + note, form) for name, form in forms.items()), strict=True)) | dict(texts)
-        )
-
-
 def read_metadata(file: RootFile, kind: str) -> dict[str, Any]:
+    """Return the JSON that a counts or results file holds under "metadata"."""
+    metadata = None
     with reading(file.location):
-        metadata = json.loads(str(file.get("metadata"))) if file.classes.get("metadata") == "TObjString" else None
+        if file.classes.get("metadata") == "TObjString":
+            metadata = json.loads(str(file.get("metadata")))
     require_known_format(metadata, Path(file.location), kind)
     assert isinstance(metadata, dict)
     return metadata
 
 
-def _axis(name: str, title: str, labels: tuple[str, ...], size: int) -> Any:
+def key_for(name: str) -> str:
+    """Return the key in a ROOT file of a histogram named "FOLDER/USER'S NAME", perhaps after "periods/PERIOD/".
+
+    ROOT reads / in a key as a folder and ; as a cycle, so in the user's part of a name they are escaped.
+
+    >>> key_for("periods/run1/backgrounds/Z/gamma")
+    'periods/run1/backgrounds/Z%2Fgamma'
+    """
+    folder, slash, rest = name.partition("/")
+    if folder == "periods":  # whose names have no /
+        period, _, name_in_period = rest.partition("/")
+        return f"periods/{_escaped(period)}/{key_for(name_in_period)}"
+    return folder + slash + _escaped(rest)
+
+
+def write_root(path: Path, forms: Mapping[str, Binned], texts: Mapping[str, str], note: str = "") -> None:
+    """Write a ROOT file.
+
+    Args:
+        path: The file, which is replaced.
+        forms: The histograms, by name.
+        texts: The TObjStrings, by key.
+        note: What is added to each histogram's name to make its title.
+    """
+    import uproot
+
+    objects: dict[str, Any] = {}
+    for name, histogram in forms.items():
+        key = "/".join(map(_escaped, histogram.folders)) if histogram.folders else key_for(name)
+        objects[key] = _root_histogram(name + note, histogram)
+    objects |= texts
+    # Doubles hardly compress, and large matrices would take seconds to try.
+    with path.open("w+b") as stream, uproot.recreate(stream, compression=None) as file:
+        file.update(objects)
+
+
+def _escaped(name: str) -> str:
+    """Return a name with %, / and ; written as in a URL."""
+    return name.replace("%", "%25").replace("/", "%2F").replace(";", "%3B")
+
+
+def _root_histogram(title: str, histogram: Binned) -> Any:
+    """Return the TH1D or TH2D that uproot writes."""
     from uproot.writing import identify
 
-    texts = [identify.to_TObjString(label) for label in labels]
-    for number, text in enumerate(texts, 1):
-        text.bases[0].members["@fUniqueID"] = number  # ROOT finds a label's bin by this
-    return identify.to_TAxis(
-        name, title, size, 0.0, float(size), fLabels=identify.to_THashList(texts) if texts else None
-    )
+    def cells(values: Floats) -> Any:
+        # ROOT's cells include the flow bins, which a plot has already. They are big-endian, and x runs fastest.
+        with_flow = np.pad(values, 1) if histogram.edges is None else values
+        return with_flow.T.astype(">f8").ravel()
 
-
-def _histogram(title: str, form: Binned) -> Any:
-    from uproot.writing import identify
-
-    def cells(values: Any) -> Any:
-        return np.pad(values, int(form.edges is None)).T.astype(">f8").ravel()
-
-    # Zero sums make ROOT compute the statistics from the bins; zero errors keep it from drawing sqrt(content).
-    errors = np.zeros_like(form.values) if form.errors is None else form.errors
-    members = dict.fromkeys(["fTsumw", "fTsumw2", "fTsumwx", "fTsumwx2"], 0.0) | {
+    members = {
         "fName": None,
         "fTitle": title,
-        "data": cells(form.values),
-        "fEntries": float(form.values.size),
-        "fSumw2": cells(errors**2),
+        "data": cells(histogram.values),
+        "fEntries": float(histogram.values.size),
+        "fSumw2": cells(histogram.variances),  # without it, even as zeros, ROOT would draw sqrt(content) as the error
+        "fXaxis": _root_axis("xaxis", histogram, 0),
+        # Zero sums make ROOT compute the statistics from the bins.
+        "fTsumw": 0.0,
+        "fTsumw2": 0.0,
+        "fTsumwx": 0.0,
+        "fTsumwx2": 0.0,
     }
-    for letter, (name, labels), size in zip("xy", form.axes, form.values.shape, strict=False):
-        members[f"f{letter.upper()}axis"] = _axis(f"{letter}axis", name, labels, size)
-    if (edges := form.edges) is not None:
-        members["fXaxis"] = identify.to_TAxis(
-            "xaxis", form.axes[0][0], len(edges) - 1, edges[0], edges[-1], edges.astype(">f8")
-        )
-    if form.values.ndim == 1:
+    if histogram.values.ndim == 1:
         return identify.to_TH1x(**members)
-    return identify.to_TH2x(**members, fTsumwy=0.0, fTsumwy2=0.0, fTsumwxy=0.0)
+    y_axis = _root_axis("yaxis", histogram, 1)
+    return identify.to_TH2x(**members, fYaxis=y_axis, fTsumwy=0.0, fTsumwy2=0.0, fTsumwxy=0.0)
+
+
+def _root_axis(name: str, histogram: Binned, dimension: int) -> Any:
+    """Return one TAxis of a histogram: with a plot's edges, or else with bins of width 1 and their labels."""
+    from uproot.writing import identify
+
+    title, labels = histogram.axes[dimension]
+    edges = histogram.edges
+    if edges is not None:
+        return identify.to_TAxis(name, title, len(edges) - 1, edges[0], edges[-1], edges.astype(">f8"))
+
+    root_labels = []
+    for bin_number, label in enumerate(labels, 1):
+        root_label = identify.to_TObjString(label)
+        root_label.bases[0].members["@fUniqueID"] = bin_number  # ROOT finds a label's bin by this
+        root_labels.append(root_label)
+    label_list = identify.to_THashList(root_labels) if root_labels else None
+    size = histogram.values.shape[dimension]
+    return identify.to_TAxis(name, title, size, 0.0, float(size), fLabels=label_list)

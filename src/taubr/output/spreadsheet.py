@@ -1,50 +1,75 @@
-"""CSV tables, in full precision and as fractions."""
+"""The result's tables as CSV, with every digit, and with ratios as fractions."""
 
 import csv
 import io
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 
-import numpy as np
-
-from taubr.output.matrices import matrices
-from taubr.results.budget import statistical_and_other
+from taubr.results import contents
 from taubr.results.result import Result
-from taubr.results.summary import BLIND, EXPECTED, is_blind, is_expected
+from taubr.results.sections.metadata import BLIND, EXPECTED, is_blind, is_expected
+from taubr.results.table import Cell, Number, Table
 from taubr.stats.covariance import Floats
 
-EXPECTED_FILE, BLIND_FILE = "EXPECTED.txt", "BLIND.txt"
+EXPECTED_FILE = "EXPECTED.txt"
+BLIND_FILE = "BLIND.txt"
 
-
-def _as_text(name: str | float) -> str | float:
-    """A leading apostrophe keeps a spreadsheet from reading a name as a formula."""
-    return f"'{name}" if isinstance(name, str) and name.lstrip().startswith(("=", "+", "-", "@")) else name
-
-
-def csv_table(header: Iterable[str], names: Sequence[str | float], values: Floats) -> str:
-    text = io.StringIO()
-    # Quoting all names also keeps a ; in one from splitting the cell where that is the separator.
-    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerow(map(_as_text, header))
-    writer.writerows([_as_text(name), *row] for name, row in zip(names, values.tolist(), strict=True))
-    return text.getvalue()
+_FORMULA_STARTS = ("=", "+", "-", "@")  # what a spreadsheet takes for the start of a formula
 
 
 def csv_files(result: Result) -> dict[str, str]:
-    def table(header: list[str], names: Sequence[str], values: Floats) -> str:
-        return csv_table([header[0] + " (blind)" * is_blind(result), *header[1:]], names, values)
+    """Return the files by name, the main one first. A table whose numbers have errors gives NAME_errors.csv too."""
+    files = {}
+    for table in contents.csv_tables(result):
+        first_heading = f"{table.row_kind} (blind)" if is_blind(result) else table.row_kind
+        header = [first_heading, *table.column_names]
+        files[f"{table.name}.csv"] = _csv_text([header, *_rows(table, _value)])
+        if any(number.error is not None for number in table.numbers()):
+            files[f"{table.name}_errors.csv"] = _csv_text([header, *_rows(table, _error)])
 
-    header = ["mode", "branching_ratio", "error", "stat", "syst", *(f"covariance:{mode}" for mode in result.modes)]
-    numbers = np.column_stack(
-        [result.branching_ratios, result.errors, *statistical_and_other(result), result.covariance]
-    )
-    files = {"ratios.csv": table(header, result.modes, numbers)}
-    for name, matrix in matrices(result).items():
-        files[f"{name}.csv"] = table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.values)
-        if matrix.errors is not None:
-            files[f"{name}_errors.csv"] = table([matrix.row_kind, *matrix.columns], matrix.rows, matrix.errors)
-    if result.derived:
-        derived = np.array([(quantity.value, quantity.error) for quantity in result.derived.values()])
-        files["derived.csv"] = table(["quantity", "value", "error"], list(result.derived), derived)
-    if is_expected(result):  # a further row, column or comment would break the programs that read the tables
+    # These are files of their own, as a further row, column or comment would break the programs that read the tables.
+    if is_expected(result):
         files[EXPECTED_FILE] = f"{EXPECTED}: the tables in this folder are predicted from `data.expected`.\n"
-    return files | ({BLIND_FILE: f"{BLIND}.\n"} if is_blind(result) else {})
+    if is_blind(result):
+        files[BLIND_FILE] = f"{BLIND}.\n"
+    return files
+
+
+def csv_table(header: Iterable[str], names: Sequence[str | float], values: Floats) -> str:
+    """Return the CSV of an array of shape (rows, columns), in which each row starts with its name."""
+    rows = [[name, *row] for name, row in zip(names, values.tolist(), strict=True)]
+    return _csv_text([list(header), *rows])
+
+
+def _rows(table: Table, convert: Callable[[Cell], str | float]) -> list[list[str | float]]:
+    """Return a table's rows, each as its name and then its converted cells."""
+    return [[str(name), *map(convert, cells)] for name, *cells in table.rows]
+
+
+def _value(cell: Cell) -> str | float:
+    """Return a cell's number, or else its text."""
+    return float(cell.value) if isinstance(cell, Number) else str(cell)
+
+
+def _error(cell: Cell) -> float:
+    """Return the error of a cell's number, or NaN if it has none."""
+    if isinstance(cell, Number) and cell.error is not None:
+        return float(cell.error)
+    return math.nan
+
+
+def _csv_text(rows: Iterable[Sequence[str | float]]) -> str:
+    """Return rows as CSV."""
+    text = io.StringIO()
+    # Quoting all names also keeps a ; in one from splitting the cell where that is the separator.
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    for row in rows:
+        writer.writerow(map(_never_a_formula, row))
+    return text.getvalue()
+
+
+def _never_a_formula(cell: str | float) -> str | float:
+    """Return a cell, with a leading apostrophe if a spreadsheet would read its text as a formula."""
+    if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return cell

@@ -1,1 +1,1 @@
-"""What an analysis gives: plain frozen values that print themselves."""
+"""What an analysis gives. `result.Result` is made of the sections in `sections/`, whose interface is in `section`."""

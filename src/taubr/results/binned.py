@@ -1,67 +1,66 @@
-"""A result's vectors and matrices as labelled bins, the form in which ROOT files and `hist` objects hold them."""
+"""A vector or a matrix as labelled bins, the form in which ROOT files and `hist` objects hold it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from taubr.results.looks import cutflow_lines
-from taubr.results.values import Values
-from taubr.stats.covariance import Floats, standard_deviations
+from taubr.results.measurement import Measurement
+from taubr.stats.covariance import Floats
 
-Axis = tuple[str, tuple[str, ...]]  # its name and its labels
+if TYPE_CHECKING:
+    from hist import Hist
+
+Axis = tuple[str, tuple[str, ...]]  # its name, such as "mode", and the label of each bin
 
 
 @dataclass(frozen=True)
 class Binned:
+    """A histogram of one or two dimensions. Where it has modes against selections, x is the mode.
+
+    Attributes:
+        axes: The x axis, and for a matrix the y axis.
+        values: Of shape (x,) or (x, y).
+        errors: Of the same shape, or None if the values have none.
+        edges: The bin edges of a plot. Its one axis then has a title and no labels, and its values include the
+            underflow and the overflow.
+        folders: Its path in a ROOT file, where its name does not tell that because a user's name in it may hold a /.
+    """
+
     axes: tuple[Axis, ...]
-    values: Floats  # [x] or [x, y]
+    values: Floats
     errors: Floats | None = None
-    edges: Floats | None = (
-        None  # of a plot, whose one axis has its title and no labels, and whose values have flow bins
-    )
-    folders: tuple[str, ...] = ()  # its place in a ROOT file, where its name alone does not tell
+    edges: Floats | None = None
+    folders: tuple[str, ...] = ()
 
+    @classmethod
+    def from_measurements(cls, axis_name: str, measurements: Mapping[str, Measurement]) -> "Binned":
+        """Return a histogram with one labelled bin for each measurement."""
+        values = np.array([measurement.value for measurement in measurements.values()])
+        errors = np.array([measurement.error for measurement in measurements.values()])
+        axis = (axis_name, tuple(measurements))
+        return cls((axis,), values, errors)
 
-def binned_forms(result: Values) -> dict[str, Binned]:
-    """Where a matrix has modes against selections, x is the mode."""
-    modes, selections = ("mode", result.modes), ("selection", result.selections)
-    mode_pairs = (modes, ("other_mode", result.modes))
-    elements = (("mode", result.modes + result.fixed_modes), selections)
-    forms = {
-        "branching_ratios": Binned((modes,), result.branching_ratios, result.errors),
-        "covariance": Binned(mode_pairs, result.covariance),
-        "correlation": Binned(mode_pairs, result.correlation),
-        "efficiency": Binned(elements, result.efficiency.T, result.efficiency_errors.T),
-        "efficiency_low": Binned(elements, result.efficiency_intervals[..., 0].T),
-        "efficiency_high": Binned(elements, result.efficiency_intervals[..., 1].T),
-        "inverse": Binned((modes, selections), result.inverse, result.inverse_errors),
-        "fractions": Binned((selections,), result.fractions, standard_deviations(result.fractions_covariance)),
-        "fractions_covariance": Binned(
-            (selections, ("other_selection", result.selections)), result.fractions_covariance
-        ),
-    }
-    forms |= {
-        f"covariance_sources/{name}": Binned(mode_pairs, part) for name, part in result.covariance_sources.items()
-    }
-    forms |= {f"shifts/{name}": Binned((modes,), shift) for name, shift in result.shifts.items()}
-    for name, axis, named in (("derived", "quantity", result.derived), ("nuisances", "source", result.nuisances)):
-        if named:
-            values, errors = np.array([(quantity.value, quantity.error) for quantity in named.values()]).T
-            forms[name] = Binned(((axis, tuple(named)),), values, errors)
-    if result.intervals:
-        low, high = np.array(list(result.intervals.values())).T
-        forms |= {"interval_low": Binned((modes,), low), "interval_high": Binned((modes,), high)}
-    if limits := {mode: limit.cls for mode, limit in result.limits.items() if limit.cls is not None}:
-        forms["limits"] = Binned((("mode", tuple(limits)),), np.array(list(limits.values())))
-    for name, check in result.cross_checks.items():
-        forms[f"cross_checks/{name}"] = Binned((modes,), check["difference"], check["errors"])
-    if result.cutflow:
-        for name, sums in cutflow_lines(result).items():
-            place = ("cutflow", *name.split("/", 1))
-            forms["/".join(place)] = Binned((("step", tuple(result.cutflow["steps"])),), sums, folders=place)
-    for name, by_selection in result.plots.items():
-        for selection, plot in by_selection.items():
-            for part, (sums, variances) in (({} if plot.data is None else {"data": plot.data}) | plot.stacked).items():
-                folders = ("plots", name, *(selection.split("/", 1) if result.periods else [selection]), part)
-                forms["/".join(folders)] = Binned(((plot.label, ()),), sums, np.sqrt(variances), plot.edges, folders)
-    return forms
+    @property
+    def variances(self) -> Floats:
+        """The errors squared, or zeros if there are none."""
+        if self.errors is None:
+            return np.zeros_like(self.values)
+        return self.errors**2
+
+    def to_hist(self, name: str) -> "Hist[Any]":
+        """Return this histogram as a `hist.Hist` with weighted storage."""
+        import hist
+
+        axes: list[Any] = []
+        for title, labels in self.axes:
+            if self.edges is None:
+                axes.append(hist.axis.StrCategory(labels, name=title, overflow=False))
+            else:
+                # In plots/NAME/..., the axis is called NAME.
+                axis_name = self.folders[1] if len(self.folders) > 1 else title
+                axes.append(hist.axis.Variable(self.edges, name=axis_name, label=title))
+        histogram: Hist[Any] = hist.Hist(*axes, storage=hist.storage.Weight(), name=name)
+        histogram[...] = np.stack([self.values, self.variances], axis=-1)
+        return histogram

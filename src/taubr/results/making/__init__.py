@@ -1,1 +1,1 @@
-"""Making results from a solved analysis."""
+"""Making a result from counts."""

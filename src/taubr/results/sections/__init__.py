@@ -1,0 +1,1 @@
+"""The sections of a result, one a module. `taubr.results.section` describes what they have in common."""

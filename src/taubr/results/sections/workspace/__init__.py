@@ -1,0 +1,1 @@
+"""The model as a HistFactory workspace, and what that form cannot carry."""
