@@ -1,3 +1,5 @@
+"""The many ways in which people and editors write the same config."""
+
 import json
 from pathlib import Path
 
@@ -30,7 +32,10 @@ correlations: full
 
 
 def run(content):
-    Path("analysis.yaml").write_bytes(content if isinstance(content, bytes) else content.encode())
+    """Return the result of a config file with this text, or with these bytes."""
+    if isinstance(content, str):
+        content = content.encode()
+    Path("analysis.yaml").write_bytes(content)
     return taubr.run("analysis.yaml")
 
 
@@ -49,11 +54,15 @@ def test_encodings(encoding, newline):
 )
 @pytest.mark.usefixtures("samples")
 def test_comments_in_any_code_page(comment):
-    result = run(b"#%s\r\n%s" % (comment, CLEAN.encode().replace(b"p > 1\n", b"p > 1  # %s\n" % comment)))
+    whole_line_comment = b"#%s\r\n" % comment
+    with_trailing_comment = CLEAN.encode().replace(b"p > 1\n", b"p > 1  # %s\n" % comment)
+    result = run(whole_line_comment + with_trailing_comment)
     assert result.title == "Zerfälle"
     assert_same(result, taubr.run(CONFIG))
+
+    title_that_looks_like_a_comment = b"'run #1 %s'" % comment
     with pytest.raises(taubr.TaubrError, match="Save it as UTF-8"):
-        run(CLEAN.encode().replace("Zerfälle".encode(), b"'run #1 %s'" % comment))
+        run(CLEAN.encode().replace("Zerfälle".encode(), title_that_looks_like_a_comment))
 
 
 @pytest.mark.parametrize(
@@ -114,8 +123,10 @@ def test_python_values():
 
 
 def test_a_large_yaml_file_reads_like_a_small_one():
-    text = CLEAN.split("mc:")[0] + "\n".join(f"{key}: {json.dumps(value)}" for key, value in NUMBERS.items())
-    assert_same(run(text + "\n# padding" * 10_000), taubr.run(NUMBERS))
+    lines = ["title: Zerfälle"]
+    lines += [f"{key}: {json.dumps(value)}" for key, value in NUMBERS.items()]
+    lines += ["# padding"] * 10_000
+    assert_same(run("\n".join(lines)), taubr.run(NUMBERS))
 
 
 def test_the_json_schema_takes_our_configs_and_refuses_a_typo():

@@ -1,3 +1,5 @@
+"""A wrong config is refused with a message that gives the place, the cause and the remedy."""
+
 import json
 from contextlib import suppress
 from pathlib import Path
@@ -10,7 +12,7 @@ import taubr
 from taubr import limits
 from taubr.config.loading import load_config
 
-from support import CONFIG, NUMBERS, PROJECT, cli, config, refusal
+from support import CONFIG, NUMBERS, PROJECT, cli, config, refusal, saved
 
 
 @pytest.mark.parametrize(
@@ -74,13 +76,14 @@ def test_files_that_are_no_config():
     Path("empty.yaml").touch()
     with Path("huge.yaml").open("wb") as file:
         file.truncate(limits.CONFIG_BYTES + 1)
-    for name, words in {
+    words_by_name = {
         "empty.yaml": "keys with values",
         "mc.root": "taubr init",
         "huge.yaml": "at most",
         "none": "cannot read",
         ".": "cannot read",
-    }.items():
+    }
+    for name, words in words_by_name.items():
         assert words in refusal(name)
 
 
@@ -118,6 +121,9 @@ def test_files_that_are_no_config():
         (config(derived={"r": "r + a"}), "through itself"),
         (config(systematics={"s": {"up": {}}}), "changes something"),
         (config(systematics={"s": {"relative": 0.1, "modes": ["z"]}}), "'z' is not in `modes`"),
+        (config(systematics={"s": {"up": {"weight": 2}, "modes": "a"}}), "modes: has no meaning without `relative`"),
+        (config(systematics={"s": {"up": {"files": "o.root"}, "samples": "modes.z"}}), "'modes.z' is no background"),
+        (config(accept="no_such_code"), "'no_such_code' is no warning's code"),
         (config(systematics={"s": {"up": {"normalisation_factor": 1.1}}}), "no meaning with `normalisation: sample`"),
         (config(modes__d__generated=9, systematics={"s": {"up": {"files": "o.root"}}}), "not this sample's"),
         (config(NUMBERS, efficiency=None, mc={"files": "a", "histograms": {"selected": "h"}}), "truth_axis"),
@@ -145,6 +151,14 @@ def test_configs_that_cannot_be_meant(content, words):
     assert words in refusal(content)
 
 
+@pytest.mark.usefixtures("samples")
+def test_a_branch_that_several_files_lack_is_one_error():
+    content = config(data={"files": ["data.root", "fakes.root"], "weight": "absent"})
+    message = cli("check", saved(content), status=2).stderr
+    assert message.count("there is no branch 'absent'") == 1
+    assert "So too in 1 more file(s)." in message
+
+
 TEXT = (PROJECT / "configs/tau_analysis.yaml").read_bytes()
 PIECES = st.binary(max_size=4) | st.text("{}[]:,&*!|>-?#'\"%@`\\\t\n 1e.<U", max_size=6).map(str.encode)
 
@@ -159,11 +173,17 @@ def test_any_damage_to_the_text_loads_or_raises_our_error(edits):
         assert load_config("damaged.yaml").config.modes
 
 
-def paths(content, path=()):
-    yield path
-    if isinstance(content, dict | list):
-        for key in content if isinstance(content, dict) else range(len(content)):
-            yield from paths(content[key], (*path, key))
+def key_paths(content, path=()):
+    """Yield the path of every key and list item in a config, at any depth."""
+    if isinstance(content, dict):
+        keys = list(content)
+    elif isinstance(content, list):
+        keys = range(len(content))
+    else:
+        return
+    for key in keys:
+        yield (*path, key)
+        yield from key_paths(content[key], (*path, key))
 
 
 KEYS = st.sampled_from(
@@ -180,12 +200,14 @@ BASES = [
 ]
 
 
-@given(st.sampled_from([(base, path) for base in BASES for path in paths(base) if path]), VALUES)
+@given(st.sampled_from([(base, path) for base in BASES for path in key_paths(base)]), VALUES)
 def test_any_value_anywhere_solves_or_raises_our_error(place, value):
-    content = section = json.loads(json.dumps(place[0]))
-    for key in place[1][:-1]:
+    base, path = place
+    content = json.loads(json.dumps(base))
+    section = content
+    for key in path[:-1]:
         section = section[key]
-    section[place[1][-1]] = value
+    section[path[-1]] = value
     with suppress(taubr.TaubrError):
         assert load_config(content).config.modes
         if "efficiency" in content:

@@ -4,10 +4,10 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from taubr.config.fields import Expression, Name, Section, Text, keyword
+from taubr.config.fields import Expression, Name, Section, Text, to_keyword
 from taubr.config.values import Defines, one_or_more
 
-_Errors = Annotated[list[Name], Field(min_length=1, max_length=2), one_or_more(str)]
+_ErrorColumns = Annotated[list[Name], Field(min_length=1, max_length=2), one_or_more(str)]
 
 
 class Correction(Section):
@@ -16,26 +16,22 @@ class Correction(Section):
     table: Name
     """A CSV file, a ROOT file or correctionlib JSON. The path is relative to the config file."""
     histogram: Name | None = None
-    """In a ROOT file: the TH1, TH2 or TH3 of the factors."""
+    """In a ROOT file: the TH1, TH2 or TH3 that holds the factors."""
     name: Name | None = None
-    """In correctionlib JSON: the correction."""
+    """In correctionlib JSON: which of the file's corrections to use."""
     axes: Annotated[Defines, Field(min_length=1)]
-    """For each axis of the table, the expression to look up. `p` means the columns `p_min` and `p_max`, or `p`."""
+    """Each axis with the expression to look up. In CSV, the axis `p` is the columns `p_min` and `p_max`, or `p`."""
     rows: dict[Name, Text] = {}
     """Keep only the rows that have these values. For correctionlib, the inputs that are held fixed."""
     value: Name | None = None
     """The column of the factors. For correctionlib, the key of the nominal ones."""
-    uncorrelated: _Errors | None = None
-    """The column of the errors that are independent from bin to bin; or [up, down], which are averaged."""
-    correlated: _Errors | None = None
-    """The same for the errors that move all bins together."""
+    uncorrelated: _ErrorColumns | None = None
+    """The column of the errors that are independent from bin to bin. Two columns, [up, down], are averaged."""
+    correlated: _ErrorColumns | None = None
+    """The column, or [up, down], of the errors that move all bins together."""
     where: Expression | None = None
     """The candidates to correct. Elsewhere the factor is 1."""
-    outside: Annotated[Literal["error", "nearest", "one"], BeforeValidator(keyword)] = "error"
-    """What a candidate that is in no bin gets."""
+    outside: Annotated[Literal["error", "nearest", "one"], BeforeValidator(to_keyword)] = "error"
+    """For a candidate that is in no bin: stop with an error, take the nearest bin, or take the factor 1."""
     group: Name | None = None
-    """Sources with the same group are joined in the error budget's tables."""
-
-    @property
-    def expressions(self) -> list[str]:
-        return [*self.axes.values(), *filter(None, [self.where])]
+    """Corrections and systematics with the same group share one line in the error budget's tables."""

@@ -9,54 +9,72 @@ from taubr.config.fields import Expression, Name, Section
 from taubr.config.selections import Edges
 from taubr.config.values import Defines, one_or_more
 
-PRESELECTION = "preselection"  # among a plot's selections
+PRESELECTION = "preselection"  # what a plot's `selections` call all preselected candidates
 
 
 class Steps(str):
-    """A preselection's whole expression, which knows its named steps."""
+    """The whole expression of a preselection that is written as named steps.
+
+    Attributes:
+        named: Each step's expression, in order, by the name of its line in the cutflow.
+    """
 
     named: dict[str, str]
 
 
-def _preselection(value: Any) -> str | None:
+_EXPRESSION: TypeAdapter[str] = TypeAdapter(Expression, config={"defer_build": True})
+_NAMED_STEPS: TypeAdapter[dict[str, str | None]] = TypeAdapter(
+    dict[Name, Expression | None], config={"defer_build": True}
+)
+
+
+def _to_preselection(value: Any) -> str | None:
+    """Return a preselection as one expression, or None if it is written as steps and all of them are empty.
+
+    >>> _to_preselection({"trigger": "fired", "unused": None, "barrel": "abs(eta) < 1.4"})
+    '(fired) and (abs(eta) < 1.4)'
+    """
     if not isinstance(value, dict):
-        return _PLAIN.validate_python(value)
-    named = {name: text for name, text in _NAMED.validate_python(value).items() if text is not None}
-    if "all" in named:
+        return _EXPRESSION.validate_python(value)
+
+    written_steps = _NAMED_STEPS.validate_python(value)
+    steps = {name: expression for name, expression in written_steps.items() if expression is not None}
+    if "all" in steps:
         raise ValueError("'all' is the cutflow's first line. Give the step another name.")
-    whole = Steps(" and ".join(f"({text})" for text in named.values()))
-    whole.named = named
-    return whole or None
+    if not steps:
+        return None
+    preselection = Steps(" and ".join(f"({expression})" for expression in steps.values()))
+    preselection.named = steps
+    return preselection
 
 
-_PLAIN: TypeAdapter[str] = TypeAdapter(Expression, config={"defer_build": True})
-_NAMED: TypeAdapter[dict[str, str | None]] = TypeAdapter(dict[Name, Expression | None], config={"defer_build": True})
-Preselection = Annotated[str | None, PlainValidator(_preselection, json_schema_input_type=Expression | Defines)]
+Preselection = Annotated[str | None, PlainValidator(_to_preselection, json_schema_input_type=Expression | Defines)]
 
 
-def _finite(edges: tuple[float, ...]) -> tuple[float, ...]:
-    if not all(map(math.isfinite, edges)):
+def _check_finite(edges: tuple[float, ...]) -> tuple[float, ...]:
+    """Refuse an infinite edge, which cannot be drawn."""
+    if not all(math.isfinite(edge) for edge in edges):
         raise ValueError("must be finite in a plot. What lies beyond them is kept in the flow bins.")
     return edges
 
 
 class Plot(Section):
-    """Data against the MC and the backgrounds. A bare expression is its `of`."""
+    """A histogram of the data against the MC and the backgrounds. A bare expression is short for `{of: ...}`."""
 
     of: Expression
-    """The quantity, of a candidate or of its event."""
-    bins: Annotated[Edges, AfterValidator(_finite)] | None = None
-    """By default, 25 to 50 that hold nearly all candidates; or one for each whole number."""
+    """The quantity to plot, which may be a candidate's or its event's."""
+    bins: Annotated[Edges, AfterValidator(_check_finite)] | None = None
+    """By default, 25 to 50 bins that hold nearly all candidates; or, for whole numbers, one bin for each."""
     selections: Annotated[list[Name], Field(min_length=1), one_or_more(str)] = [PRESELECTION]
-    """One figure for each. `preselection` stands for all preselected candidates."""
+    """The selections to plot, with one figure for each. `preselection` stands for all preselected candidates."""
     label: Name | None = None
-    """Of the x axis. Mathematics goes between dollar signs."""
+    """The label of the x axis. Mathematics goes between dollar signs."""
 
 
 class CrossCheck(Section):
-    """The analysis again, with a change in data and MC alike."""
+    """The analysis run again with one change, which is made in data and MC alike."""
 
     preselection: Expression | None = None
-    """ANDed into the preselection, to take a subset."""
+    """A further cut, ANDed into the preselection, to measure on a subset such as the barrel."""
     define: Defines = {}
     """Other values for names in `define`, such as a threshold."""

@@ -2,90 +2,126 @@
 
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from taubr.config.schema import Config
 from taubr.config.values import Ratio
 from taubr.errors import TaubrError, import_extra, located
 
+_TAU_IDENTIFIERS_HINT = "Tau decays are S035.N."
+
 
 @dataclass(frozen=True)
 class OutsideRatios:
-    """By mode, the value and its error."""
+    """The numbers that the modes' `fixed` and `reference` stand for.
+
+    Attributes:
+        fixed: The value and the error of each fixed ratio, by mode.
+        references: The same for the ratios that are only shown beside the result.
+        pdg_edition: The edition that was consulted, or None if no ratio is the PDG's.
+        fixed_sides: The upper and the lower error of each fixed ratio. Its error in `fixed` is their mean.
+    """
 
     fixed: dict[str, tuple[float, float]]
     references: dict[str, tuple[float, float]]
     pdg_edition: str | None
     fixed_sides: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """The upper and lower errors of which a fixed ratio's error is the mean."""
+
+
+class _Measurement(NamedTuple):
+    """A value whose upper and lower errors may differ."""
+
+    value: float
+    upper_error: float
+    lower_error: float
+
+    @property
+    def mean_error(self) -> float:
+        return (self.upper_error + self.lower_error) / 2
 
 
 def outside_ratios(config: Config) -> OutsideRatios:
-    found: dict[str, dict[str, tuple[float, float]]] = {"fixed": {}, "reference": {}}
-    edition, fixed_sides = None, {}
+    """Return the config's fixed and reference ratios, with those that name a PDG identifier looked up.
+
+    Raises:
+        TaubrError: If the PDG has no such ratio, or the fixed ratios leave nothing to measure.
+    """
+    fixed = {}
+    fixed_sides = {}
+    references = {}
+    uses_pdg = False
     for name, mode in config.modes.items():
-        for key, ratios in found.items():
-            if ratio := getattr(mode, key):
-                with located(f"modes.{name}.{key}"):
-                    value, up, down = _look_up(ratio)
-                ratios[name] = value, (up + down) / 2
-                if key == "fixed":
-                    fixed_sides[name] = up, down
-                edition = str(_pdg().edition) if ratio.pdg else edition
-    total = sum(value for value, _ in found["fixed"].values())
-    if total >= 1 and not config.normalisation_kind.is_relative:  # where 1 makes the ratios relative to that mode
-        raise TaubrError(f"modes: the fixed ratios sum to {total:g}, which leaves nothing to measure. Check them.")
-    return OutsideRatios(found["fixed"], found["reference"], edition, fixed_sides)
+        if mode.fixed:
+            with located(f"modes.{name}.fixed"):
+                measurement = _look_up(mode.fixed)
+            fixed[name] = (measurement.value, measurement.mean_error)
+            fixed_sides[name] = (measurement.upper_error, measurement.lower_error)
+            uses_pdg |= mode.fixed.pdg is not None
+        if mode.reference:
+            with located(f"modes.{name}.reference"):
+                measurement = _look_up(mode.reference)
+            references[name] = (measurement.value, measurement.mean_error)
+            uses_pdg |= mode.reference.pdg is not None
+
+    # Where the ratios are relative to a fixed mode, it is natural to fix that mode at 1.
+    fixed_sum = sum(value for value, _ in fixed.values())
+    if fixed_sum >= 1 and not config.normalisation_kind.is_relative:
+        raise TaubrError(f"modes: the fixed ratios sum to {fixed_sum:g}, which leaves nothing to measure. Check them.")
+
+    edition = str(_pdg_listings().edition) if uses_pdg else None
+    return OutsideRatios(fixed=fixed, references=references, pdg_edition=edition, fixed_sides=fixed_sides)
 
 
-def _pdg() -> Any:
-    return _connect(import_extra("pdg", "pdg", "a ratio given as {pdg: ID}"))
-
-
-@cache
-def _connect(library: Any) -> Any:
-    return library.connect()
-
-
-def _look_up(ratio: Ratio) -> tuple[float, float, float]:
-    """The value, with its upper and lower errors."""
+def _look_up(ratio: Ratio) -> _Measurement:
+    """Return the numbers that the config gives for a ratio, or else the PDG's."""
     if ratio.value is not None:
-        return ratio.value, ratio.error, ratio.error
-    listings = _pdg()
+        return _Measurement(ratio.value, upper_error=ratio.error, lower_error=ratio.error)
+
+    listings = _pdg_listings()  # first, as it explains a missing package
     from pdg.errors import PdgApiError, PdgInvalidPdgIdError, PdgNoDataError
 
-    identifier, slash, edition = str(ratio.pdg).partition("/")
+    identifier, slash, edition = str(ratio.pdg).partition("/")  # as in S035.7/2024
     if slash and edition != str(listings.edition):
         raise TaubrError(
             f"{ratio.pdg!r} asks for the edition {edition!r}, but the installed pdg package has only that of "
             f"{listings.edition}. Write {identifier!r} to use it, or give `value` and `error`."
         )
     try:
-        return _branching_fraction(listings.get(identifier), identifier)
-    except (
-        PdgApiError,
-        PdgInvalidPdgIdError,
-        PdgNoDataError,
-        ValueError,
-        AssertionError,
-    ):  # it asserts that rows exist
+        return _read_branching_fraction(listings.get(identifier), identifier)
+    # The pdg package asserts that the rows of its database exist.
+    except (PdgApiError, PdgInvalidPdgIdError, PdgNoDataError, ValueError, AssertionError):
         raise TaubrError(
-            f"the PDG's {listings.edition} edition has no value for {ratio.pdg!r}. Tau decays are S035.N."
+            f"the PDG's {listings.edition} edition has no value for {ratio.pdg!r}. {_TAU_IDENTIFIERS_HINT}"
         ) from None
 
 
-def _branching_fraction(entry: Any, identifier: str) -> tuple[float, float, float]:
+def _read_branching_fraction(entry: Any, identifier: str) -> _Measurement:
+    """Return the numbers of an entry of the PDG's listings, which must be a measured branching fraction."""
     from pdg.decay import PdgBranchingFraction
 
     name = f"{identifier} ({entry.description})"
     if not isinstance(entry, PdgBranchingFraction):
-        raise TaubrError(f"{name} is not a branching fraction. Tau decays are S035.N.")
+        raise TaubrError(f"{name} is not a branching fraction. {_TAU_IDENTIFIERS_HINT}")
     if entry.is_limit or entry.value is None:
         raise TaubrError(f"for {name} the PDG has no value, only a limit or a remark. Give a number.")
-    if entry.units or not 0 <= entry.value <= 1:  # partial widths and multiplicities are listed among the fractions
-        raise TaubrError(
-            f"{name} is {entry.value:g} {entry.units or 'a decay'}, not a branching fraction. Tau decays are S035.N."
-        )
+    # Partial widths and multiplicities are listed among the fractions.
+    if entry.units or not 0 <= entry.value <= 1:
+        units = entry.units or "a decay"
+        raise TaubrError(f"{name} is {entry.value:g} {units}, not a branching fraction. {_TAU_IDENTIFIERS_HINT}")
     if entry.error_positive is None or entry.error_negative is None:
         raise TaubrError(f"for {name} the PDG has no error, only an estimate. Give `value` and `error`.")
-    return float(entry.value), float(entry.error_positive), float(entry.error_negative)
+    return _Measurement(
+        float(entry.value), upper_error=float(entry.error_positive), lower_error=float(entry.error_negative)
+    )
+
+
+def _pdg_listings() -> Any:
+    """Return the PDG's database, which comes with the optional package `pdg`."""
+    package = import_extra("pdg", "pdg", "a ratio given as {pdg: ID}")
+    return _connect(package)
+
+
+@cache
+def _connect(package: Any) -> Any:
+    """Open the package's database, once in each process."""
+    return package.connect()

@@ -2,15 +2,16 @@
 
 from collections import Counter
 from functools import cached_property
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 from pydantic.json_schema import WithJsonSchema
 
 from taubr import limits
 from taubr.config.corrections import Correction
-from taubr.config.document import TOO_MANY
+from taubr.config.document import TOO_MANY_ENTRIES
 from taubr.config.fields import (
+    FALSE_WORDS,
     BackgroundName,
     Expression,
     Files,
@@ -23,13 +24,14 @@ from taubr.config.fields import (
     SelectionName,
     Template,
     Text,
-    keyword,
-    require_known,
+    names_in_section,
+    require_name_in_section,
+    to_keyword,
     to_switch,
 )
 from taubr.config.inspection import CrossCheck, Plot, Preselection
 from taubr.config.samples import AnyGenerated, Background, Data, Mc
-from taubr.config.selections import AsWritten, Selections
+from taubr.config.selections import Selections, WrittenSelections
 from taubr.config.values import AnyRatio, AnyValue, Defines, PositiveValue, one_or_more, short_for
 from taubr.errors import nearest
 from taubr.expressions.syntax import parse
@@ -45,7 +47,7 @@ from taubr.warnings.codes import CODES
 
 
 class Mode(Section):
-    """A decay mode. A bare expression is its `truth`."""
+    """A decay mode. A bare expression is short for `{truth: ...}`."""
 
     truth: Expression | None = None
     """True for MC candidates of this mode; `rest` takes all that no other mode takes. Optional with `files`."""
@@ -54,7 +56,7 @@ class Mode(Section):
     tree: Name | None = None
     """The tree in its own files, in place of `mc.tree`."""
     generated: AnyGenerated | None = None
-    """N_j. By default, the candidates of this mode before the preselection."""
+    """N_j, the mode's generated decays. By default, its candidates in the MC before the preselection."""
     fixed: AnyRatio | None = None
     """Take the ratio from outside and do not measure it."""
     reference: AnyRatio | None = None
@@ -66,7 +68,8 @@ class Mode(Section):
 
     @property
     def takes_rest(self) -> bool:
-        return bool(keyword(self.truth) == "rest")
+        """Whether it takes all the MC candidates that no other mode takes."""
+        return bool(to_keyword(self.truth) == "rest")
 
 
 class Normalisation(Section):
@@ -79,11 +82,11 @@ class Normalisation(Section):
     cross_section: PositiveValue | None = None
     """In the inverse units of `luminosity`."""
     decays_per_event: Positive = 2.0
-    """Taus an event that N_j counts. It is 1 if a row holds one candidate and `generated` counts that side alone."""
+    """How many of an event's taus N_j counts: 1 if a row holds one candidate and `generated` counts only that."""
 
 
 class Pairs(Section):
-    """How to find the other tau where a row holds one candidate. `pairs: true` serves where events hold two."""
+    """How to find the other tau where a row holds one candidate. Where events hold both, write `pairs: true`."""
 
     other: Annotated[Defines, Field(min_length=1)]
     """Names of the candidate, each with its counterpart for the other tau, as in `{sigMode: tagMode}`."""
@@ -99,20 +102,20 @@ class Variation(Section):
     preselection_scale_factor: Expression | None = None
     """Takes the place of `preselection_scale_factor`."""
     replace: Defines = {}
-    """Branches or defines to shift, each with the expression that stands in for it everywhere."""
+    """Branches or defines to shift, each with what stands in for it everywhere, as in `{pt: pt * 1.01}`."""
     files: Files | None = None
     """Another MC sample, in place of `mc.files`, or of the files of the one production or mode in `samples`."""
     background_factor: dict[BackgroundName, Positive] = {}
     """A factor on a background's scale."""
     normalisation_factor: Positive | None = None
-    """A factor on a given number of decays."""
+    """A factor on N, where `normalisation` gives that as a number or by a luminosity."""
 
 
 class Replicas(Section):
     """Many draws of one set of weights. The covariance of their results is one source of error."""
 
     count: Annotated[int, Field(ge=2, le=limits.REPLICAS)]
-    """How many there are."""
+    """The number of replicas."""
     weight: Template | None = None
     """Takes the place of `weight`. `{}` stands for the replica's number, from 0."""
     scale_factor: Template | None = None
@@ -122,7 +125,7 @@ class Replicas(Section):
 
 
 class Systematic(Section):
-    """One correlated parameter. Its shift is up minus nominal, or half of up minus down."""
+    """One source of error. It shifts a ratio by up minus nominal or, if it has a `down`, by half of up minus down."""
 
     up: Variation | None = None
     """The analysis at +1 sigma."""
@@ -131,15 +134,18 @@ class Systematic(Section):
     relative: Annotated[Number, Field(gt=-1, lt=1)] | None = None
     """Efficiencies are multiplied by 1 + this for up, and by 1 - this if there is a `down`."""
     selections: Annotated[list[SelectionName], Field(min_length=1), one_or_more(str)] | None = None
-    """The rows that `relative` acts on; by default all."""
+    """The selections whose efficiencies `relative` acts on; by default all."""
     modes: Annotated[list[ModeName], Field(min_length=1), one_or_more(str)] | None = None
-    """The columns that `relative` acts on; by default all."""
+    """The modes whose efficiencies `relative` acts on; by default all."""
     samples: Annotated[list[Name], Field(min_length=1), one_or_more(str)] | None = None
     """Where it applies, if not to all simulation: `mc`, or names of backgrounds, productions and modes."""
     replicas: Replicas | None = None
-    """In place of `up` and `down`."""
+    """In place of `up` and `down`: many random draws of a weight, whose spread gives the error."""
     group: Name | None = None
-    """Sources with the same group are joined in the error budget's tables."""
+    """Systematics and corrections with the same group share one line in the error budget's tables."""
+
+    # The keys that only qualify others, each with those others. Without one of them, it is refused.
+    dependent_keys: ClassVar[dict[str, tuple[str, ...]]] = {"modes": ("relative",), "selections": ("relative",)}
 
 
 class Efficiency(Section):
@@ -150,11 +156,11 @@ class Efficiency(Section):
     errors: NumberArray | None = None
     """Their independent errors."""
     covariance: NumberArray | None = None
-    """Or their covariance: as [i][j][k][l], or as a matrix over the elements taken row by row."""
+    """In place of `errors`: their covariance, as [i][j][k][l] or as a matrix over the elements taken row by row."""
     selected: NumberArray | None = None
     """In place of `values`: unweighted counts n_ij in exclusive selections."""
     generated: NumberArray | None = None
-    """With `selected`: N_j."""
+    """With `selected`: N_j, one for each mode."""
 
 
 class Fractions(Section):
@@ -165,54 +171,65 @@ class Fractions(Section):
     errors: NumberArray | None = None
     """Their independent errors."""
     covariance: NumberArray | None = None
-    """Or their covariance."""
+    """In place of `errors`: their covariance matrix."""
 
 
-def _named(value: Any) -> Any:
-    """Reads a list of names as a mapping with no values."""
+def _names_to_mapping(value: Any) -> Any:
+    """Return a list of names as a mapping with no values, and anything else as it is.
+
+    >>> _names_to_mapping(["e", 3])
+    {'e': None, '3': None}
+    """
     if isinstance(value, list | dict) and len(value) > limits.CONFIG_ITEMS:
-        raise ValueError(TOO_MANY)
+        raise ValueError(TOO_MANY_ENTRIES)
     if not isinstance(value, list) or not all(isinstance(name, str | int | float) for name in value):
         return value
-    repeated = [name for name, count in Counter(map(str, value)).items() if count > 1]
-    if repeated:
-        raise ValueError(f"{repeated[0]!r} is listed twice. Keep one.")
-    return dict.fromkeys(map(str, value))
+
+    names = [str(name) for name in value]
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"{name!r} is listed twice. Keep one.")
+    return dict.fromkeys(names)
 
 
-def _of_modes(text: str, info: ValidationInfo) -> str:
-    for name in sorted(
-        parse(text).names()
-        - set((info.context or {}).get("derived") or ())
-        - set((info.context or {}).get("parameters") or ())
-    ):
-        require_known(name, "modes", info)
-    return text
-
-
-def _normalisation(value: Any, info: ValidationInfo) -> Any:
+def _to_normalisation(value: Any, info: ValidationInfo) -> Any:
+    """Return a Normalisation, or the keyword of a kind of normalisation that has no keys."""
     if isinstance(value, dict):
         return Normalisation.model_validate(value, context=info.context)
-    if not isinstance(value, str) or keyword(value) not in KINDS_BY_KEYWORD:
-        raise ValueError(
-            f"must be sample, unitarity, free, {{decays: N}} or {{luminosity: L, cross_section: S}}, not {value!r:.60}."
-        )
-    return keyword(value)
+    if isinstance(value, str) and to_keyword(value) in KINDS_BY_KEYWORD:
+        return to_keyword(value)
+    keywords = ", ".join(KINDS_BY_KEYWORD)
+    raise ValueError(f"must be {keywords}, {{decays: N}} or {{luminosity: L, cross_section: S}}, not {value!r:.60}.")
 
 
-def _pairs(value: Any, info: ValidationInfo) -> Any:
+def _to_pairs(value: Any, info: ValidationInfo) -> Any:
+    """Return a Pairs, or a boolean."""
     if isinstance(value, dict):
         return Pairs.model_validate(value, context=info.context)
-    return to_switch(value, "true, false or {other: {NAME: NAME}}")
+    return to_switch(value, allowed_forms="true, false or {other: {NAME: NAME}}")
 
 
-def _phrase(value: Any) -> Any:
-    if str(value).strip().lower() in ("false", "no", "off"):
+def _check_derived(expression: str, info: ValidationInfo) -> str:
+    """Refuse a derived quantity with a name in it that is no mode, parameter or derived quantity."""
+    mode_names = set(parse(expression).names())
+    for section in ("derived", "parameters"):
+        other_names = names_in_section(section, info)
+        if other_names:
+            mode_names.difference_update(other_names)
+    for name in sorted(mode_names):
+        require_name_in_section(name, "modes", info)
+    return expression
+
+
+def _check_blinding_phrase(phrase: Any) -> Any:
+    """Refuse `blind: false`, which would blind the analysis with the phrase "false"."""
+    if to_keyword(str(phrase)) in FALSE_WORDS:
         raise ValueError("takes a phrase, and this one would blind the analysis. To unblind, remove the key.")
-    return value
+    return phrase
 
 
-def _warning_code(code: str) -> str:
+def _check_warning_code(code: str) -> str:
+    """Refuse a code that no warning has."""
     if code not in CODES:
         raise ValueError(f"{code!r} is no warning's code. {nearest(code, CODES)}")
     return code
@@ -233,32 +250,36 @@ class Config(Section):
     backgrounds: dict[Name, Background] = {}
     """What to subtract from the data, by name."""
     define: Defines = {}
-    """Names for expressions. One that a sample never uses need not make sense in it."""
+    """Names for expressions. A sample needs only the branches of those that it uses, so data need no truth."""
     candidates: list[Defines] = []
-    """For rows that hold several taus: one set of defines a side."""
+    """For rows that hold several taus: one set of defines for each, as in `[{pt: pt1}, {pt: pt2}]`."""
     event_id: Annotated[list[Expression], one_or_more(str)] = []
-    """Consecutive rows of a file with equal values are one event."""
+    """Expressions such as `[run, event]`. Consecutive rows of a file in which they are equal are one event."""
     preselection: Preselection = None
-    """ANDed into every selection. N_j is counted before it. Named steps, ANDed in order, give a cutflow."""
-    pairs: Annotated[bool | Pairs, BeforeValidator(_pairs)] = False
-    """Let each efficiency depend on how the other tau decayed, as a tag, a trigger or a veto makes it."""
-    modes: Annotated[_Modes, Field(min_length=1), BeforeValidator(_named, json_schema_input_type=_Modes | list[Text])]
-    """The decay modes, by name. A list of names serves for histograms and numbers."""
-    selections: Annotated[
-        Selections, Field(min_length=1), BeforeValidator(_named, json_schema_input_type=AsWritten | list[Text])
+    """A cut that is ANDed into every selection; N_j is counted before it. Write named steps to get a cutflow."""
+    pairs: Annotated[bool | Pairs, BeforeValidator(_to_pairs)] = False
+    """Let each efficiency depend on how the other tau decayed, as it does with a tag, a trigger or a veto."""
+    modes: Annotated[
+        _Modes, Field(min_length=1), BeforeValidator(_names_to_mapping, json_schema_input_type=_Modes | list[Text])
     ]
-    """The selections, by name: at least one for each measured mode. They may overlap. A list serves as for `modes`."""
+    """The decay modes, by name. With histograms or numbers as input, a list of names is enough."""
+    selections: Annotated[
+        Selections,
+        Field(min_length=1),
+        BeforeValidator(_names_to_mapping, json_schema_input_type=WrittenSelections | list[Text]),
+    ]
+    """The selections, by name or listed as for `modes`: at least one for each measured mode. They may overlap."""
     normalisation: Annotated[
-        Literal["sample", "unitarity", "free"] | Normalisation, BeforeValidator(_normalisation)
+        Literal["sample", "unitarity", "free"] | Normalisation, BeforeValidator(_to_normalisation)
     ] = "sample"
     """Where the number of decays comes from. `free` fits it against a fixed mode. Also spelt `normalization`."""
     luminosity: PositiveValue | None = None
-    """For backgrounds with a `cross_section`, where `normalisation` gives none."""
-    fit: Annotated[Literal["least_squares", "likelihood"], BeforeValidator(keyword)] = "least_squares"
+    """The luminosity for backgrounds with a `cross_section`, if `normalisation` gives none."""
+    fit: Annotated[Literal["least_squares", "likelihood"], BeforeValidator(to_keyword)] = "least_squares"
     """The [likelihood](likelihood.md) holds with few events, and profiles the systematics. A `limit` implies it."""
-    correlations: Annotated[Literal["full", "none"], BeforeValidator(keyword)] = "full"
+    correlations: Annotated[Literal["full", "none"], BeforeValidator(to_keyword)] = "full"
     """`none` gives independent binomial errors on the efficiencies and a diagonal cov(f)."""
-    derived: dict[Name, Annotated[Expression, AfterValidator(_of_modes)]] = {}
+    derived: dict[Name, Annotated[Expression, AfterValidator(_check_derived)]] = {}
     """Functions of the ratios, written with the names of modes, `parameters` and other derived quantities."""
     parameters: dict[Name, AnyValue] = {}
     """Outside numbers for `derived`, by name. They are independent of one another."""
@@ -270,23 +291,25 @@ class Config(Section):
     """[Figures](looking.md#plots) of data against the MC, by name."""
     cross_checks: dict[Name, CrossCheck] = {}
     """[Changed analyses](looking.md#cross-checks) that should give the same result, by name."""
-    blind: Annotated[Name, BeforeValidator(_phrase)] | None = None
+    blind: Annotated[Name, BeforeValidator(_check_blinding_phrase)] | None = None
     """Any phrase. It [moves each ratio](looking.md#blinding) by a hidden amount. Remove the key to unblind."""
-    accept: Annotated[list[Annotated[Name, AfterValidator(_warning_code)]], one_or_more(str)] = []
-    """Codes of warnings that you have understood. They are listed as accepted, and pass `--strict`."""
+    accept: Annotated[list[Annotated[Name, AfterValidator(_check_warning_code)]], one_or_more(str)] = []
+    """Codes of [warnings](warnings.md) that you have understood. They are listed as accepted, and pass `--strict`."""
     efficiency: Efficiency | None = None
     """Numbers in place of `mc`."""
     fractions: Fractions | None = None
     """Numbers in place of `data`."""
     periods: dict[Name, Annotated[Any, WithJsonSchema({"type": "object"})]] = {}
-    """By name, what each [period](samples.md#periods) sets otherwise. All are solved together."""
+    """By name, the keys in which each [period](samples.md#periods) differs from the rest. All are solved together."""
 
     @property
     def measured_modes(self) -> list[str]:
+        """The names of the modes that are not fixed."""
         return [name for name, mode in self.modes.items() if mode.fixed is None]
 
     @property
     def uses_likelihood(self) -> bool:
+        """Whether `fit` or a mode's `limit` asks for the likelihood."""
         return self.fit == "likelihood" or any(mode.limit for mode in self.modes.values())
 
     @property
@@ -302,33 +325,59 @@ class Config(Section):
             if written.decays:
                 return GivenDecays(written.decays)
             return GivenLuminosity(written.luminosity, written.cross_section, written.decays_per_event)
-        if self.fractions and written == "sample":  # the default, which fractions have no use for
+        kind = KINDS_BY_KEYWORD[written]
+        if self.fractions and kind.uses_preselected_count:  # the default kind, which fractions have no use for
             return AlreadyNormalised()
-        return KINDS_BY_KEYWORD[written]
+        return kind
 
     @property
     def given_luminosity(self) -> GivenNumber | None:
-        return self.luminosity or self.normalisation_kind.luminosity
+        """The luminosity for backgrounds with a cross section: the top-level one, or else the normalisation's."""
+        if self.luminosity is not None:
+            return self.luminosity
+        return self.normalisation_kind.luminosity
 
     @property
-    def unknowns(self) -> int:
-        """What the selections must determine beside the ratios."""
-        return sum(part.scale == "free" for part in self.backgrounds.values()) + self.normalisation_kind.is_relative
+    def extra_unknowns(self) -> int:
+        """How many numbers the selections must determine beside the ratios: the free scales, and N if it is fitted."""
+        count = sum(background.has_free_scale for background in self.backgrounds.values())
+        if self.normalisation_kind.is_relative:
+            count += 1
+        return count
 
     @cached_property
     def defined_names(self) -> list[str]:
-        samples = (self.mc, self.data, *self.mc.productions.values(), *self.backgrounds.values())
-        every = (self.define, *self.candidates, *(sample.define for sample in samples))
-        return list(dict.fromkeys(name for names in every for name in names))
+        """Each name that is defined anywhere: at the top level, in `candidates` or for one sample."""
+        names = list(self.define)
+        for side in self.candidates:
+            names.extend(side)
+        for sample in (self.mc, self.data, *self.mc.productions.values(), *self.backgrounds.values()):
+            names.extend(sample.define)
+        return list(dict.fromkeys(names))
 
     @cached_property
     def sample_names(self) -> dict[str, str]:
-        """What a systematic's `samples` may hold, each with its full name. Of equal names, a background's wins."""
-        own_files = [name for name, mode in self.modes.items() if mode.files]
-        sections = {"modes": own_files, "productions": self.mc.productions, "backgrounds": self.backgrounds}
-        short = {name: f"{section}.{name}" for section, names in sections.items() for name in names}
-        full = [f"{section}.{name}" for section, names in sections.items() for name in names]
-        return short | dict(zip(full, full, strict=True)) | {"mc": "mc"}
+        """Each name that a systematic's `samples` may hold, with the full name of the sample that it means.
+
+        The background `qq` is "qq" or, in full, "backgrounds.qq". Where samples share a short name, it means the
+        background, or else the production.
+        """
+        names_by_section = {
+            "modes": [name for name, mode in self.modes.items() if mode.files],
+            "productions": list(self.mc.productions),
+            "backgrounds": list(self.backgrounds),
+        }
+        by_short_name = {}
+        by_full_name = {}
+        for section, names in names_by_section.items():
+            for name in names:
+                full_name = f"{section}.{name}"
+                by_short_name[name] = full_name
+                by_full_name[full_name] = full_name
+        return {**by_short_name, **by_full_name, "mc": "mc"}
 
     def samples_of(self, systematic: Systematic) -> set[str]:
-        return {self.sample_names.get(name, name) for name in systematic.samples or ()}
+        """Return the full names of the samples that a systematic names. It is empty if that applies to all."""
+        if not systematic.samples:
+            return set()
+        return {self.sample_names.get(name, name) for name in systematic.samples}

@@ -1,6 +1,10 @@
-"""Selections that are split into bins, and the selections that those become."""
+"""Selections, and how one that is split into bins becomes a selection for each bin.
 
-from collections.abc import Mapping
+The bins are spelt out as the config is validated. So `Config.selections` has one entry for each row of the efficiency
+matrix, and most of the package need not know of bins.
+"""
+
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Annotated, Any, TypeVar
 
@@ -12,31 +16,33 @@ from taubr.config.fields import Expression, Name, Number, Section, to_number
 
 _Count = TypeVar("_Count")
 
+# Guards against rounding in computed edges: the decimal digits that a double always keeps, and the share of the range
+# below which an edge was meant to be 0.
+_EDGE_DIGITS = 15
+_ZERO_EDGE_TOLERANCE = 1e-14
+
+# The digits of an edge in a bin's name run from the default of the format `g` to those that tell any two doubles apart.
+_MIN_NAME_DIGITS = 6
+_MAX_NAME_DIGITS = 17
+
 
 class Bins(Section):
-    """Bins of equal width. In their place may stand a list of edges, of which the outer ones may be infinite."""
+    """Bins of equal width. Or give a list of edges, whose ends may be infinite, as in `[0, 1, 3, inf]`."""
 
     count: Annotated[int, Field(ge=1, le=limits.CONFIG_ITEMS)]
-    """How many there are."""
+    """The number of bins."""
     low: Number
-    """The lower edge of the first. A bin holds its lower edge, and not its upper one."""
+    """The lower edge of the first bin. A bin holds its lower edge, and not its upper one."""
     high: Number
-    """The upper edge of the last."""
+    """The upper edge of the last bin."""
 
 
-def _edge(value: Any) -> float:
-    word = str(value).strip().lower().replace(".", "")
-    return float(word) if word.lstrip("+-") in ("inf", "infinity") else to_number(value)
-
-
-def _edges(value: Any) -> tuple[float, ...]:
+def _to_edges(value: Any) -> tuple[float, ...]:
+    """Return the rising edges of bins that are written as a `Bins` or as a list."""
     if isinstance(value, dict):
-        bins = Bins.model_validate(value)
-        # Rounded, so that the edge that is printed as 0.3 is the 0.3 of a cut.
-        edges = [float(f"{edge:.15g}") for edge in np.linspace(bins.low, bins.high, bins.count + 1)]
-        edges = [0.0 if abs(edge) < 1e-14 * abs(bins.high - bins.low) else edge for edge in edges]
+        edges = _equally_spaced_edges(Bins.model_validate(value))
     elif isinstance(value, list):
-        edges = list(map(_edge, value))
+        edges = [_to_edge(item) for item in value]
     else:
         raise ValueError("must be {count: N, low: A, high: B}, or a list of edges.")
     if len(edges) < 2 or any(low >= high for low, high in pairwise(edges)):
@@ -44,11 +50,34 @@ def _edges(value: Any) -> tuple[float, ...]:
     return tuple(edges)
 
 
-Edges = Annotated[tuple[float, ...], PlainValidator(_edges, json_schema_input_type=Bins | list[float | str])]
+def _equally_spaced_edges(bins: Bins) -> list[float]:
+    """Return the edges, rounded so that the one that is printed as 0.3 is the 0.3 of a cut.
+
+    >>> _equally_spaced_edges(Bins(count=4, low=-0.1, high=0.3))
+    [-0.1, 0.0, 0.1, 0.2, 0.3]
+    """
+    edges = []
+    for computed_edge in np.linspace(bins.low, bins.high, bins.count + 1):
+        edge = float(f"{computed_edge:.{_EDGE_DIGITS}g}")
+        if abs(edge) < _ZERO_EDGE_TOLERANCE * abs(bins.high - bins.low):
+            edge = 0.0
+        edges.append(edge)
+    return edges
+
+
+def _to_edge(value: Any) -> float:
+    """Return one edge of a list, which may be infinite."""
+    word = str(value).strip().lower().replace(".", "")  # YAML's own spelling is .inf
+    if word.lstrip("+-") in ("inf", "infinity"):
+        return float(word)
+    return to_number(value)
+
+
+Edges = Annotated[tuple[float, ...], PlainValidator(_to_edges, json_schema_input_type=Bins | list[float | str])]
 
 
 class BinnedSelection(Section):
-    """One selection for each bin, named as in `mu[1,1.2)`. Other keys name them all together, as `mu`."""
+    """One selection for each bin, named as in `mu[1,1.2)`. Elsewhere in the config, `mu` means all its bins."""
 
     cut: Expression | None = None
     """What every bin's candidates must pass."""
@@ -59,54 +88,96 @@ class BinnedSelection(Section):
 
 
 class Bin(str):
-    """The expression of one bin, which knows where it comes from. It is empty if there is nothing to count."""
+    """The expression that selects one bin. It is empty if the selection has no `of`, and so nothing to count.
+
+    Attributes:
+        whole: The name of the selection that it is a bin of.
+        binned: That selection as it was written.
+    """
 
     whole: str
     binned: BinnedSelection
 
 
-def _selection(value: Any, info: ValidationInfo) -> Any:
+_OPTIONAL_EXPRESSION: TypeAdapter[str | None] = TypeAdapter(Expression | None, config={"defer_build": True})
+
+
+def _to_selection(value: Any, info: ValidationInfo) -> Any:
+    """Return a BinnedSelection, an expression or None. A pydantic union would give an error for each of the forms."""
     if isinstance(value, dict):
         return BinnedSelection.model_validate(value, context=info.context)
-    return _PLAIN.validate_python(value)
+    return _OPTIONAL_EXPRESSION.validate_python(value)
 
 
-def _with_bins_spelt_out(given: dict[str, Any]) -> dict[str, str | None]:
-    found: dict[str, str | None] = {}
-    for name, selection in given.items():
-        own = _bins_of(name, selection) if isinstance(selection, BinnedSelection) else {name: selection}
-        if repeated := sorted(set(own) & set(found)):
-            raise ValueError(f"{repeated[0]!r} is both a selection and a bin of one. Rename it.")
-        found |= own
-    return found
+def _expand_binned_selections(written_selections: dict[str, Any]) -> dict[str, str | None]:
+    """Return the selections by name, with each binned one replaced by its bins."""
+    selections: dict[str, str | None] = {}
+    for name, selection in written_selections.items():
+        if isinstance(selection, BinnedSelection):
+            added_selections = _selections_for_bins(name, selection)
+        else:
+            added_selections = {name: selection}
+        repeated_names = added_selections.keys() & selections.keys()
+        if repeated_names:
+            raise ValueError(f"{min(repeated_names)!r} is both a selection and a bin of one. Rename it.")
+        selections.update(added_selections)
+    return selections
 
 
-def _bins_of(name: str, binned: BinnedSelection) -> dict[str, str | None]:
-    digits = next(n for n in range(6, 18) if len({f"{edge:.{n}g}" for edge in binned.bins}) == len(binned.bins))
-    found: dict[str, str | None] = {}
+def _selections_for_bins(name: str, binned: BinnedSelection) -> dict[str, str | None]:
+    """Return each bin's expression, by the bin's name.
+
+    >>> _selections_for_bins("mu", BinnedSelection(cut="is_mu", of="p", bins=[1, 1.2]))
+    {'mu[1,1.2)': '(is_mu) and 1.0 <= (p) < 1.2'}
+    """
+    digits = _digits_to_tell_apart(binned.bins)
+    cut = binned.cut or "true"
+    selections: dict[str, str | None] = {}
     for low, high in pairwise(binned.bins):
-        text = Bin(f"({binned.cut or 'true'}) and {low!r} <= ({binned.of}) < {high!r}" if binned.of else "")
-        text.whole, text.binned = name, binned
-        found[f"{name}[{low:.{digits}g},{high:.{digits}g})"] = text
-    return found
+        text = f"({cut}) and {low!r} <= ({binned.of}) < {high!r}" if binned.of else ""
+        expression = Bin(text)
+        expression.whole = name
+        expression.binned = binned
+        selections[f"{name}[{low:.{digits}g},{high:.{digits}g})"] = expression
+    return selections
 
 
-_PLAIN: TypeAdapter[str | None] = TypeAdapter(Expression | None, config={"defer_build": True})
-AsWritten = dict[Name, Expression | BinnedSelection | None]
+def _digits_to_tell_apart(edges: Sequence[float]) -> int:
+    """Return the fewest significant digits, from 6 on, with which no two edges are printed alike."""
+    for digits in range(_MIN_NAME_DIGITS, _MAX_NAME_DIGITS):
+        printed_edges = {f"{edge:.{digits}g}" for edge in edges}
+        if len(printed_edges) == len(edges):
+            return digits
+    return _MAX_NAME_DIGITS
+
+
+WrittenSelections = dict[Name, Expression | BinnedSelection | None]  # for the JSON Schema
 Selections = Annotated[
-    dict[Name, Annotated[str | None, PlainValidator(_selection)]], AfterValidator(_with_bins_spelt_out)
+    dict[Name, Annotated[str | None, PlainValidator(_to_selection)]], AfterValidator(_expand_binned_selections)
 ]
 
 
 def members(selections: Mapping[str, str | None]) -> dict[str, list[str]]:
-    """For each selection as it was written, its bins; or itself alone."""
-    found: dict[str, list[str]] = {}
-    for name, text in selections.items():
-        found.setdefault(text.whole if isinstance(text, Bin) else name, []).append(name)
-    return found
+    """Return the names of the rows that each written selection has: those of its bins, or else its own.
+
+    For example, {"e": ["e"], "mu": ["mu[0,1)", "mu[1,2)"]}.
+    """
+    row_names: dict[str, list[str]] = {}
+    for name, expression in selections.items():
+        written_name = expression.whole if isinstance(expression, Bin) else name
+        row_names.setdefault(written_name, []).append(name)
+    return row_names
 
 
 def by_bin(selections: Mapping[str, str | None], counts: Mapping[str, list[_Count]]) -> dict[str, _Count]:
-    """Counts that are given as a list for a binned selection, under the names of its bins."""
-    names = members(selections)
-    return {name: count for whole, given in counts.items() for name, count in zip(names[whole], given, strict=True)}
+    """Return the config's `counts` by the name of each row.
+
+    Args:
+        selections: The config's selections, with their bins spelt out.
+        counts: For some of the written selections, a list with one count for each bin.
+    """
+    row_names = members(selections)
+    counts_by_row: dict[str, _Count] = {}
+    for written_name, bin_counts in counts.items():
+        counts_by_row.update(zip(row_names[written_name], bin_counts, strict=True))
+    return counts_by_row

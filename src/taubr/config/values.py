@@ -4,34 +4,36 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from taubr.config.fields import (
-    Expression,
-    Name,
-    Number,
-    Section,
-    as_list,
-)
+from taubr.config.fields import Expression, Name, NonNegative, Number, Section, to_list
 
 
-def short_for(key: str, section: type[Section], short: Any) -> BeforeValidator:
-    """Reads a bare value as {key: value}."""
+def short_for(key: str, section: type[Section], short_type: Any) -> BeforeValidator:
+    """Return a validator that reads a bare value as {key: value}, so that `fixed: 0.1` is `fixed: {value: 0.1}`.
+
+    Args:
+        key: The key that the bare value stands for.
+        section: The class of the long form, for the JSON Schema.
+        short_type: The type of the bare value, for the JSON Schema.
+    """
 
     def expand(value: Any) -> Any:
+        """Return the long form."""
         return value if isinstance(value, dict) else {key: value}
 
-    return BeforeValidator(expand, json_schema_input_type=short | section)
+    return BeforeValidator(expand, json_schema_input_type=short_type | section)
 
 
-def one_or_more(item: Any) -> BeforeValidator:
-    return BeforeValidator(as_list, json_schema_input_type=item | list[item])
+def one_or_more(item_type: Any) -> BeforeValidator:
+    """Return a validator that reads a bare item as a list of one. `item_type` is for the JSON Schema."""
+    return BeforeValidator(to_list, json_schema_input_type=item_type | list[item_type])
 
 
 class Value(Section):
-    """A number with its error. A bare number has none."""
+    """A number with its error. A bare number has no error."""
 
     value: Number
     """The central value."""
-    error: Annotated[Number, Field(ge=0)] = 0.0
+    error: NonNegative = 0.0
     """One standard deviation, in the same units."""
 
 
@@ -39,20 +41,22 @@ class Ratio(Section):
     """A branching ratio from outside: a bare number, a value with its error, or a PDG identifier."""
 
     value: Annotated[Number, Field(ge=0, le=1)] | None = None
-    """A fraction, not a percentage."""
-    error: Annotated[Number, Field(ge=0)] = 0.0
+    """A fraction, not a percentage: 0.178 for 17.8%."""
+    error: NonNegative = 0.0
     """One standard deviation."""
     pdg: Name | None = None
-    """An identifier such as S035.7, looked up with the extra `pdg`. The edition is recorded."""
+    """An identifier such as S035.7, looked up with the extra `pdg`. The result records the PDG's edition."""
 
 
-def _positive(given: Value) -> Value:
-    if given.value <= 0:
-        raise ValueError(f"must be greater than 0, not {given.value:g}.")
-    return given
+def _check_positive(number: Value) -> Value:
+    """Refuse a central value that is not above 0."""
+    if number.value <= 0:
+        raise ValueError(f"must be greater than 0, not {number.value:g}.")
+    return number
 
 
+# `Any` in these names means in the long form or as a bare number.
 AnyValue = Annotated[Value, short_for("value", Value, float)]
-PositiveValue = Annotated[AnyValue, AfterValidator(_positive)]
 AnyRatio = Annotated[Ratio, short_for("value", Ratio, float)]
+PositiveValue = Annotated[AnyValue, AfterValidator(_check_positive)]
 Defines = dict[Name, Expression]

@@ -1,4 +1,7 @@
-"""What the rules across a config's keys share. Each rule yields (key path, message) for every breach."""
+"""What the rules across a config's keys share.
+
+A rule is a generator. For each violation it yields the key's path and a message, so that all are reported together.
+"""
 
 from collections.abc import Iterator
 
@@ -6,16 +9,31 @@ from taubr.config.document import KeyPath
 from taubr.config.fields import Section
 from taubr.errors import listed
 
-Violations = Iterator[tuple[KeyPath, str]]
+# The message continues the key's name, as in (("modes", "pi"), "needs a `truth` expression or its own `files`.").
+Violation = tuple[KeyPath, str]
+Violations = Iterator[Violation]
+
+# The keys of a sample that hold a weight, and all those that have a meaning only where events are read from a tree.
 WEIGHTS = ("weight", "scale_factor", "preselection_scale_factor")
-OF_EVENTS = {"tree", "friends", "cut", "tree_weight", "define", *WEIGHTS}
+EVENT_KEYS = {"tree", "friends", "cut", "tree_weight", "define", *WEIGHTS}
 
 
 def exactly_one(section: Section, path: KeyPath, *keys: str) -> Violations:
-    if len(section.model_fields_set & set(keys)) != 1:
+    """Refuse a section, at `path`, that gives none or several of the keys."""
+    given_keys = section.model_fields_set & set(keys)
+    if len(given_keys) != 1:
         yield path, f"needs exactly one of {listed(keys)}."
 
 
 def without_effect(section: Section, path: KeyPath, keys: set[str], beside: str) -> Violations:
-    for key in sorted(section.model_fields_set & keys):
+    """Refuse each of the keys that a section gives, because it would be ignored.
+
+    Args:
+        section: The part of the config to look in.
+        path: That section's place.
+        keys: The keys that would have no effect.
+        beside: Why they have none, as words that follow "has no meaning", such as "without `counts`".
+    """
+    given_keys = section.model_fields_set & keys
+    for key in sorted(given_keys):
         yield (*path, key), f"has no meaning {beside}. Remove it."

@@ -1,1 +1,1 @@
-"""The rules that a config must obey across several keys."""
+"""The rules that a config must obey across several keys. `analysis.config_rules` applies those of one config."""

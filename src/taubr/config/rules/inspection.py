@@ -1,4 +1,4 @@
-"""What plots and cross-checks must satisfy."""
+"""What plots and cross-checks must satisfy. A scan is a series of cross-checks, and shares their conditions."""
 
 from taubr.config.inspection import PRESELECTION
 from taubr.config.schema import Config
@@ -7,33 +7,55 @@ from taubr.config.violations import Violations
 from taubr.errors import listed, nearest
 
 
-def inspection_rules(config: Config) -> Violations:
-    known = dict.fromkeys([*members(config.selections), PRESELECTION])
+def plot_rules(config: Config) -> Violations:
+    """Require MC events to plot, and selections that exist."""
     if config.plots and not config.counts_events:
         yield ("plots",), "needs the MC as ntuples, not histograms or numbers. Remove it."
+
+    known_selections = dict.fromkeys([*members(config.selections), PRESELECTION])
     for name, plot in config.plots.items():
         for selection in plot.selections:
-            if selection not in known:
-                yield ("plots", name, "selections"), f"{selection!r} is no selection. {nearest(selection, known)}"
-    if config.cross_checks and (problem := cannot_follow_a_cut(config)):
+            if selection not in known_selections:
+                hint = nearest(selection, known_selections)
+                yield ("plots", name, "selections"), f"{selection!r} is no selection. {hint}"
+
+
+def cross_check_rules(config: Config) -> Violations:
+    """Require that each cross-check changes something, and that every sample can follow the change."""
+    if not config.cross_checks:
+        return
+    problem = cannot_follow_a_cut(config)
+    if problem:
         yield ("cross_checks",), problem
-    for name, check in config.cross_checks.items():
-        if not (check.preselection or check.define):
-            yield ("cross_checks", name), "needs `preselection` or `define`, or it would change nothing."
-        for define in check.define:
-            if problem := not_a_define(config, define):
-                yield ("cross_checks", name, "define", define), problem
+
+    for name, cross_check in config.cross_checks.items():
+        path = ("cross_checks", name)
+        if not (cross_check.preselection or cross_check.define):
+            yield path, "needs `preselection` or `define`, or it would change nothing."
+        for define in cross_check.define:
+            problem = not_a_define(config, define)
+            if problem:
+                yield (*path, "define", define), problem
 
 
 def not_a_define(config: Config, name: str) -> str | None:
-    return (
-        None if name in config.defined_names else f"{name!r} is not in `define`. {nearest(name, config.defined_names)}"
-    )
+    """Return the message for a name that the config does not define, or None if it does."""
+    if name in config.defined_names:
+        return None
+    return f"{name!r} is not in `define`. {nearest(name, config.defined_names)}"
 
 
 def cannot_follow_a_cut(config: Config) -> str | None:
-    data = config.data
-    fixed = {"mc": not config.counts_events, "data": config.fractions or data.histograms or data.counts is not None}
-    fixed |= {f"backgrounds.{name}": part.counts is not None for name, part in config.backgrounds.items()}
-    names = listed(name for name, is_fixed in fixed.items() if is_fixed)
-    return f"numbers and histograms cannot follow a changed cut. Give {names} as ntuples." if names else None
+    """Return the message for the samples that have no events to cut on, or None if all have events."""
+    samples_without_events = []
+    if not config.counts_events:
+        samples_without_events.append("mc")
+    if config.fractions or config.data.histograms or config.data.counts is not None:
+        samples_without_events.append("data")
+    for name, background in config.backgrounds.items():
+        if background.counts is not None:
+            samples_without_events.append(f"backgrounds.{name}")
+
+    if not samples_without_events:
+        return None
+    return f"numbers and histograms cannot follow a changed cut. Give {listed(samples_without_events)} as ntuples."
