@@ -1,10 +1,15 @@
+"""The cache saves work, and never gives a stale or damaged count."""
+
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 
 import taubr
 from taubr.counts.filling.files import FileCounter
+from taubr.reading import readers
+from taubr.running.cache import CODE_DIGEST, digest_package
 
 from support import CONFIG, assert_same, config, write
 
@@ -15,10 +20,14 @@ BASE = config(backgrounds={"b": {"files": "fakes.root", "scale": 0.1}}, modes__d
 @pytest.fixture
 def counted(monkeypatch):
     """The parts of files whose events get read."""
-    calls, original = [], FileCounter.count
-    monkeypatch.setattr(
-        FileCounter, "count", lambda self, *arguments: calls.append(arguments) or original(self, *arguments)
-    )
+    calls = []
+    count = FileCounter.count
+
+    def count_and_record(self, *arguments):
+        calls.append(arguments)
+        return count(self, *arguments)
+
+    monkeypatch.setattr(FileCounter, "count", count_and_record)
     return calls
 
 
@@ -61,7 +70,7 @@ def test_changes_that_do_not_affect_counting_read_no_events(counted, changes):
         {"systematics": {"s": {"up": {"weight": "1"}}}},
     ],
 )
-def test_changes_that_do_are_never_stale(changes):
+def test_changes_that_affect_counting_are_never_stale(changes):
     run(BASE)
     assert_same(run(config(BASE, **changes)), run(config(BASE, **changes), cache=False), 0)
 
@@ -78,11 +87,11 @@ def test_a_file_rewritten_with_its_size_and_date(samples):
 
 def test_damaged_entries_are_counted_again(counted):
     expected = run(CONFIG)
-    first, second, third, fourth, fifth, *_ = sorted(Path("cache").rglob("*.counts"))
-    first.write_bytes(first.read_bytes()[:-8])
-    second.write_bytes(second.read_bytes()[:-1] + b"\x01")
-    third.write_bytes(fourth.read_bytes())
-    fifth.unlink()
+    truncated, altered, misplaced, intact, deleted, *_ = sorted(Path("cache").rglob("*.counts"))
+    truncated.write_bytes(truncated.read_bytes()[:-8])
+    altered.write_bytes(altered.read_bytes()[:-1] + b"\x01")
+    misplaced.write_bytes(intact.read_bytes())
+    deleted.unlink()
     counted.clear()
     assert_same(run(CONFIG), expected, 0)
     assert len(counted) == 4
@@ -91,3 +100,43 @@ def test_damaged_entries_are_counted_again(counted):
 def test_an_unusable_cache_costs_nothing_but_time(monkeypatch):
     monkeypatch.setenv("TAUBR_CACHE_DIR", "mc.root")
     assert_same(run(CONFIG), run(CONFIG, cache=False), 0)
+
+
+def test_entries_are_named_for_the_reader_that_a_fallback_leaves(counted, monkeypatch):
+    monkeypatch.delenv("TAUBR_READER", raising=False)
+    run(CONFIG)
+    task_count = len(counted)
+
+    monkeypatch.setattr(readers, "_try_fast_reader", lambda: readers._Trial(reader=None, failure="a changed uproot"))
+    run(CONFIG)
+    assert len(counted) == 2 * task_count
+
+    monkeypatch.setenv("TAUBR_READER", "uproot")
+    run(CONFIG)
+    assert len(counted) == 2 * task_count
+
+
+def test_the_digest_of_the_code_ignores_its_folder_and_what_is_no_module():
+    package = shutil.copytree(Path(taubr.__file__).parent, Path("copy"), ignore=shutil.ignore_patterns("__pycache__"))
+    (package / ".#cli.py").symlink_to("an editor's lock, which leads nowhere")
+    (package / "gone.py").symlink_to("nowhere")
+    (package / ".ipynb_checkpoints").mkdir()
+    (package / ".ipynb_checkpoints/cli.py").write_text("x = 1")
+    assert digest_package(package) == CODE_DIGEST
+
+
+def test_the_digest_of_the_code_follows_each_module():
+    packages = [
+        {"a.py": "x = 1\n", "deep/b.py": "y = 2\n"},
+        {"a.py": "x = 1\n", "deep/b.py": "y = 3\n"},
+        {"a.py": "x = 1\n", "deep/c.py": "y = 2\n"},
+        {"a.py": "x = 1\ny = 2\n", "deep/b.py": ""},
+    ]
+    digests = set()
+    for number, modules in enumerate(packages):
+        package = Path(f"package_{number}")
+        (package / "deep").mkdir(parents=True)
+        for name, code in modules.items():
+            (package / name).write_text(code)
+        digests.add(digest_package(package))
+    assert len(digests) == len(packages)

@@ -1,4 +1,4 @@
-"""A sample's `files` and `friends` -> its inputs, each file identified."""
+"""Listing a sample's files: each is identified, paired with its friends, and told apart from the others."""
 
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +12,7 @@ from taubr.diagnostics.files import near_copies
 from taubr.errors import BadFileError, TaubrError, located
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage.base import scheme_of
-from taubr.reading.storage.identity import FileIdentity, identify, whole_digest
+from taubr.reading.storage.identity import identify, whole_digest
 from taubr.reading.storage.locations import find_files
 from taubr.reading.storage.opening import open_storage, reading
 from taubr.reading.storage.pairing import PLACEHOLDER, following, paired
@@ -21,134 +21,260 @@ from taubr.reading.trees.inputs import Input
 from taubr.redaction import shown
 from taubr.warnings.warning import CodedWarning
 
-THREADS = 16
-Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+# The files that are asked for at once. It is a judgement: enough to hide a server's round trips without flooding it.
+STORAGE_THREADS = 16
+
+_Item = TypeVar("_Item")
+_Outcome = TypeVar("_Outcome")
 
 
-class Entry(NamedTuple):
+class ListedFile(NamedTuple):
+    """One of a sample's files, readable or not.
+
+    Attributes:
+        location: The path or URL.
+        outcome: The identified file, or why it cannot be read. Whether that stops the run is for the survey to say.
+    """
+
     location: str
-    found: Input | BadFileError
+    outcome: Input | BadFileError
 
 
-def concurrently(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-    """For work that waits on storage. The threads are gone on return, so that the process may fork."""
-    pool = ThreadPoolExecutor(THREADS)
+class _TreeLocation(NamedTuple):
+    """A file's path or URL, with the name of the tree to read there if one is given."""
+
+    location: str
+    tree: str | None
+
+
+def map_in_threads(function: Callable[[_Item], _Outcome], items: Iterable[_Item]) -> list[_Outcome]:
+    """Return `function` of each item, in order, for work that waits on storage.
+
+    The threads are gone on return, so that the process may fork.
+    """
+    threads = ThreadPoolExecutor(STORAGE_THREADS)
     try:
-        return list(pool.map(function, items))
+        return list(threads.map(function, items))
     finally:
-        pool.shutdown(cancel_futures=True)
+        threads.shutdown(cancel_futures=True)
 
 
-def entries_of(source: SampleFiles, folder: Path) -> list[Entry]:
-    with located(f"{source.section}.files"):
-        entries = _identified(find_files(source.files, folder), source.recipe.tree)
-    for patterns, (tree, name) in zip(source.friends, source.recipe.friends, strict=True):
-        with located(f"{source.section}.friends"):
-            friends = _friends_of(entries, len(source.files), patterns, tree, folder)
-        entries = [_with_friend(own, friend.found, name) for own, friend in zip(entries, friends, strict=True)]
-    return entries
+def list_files(sample_files: SampleFiles, folder: Path) -> list[ListedFile]:
+    """Return a sample's files, each with its friends. The config's paths are relative to `folder`."""
+    recipe = sample_files.recipe
+    with located(f"{sample_files.section}.files"):
+        locations = find_files(sample_files.files, folder)
+        files = _identify_expanding_chains(locations, recipe.tree)
+
+    for patterns, (tree, name) in zip(sample_files.friends, recipe.friends, strict=True):
+        with located(f"{sample_files.section}.friends"):
+            if not patterns:
+                friends = _friends_in_same_files(files, tree)
+            elif any(PLACEHOLDER.search(pattern) for pattern in patterns):
+                friends = _friends_by_placeholders(files, patterns, tree=tree, folder=folder)
+            else:
+                is_spelt_out = len(sample_files.files) == len(patterns) == len(files)
+                friends = _friends_by_pairing(files, patterns, tree=tree, folder=folder, is_spelt_out=is_spelt_out)
+        files = [_attach_friend(file, friend, name) for file, friend in zip(files, friends, strict=True)]
+    return files
 
 
-def _with_friend(own: Entry, friend: Input | BadFileError, name: str | None) -> Entry:
-    if not isinstance(own.found, Input):
-        return own
-    if not isinstance(friend, Input):
-        return Entry(own.location, BadFileError(f"{shown(own.location)} lacks its friend: {friend}"))
-    return Entry(own.location, replace(own.found, friends=(*own.found.friends, (friend, name))))
+def _identify_expanding_chains(locations: Sequence[str], tree: str | None) -> list[ListedFile]:
+    """Return the identified files. One that holds a saved TChain gives way to the chain's files."""
+    tree_locations = [_TreeLocation(location, tree) for location in locations]
+    files = []
+    for file in map_in_threads(_identify_file, tree_locations):
+        chained_trees = _trees_in_saved_chain(file)
+        if chained_trees:
+            files += map_in_threads(_identify_file, chained_trees)
+        else:
+            files.append(file)
+    return files
 
 
-def _identified(locations: Sequence[str], tree: str | None) -> list[Entry]:
-    """A saved chain gives way to its files."""
-    entries = []
-    for entry in concurrently(_entry, [(location, tree) for location in locations]):
-        chained = _chain_in(entry.found) if isinstance(entry.found, Input) else None
-        entries += concurrently(_entry, chained) if chained else [entry]
-    return entries
-
-
-def _entry(place: tuple[str, str | None]) -> Entry:
+def _identify_file(tree_location: _TreeLocation) -> ListedFile:
+    """Return a file with its identity, or with the error that reading it gave."""
+    location, tree = tree_location
     try:
-        return Entry(place[0], Input(identify(place[0]), place[1]))
+        return ListedFile(location, Input(identify(location), tree))
     except BadFileError as error:
-        return Entry(place[0], error)
+        return ListedFile(location, error)
 
 
-def _chain_in(found: Input) -> list[tuple[str, str]] | None:
-    if not found.file.may_hold_chain:
-        return None
-    with suppress(BadFileError), RootFile(found.file.location) as file:  # its task will say what is wrong
-        return [(file.locate(path), tree) for path, tree in chained_files(file, found.tree) or ()]
-    return None
+def _trees_in_saved_chain(file: ListedFile) -> list[_TreeLocation]:
+    """Return the trees that the file's TChain names, or none if it has no such chain or cannot be read."""
+    identified = file.outcome
+    if isinstance(identified, BadFileError) or not identified.file.may_hold_chain:
+        return []
+    # If the file is bad, its task will say what is wrong.
+    with suppress(BadFileError), RootFile(identified.file.location) as root_file:
+        links = chained_files(root_file, identified.tree)
+        if links:
+            return [_TreeLocation(root_file.locate(path), tree) for path, tree in links]
+    return []
 
 
-def _friends_of(own: list[Entry], named: int, patterns: Sequence[str], tree: str | None, folder: Path) -> list[Entry]:
-    """`named` is the number of paths in the sample's `files`."""
-    if not patterns:
-        return [Entry(at, Input(found.file, tree) if isinstance(found, Input) else found) for at, found in own]
-    locations = [entry.location for entry in own]
-    if any(map(PLACEHOLDER.search, patterns)):
-        matches = [find_files([following(pattern, at) for pattern in patterns], folder) for at in locations]
-        for at, found in zip(locations, matches, strict=True):
-            if len(found) != 1:
-                raise TaubrError(
-                    f"{shown(at)} would have {len(found)} files of one friend. List each friend by itself."
-                )
-        friends = concurrently(_entry, [(found[0], tree) for found in matches])
-    else:
-        friends = _identified(find_files(patterns, folder), tree)
-    _require_distinct(locations, [friend.location for friend in friends])
-    if any(map(PLACEHOLDER.search, patterns)):
-        return friends
-    is_spelt_out = named == len(patterns) == len(own)
-    return [friends[k] for k in paired(locations, [friend.location for friend in friends], is_spelt_out)]
+def _friends_in_same_files(files: list[ListedFile], tree: str | None) -> list[ListedFile]:
+    """Return, as the friend of each file, another tree of that same file."""
+    friends = []
+    for file in files:
+        if isinstance(file.outcome, Input):
+            friends.append(ListedFile(file.location, Input(file.outcome.file, tree)))
+        else:
+            friends.append(file)
+    return friends
 
 
-def _require_distinct(own: list[str], friends: list[str]) -> None:
-    if own != friends and (both := set(own) & set(friends)):
-        raise TaubrError(f"{shown(min(both))} is among the sample's `files` too. Narrow the glob there.")
-    if len(set(own)) == len(own) and len(set(friends)) < len(friends):
-        twice = max(friends, key=friends.count)
+def _friends_by_placeholders(
+    files: list[ListedFile], patterns: Sequence[str], tree: str | None, folder: Path
+) -> list[ListedFile]:
+    """Return the friend of each file, from patterns in which {folder} and {stem} stand for parts of its path."""
+    matches_by_file = []
+    for file in files:
+        filled_patterns = [following(pattern, file.location) for pattern in patterns]
+        matches_by_file.append(find_files(filled_patterns, folder))
+
+    friend_trees = []
+    for file, matches in zip(files, matches_by_file, strict=True):
+        if len(matches) != 1:
+            raise TaubrError(
+                f"{shown(file.location)} would have {len(matches)} files of one friend. List each friend by itself."
+            )
+        friend_trees.append(_TreeLocation(matches[0], tree))
+
+    friends = map_in_threads(_identify_file, friend_trees)
+    _require_distinct_friends(_locations(files), _locations(friends))
+    return friends
+
+
+def _friends_by_pairing(
+    files: list[ListedFile], patterns: Sequence[str], tree: str | None, folder: Path, is_spelt_out: bool
+) -> list[ListedFile]:
+    """Return the friend of each file, from among all the files that the friend's patterns match.
+
+    Args:
+        files: The sample's files.
+        patterns: The friend's `files`.
+        tree: The friend's `tree`.
+        folder: What the patterns are relative to.
+        is_spelt_out: The config names the sample's files and the friend's one by one, so their order is the user's.
+    """
+    friends = _identify_expanding_chains(find_files(patterns, folder), tree)
+    locations = _locations(files)
+    friend_locations = _locations(friends)
+    _require_distinct_friends(locations, friend_locations)
+    return [friends[position] for position in paired(locations, friend_locations, is_spelt_out)]
+
+
+def _locations(files: list[ListedFile]) -> list[str]:
+    """Return each file's path or URL."""
+    return [file.location for file in files]
+
+
+def _require_distinct_friends(locations: list[str], friend_locations: list[str]) -> None:
+    """Refuse a friend's file that the sample's glob matches too, or that would serve several of the sample's files."""
+    in_both = set(locations) & set(friend_locations)
+    if in_both and locations != friend_locations:  # equal lists mean another tree of the same files
+        raise TaubrError(f"{shown(min(in_both))} is among the sample's `files` too. Narrow the glob there.")
+
+    sample_repeats_a_file = len(set(locations)) < len(locations)  # which `tell_files_apart` reports
+    friend_repeats_a_file = len(set(friend_locations)) < len(friend_locations)
+    if friend_repeats_a_file and not sample_repeats_a_file:
+        most_repeated = max(friend_locations, key=friend_locations.count)
         raise TaubrError(
-            f"{shown(twice)} would be the friend of several files. Use {{folder}} and {{stem}} in its path."
+            f"{shown(most_repeated)} would be the friend of several files. Use {{folder}} and {{stem}} in its path."
         )
 
 
-def told_apart(sample: str, inputs: list[Input]) -> Iterator[CodedWarning]:
-    """Gives warnings. Files that agree in the sampled pieces get a digest of all their bytes, and a copy is refused."""
-    alike: dict[str, list[int]] = {}
-    for position, found in enumerate(inputs):
-        earlier = alike.setdefault(found.file.digest, []) if found.file.is_root else []
-        name, twice = shown(found.file.location), "so its events would be counted twice. Leave one out."
-        if any(inputs[other].file.location == found.file.location for other in earlier):
-            raise TaubrError(f"{name} is listed twice, {twice}")
-        for other in earlier:
-            for k in (position, other):
-                inputs[k] = replace(inputs[k], file=_with_whole_digest(inputs[k].file))
-            if inputs[other].file.whole_digest == inputs[position].file.whole_digest:
-                raise TaubrError(f"{name} is the same file as {shown(inputs[other].file.location)}, {twice}")
-        if earlier and found.file.has_uuid:
-            yield from near_copies(sample, name, shown(inputs[earlier[-1]].file.location))
-        earlier.append(position)
-
-
-def _with_whole_digest(file: FileIdentity) -> FileIdentity:
-    if file.whole_digest:
+def _attach_friend(file: ListedFile, friend: ListedFile, name: str | None) -> ListedFile:
+    """Return the file with one more friend. A file whose friend cannot be read is a bad file itself."""
+    if isinstance(file.outcome, BadFileError):
         return file
+    if isinstance(friend.outcome, BadFileError):
+        return ListedFile(file.location, BadFileError(f"{shown(file.location)} lacks its friend: {friend.outcome}"))
+    friends = (*file.outcome.friends, (friend.outcome, name))
+    return ListedFile(file.location, replace(file.outcome, friends=friends))
+
+
+def tell_files_apart(sample: str, inputs: list[Input]) -> Iterator[CodedWarning]:
+    """Refuse a file that a sample has twice, and yield a warning for each that is nearly a copy of another.
+
+    A file's digest covers only a few pieces of it. Files with equal digests are therefore read in full.
+
+    Args:
+        sample: The sample's name, for warnings.
+        inputs: Its files. Those that are read in full are replaced, in this list, by ones with their `whole_digest`.
+    """
+    positions_by_digest: dict[str, list[int]] = {}
+    for position, identified in enumerate(inputs):
+        file = identified.file
+        if not file.is_root:  # it is refused, or skipped, when it is opened
+            continue
+        earlier_positions = positions_by_digest.setdefault(file.digest, [])
+        if earlier_positions:
+            _require_no_copy(inputs, position, earlier_positions)
+            if file.has_uuid:
+                similar_file = inputs[earlier_positions[-1]].file
+                yield from near_copies(sample, shown(file.location), shown(similar_file.location))
+        earlier_positions.append(position)
+
+
+def _require_no_copy(inputs: list[Input], position: int, earlier_positions: list[int]) -> None:
+    """Refuse the input at `position` if it repeats an earlier one. All that are compared get a `whole_digest`."""
+    location = inputs[position].file.location
+    consequence = "so its events would be counted twice. Leave one out."
+    if any(inputs[earlier].file.location == location for earlier in earlier_positions):
+        raise TaubrError(f"{shown(location)} is listed twice, {consequence}")
+
+    inputs[position] = _with_whole_digest(inputs[position])
+    for earlier in earlier_positions:
+        inputs[earlier] = _with_whole_digest(inputs[earlier])
+        earlier_file = inputs[earlier].file
+        if earlier_file.whole_digest == inputs[position].file.whole_digest:
+            raise TaubrError(f"{shown(location)} is the same file as {shown(earlier_file.location)}, {consequence}")
+
+
+def _with_whole_digest(identified: Input) -> Input:
+    """Return the input with a hash of all its file's bytes, reading them unless it already has one."""
+    file = identified.file
+    if file.whole_digest:
+        return identified
     with reading(file.location), open_storage(file.location) as storage:
-        return replace(file, whole_digest=whole_digest(storage))
+        digest = whole_digest(storage)
+    return replace(identified, file=replace(file, whole_digest=digest))
 
 
-def local_files(sources: list[SampleFiles], folder: Path, counted: Container[str]) -> dict[str, list[str]]:
-    """By sample, the files that are at hand. No server is asked, and no file whose name was `counted` is opened."""
-    found = {}
-    for source in (source for source in sources if source.files):
+def local_files(all_sample_files: list[SampleFiles], folder: Path, counted: Container[str]) -> dict[str, list[str]]:
+    """Return the paths of each sample whose files are all on a disk, to compare with those of earlier counts.
+
+    No server is asked. A sample whose files cannot be listed is left out, as solving does not need them.
+
+    Args:
+        all_sample_files: The samples that the config has.
+        folder: What their paths are relative to.
+        counted: The names of the files that were counted. None of these is a chain, so none is opened.
+    """
+    paths_by_sample = {}
+    for sample_files in all_sample_files:
+        if not sample_files.files:
+            continue
         with suppress(TaubrError):
-            locations = []
-            for location in find_files(source.files, folder, ask_servers=False):
-                entry = None if Path(location).name in counted else _entry((location, source.recipe.tree)).found
-                chained = _chain_in(entry) if isinstance(entry, Input) else None
-                locations += [at for at, _ in chained] if chained else [location]
-            if not any(map(scheme_of, locations)):
-                found[str(source.recipe.key)] = locations
-    return found
+            locations = _locations_without_servers(sample_files, folder, counted)
+            if not any(scheme_of(location) for location in locations):
+                paths_by_sample[str(sample_files.recipe.key)] = locations
+    return paths_by_sample
+
+
+def _locations_without_servers(sample_files: SampleFiles, folder: Path, counted: Container[str]) -> list[str]:
+    """Return the locations of one sample's files for `local_files`, with each saved chain replaced by its files."""
+    locations = []
+    for location in find_files(sample_files.files, folder, ask_servers=False):
+        chained_trees = []
+        if Path(location).name not in counted:
+            file = _identify_file(_TreeLocation(location, sample_files.recipe.tree))
+            chained_trees = _trees_in_saved_chain(file)
+        if chained_trees:
+            locations += [chained.location for chained in chained_trees]
+        else:
+            locations.append(location)
+    return locations

@@ -1,7 +1,7 @@
-"""The pass over the files: sources -> tasks -> Counts."""
+"""The pass over one period's files: survey them, split them into tasks, run those, and add up the counts."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -10,90 +10,185 @@ from taubr.counts.counts import Counts
 from taubr.counts.samples.sample_files import SampleFiles
 from taubr.counts.samples.samples import Samples, blank_counts
 from taubr.errors import TaubrError
+from taubr.reading.readers import reader_in_use
 from taubr.reading.trees.inputs import Input
 from taubr.running import cache
 from taubr.running.cluster import require_scheduler, run_on_cluster
 from taubr.running.local import run_locally, usable_cores
-from taubr.running.survey import Survey, Surveyed
+from taubr.running.survey import Survey, SurveyedSample
 from taubr.running.tasks import Task
 
-CHUNK_ENTRIES = 100_000
-TASK_ENTRIES = 800_000
+# These sizes are judgements of speed against memory. The first three decide the order of the sums, and so the last bits
+# of a result. The others change no number.
+CHUNK_ENTRIES = 100_000  # evaluated at once, which sets a worker's memory
+TASK_ENTRIES = 800_000  # counted by one worker in one go, and kept as one entry of the cache
 _TASK_BRANCHES = 200  # a wider tree takes long to open, and gets longer tasks in proportion
 POOL_ENTRIES = 1_000_000  # less work than this is done before a pool would pay for itself
-_OPENING_ENTRIES = 20_000  # opening a file costs about as much as counting these
+_OPENING_COST_ENTRIES = 20_000  # opening a file costs about as much as counting these
+_BYTES_PER_ENTRY_OF_WORK = 64  # a file is taken to cost at least one entry for so many of its bytes
+
+_MAX_LISTED_WARNINGS = 5
 
 
 @dataclass(frozen=True)
 class Options:
+    """How to run the counting.
+
+    Attributes:
+        workers: The most processes to use. By default, one for each usable core.
+        scheduler: A Dask address, Client or Cluster to run on, in place of local processes.
+        cache: Whether to read and write the cache.
+        skip_bad_files: Whether to leave out, with a warning, the files that cannot be read.
+        job: (K, N) to count only the K-th of N shares of the files, with K from 1.
+        progress: Is called with the fraction of the work that is done, and the entries read so far.
+    """
+
     workers: int | None = None
     scheduler: Any = None
     cache: bool = True
     skip_bad_files: bool = False
-    job: tuple[int, int] | None = None  # (K, N): the K-th of N shares of the files
-    progress: Callable[[float, int], None] | None = None  # the fraction done, and the entries so far
+    job: tuple[int, int] | None = None
+    progress: Callable[[float, int], None] | None = None
 
 
-def count_sample_files(samples: Samples, sources: list[SampleFiles], options: Options) -> Counts:
-    if options.workers is not None and not (isinstance(options.workers, Real) and options.workers >= 1):
-        raise TaubrError(f"the number of workers is {options.workers!r}. Give 1 or more.")
-    if options.scheduler is not None:
-        require_scheduler(options.scheduler)
-    survey = Survey(samples, sources, options.skip_bad_files)
-    files = [(sample, file) for sample in survey.samples for file in sample.inputs]
-    if options.job:
-        files = files[options.job[0] - 1 :: options.job[1]]
-    tasks = [task for sample, file in files for task in _tasks(sample, file, survey.alternatives.lists, options)]
-    total = replace(blank_counts(samples.config, sources), jobs=(options.job,) if options.job else ())
-    total = replace(total, warnings=survey.across_files(total.selections))
-    total = sum((skip for sample in survey.samples for skip in sample.skips), total)
+def count_sample_files(samples: Samples, all_sample_files: list[SampleFiles], options: Options) -> Counts:
+    """Return the counts of one period's files.
+
+    Args:
+        samples: The period, or the whole analysis if it has no periods.
+        all_sample_files: Those of its samples that are to be counted.
+        options: How to run.
+    """
+    _require_valid_options(options)
+    survey = Survey(samples, all_sample_files, options.skip_bad_files)
+    tasks = _make_tasks(survey, options)
+
+    total = blank_counts(samples.config, all_sample_files)
+    jobs = (options.job,) if options.job else ()
+    total = replace(total, jobs=jobs, warnings=survey.warnings_across_files(total.selections))
+    for sample in survey.samples:
+        for skipped in sample.skipped:
+            total += skipped
     if tasks:
-        total += _run(tasks, options)
-    read = {file.sample for file in total.inputs}
-    lost = [str(source.recipe.key) for source in sources if str(source.recipe.key) not in read]
-    if lost and not options.job:
-        raise TaubrError(
-            "\n".join(
-                [
-                    f"no file of {lost[0]} can be read, so none can be skipped:",
-                    *(warning.text for warning in total.warnings[:5]),
-                ]
-            )
-        )
+        total += _execute(tasks, options)
+
+    if not options.job:  # one job's share need not hold a file of every sample
+        _require_a_file_of_each_sample(total, all_sample_files)
     return total
 
 
-def _tasks(sample: Surveyed, found: Input, optional_lists: tuple[str, ...], options: Options) -> Iterator[Task]:
-    recipe = replace(sample.source.recipe, optional_lists=optional_lists)
-    file, locations = found.file, [file.location for file in found.files]
-    # The parts do not depend on the number of workers, so neither do the cache and the last bits of the sums.
-    entries = sample.entries_per_byte * file.size
-    parts = max(1, round(entries / TASK_ENTRIES / max(1, sample.branches / _TASK_BRANCHES)))
-    expected = math.ceil(max(entries, file.size / 64) / parts) + _OPENING_ENTRIES
-    # Without a version, nothing would show that a file has changed.
-    is_cached = options.cache and all(file.version is not None for file in found.files)
-    for part in range(parts):
-        description = (recipe, locations, found, part, parts, CHUNK_ENTRIES)
-        entry = cache.entry_path(cache.default_folder(), description) if is_cached else None
-        source = replace(
-            sample.source, recipe=recipe, files=(), friends=()
-        )  # a task need not carry the list of all files
-        yield Task(source, found, part, parts, CHUNK_ENTRIES, expected, options.skip_bad_files, entry)
-
-
-def _run(tasks: list[Task], options: Options) -> Counts:
-    uncached = {id(task): task.expected_entries for task in tasks if not cache.holds(task.cache_entry)}
-    work, done, entries = sum(uncached.values()), 0, 0
-
-    def report(task: Task, task_entries: int) -> None:
-        nonlocal done, entries
-        if options.progress and id(task) in uncached:
-            done, entries = done + task.expected_entries, entries + task_entries
-            options.progress(done / work, entries)
-
-    if options.progress and work:
-        options.progress(0, 0)
+def _require_valid_options(options: Options) -> None:
+    """Refuse a number of workers or a scheduler that cannot be used, before any file is touched."""
+    workers = options.workers
+    if workers is not None and not (isinstance(workers, Real) and workers >= 1):
+        raise TaubrError(f"the number of workers is {workers!r}. Give 1 or more.")
     if options.scheduler is not None:
-        return run_on_cluster(tasks, options.scheduler, report)
-    workers = min(options.workers or usable_cores(), len(uncached)) if work >= POOL_ENTRIES else 1
-    return run_locally(tasks, int(workers), report)
+        require_scheduler(options.scheduler)
+
+
+def _make_tasks(survey: Survey, options: Options) -> list[Task]:
+    """Return the tasks of all the surveyed files, or of this job's share of them, in order."""
+    files: list[tuple[SurveyedSample, Input]] = []
+    for sample in survey.samples:
+        files += [(sample, identified) for identified in sample.inputs]
+    if options.job:
+        job_number, job_count = options.job
+        files = files[job_number - 1 :: job_count]
+
+    tasks: list[Task] = []
+    for sample, identified in files:
+        # The input takes this process's reader, after any fallback, to the workers and into the cache entries' names.
+        identified = replace(identified, reader=reader_in_use())
+        tasks += _split_file(sample, identified, survey=survey, options=options)
+    return tasks
+
+
+def _split_file(sample: SurveyedSample, identified: Input, survey: Survey, options: Options) -> Iterator[Task]:
+    """Yield the tasks of one file.
+
+    Its entries are estimated from its size, so that it need not be opened. The parts do not depend on the number of
+    workers, so neither do the cache and the last bits of the sums.
+    """
+    recipe = replace(sample.recipe, optional_lists=survey.optional_branches.collections)
+    file_bytes = identified.file.size
+    estimated_entries = sample.entries_per_byte * file_bytes
+    width_factor = max(1, sample.branch_count / _TASK_BRANCHES)
+    part_count = max(1, round(estimated_entries / TASK_ENTRIES / width_factor))
+
+    file_work = max(estimated_entries, file_bytes / _BYTES_PER_ENTRY_OF_WORK)
+    expected_entries = math.ceil(file_work / part_count) + _OPENING_COST_ENTRIES
+
+    # Without a version, nothing would show that a file has changed.
+    uses_cache = options.cache and all(file.version is not None for file in identified.files)
+    locations = [file.location for file in identified.files]  # an input's repr leaves them out
+
+    for part_index in range(part_count):
+        cache_path = None
+        if uses_cache:
+            description = (recipe, locations, identified, part_index, part_count, CHUNK_ENTRIES)
+            cache_path = cache.entry_path(cache.default_folder(), description)
+        yield Task(
+            recipe=recipe,
+            input=identified,
+            part_index=part_index,
+            part_count=part_count,
+            chunk_entries=CHUNK_ENTRIES,
+            expected_entries=expected_entries,
+            skip_policy=sample.skip_policy,
+            cache_path=cache_path,
+        )
+
+
+class _Progress:
+    """Tells the caller how much of the work is done. A task that is in the cache is no work.
+
+    Attributes:
+        task_count: The number of tasks that must be counted.
+        total_work: The sum of their `expected_entries`.
+    """
+
+    def __init__(self, tasks: Sequence[Task], callback: Callable[[float, int], None] | None) -> None:
+        uncached_tasks = [task for task in tasks if not task.is_in_cache]
+        self.task_count = len(uncached_tasks)
+        self.total_work = sum(task.expected_entries for task in uncached_tasks)
+        self._uncached_ids = {id(task) for task in uncached_tasks}  # a task holds dicts, and so has no hash
+        self._callback = callback
+        self._finished_work = 0
+        self._entries = 0
+
+    def report_start(self) -> None:
+        """Report that nothing is done yet, unless there is nothing to do."""
+        if self._callback and self.total_work:
+            self._callback(0, 0)
+
+    def report_task(self, task: Task, entries: int) -> None:
+        """Report that a task has finished, and held so many entries."""
+        if self._callback and id(task) in self._uncached_ids:
+            self._finished_work += task.expected_entries
+            self._entries += entries
+            self._callback(self._finished_work / self.total_work, self._entries)
+
+
+def _execute(tasks: list[Task], options: Options) -> Counts:
+    """Return the total counts of the tasks, run on the cluster, on a pool or in this process."""
+    progress = _Progress(tasks, options.progress)
+    progress.report_start()
+    if options.scheduler is not None:
+        return run_on_cluster(tasks, options.scheduler, progress.report_task)
+
+    workers = 1
+    if progress.total_work >= POOL_ENTRIES:
+        allowed_workers = usable_cores() if options.workers is None else options.workers
+        workers = int(min(allowed_workers, progress.task_count))
+    return run_locally(tasks, workers, progress.report_task)
+
+
+def _require_a_file_of_each_sample(total: Counts, all_sample_files: list[SampleFiles]) -> None:
+    """Refuse counts in which all the files of a sample were skipped. The first warnings then say why."""
+    counted_samples = {file.sample for file in total.inputs}
+    for sample_files in all_sample_files:
+        name = str(sample_files.recipe.key)
+        if name not in counted_samples:
+            lines = [f"no file of {name} can be read, so none can be skipped:"]
+            lines += [warning.text for warning in total.warnings[:_MAX_LISTED_WARNINGS]]
+            raise TaubrError("\n".join(lines))

@@ -1,5 +1,6 @@
-"""The unit of work, and the fixed order in which its results are added."""
+"""The task, which is the unit of work, and the fixed order in which the tasks' results are added."""
 
+import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -7,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from operator import add
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from taubr.counts.counts import Counts, InputFile
 from taubr.counts.filling.files import FileCounter
 from taubr.counts.samples.digests import digests_of
 from taubr.counts.samples.recipes import Recipe
-from taubr.counts.samples.sample_files import SampleFiles
 from taubr.diagnostics.files import skipped_file
 from taubr.errors import BadFileError, TaubrError
 from taubr.reading.storage.base import scheme_of
@@ -25,137 +25,257 @@ from taubr.reading.trees.inputs import Input, OpenInput
 from taubr.redaction import shown
 from taubr.running import cache
 
-_LARGE_BLOCK = 31 * 2**20
-_OPENED_AHEAD = 4
+# Just under 32 MB, the largest freed block by which glibc still raises its thresholds. See `_keep_freed_memory`.
+_LARGE_BLOCK_BYTES = 31 * 2**20
+_FILES_OPENED_AHEAD = 4  # a judgement: enough to hide a server's round trips, while few small files sit in memory
+
+
+class SkipPolicy(NamedTuple):
+    """Whether a sample's unreadable files may be left out.
+
+    Attributes:
+        is_requested: The user gave `--skip-bad-files`.
+        needed_whole: The key that would be wrong without one of the sample's files, such as a `generated` number for
+            all of them; or None.
+    """
+
+    is_requested: bool
+    needed_whole: str | None
+
+    def require_skippable(self, error: BadFileError) -> None:
+        """Return if the file that gave this error may be skipped, and raise otherwise."""
+        if not self.is_requested:
+            raise error
+        if self.needed_whole:
+            raise TaubrError(f"{error} It cannot be skipped, as {self.needed_whole} would then be wrong for the rest.")
 
 
 @dataclass(frozen=True)
 class Task:
-    """One part of one file."""
+    """One part of one file, with all that a worker needs to count it.
 
-    source: SampleFiles
+    Attributes:
+        recipe: What to count.
+        input: The file, with its friends and the reader to use.
+        part_index: Which part of the file, from 0.
+        part_count: Into how many parts the file is split.
+        chunk_entries: How many entries are evaluated at once.
+        expected_entries: An estimate of the work, for showing progress and for deciding on a pool.
+        skip_policy: What to do if the file cannot be read.
+        cache_path: The task's entry in the cache, or None if it is not to be cached.
+    """
+
+    recipe: Recipe
     input: Input
-    part: int
-    parts: int
+    part_index: int
+    part_count: int
     chunk_entries: int
-    expected_entries: int  # an estimate, for progress and for deciding on a pool
-    skip_if_bad: bool
-    cache_entry: Path | None
+    expected_entries: int
+    skip_policy: SkipPolicy
+    cache_path: Path | None
+
+    @property
+    def is_in_cache(self) -> bool:
+        """Whether the cache has an entry for it. The entry may yet prove damaged or stale."""
+        if self.cache_path is None:
+            return False
+        return os.path.exists(self.cache_path)  # noqa: PTH110  (Path.exists raises in a forbidden folder)
 
     @property
     def waits_for_server(self) -> bool:
-        return any(scheme_of(file.location) for file in self.input.files) and not cache.holds(self.cache_entry)
+        """Whether it will have to read a remote file."""
+        is_remote = any(scheme_of(file.location) for file in self.input.files)
+        return is_remote and not self.is_in_cache
+
+
+# Called for each finished task, with the number of entries that it held.
+ReportProgress = Callable[[Task, int], None]
 
 
 @dataclass(frozen=True)
-class Partial:
+class TaskResult:
+    """The outcome of one task, or the sum of those of several tasks on one file.
+
+    Attributes:
+        counts: What was counted. It does not yet list the file among its inputs.
+        entries: The number of entries that were read.
+        whole_digest: A hash of every byte of the file, if one was taken.
+        friends: The location, without its secrets, and the digest of each friend's file that was read.
+        failure: Why the file is skipped, if it is.
+    """
+
     counts: Counts
     entries: int
     whole_digest: str | None = None
-    friends: tuple[tuple[str, str], ...] = ()  # as in an InputFile
+    friends: tuple[tuple[str, str], ...] = ()
     failure: str | None = None
 
-    def __add__(self, other: "Partial") -> "Partial":
-        return Partial(
-            self.counts + other.counts,
-            self.entries + other.entries,
-            self.whole_digest or other.whole_digest,
-            self.friends or other.friends,
-            self.failure or other.failure,
+    def __add__(self, other: "TaskResult") -> "TaskResult":
+        return TaskResult(
+            counts=self.counts + other.counts,
+            entries=self.entries + other.entries,
+            whole_digest=self.whole_digest or other.whole_digest,
+            friends=self.friends or other.friends,
+            failure=self.failure or other.failure,
         )
 
 
-def no_counts(recipe: Recipe) -> Counts:
+def _empty_counts(recipe: Recipe) -> Counts:
+    """Return counts with the recipe's modes and selections, and nothing in them."""
     return Counts(recipe.modes, tuple(recipe.selections))
 
 
-def excuse(source: SampleFiles, error: BadFileError, skip_if_bad: bool) -> str:
-    """Why a file is skipped, if it may be."""
-    if not skip_if_bad:
-        raise error
-    if source.needed_whole:
-        raise TaubrError(f"{error} It cannot be skipped, as {source.needed_whole} would then be wrong for the rest.")
-    return str(error)
+def skipped_file_counts(recipe: Recipe, location: str, reason: str) -> Counts:
+    """Return counts that hold only the record of a skipped file, and the warning about it."""
+    warnings = tuple(skipped_file(str(recipe.key), reason))
+    return replace(_empty_counts(recipe), skipped=(shown(location),), warnings=warnings)
 
 
-def skipped(recipe: Recipe, location: str, reason: str) -> Counts:
-    return replace(no_counts(recipe), skipped=(shown(location),), warnings=tuple(skipped_file(str(recipe.key), reason)))
+def run_task(task: Task) -> TaskResult:
+    """Return a task's result from the cache, or else count it."""
+    if task.cache_path is not None:
+        cached = cache.load(task.cache_path)
+        if cached is not None:
+            return TaskResult(cached.counts, cached.entries, whole_digest=cached.whole_digest, friends=cached.friends)
+    return _count_task(task, open_input=lambda: OpenInput(task.input))
 
 
-def run_tasks(tasks: Sequence[Task]) -> Generator[Partial, None, None]:
-    """In order. The next remote files are opened while one is counted."""
-    opening: dict[int, Future[OpenInput]] = {}
-    with ThreadPoolExecutor(_OPENED_AHEAD) as pool:
+def run_tasks(tasks: Sequence[Task]) -> Generator[TaskResult, None, None]:
+    """Yield the tasks' results in order. While one is counted, threads open the remote files of the next few."""
+    being_opened: dict[int, Future[OpenInput]] = {}  # by the task's position
+    with ThreadPoolExecutor(_FILES_OPENED_AHEAD) as threads:
         try:
-            for number, task in enumerate(tasks):
-                for later, other in enumerate(tasks[number + 1 : number + 1 + _OPENED_AHEAD], number + 1):
-                    if later not in opening and other.waits_for_server:
-                        opening[later] = pool.submit(OpenInput, other.input)
-                yield _counted(task, opening.pop(number).result) if number in opening else run_task(task)
+            for position, task in enumerate(tasks):
+                lookahead_end = min(position + 1 + _FILES_OPENED_AHEAD, len(tasks))
+                for later in range(position + 1, lookahead_end):
+                    if later not in being_opened and tasks[later].waits_for_server:
+                        being_opened[later] = threads.submit(OpenInput, tasks[later].input)
+
+                if position in being_opened:
+                    yield _count_task(task, open_input=being_opened.pop(position).result)
+                else:
+                    yield run_task(task)
         finally:
-            for unused in opening.values():
+            for unused in being_opened.values():
                 with suppress(TaubrError):
                     unused.result().close()
 
 
-def run_task(task: Task) -> Partial:
-    if task.cache_entry and (cached := cache.load(task.cache_entry)):
-        return Partial(*cached)
-    return _counted(task, lambda: OpenInput(task.input))
+def _count_task(task: Task, open_input: Callable[[], OpenInput]) -> TaskResult:
+    """Count a task's events, and keep the result in the cache.
 
-
-def _counted(task: Task, open_input: Callable[[], OpenInput]) -> Partial:
-    # Freeing one large block makes glibc keep freed memory from then on, and not fault each chunk's pages in anew.
-    np.empty(_LARGE_BLOCK, np.uint8)
-    recipe, file = task.source.recipe, task.input.file
+    Args:
+        task: What to count.
+        open_input: Opens the task's files, or waits for the thread that does. It is called here, so that a file that
+            fails to open is treated like one that fails later.
+    """
+    _keep_freed_memory()
     try:
         with open_input() as opened:
-            found = FileCounter(recipe, opened).count(task.part, task.parts, task.chunk_entries)
-            whole = file.whole_digest
-            if task.part == 0 and not (whole or file.has_uuid):  # `merge` will have no files to compare
-                with reading(file.location):
-                    whole = whole_digest(opened.file.storage)
-            is_vouched = opened.is_as_identified()
+            counted = FileCounter(task.recipe, opened).count(task.part_index, task.part_count, task.chunk_entries)
+            file_digest = _whole_digest_if_needed(task, opened)
+            is_known_unchanged = opened.is_as_identified()
     except BadFileError as error:
-        return Partial(no_counts(recipe), 0, failure=excuse(task.source, error, task.skip_if_bad))
+        task.skip_policy.require_skippable(error)
+        return TaskResult(_empty_counts(task.recipe), entries=0, failure=str(error))
+
     counts = replace(
-        no_counts(recipe),
-        tallies=found.tallies,
-        recipes=digests_of(recipe),
-        warnings=tuple(dict.fromkeys(found.warnings)),
+        _empty_counts(task.recipe),
+        tallies=counted.tallies,
+        recipes=digests_of(task.recipe),
+        warnings=tuple(dict.fromkeys(counted.warnings)),
     )
-    if task.cache_entry and is_vouched:
-        cache.store(task.cache_entry, task.input, counts, found.entries, whole, opened.friend_files)
-    return Partial(counts, found.entries, whole, cache.recorded(opened.friend_files))
+    friends = tuple((shown(file.location), file.digest) for file in opened.friend_files)
+    if task.cache_path is not None and is_known_unchanged:
+        entry = cache.CacheEntry(counts, counted.entries, whole_digest=file_digest, friends=friends)
+        saved_friends = [file for file in opened.friend_files if file not in task.input.files]
+        cache.store(task.cache_path, entry, saved_friends)
+    return TaskResult(counts, counted.entries, whole_digest=file_digest, friends=friends)
 
 
-def _whole_file(task: Task, partial: Partial) -> Counts:
-    """A file counts with all its parts or with none."""
-    file, recipe = task.input.file, task.source.recipe
-    if partial.failure:
-        return skipped(recipe, file.location, partial.failure)
-    path = shown(file.location)
-    read = InputFile(
-        str(recipe.key), path, file.size, file.digest, partial.entries, partial.whole_digest, partial.friends
-    )
-    return replace(partial.counts, inputs=(read,))
+def _keep_freed_memory() -> None:
+    """Make glibc keep freed memory from here on, so that each chunk's pages are not faulted in anew.
+
+    It does so once it has seen one large block freed.
+    """
+    np.empty(_LARGE_BLOCK_BYTES, np.uint8)
+
+
+def _whole_digest_if_needed(task: Task, opened: OpenInput) -> str | None:
+    """Return the hash of all the file's bytes if it is already known, or if this task must take it.
+
+    Files without a UUID can be told apart only so, and `merge` will have no files to compare. The first task of such a
+    file therefore reads it in full.
+    """
+    file = task.input.file
+    if file.whole_digest or file.has_uuid or task.part_index != 0:
+        return file.whole_digest
+    with reading(file.location):
+        return whole_digest(opened.file.storage)
 
 
 def add_up(tasks: Sequence[Task], results: Iterator[Any], call: Callable[..., Any]) -> Any:
-    """The total of the tasks' results, which may be futures if `call` submits its function to a cluster.
+    """Return the total counts of the tasks: first each file's parts are added, and then the files.
 
-    Every executor adds in this one tree, so all give the same bits.
+    Rounding depends on the order of a sum. Every executor adds in this one order, so all give the same bits.
+
+    Args:
+        tasks: All the tasks, with each file's parts together and in order.
+        results: Each task's TaskResult, or a future of it.
+        call: `call(function, *arguments)` makes each step of the sum. It calls the function at once, or submits it to a
+            cluster. In the second case the total too is a future.
     """
-    files = (call(_whole_file, task, _pairwise(islice(results, task.parts), call)) for task in tasks if task.part == 0)
-    return _pairwise(files, call)
+
+    def counts_of_files() -> Iterator[Any]:
+        """Yield each file's counts, taking no more of the results than that needs."""
+        for task in tasks:
+            if task.part_index == 0:
+                file_result = _sum_pairwise(islice(results, task.part_count), call)
+                yield call(_finish_file, task, file_result)
+
+    return _sum_pairwise(counts_of_files(), call)
 
 
-def _pairwise(items: Iterable[Any], call: Callable[..., Any]) -> Any:
-    stack: list[Any] = []
-    for number, item in enumerate(items, 1):
-        stack.append(item)
-        for _ in range((number & -number).bit_length() - 1):  # like the carries of a binary counter
-            stack[-2:] = [call(add, *stack[-2:])]
-    while len(stack) > 1:
-        stack[-2:] = [call(add, *stack[-2:])]
-    return stack[0]
+def _finish_file(task: Task, file_result: TaskResult) -> Counts:
+    """Return a file's counts, with the file listed as read or as skipped. It counts with all its parts or with none."""
+    file = task.input.file
+    if file_result.failure:
+        return skipped_file_counts(task.recipe, file.location, file_result.failure)
+    input_file = InputFile(
+        sample=str(task.recipe.key),
+        path=shown(file.location),
+        size=file.size,
+        digest=file.digest,
+        entries=file_result.entries,
+        whole_digest=file_result.whole_digest,
+        friends=file_result.friends,
+    )
+    return replace(file_result.counts, inputs=(input_file,))
+
+
+def _sum_pairwise(items: Iterable[Any], call: Callable[..., Any]) -> Any:
+    """Return the sum of one or more items, added as a binary tree.
+
+    Two partial sums are added as soon as they hold equally many items, like the carries of a binary counter. So only
+    about log2(n) are held at a time, and a cluster can add the branches in parallel.
+
+    >>> _sum_pairwise("abcdefg", call=lambda _, left, right: f"({left}+{right})")
+    '(((a+b)+(c+d))+((e+f)+g))'
+    """
+    partial_sums: list[Any] = []
+
+    def add_last_two() -> None:
+        """Replace the last two partial sums by their sum."""
+        right = partial_sums.pop()
+        left = partial_sums.pop()
+        partial_sums.append(call(add, left, right))
+
+    for item_count, item in enumerate(items, start=1):
+        partial_sums.append(item)
+        carries = item_count  # one for each time that 2 divides it
+        while carries % 2 == 0:
+            add_last_two()
+            carries //= 2
+    while len(partial_sums) > 1:
+        add_last_two()
+    return partial_sums[0]
