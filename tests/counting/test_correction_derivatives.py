@@ -93,6 +93,16 @@ CASES = {
         as_rows(RAGGED),
         {"event_id": "event", "mc__scale_factor": "id * Alt$(other(id), 1)"},
     ),
+    "other tau's tracks in a row": (
+        "mc",
+        as_rows(TWO_TAUS) | {"track_p": simulate(3, 1200)["p"]},
+        {
+            "event_id": "event",
+            "corrections__id__axes": {"p": "track_p"},
+            "corrections__id__where": None,
+            "mc__scale_factor": "other(exp(sum(log(id))))",
+        },
+    ),
     "pairs in a list": ("mc", TWO_TAUS, EVERY_FACTOR | {"pairs": True}),
     "pairs on sides": ("mc", as_sides(TWO_TAUS), EVERY_FACTOR | SIDES | {"pairs": True}),
     "pairs in rows": ("mc", as_rows(TWO_TAUS), EVERY_FACTOR | {"event_id": "event", "pairs": True}),

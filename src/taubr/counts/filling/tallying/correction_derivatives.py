@@ -150,14 +150,9 @@ def _nudges(dependent_steps: list[int], items: Items, evaluation: Evaluation, ev
         yield _Nudge(nudged, items.spread(bins, layout))
         return
 
-    # A weight is taken to depend on the factors of its row's collection, or else on those of its event's rows. One that
-    # reads a collection in another row of its event, as other(sum(id)) does, has its change put in the wrong bin.
-    if layout is None:
-        group_of_factor = events.numbers(looked_up)
-        group_of_candidate = events.numbers(items)
-    else:
-        group_of_factor = looked_up.rows
-        group_of_candidate = items.rows
+    # A weight may depend on any factor of its event, even on those of a collection in another row.
+    group_of_factor = events.numbers(looked_up)
+    group_of_candidate = events.numbers(items)
     place_in_group = np.arange(len(group_of_factor)) - np.searchsorted(group_of_factor, group_of_factor)
 
     for place in range(int(place_in_group.max(initial=-1)) + 1):
