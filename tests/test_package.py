@@ -1,11 +1,15 @@
 import ast
 import inspect
+import re
+from itertools import product
 from graphlib import TopologicalSorter
 from importlib.resources import files
 from pathlib import Path
 
 import taubr
 from taubr.cli import main
+
+from support import PROJECT
 
 # What has been released must keep working, so these lists only grow.
 FUNCTIONS = {
@@ -45,29 +49,10 @@ COMMANDS = {
     "schema": "",
     "demo": "folder --no-report",
 }
+# A module is in the layer whose name is the longest that its own starts with.
 LAYERS = [
-    "version",
-    "limits",
-    "redaction",
-    "errors",
-    "expressions",
-    "stats",
-    "config",
-    "reading",
-    "counts",
-    "result",
-    "diagnostics",
-    "counting",
-    "running",
-    "solving",
-    "output",
-    "starter",
-    "demo",
-    "stages",
-    "analysis",
-    "cli",
-    "__main__",
-    "__init__",
+    "version", "limits", "redaction", "errors", "warnings", "expressions", "stats", "normalisation", "config", "systematics",
+    "config.rules", "config.periods", "config.loading", "reading", "counts", "diagnostics.counting", "counts.filling", "running", "model", "inference", "diagnostics", "results", "output", "starter", "demo", "stages", "analysis", "cli", "__main__", "__init__", "api_reference",
 ]
 
 
@@ -80,11 +65,11 @@ def arguments(function):
 
 
 def test_the_public_names():
-    assert set(taubr.__all__) == {*FUNCTIONS, "Counts", "Result", "TaubrError", "stats"}
+    assert set(taubr.__all__) == {*FUNCTIONS, "Closure", "Counts", "Result", "Scan", "TaubrError", "stats"}
     assert set(taubr.stats.__all__) == {*STATS, "Determinant"}
     assert {name: arguments(getattr(taubr, name)) for name in FUNCTIONS} == FUNCTIONS
     assert {name: arguments(getattr(taubr.stats, name)) for name in STATS} == STATS
-    assert all(inspect.isclass(getattr(taubr, name)) for name in ("Counts", "Result", "TaubrError"))
+    assert all(inspect.isclass(getattr(taubr, name)) for name in ("Closure", "Counts", "Result", "Scan", "TaubrError"))
     assert files("taubr").joinpath("py.typed").is_file()
 
 
@@ -109,13 +94,24 @@ def imports():
     return found
 
 
+def layer_of(module):
+    return max((layer for layer in LAYERS if f"{module}.".startswith(f"{layer}.")), key=len)
+
+
 def test_imports_run_one_way():
-    between = {(name.split(".")[0], other.split(".")[0]) for name, others in imports().items() for other in others}
-    assert {(own, other) for own, other in between if LAYERS.index(other) > LAYERS.index(own)} == set()
-    assert {other for own, other in between if own == "stats"} == {"stats", "errors"}
-    assert not between & {("solving", "reading"), ("solving", "counting"), ("solving", "running")}
-    assert not between & {("output", "solving"), ("output", "counting"), ("output", "running")}
+    between = {(layer_of(name), layer_of(other)) for name, others in imports().items() for other in others}
+    assert {(user, used) for user, used in between if LAYERS.index(used) > LAYERS.index(user)} == set()
+    assert {used for user, used in between if user == "stats"} == {"stats", "errors"}
+    assert not between & set(product(["model", "inference", "diagnostics", "results"], ["reading", "counts.filling", "running"]))
+    assert not between & set(product(["output"], ["model", "inference", "counts.filling", "running"]))
+
+
+def test_the_architecture_page_names_what_exists():
+    page, package = (PROJECT / "docs/architecture.md").read_text(encoding="utf-8"), Path(taubr.__file__).parent
+    paths = re.findall(r"`([\w/]+\.py)`", page.replace("`__init__.py`", ""))
+    assert len(paths) > 20
+    assert [path for path in paths if not (package / path).is_file()] == []
 
 
 def test_no_modules_import_one_another_in_a_circle():
-    assert "result.result" in TopologicalSorter(imports()).static_order()  # which raises for a circle
+    assert "results.result" in TopologicalSorter(imports()).static_order()  # which raises for a circle
