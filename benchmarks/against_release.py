@@ -94,7 +94,9 @@ def as_numbers(value):
 def differences(old, new, tolerance, where=""):
     """Yields a line for each place in which `new` departs from `old`."""
     if where.endswith("derived_errors"):  # the root of a variance that is only rounding is far above that rounding
-        old, new = ({name: [error**2 for error in errors.values()] for name, errors in both.items()} for both in (old, new))
+        old, new = (
+            {name: [error**2 for error in errors.values()] for name, errors in both.items()} for both in (old, new)
+        )
         where += ", squared"
     old_numbers, new_numbers = as_numbers(old), as_numbers(new)
     if isinstance(old, dict) and isinstance(new, dict):
@@ -105,7 +107,7 @@ def differences(old, new, tolerance, where=""):
                 yield f"{where}/{key} is gone"
             elif key not in VERSIONS:
                 yield from differences(old[key], new[key], tolerance, f"{where}/{key}")
-        elif old_numbers is not None and new_numbers is not None and old_numbers.shape == new_numbers.shape:
+    elif old_numbers is not None and new_numbers is not None and old_numbers.shape == new_numbers.shape:
         largest = np.abs(old_numbers[np.isfinite(old_numbers)]).max(initial=0)
         if not np.allclose(new_numbers, old_numbers, rtol=0, atol=tolerance * largest + ROUNDING, equal_nan=True):
             yield f"{where} moved by {np.nanmax(np.abs(new_numbers - old_numbers)):.3g}, of {largest:.3g}"

@@ -1,9 +1,9 @@
 import ast
 import inspect
 import re
-from itertools import product
 from graphlib import TopologicalSorter
 from importlib.resources import files
+from itertools import product
 from pathlib import Path
 
 import taubr
@@ -51,8 +51,36 @@ COMMANDS = {
 }
 # A module is in the layer whose name is the longest that its own starts with.
 LAYERS = [
-    "version", "limits", "redaction", "errors", "warnings", "expressions", "stats", "normalisation", "config", "systematics",
-    "config.rules", "config.periods", "config.loading", "reading", "counts", "diagnostics.counting", "counts.filling", "running", "model", "inference", "diagnostics", "results", "output", "starter", "demo", "stages", "analysis", "cli", "__main__", "__init__", "api_reference",
+    "version",
+    "limits",
+    "redaction",
+    "errors",
+    "warnings",
+    "expressions",
+    "stats",
+    "normalisation",
+    "config",
+    "systematics",
+    "config.rules",
+    "config.loading",
+    "reading",
+    "counts",
+    "diagnostics.counting",
+    "counts.filling",
+    "running",
+    "model",
+    "inference",
+    "diagnostics",
+    "results",
+    "output",
+    "starter",
+    "demo",
+    "stages",
+    "analysis",
+    "cli",
+    "__main__",
+    "__init__",
+    "api_reference",
 ]
 
 
@@ -102,7 +130,9 @@ def test_imports_run_one_way():
     between = {(layer_of(name), layer_of(other)) for name, others in imports().items() for other in others}
     assert {(user, used) for user, used in between if LAYERS.index(used) > LAYERS.index(user)} == set()
     assert {used for user, used in between if user == "stats"} == {"stats", "errors"}
-    assert not between & set(product(["model", "inference", "diagnostics", "results"], ["reading", "counts.filling", "running"]))
+    assert not between & set(
+        product(["model", "inference", "diagnostics", "results"], ["reading", "counts.filling", "running"])
+    )
     assert not between & set(product(["output"], ["model", "inference", "counts.filling", "running"]))
 
 

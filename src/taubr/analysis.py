@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from taubr.config.loading import ConfigSource, load_config
+from taubr.config.loading import PathOrDict, load_config
 from taubr.counts.counts import Counts
 from taubr.counts.filling.in_memory import count_arrays, count_histograms
 from taubr.errors import TaubrError
@@ -23,7 +23,7 @@ PathLike = str | os.PathLike[str]
 
 
 def run(
-    config: ConfigSource,
+    config: PathOrDict,
     *,
     jobs: int | None = None,
     scheduler: Any = None,
@@ -58,7 +58,7 @@ def run(
 
 
 def count(
-    config: ConfigSource,
+    config: PathOrDict,
     *,
     jobs: int | None = None,
     scheduler: Any = None,
@@ -85,7 +85,7 @@ def count(
     return count_files(load_samples(config), options)
 
 
-def fill(config: ConfigSource, events: Any, sample: str) -> Counts:
+def fill(config: PathOrDict, events: Any, sample: str) -> Counts:
     """Count events that are in memory, such as one chunk of your own event loop.
 
     Args:
@@ -107,7 +107,7 @@ def fill(config: ConfigSource, events: Any, sample: str) -> Counts:
 
 
 def from_histograms(
-    config: ConfigSource,
+    config: PathOrDict,
     *,
     selected: Any = None,
     generated: Any = None,
@@ -145,7 +145,7 @@ def from_histograms(
     return count_histograms(loaded.config, selected, generated, truth_axis, data, total)
 
 
-def solve(config: ConfigSource, counts: Counts, *, toys: int | None = None, seed: int = 0) -> Result:
+def solve(config: PathOrDict, counts: Counts, *, toys: int | None = None, seed: int = 0) -> Result:
     """Solve for the branching ratios from counts. None of the ntuples is needed.
 
     Args:
@@ -166,7 +166,7 @@ def solve(config: ConfigSource, counts: Counts, *, toys: int | None = None, seed
 
 
 def closure(
-    config: ConfigSource,
+    config: PathOrDict,
     *,
     jobs: int | None = None,
     scheduler: Any = None,
@@ -198,7 +198,7 @@ def closure(
 
 
 def scan(
-    config: ConfigSource,
+    config: PathOrDict,
     define: str,
     values: Iterable[float | str],
     *,

@@ -298,7 +298,7 @@ def toys(
 @_strict_option
 def closure(config: Path, distort: str | None, seed: int, strict: bool, **counting: Any) -> None:
     """Solve one half of the MC with the efficiencies of the other."""
-    from taubr.diagnostics.solution import failed_closure
+    from taubr.diagnostics.solved.result import failed_closure
     from taubr.stages import load_samples, run_closure
 
     samples = load_samples(config)
@@ -353,15 +353,15 @@ def export(results: Path, export_format: str, output: Path | None) -> None:
     RESULTS is an output folder, a results.root or a results.json. Without -o, a LaTeX document, the main CSV table
     or the workspace is printed, and a HEPData submission goes into the folder hepdata beside the results.
     """
-    from taubr.output.exports import omissions, text_files, write_export
+    from taubr.output.exports import export_omissions, text_files, write_export
     from taubr.output.results_files import read_result
-    from taubr.results.summary import notice
+    from taubr.results.sections.metadata import notice
 
     result = read_result(results)
     blind_or_expected = notice(result)
     if blind_or_expected:  # printed CSV has no place for it
         click.echo(f"{blind_or_expected}.", err=True)
-    for omission in omissions(result, export_format):
+    for omission in export_omissions(result, export_format):
         click.echo(f"Warning: {omission}", err=True)
 
     if output is None and export_format != "hepdata":
@@ -382,7 +382,7 @@ def export(results: Path, export_format: str, output: Path | None) -> None:
 @click.option("-o", "--output", type=_PATH, help="The config to write. By default it is printed.")
 def init(file: str, data: str | None, output: Path | None) -> None:
     """Write a starter config from a ROOT file's trees and branches. With data too, it runs as it stands."""
-    from taubr.output.staging import write_new
+    from taubr.output.staging import write_new_file
     from taubr.starter.writing import starter_config
 
     config_folder = Path() if output is None else output.parent
@@ -390,7 +390,7 @@ def init(file: str, data: str | None, output: Path | None) -> None:
     if output is None:
         click.echo(text, nl=False)
     else:
-        write_new(output, text)
+        write_new_file(output, text)
         click.echo(f"Saved {output}", err=True)
 
 

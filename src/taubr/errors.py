@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from taubr.redaction import redacted
+from taubr.redaction import redact_text
 
 # Only this much of a name is compared with the options, as the time of a comparison grows with the length.
 _COMPARED_CHARACTERS = 200
@@ -19,7 +19,7 @@ class TaubrError(Exception):
     """
 
     def __init__(self, *message: object) -> None:
-        arguments = [redacted(argument) if isinstance(argument, str) else argument for argument in message]
+        arguments = [redact_text(argument) if isinstance(argument, str) else argument for argument in message]
         super().__init__(*arguments)
 
 
@@ -39,7 +39,7 @@ class FitError(TaubrError):
 
 
 @contextmanager
-def located(where: str) -> Iterator[None]:
+def prefix_errors(where: str) -> Iterator[None]:
     """Put `where`, such as a config key or a file, in front of the message of any TaubrError raised inside.
 
     The error keeps its class. A BadFileError that already names `where` is left as it is.
@@ -52,10 +52,10 @@ def located(where: str) -> Iterator[None]:
         raise type(error)(f"{where}: {error}") from None
 
 
-def listed(names: Iterable[str], max_names: int = 12) -> str:
+def quote_names(names: Iterable[str], max_names: int = 12) -> str:
     """Return the names in quotes, for a message. Those beyond `max_names` are only counted.
 
-    >>> listed(["e", "mu", "pi", "rho"], 2)
+    >>> quote_names(["e", "mu", "pi", "rho"], 2)
     "'e', 'mu' and 2 more"
     """
     all_names = list(names)
@@ -65,7 +65,7 @@ def listed(names: Iterable[str], max_names: int = 12) -> str:
     return text
 
 
-def closest(name: str, options: Iterable[str]) -> str | None:
+def closest_name(name: str, options: Iterable[str]) -> str | None:
     """Return the option that is spelt most like `name`, ignoring case, or None if none is much like it."""
     options_by_folded = {option.casefold(): option for option in options}
     folded_name = name.casefold()[:_COMPARED_CHARACTERS]
@@ -75,19 +75,19 @@ def closest(name: str, options: Iterable[str]) -> str | None:
     return options_by_folded[matches[0]]
 
 
-def nearest(name: str, options: Collection[str]) -> str:
+def suggest_name(name: str, options: Collection[str]) -> str:
     """Return the sentence that ends a message about an unknown name: what was likely meant, or else the choices.
 
-    >>> nearest("tau_pt", ["Tau_pt", "nJet"])
+    >>> suggest_name("tau_pt", ["Tau_pt", "nJet"])
     "Did you mean 'Tau_pt'?"
-    >>> nearest("weight", ["Tau_pt", "nJet"])
+    >>> suggest_name("weight", ["Tau_pt", "nJet"])
     "The choices are 'Tau_pt', 'nJet'."
     """
-    likely_name = closest(name, options)
+    likely_name = closest_name(name, options)
     if likely_name:
         return f"Did you mean {likely_name!r}?"
     if options:
-        return f"The choices are {listed(options, max_names=20)}."
+        return f"The choices are {quote_names(options, max_names=20)}."
     return "There are none."
 
 

@@ -60,25 +60,25 @@ _WHOLE_URL = re.compile(
 )
 
 
-def redacted(text: str) -> str:
+def redact_text(text: str) -> str:
     """Return running text, in which a URL ends at a space, without the secrets of its URLs.
 
-    >>> redacted("see https://me:secret@host/a.root?token=1, twice")
+    >>> redact_text("see https://me:secret@host/a.root?token=1, twice")
     'see https://REDACTED@host/a.root?REDACTED, twice'
     """
     without_credentials = _CREDENTIALS_IN_TEXT.sub(rf"\1{MARK}@", text)
     return _QUERY_IN_TEXT.sub(rf"\1{MARK}", without_credentials)
 
 
-def shown(location: str) -> str:
+def redact_location(location: str) -> str:
     """Return one path or URL without its secrets, which may hold any character.
 
-    >>> shown("https://host/a.root?token=two words")
+    >>> redact_location("https://host/a.root?token=two words")
     'https://host/a.root?REDACTED'
     """
     url = _WHOLE_URL.fullmatch(location.strip())
     if not url:
-        return redacted(location)
+        return redact_text(location)
 
     credentials = f"{MARK}@" if url["credentials"] else ""
     query = url["query"]
@@ -101,4 +101,4 @@ def redact_library_message(message: str, location: str) -> str:
         message = message.replace(f"{url['credentials']}@", f"{MARK}@")
     if len(url["query"]) > 1:
         message = message.replace(url["query"], f"?{MARK}")
-    return re.sub(r"\?\S+", f"?{MARK}", redacted(message))
+    return re.sub(r"\?\S+", f"?{MARK}", redact_text(message))

@@ -5,18 +5,18 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 from taubr import limits
-from taubr.config.loading import ConfigSource, LoadedConfig, load_config
-from taubr.config.rules.inspection import cannot_follow_a_cut, not_a_define
+from taubr.config.loading import LoadedConfig, PathOrDict, load_config
+from taubr.config.rules.inspection import describe_samples_without_events, describe_unknown_define
 from taubr.counts.counts import Counts
 from taubr.counts.samples.recipes import Check
 from taubr.counts.samples.sample_files import SampleFiles
 from taubr.counts.samples.samples import Samples
 from taubr.counts.samples.sharing import shared_events
-from taubr.diagnostics.files import other_files
-from taubr.errors import TaubrError, located
+from taubr.diagnostics.counting.files import other_files_counted
+from taubr.errors import TaubrError, prefix_errors
 from taubr.expressions.syntax import parse
 from taubr.reading.trees.inputs import Input
-from taubr.results.making.measure import measure
+from taubr.results.measure import measure
 from taubr.results.result import Result
 from taubr.results.studies.closure import Closure, combine_periods
 from taubr.results.studies.closure_halves import compare_halves, sample_files_for_half
@@ -42,7 +42,7 @@ class CheckedInputs(NamedTuple):
     warnings: ListedWarnings
 
 
-def load_samples(config: ConfigSource) -> Samples:
+def load_samples(config: PathOrDict) -> Samples:
     """Read and validate a config, and return what it has to count."""
     return Samples(load_config(config))
 
@@ -55,7 +55,7 @@ def count_files(samples: Samples, options: Options) -> Counts:
         with_files = [sample for sample in period.sample_files if sample.files]
         return count_sample_files(period, with_files, options)
 
-    return samples.gathered(count_period)
+    return samples.count_periods(count_period)
 
 
 def solve_counts(samples: Samples, counts: Counts, toys: int | None = None, seed: int = 0) -> Result:
@@ -63,12 +63,12 @@ def solve_counts(samples: Samples, counts: Counts, toys: int | None = None, seed
     counted_names = {PurePath(file.path).name for file in counts.inputs}
     configured_files = {}
     if counted_names:  # arrays and histograms in memory name no files to compare with
-        for period in samples.parts:
+        for period in samples.all_periods:
             prefix = f"{period.period}/" if period.period else ""
             files_by_sample = local_files(period.sample_files, period.loaded.folder, counted_names)
             for sample, files in files_by_sample.items():
                 configured_files[prefix + sample] = files
-    file_warnings = other_files(counts, configured_files)
+    file_warnings = other_files_counted(counts, configured_files)
     return measure(samples, counts, toys, seed, file_warnings)
 
 
@@ -78,7 +78,7 @@ def count_and_solve(samples: Samples, options: Options, toys: int | None = None,
     return measure(samples, counts, toys, seed)
 
 
-def run_scan(config: ConfigSource, define: str, values: Sequence[str], options: Options) -> Scan:
+def run_scan(config: PathOrDict, define: str, values: Sequence[str], options: Options) -> Scan:
     """Return the scan of a define over some expressions. Each is counted as a cross-check, all in the same pass."""
     loaded = load_config(config)
     check_names = {value: f"scan: {define} = {value}" for value in values}
@@ -88,7 +88,7 @@ def run_scan(config: ConfigSource, define: str, values: Sequence[str], options: 
 
     checks = {}
     for value, check_name in check_names.items():
-        with located(check_name):
+        with prefix_errors(check_name):
             parse(value)
         checks[check_name] = Check(None, {define: value})
     samples = Samples(loaded, scan=checks)
@@ -98,13 +98,13 @@ def run_scan(config: ConfigSource, define: str, values: Sequence[str], options: 
 
 def run_closure(samples: Samples, options: Options, seed: int, distort: str | None) -> Closure:
     """Return the closure test. Each period is tested by itself; with `distort`, each that has that systematic."""
-    periods = [period for period in samples.parts if distort in period.config.systematics]
+    periods = [period for period in samples.all_periods if distort in period.config.systematics]
     if not periods:  # nothing is distorted, or the name is wrong and the first period will say so
-        periods = samples.parts
+        periods = samples.all_periods
 
     closures = {}
     for period in periods:
-        with period.within():
+        with period.period_in_errors():
             training_counts = _count_half(period, options, half=0, seed=seed, distort=distort)
             trial_counts = _count_half(period, options, half=1, seed=seed, distort=distort)
             closures[period.period] = compare_halves(period, training_counts, trial_counts, distort=distort)
@@ -118,12 +118,12 @@ def check_inputs(samples: Samples) -> CheckedInputs:
     inputs: dict[tuple[str, str], list[Input]] = {}  # by period and sample
     warnings: list[CodedWarning] = []
     has_events = False
-    for period in samples.parts:
-        with period.within():
+    for period in samples.all_periods:
+        with period.period_in_errors():
             _require_files(period.sample_files)
             survey = Survey(period, period.sample_files, thorough=True)
         for surveyed in survey.samples:
-            inputs[period.period, str(surveyed.source.recipe.key)] = surveyed.inputs
+            inputs[period.period, str(surveyed.sample_files.recipe.key)] = surveyed.inputs
         warnings += survey.warnings
         if not all(sample.recipe.histograms for sample in period.sample_files):
             has_events = True
@@ -133,7 +133,7 @@ def check_inputs(samples: Samples) -> CheckedInputs:
         """Return what identifies each file of a sample in a period."""
         return {sample_input.file.digest for sample_input in inputs[period.period, sample]}
 
-    shared_events(samples.parts, file_digests)  # for its refusal of periods that share only some of their files
+    shared_events(samples.all_periods, file_digests)  # for its refusal of periods that share only some of their files
 
     if not has_events:
         result = count_and_solve(samples, Options(workers=1, cache=False))
@@ -145,8 +145,8 @@ def check_inputs(samples: Samples) -> CheckedInputs:
 
 def _count_every_sample(samples: Samples, options: Options) -> Counts:
     """Return counts that are complete enough to solve, after the checks that should not wait for the counting."""
-    for period in samples.parts:
-        with period.within():
+    for period in samples.all_periods:
+        with period.period_in_errors():
             _require_files(period.sample_files)
     _look_up_outside_ratios(samples)
     return count_files(samples, options)
@@ -180,8 +180,8 @@ def _require_scannable(loaded: LoadedConfig, define: str) -> None:
     """Refuse a scan if any period lacks the define, or has inputs that cannot follow a change of it."""
     periods = list(loaded.periods.values()) if loaded.periods else [loaded]
     for period in periods:
-        problem = not_a_define(period.config, define)
+        problem = describe_unknown_define(period.config, define)
         if not problem:
-            problem = cannot_follow_a_cut(period.config)
+            problem = describe_samples_without_events(period.config)
         if problem:
             raise TaubrError(f"scan: {problem}")

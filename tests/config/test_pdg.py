@@ -1,6 +1,6 @@
 import pytest
 
-from taubr.config.outside_ratios import outside_ratios
+from taubr.config.outside_ratios import look_up_outside_ratios
 from taubr.config.schema import Config
 from taubr.diagnostics.inputs.fixed_ratios import averaged_errors
 
@@ -11,7 +11,7 @@ ASYMMETRIC = {"pdg": "S035.279"}  # (1.5 +1.4 -1.0)e-3
 
 
 def looked_up(**changes):
-    return outside_ratios(Config.model_validate(config(**changes)))
+    return look_up_outside_ratios(Config.model_validate(config(**changes)))
 
 
 def test_an_averaged_error_is_remarked_where_it_bears_on_the_result():

@@ -7,7 +7,7 @@ from typing import Annotated
 import pytest
 
 from taubr.counts.counts import TallyKey
-from taubr.counts.samples.digests import digests_of
+from taubr.counts.samples.digests import recipe_digests
 from taubr.counts.samples.recipes import Change, Check, ModeRule, Quantity, Recipe
 from taubr.counts.samples.stored_fields import DECLARATIONS, NotStored, StoredAs, StoredAt, digested, stored_form
 from taubr.expressions.tables import Lookup
@@ -129,7 +129,7 @@ def generic_recipe(table="p_min,p_max,f\n0,2,0.9\n2,99,1.1\n"):
 
 
 def varied_digest(recipe):
-    return digests_of(recipe)[VARIED._replace(sample=recipe.sample)]
+    return recipe_digests(recipe)[VARIED._replace(sample=recipe.sample)]
 
 
 def with_field(recipe, cls, name, value):
@@ -151,7 +151,7 @@ def with_field(recipe, cls, name, value):
 def digests_by_name(content):
     digests = {}
     for sample in load_samples(content).sample_files:
-        digests |= {str(key): digest for key, digest in digests_of(sample.recipe).items()}
+        digests |= {str(key): digest for key, digest in recipe_digests(sample.recipe).items()}
     return digests
 
 
@@ -180,8 +180,8 @@ def test_a_field_changes_the_digest_unless_it_says_why_not(cls, name):
 
 def test_a_variation_changes_its_own_digests_alone():
     recipe = generic_recipe()
-    before = digests_of(recipe)
-    after = digests_of(with_field(recipe, Change, "weight", "w_high"))
+    before = recipe_digests(recipe)
+    after = recipe_digests(with_field(recipe, Change, "weight", "w_high"))
     changed_keys = {key for key in before if before[key] != after[key]}
     assert changed_keys == {VARIED, VARIED._replace(check="cross_checks.early")}
 
@@ -194,7 +194,7 @@ def test_a_tables_values_and_edges_change_the_digest(table):
 def test_white_space_and_the_names_of_steps_do_not_matter():
     recipe = generic_recipe()
     respelt = replace(recipe, cut=" run  >\n3", steps={"first": "p > p_min", "second": "abs(eta) < 2"})
-    assert digests_of(respelt) == digests_of(recipe)
+    assert recipe_digests(respelt) == recipe_digests(recipe)
 
 
 def test_a_field_without_a_declaration_is_refused():

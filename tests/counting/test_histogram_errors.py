@@ -6,7 +6,7 @@ import pytest
 import uproot
 
 import taubr
-from taubr.diagnostics.histograms import label_or_number
+from taubr.diagnostics.counting.histograms import numeric_bin_label
 from taubr.reading.histograms import to_histogram
 
 from support import assert_same, has_warning, needs, python, refusal, write
@@ -153,8 +153,8 @@ def test_labels_that_do_not_name_one_bin():
     twice = hist.Hist.new.StrCat(["a", "b", "a "]).Weight().fill(np.array(["a", "b"])[MODE])
     assert has_warning(solved(matrix(), twice), "several bins labelled 'a'")
     numerals = to_histogram(hist.Hist.new.IntCat([0, 1, 7]).Double().fill([0, 0, 1]), "cutflow")
-    assert "whose number is 2" in next(label_or_number(numerals, "1")).text
-    assert not list(label_or_number(numerals, "7"))
+    assert "whose number is 2" in next(numeric_bin_label(numerals, "1")).text
+    assert not list(numeric_bin_label(numerals, "7"))
 
 
 ROOT_FILLS = """

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import taubr
-from taubr.counts.totals.matching import matched
+from taubr.counts.totals.matching import match_counts
 from taubr.inference.analysis import Problem, analyse
 from taubr.inference.likelihood.deviance import _RowEquation, deviance
 from taubr.inference.likelihood.function import soften
@@ -67,7 +67,7 @@ ALPHAS = (-2.2, -0.6, 0.35, 1.7)
 
 def fit_of(content, counts=None):
     counts = taubr.count(content) if counts is None else counts
-    return analyse(Problem.of(matched(load_samples(content), counts))).fit
+    return analyse(Problem.of(match_counts(load_samples(content), counts))).fit
 
 
 def fit_of_case(case):

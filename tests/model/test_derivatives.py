@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import taubr
-from taubr.counts.totals.matching import matched
+from taubr.counts.totals.matching import match_counts
 from taubr.inference.analysis import Problem, analyse
-from taubr.inference.linear.estimation import solve_like
-from taubr.inference.linear.propagation import fractions_of, responses
+from taubr.inference.linear.estimation import solve_with_same_weights
+from taubr.inference.linear.propagation import measured_fractions, responses
 from taubr.model.building.builder import Builder
 from taubr.model.model import Observed, Scale
 from taubr.model.pairs import Partners
-from taubr.model.templates import bend, sizes_of
+from taubr.model.templates import bend, component_sizes
 from taubr.stages import load_samples
 
 from support import config, simulate
@@ -66,7 +66,7 @@ def solved(request):
     samples = {"mc": simulate(1, 6000, taus=2), "data": simulate(2, 4000, taus=2)}
     samples["backgrounds.fakes"] = simulate(3, 500, taus=2)
     counts = sum(taubr.fill(analysis, events, name) for name, events in samples.items())
-    return analyse(Problem.of(matched(load_samples(analysis), counts)))
+    return analyse(Problem.of(match_counts(load_samples(analysis), counts)))
 
 
 def away_from_solution(solved):
@@ -88,7 +88,9 @@ def test_the_equations(solved):
 def test_the_sizes_of_the_templates(solved):
     model, values = solved.solution.model, away_from_solution(solved)
     (period,) = model.periods
-    assert_derivative(sizes_of(model, period, values)[1], differences(lambda x: sizes_of(model, period, x)[0], values))
+    assert_derivative(
+        component_sizes(model, period, values)[1], differences(lambda x: component_sizes(model, period, x)[0], values)
+    )
 
 
 def test_the_response_to_the_data_and_to_given_numbers(solved):
@@ -96,21 +98,21 @@ def test_the_response_to_the_data_and_to_given_numbers(solved):
     written = responses(solution.equations, solution.values)
 
     def with_counts(counts):
-        return solve_like(solution, solution.model, Observed(counts, data.covariance)).ratios
+        return solve_with_same_weights(solution, solution.model, Observed(counts, data.covariance)).ratios
 
     def with_start(values):
         return solution.equations.solve(values[None], data.counts)[0, :modes]
 
     assert_derivative(written.to_data[:modes].T, differences(with_counts, data.counts, 1e-4).T)
-    held = [position for positions in solution.model.held.values() for position in positions]
+    held = [position for positions in solution.model.given_by_source.values() for position in positions]
     assert_derivative(written.to_parameters[:modes, held], differences(with_start, solution.values, 1e-4)[:, held])
 
 
 def test_the_fractions(solved):
     solution, data = solved.solution, solved.data
-    written = fractions_of(solution, data)
-    by_data = differences(lambda n: fractions_of(solution, replace(data, counts=n)).values, data.counts)
-    by_parameter = differences(lambda x: fractions_of(replace(solution, values=x), data).values, solution.values)
+    written = measured_fractions(solution, data)
+    by_data = differences(lambda n: measured_fractions(solution, replace(data, counts=n)).values, data.counts)
+    by_parameter = differences(lambda x: measured_fractions(replace(solution, values=x), data).values, solution.values)
     assert_derivative(written.by_data, by_data)
     assert_derivative(written.by_parameter, by_parameter)
 

@@ -127,7 +127,7 @@ def test_latex_compiles(content):
 
 
 def test_latex_keeps_harmless_mathematics_alone():
-    assert [tex_text.label(label) == label for label in LABELS] == [True] + [False] * 5
+    assert [tex_text.label_as_latex(label) == label for label in LABELS] == [True] + [False] * 5
     cli("run", saved(NUMBERS), "--no-report")
     assert r"{a} & $26.5$ & $0.7$ & $0.6$ & $0.4$ \\" in cli("export", "results", "--format", "latex").stdout
 

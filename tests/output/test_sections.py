@@ -12,7 +12,7 @@ import pytest
 import uproot
 
 import taubr
-import taubr.results.making.measure as measuring
+import taubr.results.measure as measuring
 from taubr.output import results_files
 from taubr.output.exports import text_files
 from taubr.results import drawing, order

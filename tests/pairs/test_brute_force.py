@@ -154,4 +154,4 @@ def test_a_skims_errors_are_those_of_its_generated_events(layout):
     expected = propagated(efficiency, {"sums": np.tensordot(repeats, listed, 1)}, {"sums": spread})["sums"]
     # How the dropped events were paired is not known, which leaves a difference of order 1 / sqrt(N_jk).
     assert_covariance(found.tensor()[:4, :, :4].reshape(16, 16), expected, 0.01)
-    np.testing.assert_allclose(found.of_product(TRUE), TRUE @ (found.tensor() @ TRUE), rtol=1e-9, atol=1e-20)
+    np.testing.assert_allclose(found.product_covariance(TRUE), TRUE @ (found.tensor() @ TRUE), rtol=1e-9, atol=1e-20)

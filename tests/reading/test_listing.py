@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import taubr
-from taubr.reading.storage.locations import beside, find_files
+from taubr.reading.storage.locations import find_files, resolve_stored_path
 
 from support import COUNTING, cli, config, has_warning, in_root, needs, refusal, saved, selected, write
 
@@ -85,8 +85,11 @@ def test_variables_in_urls_and_in_saved_paths(monkeypatch, variable):
     assert find_files([url], Path()) == [url]
     monkeypatch.setenv("STORE", "store")
     assert find_files([url], Path()) == [f"https://me:{variable}@127.0.0.1/store/a.root?key={variable}"]
-    assert beside("out/chain.root", f"{variable}/a.root") == "out/store/a.root"
-    assert beside("https://127.0.0.1/chain.root", f"{variable}/a.root") == f"https://127.0.0.1/{variable}/a.root"
+    assert resolve_stored_path("out/chain.root", f"{variable}/a.root") == "out/store/a.root"
+    assert (
+        resolve_stored_path("https://127.0.0.1/chain.root", f"{variable}/a.root")
+        == f"https://127.0.0.1/{variable}/a.root"
+    )
 
 
 CHAINS = """

@@ -9,7 +9,7 @@ import pytest
 import taubr
 from taubr.config.document import parse_document
 from taubr.config.loading import load_config
-from taubr.redaction import redacted, shown
+from taubr.redaction import redact_location, redact_text
 from taubr.warnings.codes import UNCODED
 from taubr.warnings.warning import CodedWarning
 
@@ -25,8 +25,8 @@ REST = "modes: {a: x > 0}\nselections: {a: x > 0}\ndata: {expected: 10}\n"
 )
 def test_passwords_that_are_not_escaped(password):
     url = f"https://me:{password}@127.0.0.1/a.root?authz=a@SECRET"
-    assert redacted(f"see {url}, twice") == f"see {SHOWN}, twice"
-    assert shown(url.replace("a@SECRET", "a_SECRET")) == SHOWN
+    assert redact_text(f"see {url}, twice") == f"see {SHOWN}, twice"
+    assert redact_location(url.replace("a@SECRET", "a_SECRET")) == SHOWN
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def test_passwords_that_are_not_escaped(password):
     ["a?.root", "file:///a?.root", "http://127.0.0.1:80/a@b.root", "http://[::1]:80/a@b.root", "x>1?y=z:0", SHOWN],
 )
 def test_what_holds_no_secret_is_kept(text):
-    assert shown(text) == redacted(text) == text
+    assert redact_location(text) == redact_text(text) == text
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from string import Formatter
 import pytest
 
 import taubr
-from taubr.diagnostics.cross_checks import unsolved_check, unsolved_scan_value
+from taubr.diagnostics.solved.cross_checks import unsolved_cross_check, unsolved_scan_value
 from taubr.errors import TaubrError
 from taubr.warnings.codes import CODES, TOPICS, UNCODED
 from taubr.warnings.reference import reference_page
@@ -109,7 +109,7 @@ def test_blinding_hides_exactly_the_measured_numbers():
 
 def test_blinding_searches_a_finished_message_for_its_numbers():
     error = TaubrError("the ratios of '3pi' sum to 1.054.")
-    (of_check,) = unsolved_check(error)
+    (of_check,) = unsolved_cross_check(error)
     (of_scan,) = unsolved_scan_value(error)
     stored = CodedWarning.from_text(UNCODED, str(error))
     for warning in (of_check, of_scan, stored):

@@ -21,11 +21,13 @@ def test_multinomial_columns_in_both_forms():
         form = form.scaled(factors)
         np.testing.assert_allclose(form.tensor(), scaled, atol=1e-16)
         np.testing.assert_allclose(form.variances(), np.einsum("ijij->ij", scaled), atol=1e-16)
-        np.testing.assert_allclose(form.of_product(vector), np.einsum("ijkl,j,l", scaled, vector, vector), atol=1e-16)
         np.testing.assert_allclose(
-            form.of_sandwich(left, right), np.einsum("ai,jb,ak,lb,ijkl->ab", left, right, left, right, scaled)
+            form.product_covariance(vector), np.einsum("ijkl,j,l", scaled, vector, vector), atol=1e-16
         )
-        assert form.of_sum(factors) == pytest.approx(np.einsum("ijkl,ij,kl", scaled, factors, factors))
+        np.testing.assert_allclose(
+            form.sandwich_variances(left, right), np.einsum("ai,jb,ak,lb,ijkl->ab", left, right, left, right, scaled)
+        )
+        assert form.weighted_sum_variance(factors) == pytest.approx(np.einsum("ijkl,ij,kl", scaled, factors, factors))
         drawn = np.cov(form.deviations(rng, 100_000).reshape(-1, 6).T)
         np.testing.assert_allclose(drawn, scaled.reshape(6, 6), atol=0.02 * scaled.max())
 

@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 from pydantic.json_schema import WithJsonSchema
 
-from taubr.errors import TaubrError, nearest
+from taubr.errors import TaubrError, suggest_name
 from taubr.expressions.syntax import parse
 
 # Stricter than float(), which also takes "nan", "inf" and the digits of other scripts.
@@ -66,7 +66,7 @@ def _hint_for_unknown_key(key: str, known_keys: Collection[str]) -> str:
     """Return a sentence on what was likely meant."""
     if ":" in key:  # YAML reads {value:1} as the one key "value:1"
         return "Put a space after the colon."
-    return nearest(key, known_keys)
+    return suggest_name(key, known_keys)
 
 
 def to_number(value: Any) -> float:
@@ -185,7 +185,7 @@ def require_name_in_section(name: str, section: str, info: ValidationInfo) -> No
     """Refuse a name that a top-level section such as `modes` does not have."""
     known_names = names_in_section(section, info)
     if known_names is not None and name not in known_names:
-        raise ValueError(f"{name!r} is not in `{section}`. {nearest(name, known_names)}")
+        raise ValueError(f"{name!r} is not in `{section}`. {suggest_name(name, known_names)}")
 
 
 def _name_checker(section: str) -> Callable[[str, ValidationInfo], str]:

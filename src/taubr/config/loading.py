@@ -14,18 +14,18 @@ from pydantic import ValidationError
 from taubr import limits
 from taubr.config.document import Document, parse_document
 from taubr.config.messages import config_error, schema_violations
-from taubr.config.outside_ratios import OutsideRatios, outside_ratios
-from taubr.config.periods import merge_period, sets
+from taubr.config.outside_ratios import OutsideRatios, look_up_outside_ratios
+from taubr.config.periods import is_set_by_period, merge_period
 from taubr.config.record import blind_recorded_text, recorded_text, without_secrets
 from taubr.config.rules.analysis import config_rules
 from taubr.config.rules.periods import joint_period_rules, period_form_rules
 from taubr.config.schema import Config
 from taubr.config.text import NOT_TEXT, UNREADABLE, read_text
 from taubr.config.violations import Violation
-from taubr.errors import TaubrError, listed, located
-from taubr.redaction import redacted
+from taubr.errors import TaubrError, prefix_errors, quote_names
+from taubr.redaction import redact_text
 
-ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
+PathOrDict = str | os.PathLike[str] | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -37,22 +37,22 @@ class LoadedConfig:
         folder: What the config's paths are relative to.
         text: The config for the record in the outputs, and so without passwords.
         periods: Each period's whole config, by name. It is empty if there are no periods.
-        own_keys: In the config of one period, the keys that the period sets itself, as they were written.
+        period_keys: In the config of one period, the keys that the period sets itself, as they were written.
     """
 
     config: Config
     folder: Path
     text: str
     periods: Mapping[str, "LoadedConfig"] = field(default_factory=dict)
-    own_keys: Any = None
+    period_keys: Any = None
 
     @cached_property
     def outside_ratios(self) -> OutsideRatios:
         """The fixed and reference ratios. They are looked up on first use, as counting alone does not need the PDG."""
-        return outside_ratios(self.config)
+        return look_up_outside_ratios(self.config)
 
 
-def load_config(path_or_dict: ConfigSource) -> LoadedConfig:
+def load_config(path_or_dict: PathOrDict) -> LoadedConfig:
     """Return the checked config. No input file is opened.
 
     Args:
@@ -69,7 +69,7 @@ def load_config(path_or_dict: ConfigSource) -> LoadedConfig:
 
     path = Path(os.path.expanduser(path_or_dict))  # noqa: PTH111  (Path.expanduser raises for an unknown user)
     written_text = read_text(path)
-    with located(str(path)):
+    with prefix_errors(str(path)):
         document = _parse_without_showing_secrets(written_text)
         _require_readable_values(path, written_text, document)
     text = recorded_text(written_text, document.content)
@@ -104,7 +104,7 @@ def _parse_without_showing_secrets(text: str) -> Document:
     try:
         return parse_document(text)
     except TaubrError:
-        parse_document(redacted(text))
+        parse_document(redact_text(text))
         raise
 
 
@@ -148,7 +148,7 @@ def _load_document(document: Document, name: str, folder: Path, text: str) -> Lo
     configs = _validate_periods(document, name)
     periods = {}
     for period, period_config in configs.items():
-        periods[period] = LoadedConfig(period_config, folder, text, own_keys=content["periods"][period])
+        periods[period] = LoadedConfig(period_config, folder, text, period_keys=content["periods"][period])
     first_config = next(iter(configs.values()))
     return LoadedConfig(first_config, folder, text, periods=periods)
 
@@ -188,7 +188,7 @@ def _combine_period_violations(
     affected_periods: dict[Violation, list[str]] = {}
     for period, violations in violations_by_period.items():
         for path, message in violations:
-            if path and sets(keys_by_period[period], path):
+            if path and is_set_by_period(keys_by_period[period], path):
                 path = ("periods", period, *path)
             affected_periods.setdefault((path, message), []).append(period)
 
@@ -197,7 +197,7 @@ def _combine_period_violations(
         affects_all = len(periods) == len(keys_by_period)
         path_names_period = path[:1] == ("periods",)
         if not (affects_all or path_names_period):
-            message = f"in the period {listed(periods)}: {message}"
+            message = f"in the period {quote_names(periods)}: {message}"
         combined.append((path, message))
     return combined
 

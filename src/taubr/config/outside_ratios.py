@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from taubr.config.schema import Config
 from taubr.config.values import Ratio
-from taubr.errors import TaubrError, import_extra, located
+from taubr.errors import TaubrError, import_extra, prefix_errors
 
 _TAU_IDENTIFIERS_HINT = "Tau decays are S035.N."
 
@@ -40,7 +40,7 @@ class _Measurement(NamedTuple):
         return (self.upper_error + self.lower_error) / 2
 
 
-def outside_ratios(config: Config) -> OutsideRatios:
+def look_up_outside_ratios(config: Config) -> OutsideRatios:
     """Return the config's fixed and reference ratios, with those that name a PDG identifier looked up.
 
     Raises:
@@ -52,13 +52,13 @@ def outside_ratios(config: Config) -> OutsideRatios:
     uses_pdg = False
     for name, mode in config.modes.items():
         if mode.fixed:
-            with located(f"modes.{name}.fixed"):
+            with prefix_errors(f"modes.{name}.fixed"):
                 measurement = _look_up(mode.fixed)
             fixed[name] = (measurement.value, measurement.mean_error)
             fixed_sides[name] = (measurement.upper_error, measurement.lower_error)
             uses_pdg |= mode.fixed.pdg is not None
         if mode.reference:
-            with located(f"modes.{name}.reference"):
+            with prefix_errors(f"modes.{name}.reference"):
                 measurement = _look_up(mode.reference)
             references[name] = (measurement.value, measurement.mean_error)
             uses_pdg |= mode.reference.pdg is not None

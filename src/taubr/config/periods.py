@@ -33,13 +33,15 @@ def merge_period(shared: Any, period_keys: Any) -> Any:
     return merged
 
 
-def sets(period_keys: Any, path: KeyPath) -> bool:
+def is_set_by_period(period_keys: Any, path: KeyPath) -> bool:
     """Return whether a period gives the value at `path` itself, and does not take it from the rest of the config.
 
     A value that is no mapping replaces all below its key:
 
-    >>> sets({"luminosity": 3.0}, ("luminosity", "error")), sets({"mc": {"files": "a"}}, ("mc", "weight"))
-    (True, False)
+    >>> is_set_by_period({"luminosity": 3.0}, ("luminosity", "error"))
+    True
+    >>> is_set_by_period({"mc": {"files": "a"}}, ("mc", "weight"))
+    False
     """
     content = period_keys
     for key in path:

@@ -6,7 +6,7 @@ from typing import Any
 
 from taubr.config.document import parse_document
 from taubr.errors import TaubrError
-from taubr.redaction import redacted, shown
+from taubr.redaction import redact_location, redact_text
 
 _HIDDEN = "HIDDEN"
 _DATA_KEYS_WITH_NUMBERS = ("counts", "total", "histograms")  # `histograms` may give its `total` as a number
@@ -19,7 +19,7 @@ def without_secrets(content: Any) -> Any:
     if isinstance(content, list):
         return [without_secrets(item) for item in content]
     if isinstance(content, str):
-        public_text = shown(content)
+        public_text = redact_location(content)
         if public_text != content.strip():
             return public_text
     return content
@@ -36,7 +36,7 @@ def recorded_text(text: str, content: Any) -> str:
         content: What was parsed from it.
     """
     public_content = without_secrets(content)
-    public_text = redacted(text)
+    public_text = redact_text(text)
     if public_content == content and public_text == text:
         return text
     with suppress(TaubrError):

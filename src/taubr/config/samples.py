@@ -43,7 +43,7 @@ class Generated(Section):
     """Replaces `mc.weight` for `expression`. Systematics that vary `mc.weight` then leave this N_j as it is."""
 
     @property
-    def in_own_tree(self) -> bool:
+    def uses_sample_tree(self) -> bool:
         """Whether it is an expression over the sample's own tree."""
         return self.expression is not None and self.tree is None
 

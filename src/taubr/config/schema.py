@@ -33,7 +33,7 @@ from taubr.config.inspection import CrossCheck, Plot, Preselection
 from taubr.config.samples import AnyGenerated, Background, Data, Mc
 from taubr.config.selections import Selections, WrittenSelections
 from taubr.config.values import AnyRatio, AnyValue, Defines, PositiveValue, one_or_more, short_for
-from taubr.errors import nearest
+from taubr.errors import suggest_name
 from taubr.expressions.syntax import parse
 from taubr.normalisation import (
     KINDS_BY_KEYWORD,
@@ -231,7 +231,7 @@ def _check_blinding_phrase(phrase: Any) -> Any:
 def _check_warning_code(code: str) -> str:
     """Refuse a code that no warning has."""
     if code not in CODES:
-        raise ValueError(f"{code!r} is no warning's code. {nearest(code, CODES)}")
+        raise ValueError(f"{code!r} is no warning's code. {suggest_name(code, CODES)}")
     return code
 
 
@@ -376,7 +376,7 @@ class Config(Section):
                 by_full_name[full_name] = full_name
         return {**by_short_name, **by_full_name, "mc": "mc"}
 
-    def samples_of(self, systematic: Systematic) -> set[str]:
+    def named_samples(self, systematic: Systematic) -> set[str]:
         """Return the full names of the samples that a systematic names. It is empty if that applies to all."""
         if not systematic.samples:
             return set()

@@ -91,11 +91,11 @@ class Bin(str):
     """The expression that selects one bin. It is empty if the selection has no `of`, and so nothing to count.
 
     Attributes:
-        whole: The name of the selection that it is a bin of.
+        selection_name: The name of the selection that it is a bin of.
         binned: That selection as it was written.
     """
 
-    whole: str
+    selection_name: str
     binned: BinnedSelection
 
 
@@ -136,7 +136,7 @@ def _selections_for_bins(name: str, binned: BinnedSelection) -> dict[str, str | 
     for low, high in pairwise(binned.bins):
         text = f"({cut}) and {low!r} <= ({binned.of}) < {high!r}" if binned.of else ""
         expression = Bin(text)
-        expression.whole = name
+        expression.selection_name = name
         expression.binned = binned
         selections[f"{name}[{low:.{digits}g},{high:.{digits}g})"] = expression
     return selections
@@ -157,26 +157,26 @@ Selections = Annotated[
 ]
 
 
-def members(selections: Mapping[str, str | None]) -> dict[str, list[str]]:
+def rows_by_selection(selections: Mapping[str, str | None]) -> dict[str, list[str]]:
     """Return the names of the rows that each written selection has: those of its bins, or else its own.
 
     For example, {"e": ["e"], "mu": ["mu[0,1)", "mu[1,2)"]}.
     """
     row_names: dict[str, list[str]] = {}
     for name, expression in selections.items():
-        written_name = expression.whole if isinstance(expression, Bin) else name
+        written_name = expression.selection_name if isinstance(expression, Bin) else name
         row_names.setdefault(written_name, []).append(name)
     return row_names
 
 
-def by_bin(selections: Mapping[str, str | None], counts: Mapping[str, list[_Count]]) -> dict[str, _Count]:
+def counts_by_row(selections: Mapping[str, str | None], counts: Mapping[str, list[_Count]]) -> dict[str, _Count]:
     """Return the config's `counts` by the name of each row.
 
     Args:
         selections: The config's selections, with their bins spelt out.
         counts: For some of the written selections, a list with one count for each bin.
     """
-    row_names = members(selections)
+    row_names = rows_by_selection(selections)
     counts_by_row: dict[str, _Count] = {}
     for written_name, bin_counts in counts.items():
         counts_by_row.update(zip(row_names[written_name], bin_counts, strict=True))

@@ -60,10 +60,10 @@ def read_text(path: Path, kind: str = "config") -> str:
     if len(raw) > limits.CONFIG_BYTES:
         megabytes = limits.CONFIG_BYTES // 2**20
         raise TaubrError(f"{path}: a {kind} may have at most {megabytes} MB. Is this the right file?")
-    return decoded(raw, f"{path}: the {kind}")
+    return decode_text(raw, f"{path}: the {kind}")
 
 
-def decoded(raw: bytes, subject: str) -> str:
+def decode_text(raw: bytes, subject: str) -> str:
     """Return the text that the bytes hold, with plain line ends and spaces.
 
     Comments may be in any encoding. What cannot be read in them becomes `UNREADABLE`.

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from taubr.config.document import KeyPath
 from taubr.config.fields import Section
-from taubr.errors import listed
+from taubr.errors import quote_names
 
 # The message continues the key's name, as in (("modes", "pi"), "needs a `truth` expression or its own `files`.").
 Violation = tuple[KeyPath, str]
@@ -22,7 +22,7 @@ def exactly_one(section: Section, path: KeyPath, *keys: str) -> Violations:
     """Refuse a section, at `path`, that gives none or several of the keys."""
     given_keys = section.model_fields_set & set(keys)
     if len(given_keys) != 1:
-        yield path, f"needs exactly one of {listed(keys)}."
+        yield path, f"needs exactly one of {quote_names(keys)}."
 
 
 def without_effect(section: Section, path: KeyPath, keys: set[str], beside: str) -> Violations:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from taubr.counts.tally import Tally
-from taubr.errors import TaubrError, located
+from taubr.errors import TaubrError, prefix_errors
 from taubr.warnings.warning import CodedWarning
 
 
@@ -167,7 +167,7 @@ class Counts:
         if self.periods or other.periods:
             periods = dict(self.periods)
             for name, counts in other.periods.items():
-                with located(f"periods.{name}"):
+                with prefix_errors(f"periods.{name}"):
                     periods[name] = periods[name] + counts if name in periods else counts
             return Counts.of_periods(self.modes, self.selections, periods)
 

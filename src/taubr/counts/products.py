@@ -98,10 +98,10 @@ class Products:
     def dense(self, cells: int) -> Floats:
         """Return the whole symmetric matrix, of shape (cells, cells)."""
         rows, columns, values = self.entries(cells)
-        return summed(rows, columns, values, (cells, cells))
+        return dense_from_entries(rows, columns, values, (cells, cells))
 
 
-def summed(rows: Indices, columns: Indices, values: Floats, shape: tuple[int, int]) -> Floats:
+def dense_from_entries(rows: Indices, columns: Indices, values: Floats, shape: tuple[int, int]) -> Floats:
     """Return the dense matrix of this shape that has these entries. Those that repeat are added."""
     n_rows, n_columns = shape
     flattened = np.bincount(rows * n_columns + columns, weights=values, minlength=n_rows * n_columns)

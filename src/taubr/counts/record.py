@@ -27,7 +27,7 @@ from taubr.counts.histograms import Binning, Histograms
 from taubr.counts.products import Products
 from taubr.counts.tally import Tally
 from taubr.expressions.columns import Array
-from taubr.redaction import redacted, shown
+from taubr.redaction import redact_location, redact_text
 from taubr.warnings.codes import UNCODED
 from taubr.warnings.warning import CodedWarning
 
@@ -147,7 +147,7 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         key = TallyKey(entry["sample"], entry["variation"], entry.get("check", ""))
         tally = _read_tally(entry, reader, len(selections))
         if key.is_mc and entry["columns"] == len(modes):
-            tally = tally.widened()  # format 1 has no pairs, and no column for the candidates of no mode
+            tally = tally.with_no_mode_column()  # format 1 has no pairs, and no column for the candidates of no mode
         tallies[key] = tally
         digests[key] = entry["recipe"]
 
@@ -157,7 +157,7 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         periods[name] = from_record(period_description, period_numbers)
 
     # A file of format 1 may hold a URL's secrets, so they are taken out of every path and warning.
-    texts = [redacted(text) for text in description["warnings"]]
+    texts = [redact_text(text) for text in description["warnings"]]
     codes = description.get("warning_codes", [UNCODED] * len(texts))
     return Counts(
         modes=modes,
@@ -166,7 +166,7 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         recipes=digests,
         generated=description["generated"],
         inputs=tuple(_read_input_file(record) for record in description["inputs"]),
-        skipped=tuple(shown(path) for path in description["skipped"]),
+        skipped=tuple(redact_location(path) for path in description["skipped"]),
         warnings=tuple(map(CodedWarning.from_text, codes, texts)),
         jobs=tuple((job, n_jobs) for job, n_jobs in description["jobs"]),
         has_format_1=description.get("has_format_1", True),
@@ -212,7 +212,7 @@ def _read_input_file(record: dict[str, Any]) -> InputFile:
     """Return the input file that `input_record` described."""
     return InputFile(
         sample=record["sample"],
-        path=shown(record["path"]),
+        path=redact_location(record["path"]),
         size=record["size"],
         digest=record["digest"],
         entries=record["entries"],

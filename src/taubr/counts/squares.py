@@ -24,7 +24,7 @@ def is_whole(numbers: Array) -> Array:
     return np.asarray(distances <= _LONG_SUM_ROUNDING * np.abs(numbers))
 
 
-def effective(sums: Array, squares: Array) -> Array:
+def effective_entries(sums: Array, squares: Array) -> Array:
     """Return the effective number of entries, (sum w)^2 / sum w^2, or 0 where there are no squares.
 
     It is the number of entries if all weigh the same, and is otherwise hardly ever whole.
@@ -81,8 +81,8 @@ def is_lumped(totals: Array, squares: Array, seen: Array, seen_squares: Array) -
 
     It then has far fewer entries than there are candidates, or heavy ones although all candidates weigh the same.
     """
-    n_candidates = effective(seen, seen_squares)
-    has_too_few_entries = _LUMP_FACTOR * effective(totals, squares) < n_candidates
+    n_candidates = effective_entries(seen, seen_squares)
+    has_too_few_entries = _LUMP_FACTOR * effective_entries(totals, squares) < n_candidates
 
     candidates_weigh_the_same = is_whole(n_candidates) & (n_candidates > 1)
     is_weighted = squares != totals

@@ -118,7 +118,7 @@ class Tally:
             histograms=self.histograms.scaled(float(factors)) if is_one_factor else Histograms(),
         )
 
-    def of_rows(self, rows: list[int]) -> "Tally":
+    def select_rows(self, rows: list[int]) -> "Tally":
         """Return the tally of these rows alone, which must be in ascending order.
 
         `correction_derivatives` is left as it is, so its cells must already be those of the smaller tally.
@@ -140,7 +140,7 @@ class Tally:
             squares=self.squares[rows],
             cross=self.cross[rows],
             products=products,
-            pairs=None if self.pairs is None else self.pairs.of_rows(rows),
+            pairs=None if self.pairs is None else self.pairs.select_rows(rows),
             magnitudes=None if self.magnitudes is None else self.magnitudes[rows],
         )
 
@@ -150,7 +150,7 @@ class Tally:
         factors[ALL, columns] = 0
         return replace(self, correction_derivatives=self.correction_derivatives.scaled(factors.ravel()))
 
-    def over_partners(self) -> "Tally":
+    def summed_over_partners(self) -> "Tally":
         """Return the tally whose `pairs` this is: n_ij = sum_k n_ijk, and N_j = sum_k N_jk."""
         n_columns = math.isqrt(self.sums.shape[1])  # K
 
@@ -175,7 +175,7 @@ class Tally:
             correction_derivatives=self.correction_derivatives.merged(n_columns),
         )
 
-    def widened(self) -> "Tally":
+    def with_no_mode_column(self) -> "Tally":
         """Return the tally with an empty column for the candidates of no mode, and none of the optional fields."""
         n_rows, n_columns = self.sums.shape
         products = self.products
@@ -197,7 +197,7 @@ class Tally:
         )
 
     @property
-    def sizes(self) -> Array:
+    def absolute_sums(self) -> Array:
         """The sums of |weight| where they are known, and otherwise |sums|. Shape (rows, columns)."""
         return np.abs(self.sums) if self.magnitudes is None else self.magnitudes
 
@@ -211,7 +211,7 @@ class Tally:
 
     def typical_weights(self) -> Array:
         """Return sum w^2 / sum |w| over all candidates of each column, or 0 if it has none. Shape (columns,)."""
-        magnitudes = self.sizes[ALL]
+        magnitudes = self.absolute_sums[ALL]
         return np.asarray(self.squares[ALL] / np.where(magnitudes > 0, magnitudes, np.inf))
 
     def covariance(self) -> Array:

@@ -7,7 +7,6 @@ from taubr.diagnostics.inputs.backgrounds import empty_backgrounds, inconsistent
 from taubr.diagnostics.inputs.counts import check_inputs
 from taubr.diagnostics.inputs.generated import check_generated
 from taubr.diagnostics.inputs.productions import check_productions
-from taubr.diagnostics.pairs import check_pairs, second_solutions
 from taubr.diagnostics.solved.few_events import check_few_events
 from taubr.diagnostics.solved.fit import (
     correlated_data_counts,
@@ -16,6 +15,7 @@ from taubr.diagnostics.solved.fit import (
     unmatched_not_subtracted,
 )
 from taubr.diagnostics.solved.normalisation import check_normalisation
+from taubr.diagnostics.solved.other_tau import check_pairs, second_solutions
 from taubr.diagnostics.solved.period import SolvedPeriod
 from taubr.diagnostics.solved.systematics import check_shifts, check_variations
 from taubr.inference.analysis import Problem, Solved
@@ -31,7 +31,7 @@ def check_problem(problem: Problem) -> list[CodedWarning]:
     model, data = problem.full
     warnings_by_period = []
     for totals, period in zip(problem.periods, model.periods, strict=True):
-        with totals.samples.within():  # so that an error names the period
+        with totals.samples.period_in_errors():  # so that an error names the period
             period_warnings = [
                 *check_productions(totals),
                 *check_generated(totals),
@@ -49,7 +49,7 @@ def check_solution(solved: Solved) -> Iterator[CodedWarning]:
     """Yield the warnings about a solved analysis: first those about each period, and then those about the whole."""
     periods = solved.problem.periods
     warnings_by_period = []
-    for totals, (period, period_rows) in zip(periods, solved.solution.model.spans(), strict=True):
+    for totals, (period, period_rows) in zip(periods, solved.solution.model.periods_with_rows(), strict=True):
         solved_period = SolvedPeriod(
             totals=totals,
             solution=solved.solution,

@@ -68,7 +68,7 @@ class Evaluation:
         changed._values[following[0]] = column
         return changed
 
-    def with_roots_nan(self, target: int) -> Column | None:
+    def condition_as_in_root(self, target: int) -> Column | None:
         """Return a condition as ROOT would evaluate it, where NaN is true and unequal to everything.
 
         If the condition meets no NaN to which that rule applies, it is not evaluated again, and None is returned.

@@ -3,7 +3,7 @@
 Each table maps a spelling, in lower case and without a namespace such as TMath::, to the name of an operation.
 """
 
-from taubr.errors import TaubrError, nearest
+from taubr.errors import TaubrError, suggest_name
 
 _NAMESPACES = ("tmath::", "std::", "np.", "math.", "ak.")
 
@@ -92,7 +92,7 @@ def find_operation(name: str, argument_count: int) -> str:
         raise TaubrError(f"{name} takes {' or '.join(allowed_counts)} argument(s), not {argument_count}.")
     if "." in spelling:
         raise TaubrError(unknown_method_message(name))
-    raise TaubrError(f"there is no function {name!r}. {nearest(spelling, known_spellings)}")
+    raise TaubrError(f"there is no function {name!r}. {suggest_name(spelling, known_spellings)}")
 
 
 def unknown_method_message(name: str) -> str:

@@ -97,7 +97,7 @@ class Program:
                 pending.extend(self.steps[position].inputs)
         return sorted(needed)
 
-    def following(self, start: int, among: Iterable[int]) -> list[int]:
+    def with_dependents(self, start: int, among: Iterable[int]) -> list[int]:
         """Return `start`, and then the steps of `among` that depend on it. `among` must be in ascending order."""
         dependents = [start]
         for position in among:

@@ -38,7 +38,7 @@ class Bin(NamedTuple):
     correlated: float = 0.0
 
 
-def exactly(value: float) -> tuple[float, float]:
+def single_value_span(value: float) -> tuple[float, float]:
     """Return the span [low, high) that holds this value alone."""
     return value, float(np.nextafter(value, np.inf))
 
@@ -51,7 +51,7 @@ class Table:
     may be ragged. Here p < 1 is one bin at any angle, and p >= 1 is split at the angle 2:
 
     >>> spans = [[(0, 1), (0, 4)], [(1, 5), (0, 2)], [(1, 5), (2, 4)]]
-    >>> table = Table.of("t.csv", [Bin("", span, 0.9) for span in spans], [True, True], "error")
+    >>> table = Table.from_bins("t.csv", [Bin("", span, 0.9) for span in spans], [True, True], "error")
     >>> table.grid[1:-1, 1:-1].tolist()
     [[0, 0], [1, 2]]
     >>> table.bins_at([np.array([0.5, 3, 7]), np.array([3, 3, 3])]).tolist()
@@ -75,7 +75,7 @@ class Table:
     correlated: Array
 
     @classmethod
-    def of(cls, file: str, bins: Sequence[Bin], is_range: Sequence[bool], outside: str) -> "Table":
+    def from_bins(cls, file: str, bins: Sequence[Bin], is_range: Sequence[bool], outside: str) -> "Table":
         """Build a table from its bins.
 
         Args:

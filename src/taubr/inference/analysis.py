@@ -10,14 +10,14 @@ import numpy as np
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError
 from taubr.inference.linear.estimation import Solution, informative_rows, solve
+from taubr.inference.linear.other_solutions import solve_with_other_solutions
 from taubr.inference.linear.propagation import Errors, propagate
-from taubr.inference.linear.roots import solve_with_other_solutions
 from taubr.inference.systematics import SystematicEffect, profiled_systematics, solve_under_systematics
 from taubr.model.building.builder import Builder
 from taubr.model.error_sources import DATA_STAT
 from taubr.model.model import Model, Observed
 from taubr.model.pairs import PairEfficiency
-from taubr.stats.covariance import Floats, transformed
+from taubr.stats.covariance import Floats, propagate_covariance
 
 if TYPE_CHECKING:
     from taubr.inference.likelihood.fitting import Fit
@@ -66,7 +66,7 @@ class Problem:
         def with_other_data(model: Model, data: Observed) -> ModelAndData:
             """Return one of the two models with those data. Given fractions keep their covariance."""
             covariance = data.covariance.copy()
-            for totals, (period, rows) in zip(self.periods, model.spans(), strict=True):
+            for totals, (period, rows) in zip(self.periods, model.periods_with_rows(), strict=True):
                 if not totals.config.fractions:
                     covariance[rows, rows] = period.data_covariance(values, len(model.modes), exactly=True)
             return ModelAndData(model, Observed(counts, covariance))
@@ -138,7 +138,7 @@ class Solved:
             return self.data
         to_model_rows = np.asarray(np.linalg.pinv(self.fit.likelihood.rows.basis), float)
         expected, _ = self.solution.model.expected(self.solution.values)
-        return Observed(expected, transformed(to_model_rows, self.fit.row_covariances[DATA_STAT]))
+        return Observed(expected, propagate_covariance(to_model_rows, self.fit.row_covariances[DATA_STAT]))
 
     def covariance_if_independent(self) -> Floats:
         """Return the total covariance that `correlations: none` would give. The systematics keep their shifts."""
@@ -150,7 +150,7 @@ class Solved:
         else:
             # The same weights give the same estimator, to first order. An empty selection takes its mean as variance.
             solution = replace(self.solution, equations=replace(self.solution.equations, model=model))
-            means, _ = model.expected(self.fit.filled.x[: len(solution.values)])
+            means, _ = model.expected(self.fit.error_point.x[: len(solution.values)])
             is_empty = ~data.covariance.any(axis=1) & (data.counts == 0)
             data = replace(data, covariance=data.covariance + np.diag(means * is_empty))
         sources = propagate(solution, data).sources | self._systematic_covariances
@@ -158,7 +158,7 @@ class Solved:
 
     def error_of(self, gradient: Floats) -> float:
         """Return the total error of a function of the parameters, such as N, from its gradient."""
-        variance = float(gradient @ self.errors.of_parameters @ gradient)
+        variance = float(gradient @ self.errors.parameter_covariance @ gradient)
         for effect in self.systematics:
             shifts = effect.shifts @ gradient
             variance += float(shifts @ shifts)
@@ -203,7 +203,7 @@ def _linear_solutions(model: Model, data: Observed, rows: list[int]) -> list[Sol
 
 def _solve_by_likelihood(problem: Problem) -> Solved:
     """Solve by the likelihood, starting from the default fit's solutions."""
-    from taubr.inference.likelihood.solving import errors_of, fitted  # and with it scipy.optimize
+    from taubr.inference.likelihood.solving import likelihood_errors, solve_by_likelihood  # and with it scipy.optimize
 
     model, data = problem.full
     try:
@@ -211,8 +211,8 @@ def _solve_by_likelihood(problem: Problem) -> Solved:
             starts = [solution.values for solution in _linear_solutions(model, data, problem.rows)]
     except TaubrError:  # as with very few events
         starts = []
-    fit, solution, other_solutions = fitted(model, data, problem.rows, starts)
-    errors, shifts, response = errors_of(fit, solution, data)
+    fit, solution, other_solutions = solve_by_likelihood(model, data, problem.rows, starts)
+    errors, shifts, response = likelihood_errors(fit, solution, data)
     return Solved(
         problem=problem,
         solution=solution,
@@ -242,7 +242,7 @@ def _with_signal_region_hidden(solved: Solved, sought: list[int]) -> Problem:
 
     counts = solved.data.counts.copy()
     hidden: list[int] = []
-    for _, rows in model.spans():
+    for _, rows in model.periods_with_rows():
         preselection = rows.stop - 1
         selections = slice(rows.start, preselection)
         information = jacobian[selections][:, sought] ** 2 / (np.abs(expected[selections, None]) + 1)

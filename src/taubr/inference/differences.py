@@ -13,13 +13,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from taubr.counts.samples.inspection import jointly, under_check
+from taubr.counts.samples.inspection import counts_under_check, joint_counts
 from taubr.counts.totals.totals import Totals
 from taubr.inference.analysis import Problem, Solved, analyse
 from taubr.model.building.builder import Builder
 from taubr.model.error_sources import constraint_shifts, error_sources, sample_covariances
 from taubr.model.model import Model
-from taubr.stats.covariance import Floats, correlation, standard_deviations, transformed
+from taubr.stats.covariance import Floats, correlation, propagate_covariance, standard_deviations
 
 _UNTOUCHED = 1e-4  # of a ratio's error: a difference that is known better is rounding, or of second order
 _DEGENERATE = 1e-3  # an eigenvalue of the differences' correlation, under which second-order terms would dominate chi2
@@ -58,7 +58,9 @@ class Difference:
 
 def problem_under(solved: Solved, check: str) -> Problem:
     """Return what there is to solve under a cross-check, or under one value of a scan."""
-    return Problem.of([Totals(totals.samples, under_check(totals.counts, check)) for totals in solved.problem.periods])
+    return Problem.of(
+        [Totals(totals.samples, counts_under_check(totals.counts, check)) for totals in solved.problem.periods]
+    )
 
 
 def difference(nominal: Solved, problem: Problem, check: str) -> Difference:
@@ -67,13 +69,15 @@ def difference(nominal: Solved, problem: Problem, check: str) -> Difference:
     model = nominal.solution.model
     values = nominal.solution.values
     modes = len(model.modes)
-    joint_totals = [Totals(totals.samples, jointly(totals.counts, check)) for totals in nominal.problem.periods]
+    joint_totals = [Totals(totals.samples, joint_counts(totals.counts, check)) for totals in nominal.problem.periods]
     joint = _joint_model(joint_totals, nominal.solution.ratios)
 
     response = np.zeros((modes, joint.rows))  # (R', -R)
     predicted_data = np.zeros((joint.rows, joint.rows))
     measured_data = np.zeros((joint.rows, joint.rows))
-    for totals, (period, joint_rows), (_, rows) in zip(joint_totals, joint.spans(), model.spans(), strict=True):
+    for totals, (period, joint_rows), (_, rows) in zip(
+        joint_totals, joint.periods_with_rows(), model.periods_with_rows(), strict=True
+    ):
         response[:, joint_rows] = np.hstack([checked.errors.response[:, rows], -nominal.errors.response[:, rows]])
         predicted_data[joint_rows, joint_rows] = period.data_covariance(values, modes, exactly=True)
         if totals.data is None or nominal.problem.hidden:  # there are no data, or a blind search must not use them
@@ -82,7 +86,7 @@ def difference(nominal: Solved, problem: Problem, check: str) -> Difference:
             measured_data[joint_rows, joint_rows] = totals.data.covariance()[:-1, :-1]
 
     of_samples = sample_covariances(error_sources(joint), values)  # the MC and the backgrounds
-    from_samples = transformed(response, np.sum(list(of_samples.values()), axis=0))
+    from_samples = propagate_covariance(response, np.sum(list(of_samples.values()), axis=0))
     checked_shifts = checked.errors.response @ constraint_shifts(checked.solution.model, values)
     nominal_shifts = nominal.errors.response @ constraint_shifts(model, values)
     shifts = checked_shifts - nominal_shifts
@@ -91,8 +95,8 @@ def difference(nominal: Solved, problem: Problem, check: str) -> Difference:
     measured_block = np.ix_(model.measured, model.measured)
     return Difference(
         values=(checked.solution.ratios - nominal.solution.ratios)[model.measured],
-        covariance=(transformed(response, measured_data) + without_data)[measured_block],
-        if_predicted=(transformed(response, predicted_data) + without_data)[measured_block],
+        covariance=(propagate_covariance(response, measured_data) + without_data)[measured_block],
+        if_predicted=(propagate_covariance(response, predicted_data) + without_data)[measured_block],
         nominal_errors=standard_deviations(nominal.covariance)[model.measured],
     )
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from taubr.errors import located
-from taubr.inference.linear.estimation import Solution, solve, solve_like
+from taubr.errors import prefix_errors
+from taubr.inference.linear.estimation import Solution, solve, solve_with_same_weights
 from taubr.model.error_sources import SystematicError, error_sources
 from taubr.model.model import Model, Observed
 from taubr.stats.covariance import Floats
@@ -45,11 +45,11 @@ def solve_under_systematics(solution: Solution, data: Observed, rows: list[int])
         is_weighed_anew = systematic.kind.has_mc_errors and len(model.periods) == 1
         solutions = {}
         for side, varied_model in systematic.models.items():
-            with located(f"systematics.{source.systematic}.{side}"):
+            with prefix_errors(f"systematics.{source.systematic}.{side}"):
                 if is_weighed_anew:
                     solutions[side] = solve(varied_model, data, rows, solution.values)
                 else:
-                    solutions[side] = solve_like(solution, varied_model, data)
+                    solutions[side] = solve_with_same_weights(solution, varied_model, data)
         changes = {side: varied.values - solution.values for side, varied in solutions.items()}
         shifts = systematic.kind.one_sigma(changes)
         effects.append(SystematicEffect(source.systematic, source.name, systematic.kind, changes, shifts, solutions))

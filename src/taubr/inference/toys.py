@@ -8,7 +8,7 @@ from taubr.inference.linear.estimation import Solution
 from taubr.inference.linear.propagation import as_if_independent
 from taubr.model.error_sources import ErrorSource, error_sources, sample_covariances
 from taubr.model.model import Model, Observed
-from taubr.stats.covariance import Floats, MatrixCovariance, square_root
+from taubr.stats.covariance import Floats, MatrixCovariance, covariance_factor
 
 _ELEMENTS_PER_BATCH = 1_000_000  # of the toys' efficiency matrices, which keeps each array under 10 MB
 
@@ -31,7 +31,7 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
     rng = np.random.default_rng(seed)
     sources = [source for source in error_sources(model, data.covariance) if not source.is_solved_again]
 
-    counts_factor = square_root(_covariance_of_counts(solution, data, sources))  # (rows, draws)
+    counts_factor = covariance_factor(_covariance_of_counts(solution, data, sources))  # (rows, draws)
     mc_covariances = [period.efficiency.covariance(solution.ratios) for period in model.periods]
     systematic_shifts = np.array(list(shifts)).reshape(-1, modes)
 

@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from taubr.counts.products import Indices, Products, summed
-from taubr.inference.linear.least_squares import independent_rows
-from taubr.stats.covariance import Floats, transformed
+from taubr.counts.products import Indices, Products, dense_from_entries
+from taubr.stats.covariance import Floats, propagate_covariance
+from taubr.stats.rank import independent_rows
 
 _CLEAR_OF_NOISE = 4  # sigmas; chosen so that chance hardly ever reaches it, even in hundreds of rows
 _ROUNDING = 1e-9
@@ -73,7 +73,7 @@ class EventPattern:
         factors = np.sqrt(np.abs(yields) / np.where(self.generated_squares > 0, self.generated_squares, np.inf))
         left, right, products = self._entries
         products = products * factors[left % columns] * factors[right % columns]
-        covariance = summed(left // columns, right // columns, products, (table_rows, table_rows))[:-1, :-1]
+        covariance = dense_from_entries(left // columns, right // columns, products, (table_rows, table_rows))[:-1, :-1]
 
         single_variances = self.squares @ factors**2  # what the candidates add, each by itself
         poisson_variances = np.abs(counts)
@@ -110,7 +110,7 @@ def _restore_relations(rescaled: Floats, covariance: Floats, counts: Floats) -> 
     relations[:-1, :-1] = coefficients.T
     relations[-1, -1] = 1
     relations[np.abs(relations) < _ROUNDING] = 0  # or an empty row would be left with rounding, and look like a new one
-    return transformed(relations, rescaled[np.ix_(kept, kept)])
+    return propagate_covariance(relations, rescaled[np.ix_(kept, kept)])
 
 
 def exclusive_covariance(counts: Floats) -> Floats:

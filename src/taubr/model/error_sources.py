@@ -15,7 +15,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from taubr.model.model import Model
-from taubr.stats.covariance import Floats, symmetric_root
+from taubr.stats.covariance import Floats, symmetric_covariance_factor
 
 DATA_STAT = "data_stat"
 MC_STAT = "mc_stat"
@@ -44,7 +44,7 @@ class ErrorSource:
     @property
     def parameters(self) -> list[int]:
         """The positions of the model's parameters that belong to this source and are not free."""
-        return self.model.held.get(self.name, [])
+        return self.model.given_by_source.get(self.name, [])
 
     @property
     def is_fixed_ratio(self) -> bool:
@@ -103,8 +103,8 @@ class McStatistics(ErrorSource):
         modes = len(self.model.modes)
         ratios = values[:modes]
         blocks = []
-        for period, rows in self.model.spans():
-            of_fractions = period.efficiency.covariance(ratios).of_product(period.shares(ratios))
+        for period, rows in self.model.periods_with_rows():
+            of_fractions = period.efficiency.covariance(ratios).product_covariance(period.shares(ratios))
             decays = period.row_scales(values, modes)  # N, for each row
             blocks.append(_PeriodBlock(rows, of_fractions * np.outer(decays, decays), period.mc))
         return _join_periods(blocks, self.model.rows)
@@ -121,7 +121,7 @@ class BackgroundError(ErrorSource):
     def sample_covariance(self, values: Floats) -> Floats:
         """Return scale^2 times the covariance of the background's unscaled counts."""
         blocks = []
-        for period, rows in self.model.spans():
+        for period, rows in self.model.periods_with_rows():
             if self.background in period.backgrounds:
                 background = period.backgrounds[self.background]
                 covariance = background.scale.at(values) ** 2 * background.unscaled.covariance
@@ -143,7 +143,7 @@ class CorrectionError(ErrorSource):
     def count_shifts(self, values: Floats) -> Floats:
         """Return a column for each error of the table. Periods that use the same table share its columns."""
         shifts_by_table: dict[str, Floats] = {}
-        for period, rows in self.model.spans():
+        for period, rows in self.model.periods_with_rows():
             if self.correction in period.corrections:
                 shifts = period.correction_shifts(self.correction, values, len(self.model.modes))
                 table = period.corrections[self.correction].table
@@ -188,7 +188,7 @@ def error_sources(model: Model, data_covariance: Floats | None = None) -> list[E
     sources += [BackgroundError(model, f"background:{name}", name) for name in backgrounds]
 
     listed = {source.name for source in sources}
-    outside_numbers = [OutsideNumber(model, name) for name in model.held if name not in listed]
+    outside_numbers = [OutsideNumber(model, name) for name in model.given_by_source if name not in listed]
     sources += [source for source in outside_numbers if source.has_shifts]
 
     corrections = dict.fromkeys(name for period in model.periods for name in period.corrections)
@@ -237,5 +237,7 @@ def _join_periods(blocks: list[_PeriodBlock], rows: int) -> Floats:
             if first is second:
                 joined[first.rows, first.rows] = first.covariance
             elif first.sample == second.sample:
-                joined[first.rows, second.rows] = symmetric_root(first.covariance) @ symmetric_root(second.covariance).T
+                joined[first.rows, second.rows] = (
+                    symmetric_covariance_factor(first.covariance) @ symmetric_covariance_factor(second.covariance).T
+                )
     return joined

@@ -26,7 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taubr.counts.products import Indices, Products, summed
+from taubr.counts.products import Indices, Products, dense_from_entries
 from taubr.stats.covariance import Floats, FullCovariance
 
 
@@ -99,7 +99,7 @@ class CountedCovariance:
         totals = np.arange(len(generated))
         return cls(products, by_count[..., None], by_total[..., None], totals[:, None], table_columns)
 
-    def of_product(self, vector: Floats) -> Floats:
+    def product_covariance(self, vector: Floats) -> Floats:
         """Return cov(eps @ vector), of shape (rows, rows), without making the dense covariance of eps.
 
         With the ratios B as the vector, this is all that the MC's error on the result needs. Write the change as
@@ -112,11 +112,11 @@ class CountedCovariance:
 
         block = self._blocks.counts_with_counts
         entries = block.values * vector[block.left % modes] * vector[block.right % modes]
-        from_counts = summed(block.left // modes, block.right // modes, entries, (rows, rows))
+        from_counts = dense_from_entries(block.left // modes, block.right // modes, entries, (rows, rows))
 
         block = self._blocks.counts_with_totals
         entries = block.values * vector[block.left % modes]
-        counts_with_totals = summed(block.left // modes, block.right, entries, (rows, self.columns))
+        counts_with_totals = dense_from_entries(block.left // modes, block.right, entries, (rows, self.columns))
         cross_term = counts_with_totals @ by_totals.T
 
         block = self._blocks.totals_with_totals
@@ -169,12 +169,12 @@ class CountedCovariance:
         by_counts = np.zeros((rows + 1, self.columns))  # d (eps @ vector)[i] / d n, and nothing in the totals' row
         by_counts[:-1, : self.by_count[0].size] = (self.by_count * vector[:, None]).reshape(rows, -1)
         terms = changes.size * by_counts[changes.row, changes.column]
-        from_counts = summed(changes.row, changes.cause, terms, (rows + 1, causes))[:-1]
+        from_counts = dense_from_entries(changes.row, changes.cause, terms, (rows + 1, causes))[:-1]
 
         is_total = changes.row == rows
         changed_columns, position = np.unique(changes.column[is_total], return_inverse=True)
         shape = (len(changed_columns), causes)
-        changes_of_totals = summed(position, changes.cause[is_total], changes.size[is_total], shape)
+        changes_of_totals = dense_from_entries(position, changes.cause[is_total], changes.size[is_total], shape)
         from_totals = self._product_by_totals(vector)[:, changed_columns] @ changes_of_totals
         return np.asarray(from_counts - from_totals)
 
@@ -182,7 +182,7 @@ class CountedCovariance:
     def _dense(self) -> FullCovariance:
         """The whole cov(eps[i, j], eps[k, l]), for the errors of single elements and of the inverse.
 
-        With d eps = d u - G d N as in `of_product`, it is cov(u, u) - H - H^T, where
+        With d eps = d u - G d N as in `product_covariance`, it is cov(u, u) - H - H^T, where
         H = (cov(u, N) - G cov(N, N) / 2) G^T. H is made for one column l at a time, so that there is no second array
         of the full size.
         """
@@ -190,14 +190,18 @@ class CountedCovariance:
         elements = rows * modes
         mixed = self._blocks.counts_with_totals
         of_totals = self._blocks.totals_with_totals
-        covariance = summed(*self._blocks.counts_with_counts, (elements, elements)).reshape(rows, modes, rows, modes)
+        covariance = dense_from_entries(*self._blocks.counts_with_counts, (elements, elements)).reshape(
+            rows, modes, rows, modes
+        )
         for mode, table_columns in enumerate(self.totals):
             # The totals of this mode are numbered from 0. All others go to one spare place, which is dropped.
             place = np.full(self.columns, totals_per_mode)
             place[table_columns] = np.arange(totals_per_mode)
             places = totals_per_mode + 1
-            with_counts = summed(mixed.left, place[mixed.right], mixed.values, (elements, places))
-            with_totals = summed(of_totals.left, place[of_totals.right], of_totals.values, (self.columns, places))
+            with_counts = dense_from_entries(mixed.left, place[mixed.right], mixed.values, (elements, places))
+            with_totals = dense_from_entries(
+                of_totals.left, place[of_totals.right], of_totals.values, (self.columns, places)
+            )
             through_totals = np.einsum("ijk,jkp->ijp", self.by_total, with_totals[self.totals])  # G cov(N, N)
             bracket = with_counts.reshape(rows, modes, places) - through_totals / 2
             half = bracket[..., :-1] @ self.by_total[:, mode].T  # H, (rows, modes, rows)
@@ -215,17 +219,17 @@ class CountedCovariance:
         """Return the variance of each element."""
         return self._dense.variances()
 
-    def of_sum(self, weights: Floats) -> float:
+    def weighted_sum_variance(self, weights: Floats) -> float:
         """Return the variance of sum(weights * eps)."""
-        return self._dense.of_sum(weights)
+        return self._dense.weighted_sum_variance(weights)
 
-    def of_sandwich(self, left: Floats, right: Floats) -> Floats:
+    def sandwich_variances(self, left: Floats, right: Floats) -> Floats:
         """Return the variance of each element of left @ eps @ right."""
-        return self._dense.of_sandwich(left, right)
+        return self._dense.sandwich_variances(left, right)
 
-    def of_square(self, between: Floats) -> Floats:
+    def second_order_mean(self, between: Floats) -> Floats:
         """Return the mean of d eps @ between @ d eps."""
-        return self._dense.of_square(between)
+        return self._dense.second_order_mean(between)
 
     def tensor(self) -> Floats:
         """Return cov(eps[i, j], eps[k, l]) as [i, j, k, l]."""

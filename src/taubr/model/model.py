@@ -254,7 +254,7 @@ class Period:
         partner_ratios, _ = self.efficiency.partners.at(ratios)
         return np.outer(decays, partner_ratios).ravel()
 
-    def counted_covariance(self, values: Floats, modes: int) -> tuple[Floats, Floats]:
+    def covariance_of_known_overlaps(self, values: Floats, modes: int) -> tuple[Floats, Floats]:
         """Return the part of `data_covariance` whose overlaps between selections are known, for unweighted events.
 
         Returns:
@@ -371,7 +371,7 @@ class Model:
         return [position for position in range(len(self.modes)) if not self.parameters[position].free]
 
     @cached_property
-    def held(self) -> dict[str, list[int]]:
+    def given_by_source(self) -> dict[str, list[int]]:
         """The positions of the parameters that are not free, by their source."""
         positions_by_source: dict[str, list[int]] = {}
         for position, parameter in enumerate(self.parameters):
@@ -383,7 +383,7 @@ class Model:
     def constrained(self) -> dict[int, str]:
         """By position, a name for each parameter that has an error: its source, or SOURCE:NAME if that has several."""
         names = {}
-        for source, positions in self.held.items():
+        for source, positions in self.given_by_source.items():
             uncertain = [position for position in positions if self.parameters[position].error]
             for position in uncertain:
                 names[position] = source if len(uncertain) == 1 else f"{source}:{self.parameters[position].name}"
@@ -408,11 +408,11 @@ class Model:
     def selections(self) -> dict[int, str]:
         """The name of each selection, by its row. The preselections' rows are left out."""
         names: dict[int, str] = {}
-        for period, rows in self.spans():
+        for period, rows in self.periods_with_rows():
             names.update(enumerate(period.selections, rows.start))
         return names
 
-    def spans(self) -> Iterator[tuple[Period, slice]]:
+    def periods_with_rows(self) -> Iterator[tuple[Period, slice]]:
         """Yield each period with the slice of the model's rows that it has."""
         start = 0
         for period in self.periods:

@@ -42,22 +42,22 @@ def bend(alpha: Floats) -> tuple[Floats, Floats]:
     return np.where(is_inside, polynomial, np.abs(alpha)), np.where(is_inside, polynomial_derivative, np.sign(alpha))
 
 
-def backgrounds_of(model: Model) -> list[str]:
+def background_names(model: Model) -> list[str]:
     """Return the names of the backgrounds of all periods, in the order of their components."""
     return list(dict.fromkeys(name for period in model.periods for name in period.backgrounds))
 
 
 def _component_count(model: Model) -> int:
     """Return the number of components: the modes, no mode, the backgrounds and the data."""
-    return len(model.modes) + 1 + len(backgrounds_of(model)) + 1
+    return len(model.modes) + 1 + len(background_names(model)) + 1
 
 
 def _background_component(model: Model, name: str) -> int:
     """Return the position of a background among the components."""
-    return len(model.modes) + 1 + backgrounds_of(model).index(name)
+    return len(model.modes) + 1 + background_names(model).index(name)
 
 
-def sizes_of(model: Model, period: Period, values: Floats) -> tuple[Floats, Floats]:
+def component_sizes(model: Model, period: Period, values: Floats) -> tuple[Floats, Floats]:
     """Return the size of each component in one period, and its derivatives by the parameters.
 
     Returns:
@@ -116,10 +116,10 @@ class Templates:
         sizes = np.zeros_like(nominal)
         period_rows = []
         start = 0
-        for period, model_rows in model.spans():
+        for period, model_rows in model.periods_with_rows():
             rows = slice(start, start + int(basis[:, model_rows].any(axis=1).sum()))
             variances[rows], event_weights[rows] = _sample_noise(model, period, values, basis[rows, model_rows])
-            sizes[rows], _ = sizes_of(model, period, values)
+            sizes[rows], _ = component_sizes(model, period, values)
             period_rows.append(rows)
             start = rows.stop
 
@@ -156,7 +156,7 @@ def _templates(model: Model, varied: Model, values: Floats) -> Floats:
     """
     ratios = values[: len(model.modes)]
     templates = np.zeros((model.rows, _component_count(model)))
-    for nominal_period, (period, rows) in zip(model.periods, varied.spans(), strict=True):
+    for nominal_period, (period, rows) in zip(model.periods, varied.periods_with_rows(), strict=True):
         efficiency = period.efficiency.at(ratios) * _row_factors(period, ratios)[:, None]
         templates[rows, : efficiency.shape[1]] = efficiency * period.decays.constant / nominal_period.decays.constant
         for name, background in period.backgrounds.items():
@@ -180,7 +180,7 @@ def _sample_noise(model: Model, period: Period, values: Floats, basis: Floats) -
     variances[:, :columns] = combinations**2 @ mc_covariance.variances()
     is_mixed = np.count_nonzero(basis, axis=1) > 1  # only these rows need the correlations, which are costly
     if is_mixed.any():
-        variances[is_mixed, :columns] = mc_covariance.of_sandwich(combinations[is_mixed], np.eye(columns))
+        variances[is_mixed, :columns] = mc_covariance.sandwich_variances(combinations[is_mixed], np.eye(columns))
     event_weights[:, :columns] = period.event_weights
 
     for name, background in period.backgrounds.items():
@@ -231,7 +231,7 @@ def _correction_changes(model: Model, name: str, values: Floats) -> Floats:
     """
     ratios = values[: len(model.modes)]
     changes_by_table: dict[str, Floats] = {}
-    for period, rows in model.spans():
+    for period, rows in model.periods_with_rows():
         if name not in period.corrections:
             continue
         correction = period.corrections[name]

@@ -16,11 +16,11 @@ from taubr.counts.counts import Counts
 from taubr.counts.record import from_record, to_record
 from taubr.counts.tally import ALL, PRESELECTED
 from taubr.counts.totals.skims import nominal_mc
-from taubr.errors import TaubrError, located
+from taubr.errors import TaubrError, prefix_errors
 from taubr.output.root import FORMAT_VERSION, read_metadata, write_root
 from taubr.output.staging import require_writable, staged
 from taubr.reading.rootfile import RootFile
-from taubr.reading.storage.opening import reading
+from taubr.reading.storage.opening import explain_read_errors
 from taubr.results.binned import Binned
 from taubr.stats.covariance import Floats
 from taubr.version import __version__
@@ -122,10 +122,10 @@ def read_counts(path: Path) -> Counts:
     """Return the counts in a counts file or a results.root."""
     with RootFile(str(path)) as root_file:
         metadata = read_metadata(root_file, "counts")
-        return counts_in(root_file, metadata)
+        return read_counts_from_open_file(root_file, metadata)
 
 
-def counts_in(root_file: RootFile, metadata: dict[str, Any]) -> Counts:
+def read_counts_from_open_file(root_file: RootFile, metadata: dict[str, Any]) -> Counts:
     """Return the counts in an open file whose metadata have been read.
 
     Raises:
@@ -134,7 +134,7 @@ def counts_in(root_file: RootFile, metadata: dict[str, Any]) -> Counts:
     """
     if "counts" not in metadata:
         raise TaubrError(f"{root_file.location} holds no counts. Write them with `taubr count`.")
-    with reading(root_file.location):
+    with explain_read_errors(root_file.location):
         numbers = root_file.get("tallies").values()[:-1]  # without the padding
         if _checksum(numbers) != metadata["counts_checksum"]:
             raise TaubrError(
@@ -158,7 +158,7 @@ def merge_files(paths: Sequence[Path]) -> Counts:
         checksum = _checksum(numbers)
         # Counts that were filled from arrays name no input files, so only their sums can show a repeat.
         is_from_arrays = not counts.inputs and not counts.jobs
-        with located(str(path)):
+        with prefix_errors(str(path)):
             if is_from_arrays and checksum in path_by_checksum:
                 earlier_path = path_by_checksum[checksum]
                 raise TaubrError(

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from taubr.errors import TaubrError, nearest
+from taubr.errors import TaubrError, suggest_name
 from taubr.output.latex import latex_files
 from taubr.output.spreadsheet import BLIND_FILE, EXPECTED_FILE, csv_files
 from taubr.output.staging import staged
@@ -41,11 +41,11 @@ def text_files(result: Result, kind: str) -> dict[str, str]:
     """Return the files of a "latex", "csv" or "pyhf" export by name, the main one first."""
     writers = {"latex": latex_files, "csv": csv_files, "pyhf": _pyhf_files}
     if kind not in writers:
-        raise TaubrError(f"there is no format {kind!r}. {nearest(kind, _FORMATS)}")
+        raise TaubrError(f"there is no format {kind!r}. {suggest_name(kind, _FORMATS)}")
     return writers[kind](result)
 
 
-def omissions(result: Result, kind: str) -> list[str]:
+def export_omissions(result: Result, kind: str) -> list[str]:
     """Return what this format cannot carry of this result. Only a workspace leaves anything out."""
     if kind != "pyhf" or result.workspace is None:
         return []

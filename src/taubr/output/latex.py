@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from taubr.output.tex_text import escape, label
+from taubr.output.tex_text import escape, label_as_latex
 from taubr.results import contents
 from taubr.results.measurement import PERCENT
 from taubr.results.result import Result
@@ -45,7 +45,7 @@ def _table_source(table: Table, mode_labels: Mapping[str, str], result_notice: s
 
     def heading(cell: Cell, kind: str) -> str:
         if kind == "mode" and isinstance(cell, str) and cell in mode_labels:
-            return label(mode_labels[cell])
+            return label_as_latex(mode_labels[cell])
         return _cell_source(cell, table.in_percent)
 
     header = [escape(table.row_kind)] + [heading(cell, table.column_kind) for cell in table.header[1:]]

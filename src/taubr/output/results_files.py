@@ -10,10 +10,10 @@ import numpy as np
 from pydantic_core import PydanticSerializationError, to_json
 
 from taubr.errors import TaubrError
-from taubr.output.counts_file import counts_content, counts_in
-from taubr.output.root import FORMAT_VERSION, key_for, read_metadata, require_known_format, write_root
+from taubr.output.counts_file import counts_content, read_counts_from_open_file
+from taubr.output.root import FORMAT_VERSION, read_metadata, require_known_format, root_key, write_root
 from taubr.reading.rootfile import RootFile
-from taubr.reading.storage.opening import reading
+from taubr.reading.storage.opening import explain_read_errors
 from taubr.results import contents
 from taubr.results.binned import Binned
 from taubr.results.result import Result
@@ -52,7 +52,7 @@ def read_result(path: Path) -> Result:
     if path.is_dir():
         path = path / "results.root"
     suffix = path.suffix.lower()
-    with reading(str(path)):
+    with explain_read_errors(str(path)):
         if suffix in (".yaml", ".yml"):
             raise TaubrError(f"{path} is a config. Give the output folder of `taubr run`.")
         if suffix != ".json":
@@ -71,11 +71,11 @@ def _read_results_root(path: Path) -> Result:
         assert isinstance(stored, dict)
         for section in sections_of(Result):
             if not _is_hidden(section, stored):
-                stored |= section.read_histograms(stored, lambda name: file.get(key_for(name)))
+                stored |= section.read_histograms(stored, lambda name: file.get(root_key(name)))
         result = _decode_result(stored)
         if "counts" not in metadata:
             return result
-        return replace(result, counts=counts_in(file, metadata))
+        return replace(result, counts=read_counts_from_open_file(file, metadata))
 
 
 def _decode_result(stored: Mapping[str, Any]) -> Result:

@@ -9,7 +9,7 @@ import numpy as np
 
 from taubr.errors import TaubrError
 from taubr.reading.rootfile import RootFile
-from taubr.reading.storage.opening import reading
+from taubr.reading.storage.opening import explain_read_errors
 from taubr.results.binned import Binned
 from taubr.stats.covariance import Floats
 
@@ -33,7 +33,7 @@ def require_known_format(content: Any, path: Path, kind: str) -> None:
 def read_metadata(file: RootFile, kind: str) -> dict[str, Any]:
     """Return the JSON that a counts or results file holds under "metadata"."""
     metadata = None
-    with reading(file.location):
+    with explain_read_errors(file.location):
         if file.classes.get("metadata") == "TObjString":
             metadata = json.loads(str(file.get("metadata")))
     require_known_format(metadata, Path(file.location), kind)
@@ -41,18 +41,18 @@ def read_metadata(file: RootFile, kind: str) -> dict[str, Any]:
     return metadata
 
 
-def key_for(name: str) -> str:
+def root_key(name: str) -> str:
     """Return the key in a ROOT file of a histogram named "FOLDER/USER'S NAME", perhaps after "periods/PERIOD/".
 
     ROOT reads / in a key as a folder and ; as a cycle, so in the user's part of a name they are escaped.
 
-    >>> key_for("periods/run1/backgrounds/Z/gamma")
+    >>> root_key("periods/run1/backgrounds/Z/gamma")
     'periods/run1/backgrounds/Z%2Fgamma'
     """
     folder, slash, rest = name.partition("/")
     if folder == "periods":  # whose names have no /
         period, _, name_in_period = rest.partition("/")
-        return f"periods/{_escaped(period)}/{key_for(name_in_period)}"
+        return f"periods/{_escaped(period)}/{root_key(name_in_period)}"
     return folder + slash + _escaped(rest)
 
 
@@ -69,7 +69,7 @@ def write_root(path: Path, forms: Mapping[str, Binned], texts: Mapping[str, str]
 
     objects: dict[str, Any] = {}
     for name, histogram in forms.items():
-        key = "/".join(map(_escaped, histogram.folders)) if histogram.folders else key_for(name)
+        key = "/".join(map(_escaped, histogram.folders)) if histogram.folders else root_key(name)
         objects[key] = _root_histogram(name + note, histogram)
     objects |= texts
     # Doubles hardly compress, and large matrices would take seconds to try.

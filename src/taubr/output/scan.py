@@ -52,7 +52,7 @@ def _write_figure(scan: Scan, folder: Path) -> None:
     """Draw a row of panels for each mode: its expected error, and beside that its shift if there are data."""
     from matplotlib.figure import Figure
 
-    from taubr.output.drawing import BLUE, GREY, WIDTH, marked, mode_labels, plain, save_figure, styled
+    from taubr.results.drawing import BLUE, GREY, WIDTH, marked, mode_labels, plain, save_figure, styled
 
     modes = scan.modes[:_MOST_DRAWN_MODES]
     titles = [ERRORS_TITLE] if scan.expected else [ERRORS_TITLE, SHIFTS_TITLE]

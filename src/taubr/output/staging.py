@@ -44,7 +44,7 @@ def staged(folder: Path) -> Iterator[Path]:
         raise _unwritable_error(folder, error) from None
 
 
-def write_new(path: Path, text: str) -> None:
+def write_new_file(path: Path, text: str) -> None:
     """Write a text file, but refuse to replace anything."""
     if os.path.lexists(path):
         raise TaubrError(f"{path} exists already. Choose another name with -o, or remove it.")

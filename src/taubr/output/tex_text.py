@@ -61,12 +61,12 @@ def escape(text: str) -> str:
     return "".join(_escape_character(char) for char in text)
 
 
-def label(text: str) -> str:
+def label_as_latex(text: str) -> str:
     r"""Return a label as LaTeX, with its mathematics kept if the label is safe, and otherwise all escaped.
 
-    >>> print(label(r"$\pi^0$ & more"))
+    >>> print(label_as_latex(r"$\pi^0$ & more"))
     $\pi^0$ \& more
-    >>> print(label(r"$\input{x}$"))
+    >>> print(label_as_latex(r"$\input{x}$"))
     \$\textbackslash{}input\{x\}\$
     """
     if not is_safe_label(text):

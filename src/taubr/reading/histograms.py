@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from taubr.errors import BadFileError, TaubrError, nearest
+from taubr.errors import BadFileError, TaubrError, suggest_name
 from taubr.expressions.columns import Array
 from taubr.reading.rootfile import RootFile
-from taubr.reading.storage.opening import reading
+from taubr.reading.storage.opening import explain_read_errors
 
 _ROOT_STATISTICS = 13  # TH1::kNstat, the length of the array that GetStats fills
 
@@ -83,10 +83,10 @@ def read_histogram(file: RootFile, name: str) -> Histogram:
     if path not in file.classes:
         usable_classes = ("TH", "TEfficiency", "TParameter")
         usable_paths = [other_path for other_path, kind in file.classes.items() if kind.startswith(usable_classes)]
-        raise BadFileError(f"{file.location} has no histogram {name!r}. {nearest(name, usable_paths)}")
+        raise BadFileError(f"{file.location} has no histogram {name!r}. {suggest_name(name, usable_paths)}")
 
     description = f"{name!r} in {file.location}"
-    with reading(file.location):
+    with explain_read_errors(file.location):
         stored_object = file.get(path)
         if file.classes[path].startswith("TParameter<"):
             values = np.array([0.0, stored_object.member("fVal"), 0.0])  # between two empty flow bins

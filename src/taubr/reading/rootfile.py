@@ -4,12 +4,12 @@ import struct
 from functools import cached_property
 from typing import Any
 
-from taubr.errors import BadFileError, TaubrError, listed, nearest
+from taubr.errors import BadFileError, TaubrError, quote_names, suggest_name
 from taubr.reading.keys import has_no_later_events, listed_keys_are_valid, read_key_names
 from taubr.reading.readers import FastReader, fast_reader_needed, load_fast_reader, requested_reader
-from taubr.reading.storage.locations import beside
-from taubr.reading.storage.opening import open_storage, reading
-from taubr.redaction import shown
+from taubr.reading.storage.locations import resolve_stored_path
+from taubr.reading.storage.opening import explain_read_errors, open_storage
+from taubr.redaction import redact_location
 
 RNTUPLE_CLASS = "ROOT::RNTuple"
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", RNTUPLE_CLASS)
@@ -41,14 +41,14 @@ class RootFile:
 
     def __init__(self, location: str, size: int | None = None, reader: str | None = None) -> None:
         self._location_with_secrets = location
-        self.location = shown(location)
+        self.location = redact_location(location)
         self._requested_reader = requested_reader() if reader is None else reader
         self._uproot_files: list[Any] = []  # kept, as each closes the storage when it is garbage collected
-        with reading(location):
+        with explain_read_errors(location):
             self.storage = open_storage(location, size)
             try:
                 tail_start = max(self._declared_size() - _TAIL_BYTES, 0)
-                self.storage.expect((tail_start, _TAIL_BYTES + _BYTES_PAST_END))
+                self.storage.prefetch((tail_start, _TAIL_BYTES + _BYTES_PAST_END))
                 self._directory = self._open_in_uproot()
                 self.was_closed = self._has_key_list() and has_no_later_events(self.storage, self._directory.file)
                 self._recovered_keys = self._recover_keys_if_needed()
@@ -112,7 +112,7 @@ class RootFile:
         """The class of every object, by its path without a cycle."""
         if self._recovered_keys is not None:
             return {path: key.fClassName for path, key in self._recovered_keys.items()}
-        with reading(self.location):
+        with explain_read_errors(self.location):
             return dict(self._directory.classnames(recursive=True, cycle=False))
 
     def key(self, name: str) -> Any:
@@ -123,7 +123,7 @@ class RootFile:
 
     def get(self, name: str) -> Any:
         """Return the latest cycle of an object, as uproot reads it."""
-        with reading(self.location):
+        with explain_read_errors(self.location):
             return self.key(name).get()
 
     def get_with_options(self, name: str, **options: Any) -> Any:
@@ -136,10 +136,10 @@ class RootFile:
 
     def locate(self, path: str) -> str:
         """Return the location of a file that this one names, as a chain or a tree with friends does."""
-        with reading(self.location):
+        with explain_read_errors(self.location):
             first_key = self.storage.read_range(self._directory.file.fBEGIN, _FIRST_KEY_BYTES)
             _, path_when_written = read_key_names(first_key)
-        return beside(self._location_with_secrets, path, path_when_written)
+        return resolve_stored_path(self._location_with_secrets, path, path_when_written)
 
     def trees(self) -> list[str]:
         """Return the paths of the file's TTrees and RNTuples."""
@@ -163,14 +163,14 @@ class RootFile:
         if name is not None:
             path = name.strip("/")
             if path not in trees:
-                raise BadFileError(f"{self.location} has no tree {name!r}. {nearest(name, trees)}")
+                raise BadFileError(f"{self.location} has no tree {name!r}. {suggest_name(name, trees)}")
             return path
 
         candidates = [tree for tree in trees if tree not in besides]
         if not candidates:
             candidates = trees
         if len(candidates) > 1:
-            raise TaubrError(f"{self.location} has several trees: {listed(candidates)}. Choose one with `tree`.")
+            raise TaubrError(f"{self.location} has several trees: {quote_names(candidates)}. Choose one with `tree`.")
         return candidates[0]
 
     def _no_tree_error(self) -> TaubrError:
@@ -179,7 +179,7 @@ class RootFile:
             return TaubrError(
                 f"{self.location} holds a chain of other files, where a tree is needed. List those files."
             )
-        contents = f"only {listed(self.classes)}" if self.classes else "nothing; was the job that wrote it killed?"
+        contents = f"only {quote_names(self.classes)}" if self.classes else "nothing; was the job that wrote it killed?"
         return BadFileError(f"{self.location} has no TTree or RNTuple. It holds {contents}")
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from taubr.errors import nearest
+from taubr.errors import suggest_name
 from taubr.results import contents, summary
 from taubr.results.measurement import Measurement
 from taubr.results.sections.budget import BudgetValues
@@ -78,7 +78,7 @@ class Result(
             return mode_ratio(self, name)
         others = self.fixed | self.derived
         if name not in others:
-            raise KeyError(f"there is no mode {name!r}. {nearest(str(name), self._names())}")
+            raise KeyError(f"there is no mode {name!r}. {suggest_name(str(name), self._names())}")
         return others[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -113,7 +113,7 @@ class Result(
         """
         histograms = contents.histograms(self)
         if name not in histograms:
-            raise KeyError(f"there is no histogram {name!r}. {nearest(name, histograms)}")
+            raise KeyError(f"there is no histogram {name!r}. {suggest_name(name, histograms)}")
         return histograms[name].to_hist(name)
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from taubr.counts.counts import Counts
 from taubr.counts.samples.samples import Samples
-from taubr.counts.totals.matching import matched
+from taubr.counts.totals.matching import match_counts
 from taubr.diagnostics.checks import check_problem
 from taubr.errors import FitError
 from taubr.inference.analysis import Problem, Solved, analyse
@@ -20,17 +20,17 @@ def solve_checked(samples: Samples, counts: Counts) -> tuple[Solved, list[CodedW
         TaubrError: If the counts do not belong to the config, or have no solution. In a blind analysis the message
             hides the numbers that the data give.
     """
-    period_totals = matched(samples, counts)
+    period_totals = match_counts(samples, counts)
     with hiding_numbers(bool(samples.config.blind)):
         problem = Problem.of(period_totals)
         warnings = check_problem(problem)
-        with explained_by(warnings):
+        with explain_fit_errors(warnings):
             solved = analyse(problem)
     return solved, warnings
 
 
 @contextmanager
-def explained_by(warnings: Sequence[CodedWarning]) -> Iterator[None]:
+def explain_fit_errors(warnings: Sequence[CodedWarning]) -> Iterator[None]:
     """Add the first warning to the message of a fit that fails inside this context.
 
     Such a fit leaves no result to carry the warnings, and the first of them is often the cause.

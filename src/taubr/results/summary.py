@@ -4,7 +4,6 @@ from html import escape
 
 from taubr.results import contents
 from taubr.results.sections.metadata import BLIND, is_blind
-from taubr.results.sections.metadata import notice as notice
 from taubr.results.sections.ratios import Basics
 
 

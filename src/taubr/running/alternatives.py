@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
 
-from taubr.counts.filling.files import trees_of
+from taubr.counts.filling.files import open_trees
 from taubr.counts.filling.plans import Plans
 from taubr.counts.samples.recipes import Recipe
 from taubr.counts.samples.samples import Samples
-from taubr.diagnostics.events import alternative_throughout
+from taubr.diagnostics.counting.events import alt_branch_not_in_sample
 from taubr.errors import TaubrError
 from taubr.reading.trees.friends import TreeWithFriends
 from taubr.reading.trees.inputs import Input, OpenInput
@@ -59,7 +59,7 @@ class _SampleBranches:
         present = {}
         try:
             with OpenInput(identified) as opened:
-                for _, tree in trees_of(self.recipe, opened):
+                for _, tree in open_trees(self.recipe, opened):
                     for branch in branches:
                         if tree.entries and tree.has(branch):
                             present[branch] = _is_collection(tree, branch)
@@ -94,10 +94,10 @@ class OptionalBranches:
         sample = self._samples.setdefault(str(recipe.key), _SampleBranches(recipe, inputs))
         for branch, is_absent in plans.program.optional.items():
             if is_absent:
-                config_key = plans.optional[branch]
+                config_key = plans.optional_branch_keys[branch]
                 sample.absent.setdefault(branch, config_key)
                 if branch not in self._absence_messages:
-                    self._absence_messages[branch] = f"{config_key}: {tree.absence(branch)}"
+                    self._absence_messages[branch] = f"{config_key}: {tree.missing_name_message(branch)}"
             elif branch not in sample.present and tree.has(branch):
                 sample.present[branch] = _is_collection(tree, branch)
 
@@ -158,7 +158,7 @@ class OptionalBranches:
                     continue
                 samples_with_branch = [other for other in self._samples if branch in self._samples[other].present]
                 if samples_with_branch:
-                    yield from alternative_throughout(config_key, branch, name, samples_with_branch[0])
+                    yield from alt_branch_not_in_sample(config_key, branch, name, samples_with_branch[0])
 
 
 def _is_collection(tree: TreeWithFriends, branch: str) -> bool:

@@ -19,7 +19,7 @@ from taubr.counts.counts import Counts
 from taubr.counts.record import from_record, to_record
 from taubr.errors import BadFileError
 from taubr.reading.storage.identity import FileIdentity, identify
-from taubr.redaction import shown
+from taubr.redaction import redact_location
 from taubr.version import __version__
 
 _CHECKSUM_BYTES = 32  # those of a SHA-256
@@ -130,7 +130,7 @@ def store(path: Path, entry: CacheEntry, saved_friends: Sequence[FileIdentity]) 
         saved_friends: The files of the friends that are saved with the tree. They are known only once the tree is open,
             so their state goes inside the entry, while that of the config's friends is in its name.
     """
-    if any(shown(file.location) != file.location for file in saved_friends):
+    if any(redact_location(file.location) != file.location for file in saved_friends):
         return  # a URL's secrets are written nowhere
 
     description, numbers = to_record(entry.counts)

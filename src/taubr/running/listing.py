@@ -8,17 +8,17 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from taubr.counts.samples.sample_files import SampleFiles
-from taubr.diagnostics.files import near_copies
-from taubr.errors import BadFileError, TaubrError, located
+from taubr.diagnostics.counting.files import near_duplicate_files
+from taubr.errors import BadFileError, TaubrError, prefix_errors
 from taubr.reading.rootfile import RootFile
-from taubr.reading.storage.base import scheme_of
+from taubr.reading.storage.base import url_scheme
 from taubr.reading.storage.identity import identify, whole_digest
 from taubr.reading.storage.locations import find_files
-from taubr.reading.storage.opening import open_storage, reading
-from taubr.reading.storage.pairing import PLACEHOLDER, following, paired
+from taubr.reading.storage.opening import explain_read_errors, open_storage
+from taubr.reading.storage.pairing import PLACEHOLDER, fill_placeholders, match_friend_files
 from taubr.reading.trees.chains import chained_files
 from taubr.reading.trees.inputs import Input
-from taubr.redaction import shown
+from taubr.redaction import redact_location
 from taubr.warnings.warning import CodedWarning
 
 # The files that are asked for at once. It is a judgement: enough to hide a server's round trips without flooding it.
@@ -62,12 +62,12 @@ def map_in_threads(function: Callable[[_Item], _Outcome], items: Iterable[_Item]
 def list_files(sample_files: SampleFiles, folder: Path) -> list[ListedFile]:
     """Return a sample's files, each with its friends. The config's paths are relative to `folder`."""
     recipe = sample_files.recipe
-    with located(f"{sample_files.section}.files"):
+    with prefix_errors(f"{sample_files.section}.files"):
         locations = find_files(sample_files.files, folder)
         files = _identify_expanding_chains(locations, recipe.tree)
 
     for patterns, (tree, name) in zip(sample_files.friends, recipe.friends, strict=True):
-        with located(f"{sample_files.section}.friends"):
+        with prefix_errors(f"{sample_files.section}.friends"):
             if not patterns:
                 friends = _friends_in_same_files(files, tree)
             elif any(PLACEHOLDER.search(pattern) for pattern in patterns):
@@ -131,14 +131,15 @@ def _friends_by_placeholders(
     """Return the friend of each file, from patterns in which {folder} and {stem} stand for parts of its path."""
     matches_by_file = []
     for file in files:
-        filled_patterns = [following(pattern, file.location) for pattern in patterns]
+        filled_patterns = [fill_placeholders(pattern, file.location) for pattern in patterns]
         matches_by_file.append(find_files(filled_patterns, folder))
 
     friend_trees = []
     for file, matches in zip(files, matches_by_file, strict=True):
         if len(matches) != 1:
             raise TaubrError(
-                f"{shown(file.location)} would have {len(matches)} files of one friend. List each friend by itself."
+                f"{redact_location(file.location)} would have {len(matches)} files of one friend. List each friend by "
+                "itself."
             )
         friend_trees.append(_TreeLocation(matches[0], tree))
 
@@ -163,7 +164,7 @@ def _friends_by_pairing(
     locations = _locations(files)
     friend_locations = _locations(friends)
     _require_distinct_friends(locations, friend_locations)
-    return [friends[position] for position in paired(locations, friend_locations, is_spelt_out)]
+    return [friends[position] for position in match_friend_files(locations, friend_locations, is_spelt_out)]
 
 
 def _locations(files: list[ListedFile]) -> list[str]:
@@ -175,14 +176,15 @@ def _require_distinct_friends(locations: list[str], friend_locations: list[str])
     """Refuse a friend's file that the sample's glob matches too, or that would serve several of the sample's files."""
     in_both = set(locations) & set(friend_locations)
     if in_both and locations != friend_locations:  # equal lists mean another tree of the same files
-        raise TaubrError(f"{shown(min(in_both))} is among the sample's `files` too. Narrow the glob there.")
+        raise TaubrError(f"{redact_location(min(in_both))} is among the sample's `files` too. Narrow the glob there.")
 
     sample_repeats_a_file = len(set(locations)) < len(locations)  # which `tell_files_apart` reports
     friend_repeats_a_file = len(set(friend_locations)) < len(friend_locations)
     if friend_repeats_a_file and not sample_repeats_a_file:
         most_repeated = max(friend_locations, key=friend_locations.count)
         raise TaubrError(
-            f"{shown(most_repeated)} would be the friend of several files. Use {{folder}} and {{stem}} in its path."
+            f"{redact_location(most_repeated)} would be the friend of several files. Use {{folder}} and {{stem}} in "
+            "its path."
         )
 
 
@@ -191,7 +193,9 @@ def _attach_friend(file: ListedFile, friend: ListedFile, name: str | None) -> Li
     if isinstance(file.outcome, BadFileError):
         return file
     if isinstance(friend.outcome, BadFileError):
-        return ListedFile(file.location, BadFileError(f"{shown(file.location)} lacks its friend: {friend.outcome}"))
+        return ListedFile(
+            file.location, BadFileError(f"{redact_location(file.location)} lacks its friend: {friend.outcome}")
+        )
     friends = (*file.outcome.friends, (friend.outcome, name))
     return ListedFile(file.location, replace(file.outcome, friends=friends))
 
@@ -215,7 +219,9 @@ def tell_files_apart(sample: str, inputs: list[Input]) -> Iterator[CodedWarning]
             _require_no_copy(inputs, position, earlier_positions)
             if file.has_uuid:
                 similar_file = inputs[earlier_positions[-1]].file
-                yield from near_copies(sample, shown(file.location), shown(similar_file.location))
+                yield from near_duplicate_files(
+                    sample, redact_location(file.location), redact_location(similar_file.location)
+                )
         earlier_positions.append(position)
 
 
@@ -224,14 +230,17 @@ def _require_no_copy(inputs: list[Input], position: int, earlier_positions: list
     location = inputs[position].file.location
     consequence = "so its events would be counted twice. Leave one out."
     if any(inputs[earlier].file.location == location for earlier in earlier_positions):
-        raise TaubrError(f"{shown(location)} is listed twice, {consequence}")
+        raise TaubrError(f"{redact_location(location)} is listed twice, {consequence}")
 
     inputs[position] = _with_whole_digest(inputs[position])
     for earlier in earlier_positions:
         inputs[earlier] = _with_whole_digest(inputs[earlier])
         earlier_file = inputs[earlier].file
         if earlier_file.whole_digest == inputs[position].file.whole_digest:
-            raise TaubrError(f"{shown(location)} is the same file as {shown(earlier_file.location)}, {consequence}")
+            raise TaubrError(
+                f"{redact_location(location)} is the same file as {redact_location(earlier_file.location)}, "
+                f"{consequence}"
+            )
 
 
 def _with_whole_digest(identified: Input) -> Input:
@@ -239,7 +248,7 @@ def _with_whole_digest(identified: Input) -> Input:
     file = identified.file
     if file.whole_digest:
         return identified
-    with reading(file.location), open_storage(file.location) as storage:
+    with explain_read_errors(file.location), open_storage(file.location) as storage:
         digest = whole_digest(storage)
     return replace(identified, file=replace(file, whole_digest=digest))
 
@@ -260,7 +269,7 @@ def local_files(all_sample_files: list[SampleFiles], folder: Path, counted: Cont
             continue
         with suppress(TaubrError):
             locations = _locations_without_servers(sample_files, folder, counted)
-            if not any(scheme_of(location) for location in locations):
+            if not any(url_scheme(location) for location in locations):
                 paths_by_sample[str(sample_files.recipe.key)] = locations
     return paths_by_sample
 

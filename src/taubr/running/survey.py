@@ -9,8 +9,8 @@ from taubr.counts.filling.files import FileCounter
 from taubr.counts.samples.recipes import Recipe
 from taubr.counts.samples.sample_files import SampleFiles
 from taubr.counts.samples.samples import Samples
-from taubr.diagnostics.histograms import unlabelled_sibling
-from taubr.errors import BadFileError, TaubrError, located
+from taubr.diagnostics.counting.histograms import ambiguous_bin_order
+from taubr.errors import BadFileError, TaubrError, prefix_errors
 from taubr.reading.histograms import Histogram
 from taubr.reading.readers import requested_reader, require_known_reader
 from taubr.reading.trees.friends import TreeWithFriends
@@ -31,7 +31,7 @@ class SurveyedSample:
     """What the survey has learnt of one sample.
 
     Attributes:
-        source: The sample's recipe, and its files as the config names them.
+        sample_files: The sample's recipe, and its files as the config names them.
         skip_policy: What to do about a file of it that cannot be read.
         inputs: The files that could be identified.
         skipped: For each of the others, counts that hold only the record that it is skipped.
@@ -39,7 +39,7 @@ class SurveyedSample:
         branch_count: The number of branches in that file's tree.
     """
 
-    source: SampleFiles
+    sample_files: SampleFiles
     skip_policy: SkipPolicy
     inputs: list[Input] = field(default_factory=list)
     skipped: list[Counts] = field(default_factory=list)
@@ -48,7 +48,7 @@ class SurveyedSample:
 
     @property
     def recipe(self) -> Recipe:
-        return self.source.recipe
+        return self.sample_files.recipe
 
 
 class Survey:
@@ -105,7 +105,7 @@ class Survey:
     def warnings_across_files(self, selections: Sequence[str]) -> tuple[CodedWarning, ...]:
         """Return the warnings that no single file's counting can give. `selections` are the names of the rows."""
         axes = list(self._selection_axes.values())
-        label_warnings = unlabelled_sibling(axes, selections, "selections")
+        label_warnings = ambiguous_bin_order(axes, selections, "selections")
         return (*label_warnings, *self._joint_warnings)
 
     @contextmanager
@@ -118,16 +118,16 @@ class Survey:
 
     def _list_sample(self, sample: SurveyedSample) -> None:
         """Fill in a sample's `inputs` and `skipped`, and refuse a file that it has twice."""
-        config_key = f"{sample.source.section}.files"
-        for location, outcome in list_files(sample.source, self._folder):
+        config_key = f"{sample.sample_files.section}.files"
+        for location, outcome in list_files(sample.sample_files, self._folder):
             if isinstance(outcome, Input):
                 sample.inputs.append(outcome)
                 continue
-            with self._collect_errors(), located(config_key):
+            with self._collect_errors(), prefix_errors(config_key):
                 sample.skip_policy.require_skippable(outcome)
                 sample.skipped.append(skipped_file_counts(sample.recipe, location, reason=str(outcome)))
 
-        with self._collect_errors(), located(config_key):
+        with self._collect_errors(), prefix_errors(config_key):
             self._joint_warnings += tell_files_apart(str(sample.recipe.key), sample.inputs)
 
     def _inspect_sample(self, sample: SurveyedSample) -> None:
@@ -155,12 +155,12 @@ class Survey:
                 if not sample.entries_per_byte:
                     sample.entries_per_byte = tree.entries / identified.file.size
                 if not sample.branch_count:
-                    sample.branch_count = tree.tree.width
+                    sample.branch_count = tree.tree.branch_count
                 self._used_replacements.update(plans.replaced)
                 self.optional_branches.add_tree(sample.recipe, sample.inputs, tree=tree, plans=plans)
                 self.warnings += plans.warnings
                 if self._thorough:
-                    with located(opened.file.location):
+                    with prefix_errors(opened.file.location):
                         _read_first_entry(tree, plans.branches)
 
     def _check_replacements_are_used(self) -> None:

@@ -14,15 +14,15 @@ import numpy as np
 
 from taubr.counts.counts import Counts, InputFile
 from taubr.counts.filling.files import FileCounter
-from taubr.counts.samples.digests import digests_of
+from taubr.counts.samples.digests import recipe_digests
 from taubr.counts.samples.recipes import Recipe
-from taubr.diagnostics.files import skipped_file
+from taubr.diagnostics.counting.files import skipped_file
 from taubr.errors import BadFileError, TaubrError
-from taubr.reading.storage.base import scheme_of
+from taubr.reading.storage.base import url_scheme
 from taubr.reading.storage.identity import whole_digest
-from taubr.reading.storage.opening import reading
+from taubr.reading.storage.opening import explain_read_errors
 from taubr.reading.trees.inputs import Input, OpenInput
-from taubr.redaction import shown
+from taubr.redaction import redact_location
 from taubr.running import cache
 
 # Just under 32 MB, the largest freed block by which glibc still raises its thresholds. See `_keep_freed_memory`.
@@ -84,7 +84,7 @@ class Task:
     @property
     def waits_for_server(self) -> bool:
         """Whether it will have to read a remote file."""
-        is_remote = any(scheme_of(file.location) for file in self.input.files)
+        is_remote = any(url_scheme(file.location) for file in self.input.files)
         return is_remote and not self.is_in_cache
 
 
@@ -128,7 +128,7 @@ def _empty_counts(recipe: Recipe) -> Counts:
 def skipped_file_counts(recipe: Recipe, location: str, reason: str) -> Counts:
     """Return counts that hold only the record of a skipped file, and the warning about it."""
     warnings = tuple(skipped_file(str(recipe.key), reason))
-    return replace(_empty_counts(recipe), skipped=(shown(location),), warnings=warnings)
+    return replace(_empty_counts(recipe), skipped=(redact_location(location),), warnings=warnings)
 
 
 def run_task(task: Task) -> TaskResult:
@@ -182,10 +182,10 @@ def _count_task(task: Task, open_input: Callable[[], OpenInput]) -> TaskResult:
     counts = replace(
         _empty_counts(task.recipe),
         tallies=counted.tallies,
-        recipes=digests_of(task.recipe),
+        recipes=recipe_digests(task.recipe),
         warnings=tuple(dict.fromkeys(counted.warnings)),
     )
-    friends = tuple((shown(file.location), file.digest) for file in opened.friend_files)
+    friends = tuple((redact_location(file.location), file.digest) for file in opened.friend_files)
     if task.cache_path is not None and is_known_unchanged:
         entry = cache.CacheEntry(counts, counted.entries, whole_digest=file_digest, friends=friends)
         saved_friends = [file for file in opened.friend_files if file not in task.input.files]
@@ -210,7 +210,7 @@ def _whole_digest_if_needed(task: Task, opened: OpenInput) -> str | None:
     file = task.input.file
     if file.whole_digest or file.has_uuid or task.part_index != 0:
         return file.whole_digest
-    with reading(file.location):
+    with explain_read_errors(file.location):
         return whole_digest(opened.file.storage)
 
 
@@ -243,7 +243,7 @@ def _finish_file(task: Task, file_result: TaskResult) -> Counts:
         return skipped_file_counts(task.recipe, file.location, file_result.failure)
     input_file = InputFile(
         sample=str(task.recipe.key),
-        path=shown(file.location),
+        path=redact_location(file.location),
         size=file.size,
         digest=file.digest,
         entries=file_result.entries,

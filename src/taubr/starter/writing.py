@@ -11,13 +11,13 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 from taubr.expressions.columns import Column
 from taubr.reading.histograms import read_histogram
 from taubr.reading.rootfile import RootFile
-from taubr.reading.storage.base import scheme_of
+from taubr.reading.storage.base import url_scheme
 from taubr.reading.trees.tree import Tree
-from taubr.redaction import MARK, shown
+from taubr.redaction import MARK, redact_location
 from taubr.starter.branches import SAMPLED_ENTRIES, has_two_per_entry, numeric_branches, sample_branches, value_ranges
 from taubr.starter.guessing import TRUTH_NAME, Cut, guess_selections, rank_truth_branches, value_shares
 
@@ -44,7 +44,7 @@ def starter_config(location: str, data: str | None, folder: Path) -> str:
         TaubrError: If a file cannot be read, or holds nothing to start from.
     """
     lines = ["# A starter config. Fill in what is marked EDIT, then: taubr check CONFIG, and taubr run CONFIG"]
-    if any(shown(given) != given for given in (location, data) if given):
+    if any(redact_location(given) != given for given in (location, data) if given):
         lines.append(f"# EDIT: in `files`, put the URL's password or query back in place of {MARK}.")
     mc_path = _config_path(location, folder)
     data_path = _config_path(data, folder) if data else mc_path
@@ -147,7 +147,7 @@ def _config_for_histograms(mc_file: RootFile, mc_path: str, data_path: str) -> l
     """Return the lines of a config that takes the file's first TH2 for the selected counts."""
     th2_names = [name for name, class_name in mc_file.classes.items() if class_name.startswith("TH2")]
     if not th2_names:
-        contents = listed(mc_file.classes) if mc_file.classes else "nothing"
+        contents = quote_names(mc_file.classes) if mc_file.classes else "nothing"
         raise TaubrError(f"{mc_file.location} has no tree and no TH2 to start from. It holds {contents}.")
     histogram = read_histogram(mc_file, th2_names[0])
     x_labels, y_labels = histogram.labels
@@ -259,7 +259,7 @@ def _guessed_lines(
     for code, share in sorted(shares.items()):
         lines.append(f"#   {code:>6}  {share:6.1%}")
     if len(truth_branches) > 1:
-        lines.append(_comment(f"It might also be {listed(truth_branches[1:], 5)}."))
+        lines.append(_comment(f"It might also be {quote_names(truth_branches[1:], 5)}."))
 
     mode_names = {code: f"mode_{code}".replace("-", "minus_") for code in selections}
     if not mode_names:
@@ -321,8 +321,8 @@ def _comment(text: str) -> str:
 
 def _config_path(location: str, folder: Path) -> str:
     """Return a file's location as a YAML scalar: a relative path as seen from `folder`, and a URL without secrets."""
-    if scheme_of(location) or Path(location).is_absolute():
-        return _quote_yaml(shown(location))
+    if url_scheme(location) or Path(location).is_absolute():
+        return _quote_yaml(redact_location(location))
     return _quote_yaml(os.path.relpath(location, folder))
 
 

@@ -44,7 +44,7 @@ def correlation(covariance: Floats) -> Floats:
     return correlations
 
 
-def transformed(matrix: Floats, covariance: Floats) -> Floats:
+def propagate_covariance(matrix: Floats, covariance: Floats) -> Floats:
     """Return the covariance of matrix @ x, which is matrix @ covariance @ matrix.T, symmetric to the last bit.
 
     Args:
@@ -58,7 +58,7 @@ def transformed(matrix: Floats, covariance: Floats) -> Floats:
     return (product + product.T) / 2
 
 
-def square_root(covariance: Floats) -> Floats:
+def covariance_factor(covariance: Floats) -> Floats:
     """Return a factor L with L @ L.T = covariance, so that L @ z has this covariance if z is standard Gaussian.
 
     Unlike a Cholesky factor, it exists for a singular covariance too. It is made from the eigenvectors of the
@@ -80,7 +80,7 @@ def square_root(covariance: Floats) -> Floats:
     return factor
 
 
-def symmetric_root(covariance: Floats) -> Floats:
+def symmetric_covariance_factor(covariance: Floats) -> Floats:
     """Return the factor L with L @ L.T = covariance that changes little when the covariance does, shape (n, n).
 
     It is diag(errors) @ sqrt(correlations), with the symmetric square root, which does not depend on the order or the
@@ -144,7 +144,7 @@ class MatrixCovariance(Protocol):
     def scaled(self, factors: Floats) -> "MatrixCovariance":
         """Return the covariance of eps * factors, element by element. The factors have shape (rows, columns)."""
 
-    def of_product(self, vector: Floats) -> Floats:
+    def product_covariance(self, vector: Floats) -> Floats:
         """Return the covariance of eps @ vector, which is sum_jl C_ijkl vector_j vector_l.
 
         Args:
@@ -154,10 +154,10 @@ class MatrixCovariance(Protocol):
             An array [i, k], shape (rows, rows).
         """
 
-    def of_sum(self, weights: Floats) -> float:
+    def weighted_sum_variance(self, weights: Floats) -> float:
         """Return the variance of sum_ij weights_ij eps_ij. The weights have shape (rows, columns)."""
 
-    def of_sandwich(self, left: Floats, right: Floats) -> Floats:
+    def sandwich_variances(self, left: Floats, right: Floats) -> Floats:
         """Return the variance of each element of left @ eps @ right.
 
         With the inverse of eps on both sides these are the variances of the inverse, since d_inv = -inv @ d_eps @ inv.
@@ -170,7 +170,7 @@ class MatrixCovariance(Protocol):
             The variances, shape (p, q).
         """
 
-    def of_square(self, between: Floats) -> Floats:
+    def second_order_mean(self, between: Floats) -> Floats:
         """Return the mean of d_eps @ between @ d_eps, which is sum_jk C_ijkl between_jk.
 
         It gives the second-order term that linear error propagation drops.
@@ -257,7 +257,7 @@ class ColumnCovariance:
         """Return the covariance of eps * factors, element by element."""
         return replace(self, scale=self.scale * factors)
 
-    def of_product(self, vector: Floats) -> Floats:
+    def product_covariance(self, vector: Floats) -> Floats:
         """Return the covariance of eps @ vector: the sum over columns of each one's covariance times vector_j^2."""
         d, u, v = self._decomposition
         squares = vector**2
@@ -265,7 +265,7 @@ class ColumnCovariance:
         cross_term = (u * squares) @ v.T  # (rows, rows)
         return np.asarray(diagonal_term + cross_term + cross_term.T)
 
-    def of_sum(self, weights: Floats) -> float:
+    def weighted_sum_variance(self, weights: Floats) -> float:
         """Return the variance of sum_ij w_ij eps_ij: sum_ij w_ij^2 d_ij + 2 sum_j (w_j . u_j) (w_j . v_j)."""
         d, u, v = self._decomposition
         diagonal_term = (weights**2 * d).sum()
@@ -273,14 +273,14 @@ class ColumnCovariance:
         weighted_v = (weights * v).sum(axis=0)
         return float(diagonal_term + 2 * weighted_u @ weighted_v)
 
-    def of_sandwich(self, left: Floats, right: Floats) -> Floats:
+    def sandwich_variances(self, left: Floats, right: Floats) -> Floats:
         """Return the variance of each element of left @ eps @ right. With u = 0 this is the paper's equation 10."""
         d, u, v = self._decomposition
         # The columns of left @ eps are independent too, so their variances add.
         left_product_variances = left**2 @ d + 2 * (left @ u) * (left @ v)  # (p, columns)
         return np.asarray(left_product_variances @ right**2)
 
-    def of_square(self, between: Floats) -> Floats:
+    def second_order_mean(self, between: Floats) -> Floats:
         """Return the mean of d_eps @ between @ d_eps, to which only two elements of the same column contribute."""
         d, u, v = self._decomposition
         weights = between.T  # (rows, columns)
@@ -330,7 +330,7 @@ class FullCovariance:
     @cached_property
     def _factor(self) -> Floats:
         """L such that L @ L.T is the flat covariance."""
-        return square_root(self._flat)
+        return covariance_factor(self._flat)
 
     def variances(self) -> Floats:
         """Return the variance of each element, shape (rows, columns)."""
@@ -342,16 +342,16 @@ class FullCovariance:
         values *= factors[:, :, None, None]  # that of eps_ij
         return FullCovariance(values)
 
-    def of_product(self, vector: Floats) -> Floats:
+    def product_covariance(self, vector: Floats) -> Floats:
         """Return the covariance of eps @ vector, shape (rows, rows)."""
         return vector @ (self.values @ vector)
 
-    def of_sum(self, weights: Floats) -> float:
+    def weighted_sum_variance(self, weights: Floats) -> float:
         """Return the variance of sum_ij weights_ij eps_ij."""
         flat_weights = weights.ravel()
         return float(flat_weights @ self._flat @ flat_weights)
 
-    def of_sandwich(self, left: Floats, right: Floats) -> Floats:
+    def sandwich_variances(self, left: Floats, right: Floats) -> Floats:
         """Return the variance of each element [a, b] of left @ eps @ right.
 
         That is sum_ijkl left_ai left_ak C_ijkl right_jb right_lb. The sum takes one column j of eps at a time, so that
@@ -365,7 +365,7 @@ class FullCovariance:
             variances += (summed_over_k @ right) * right[j]
         return variances
 
-    def of_square(self, between: Floats) -> Floats:
+    def second_order_mean(self, between: Floats) -> Floats:
         """Return the mean of d_eps @ between @ d_eps, shape (rows, columns)."""
         return np.asarray(np.einsum("ijkl,jk->il", self.values, between))
 

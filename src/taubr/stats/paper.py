@@ -21,8 +21,8 @@ from taubr.stats.covariance import (
     Floats,
     FullCovariance,
     MatrixCovariance,
+    propagate_covariance,
     sandwich_tensor,
-    transformed,
 )
 from taubr.stats.rank import require_full_rank
 
@@ -99,7 +99,7 @@ def inverse_variances(efficiency: ArrayLike, uncertainty: ArrayLike) -> Floats:
         TaubrError: If the matrix is singular or not finite, or an argument has the wrong shape.
     """
     inverse, efficiency_covariance = _invert(efficiency, uncertainty)
-    return efficiency_covariance.of_sandwich(inverse, inverse)
+    return efficiency_covariance.sandwich_variances(inverse, inverse)
 
 
 def ratio_covariance(
@@ -132,8 +132,8 @@ def ratio_covariance(
     inverse, efficiency_covariance = _invert(efficiency, uncertainty)
     fractions, fractions_covariance = _read_fractions(fractions, fractions_uncertainty, size=len(inverse))
     ratios = inverse @ fractions
-    prediction_covariance = efficiency_covariance.of_product(ratios)  # of eps B, at fixed B
-    return transformed(inverse, fractions_covariance + prediction_covariance)
+    prediction_covariance = efficiency_covariance.product_covariance(ratios)  # of eps B, at fixed B
+    return propagate_covariance(inverse, fractions_covariance + prediction_covariance)
 
 
 def determinant(efficiency: ArrayLike, uncertainty: ArrayLike) -> Determinant:
@@ -162,8 +162,8 @@ def determinant(efficiency: ArrayLike, uncertainty: ArrayLike) -> Determinant:
     """
     inverse, efficiency_covariance = _invert(efficiency, uncertainty)
     sign, log_magnitude = np.linalg.slogdet(np.asarray(efficiency, float))
-    relative_variance = efficiency_covariance.of_sum(inverse.T)
-    return determinant_from(sign, log_magnitude, relative_variance)
+    relative_variance = efficiency_covariance.weighted_sum_variance(inverse.T)
+    return determinant_from_logarithm(sign, log_magnitude, relative_variance)
 
 
 def monte_carlo_inverse_covariance(
@@ -244,11 +244,11 @@ def approximate_ratio_errors(
     inverse, efficiency_covariance = _invert(efficiency, uncertainty)
     fractions, fractions_covariance = _read_fractions(fractions, fractions_uncertainty, size=len(inverse))
     variance_from_fractions = inverse**2 @ np.diagonal(fractions_covariance)
-    variance_from_inverse = efficiency_covariance.of_sandwich(inverse, inverse) @ fractions**2
+    variance_from_inverse = efficiency_covariance.sandwich_variances(inverse, inverse) @ fractions**2
     return np.sqrt(variance_from_fractions + variance_from_inverse)
 
 
-def determinant_from(sign: float, log_magnitude: float, relative_variance: float) -> Determinant:
+def determinant_from_logarithm(sign: float, log_magnitude: float, relative_variance: float) -> Determinant:
     """Return a `Determinant` from quantities that neither underflow nor overflow.
 
     Args:

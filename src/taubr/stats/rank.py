@@ -1,15 +1,16 @@
-"""Refusing a singular efficiency matrix, with the names of the modes and selections that make it so."""
+"""The rank of a matrix: which rows follow from others, and which modes and selections make eps singular."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 from taubr.stats.covariance import Floats
 
 # Both are guards against rounding.
 _ZERO_SINGULAR_VALUE = 1e-11  # relative to the largest
 _ZERO_COMPONENT = 1e-6  # of a unit vector
+_DEPENDENT = 1e-9  # the share of a row's length that rounding may leave when the earlier rows are taken out
 
 
 def require_full_rank(matrix: Floats, selections: Sequence[str], modes: Sequence[str]) -> None:
@@ -28,7 +29,7 @@ def require_full_rank(matrix: Floats, selections: Sequence[str], modes: Sequence
     unselected_modes = [mode for mode, column in zip(modes, matrix.T, strict=True) if not column.any()]
     if unselected_modes:
         raise TaubrError(
-            f"the efficiency matrix is singular: no selection takes any MC of {listed(unselected_modes)}. "
+            f"the efficiency matrix is singular: no selection takes any MC of {quote_names(unselected_modes)}. "
             "Add a selection for each such mode, or give it a `fixed` value."
         )
 
@@ -43,9 +44,9 @@ def require_full_rank(matrix: Floats, selections: Sequence[str], modes: Sequence
     degenerate_modes = _names_involved(modes, right_vectors[rank:].T)
     redundant_selections = _names_involved(selections, left_vectors[:, rank:])
     raise TaubrError(
-        f"the efficiency matrix is singular: the modes {listed(degenerate_modes)} cannot be told apart, and the "
-        f"selections {listed(redundant_selections)} are empty or follow from one another. Merge or fix those modes, or "
-        "change the selections."
+        f"the efficiency matrix is singular: the modes {quote_names(degenerate_modes)} cannot be told apart, and the "
+        f"selections {quote_names(redundant_selections)} are empty or follow from one another. Merge or fix those "
+        "modes, or change the selections."
     )
 
 
@@ -67,3 +68,28 @@ def _names_involved(names: Sequence[str], null_vectors: Floats) -> list[str]:
         if np.abs(components).max() > _ZERO_COMPONENT:
             involved.append(name)
     return involved
+
+
+def independent_rows(*blocks: Floats) -> list[int]:
+    """Return the rows, taken in order, that are not one and the same combination of earlier rows in every block.
+
+    The third row here is the sum of the first two:
+
+    >>> independent_rows(np.array([[1.0, 0.0], [0.0, 2.0], [1.0, 2.0]]))
+    [0, 1]
+
+    Args:
+        blocks: Matrices with equally many rows. Each is divided by its largest element, so their units do not matter.
+    """
+    rows = np.hstack([block / (np.abs(block).max() or 1) for block in blocks])
+    orthonormal = np.zeros_like(rows)
+    kept: list[int] = []
+    for position, row in enumerate(rows):  # Gram-Schmidt
+        basis = orthonormal[: len(kept)]
+        remainder = row - (basis @ row) @ basis
+        remainder -= (basis @ remainder) @ basis  # a second pass restores the orthogonality that rounding loses
+        length = np.linalg.norm(remainder)
+        if length > _DEPENDENT * np.linalg.norm(row):
+            orthonormal[len(kept)] = remainder / length
+            kept.append(position)
+    return kept

@@ -10,7 +10,7 @@ from taubr.systematics.up_and_down import UpAndDown
 KINDS: tuple[type[SystematicKind], ...] = (WeightReplicas, RelativeEfficiency, UpAndDown)
 
 
-def systematics_of(config: Config) -> dict[str, SystematicKind]:
+def systematics_by_name(config: Config) -> dict[str, SystematicKind]:
     """Return each of the config's systematics as an object of its kind, by name."""
     return {name: _kind_of(section)(config, section) for name, section in config.systematics.items()}
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from taubr.config.document import KeyPath
-from taubr.config.selections import members
+from taubr.config.selections import rows_by_selection
 from taubr.config.violations import Violations
 from taubr.stats.covariance import Floats
 from taubr.systematics.up_and_down import UpAndDown
@@ -26,7 +26,7 @@ class RelativeEfficiency(UpAndDown):
         if not relative:
             return None
         is_varied_row = []
-        for selection, bins in members(self.config.selections).items():
+        for selection, bins in rows_by_selection(self.config.selections).items():
             is_named = self.section.selections is None or selection in self.section.selections
             is_varied_row += [is_named] * len(bins)
         varied_modes = self.section.modes or self.config.modes

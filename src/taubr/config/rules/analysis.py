@@ -13,7 +13,7 @@ from taubr.config.schema import Config, Mode, Normalisation
 from taubr.config.selections import Bin
 from taubr.config.values import Ratio
 from taubr.config.violations import EVENT_KEYS, Violations, exactly_one, without_effect
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 from taubr.expressions.program import Program
 from taubr.expressions.scope import Scope
 
@@ -124,7 +124,7 @@ def _selection_rules(config: Config) -> Violations:
         if expression:
             continue
         if isinstance(expression, Bin):
-            yield ("selections", expression.whole), "needs `of`, the quantity to bin, as events are counted."
+            yield ("selections", expression.selection_name), "needs `of`, the quantity to bin, as events are counted."
         else:
             yield ("selections", name), "needs an expression, as events are counted."
 
@@ -196,7 +196,10 @@ def _pairs_rules(config: Config) -> Violations:
 
     modes_without_truth = [name for name, mode in config.modes.items() if not mode.truth]
     if modes_without_truth:
-        yield path, f"needs a `truth` for {listed(modes_without_truth)}, to tell how the other tau decayed. Add one."
+        yield (
+            path,
+            f"needs a `truth` for {quote_names(modes_without_truth)}, to tell how the other tau decayed. Add one.",
+        )
     if config.pairs is True and len(config.candidates) > 2:
         yield path, f"needs two candidates an event, and `candidates` has {len(config.candidates)} sides."
 
@@ -217,7 +220,7 @@ def _mixes_forms_of_generated(config: Config, production_generated: Mapping[str,
     uses_sample_tree = []
     for name, mode in config.modes.items():
         generated = production_generated.get(name, mode.generated)
-        uses_sample_tree.append(generated is not None and generated.in_own_tree)
+        uses_sample_tree.append(generated is not None and generated.uses_sample_tree)
     return any(uses_sample_tree) and not all(uses_sample_tree)
 
 
@@ -226,7 +229,10 @@ def _candidate_rules(config: Config) -> Violations:
     for position, side in enumerate(config.candidates):
         differing_names = sorted(set(side) ^ set(config.candidates[0]))
         if differing_names:
-            yield ("candidates", position), f"every side must define the same names; {listed(differing_names)} differ."
+            yield (
+                ("candidates", position),
+                f"every side must define the same names; {quote_names(differing_names)} differ.",
+            )
 
 
 def _name_clash_rules(config: Config) -> Violations:

@@ -2,9 +2,9 @@
 
 from taubr.config.inspection import PRESELECTION
 from taubr.config.schema import Config
-from taubr.config.selections import members
+from taubr.config.selections import rows_by_selection
 from taubr.config.violations import Violations
-from taubr.errors import listed, nearest
+from taubr.errors import quote_names, suggest_name
 
 
 def plot_rules(config: Config) -> Violations:
@@ -12,11 +12,11 @@ def plot_rules(config: Config) -> Violations:
     if config.plots and not config.counts_events:
         yield ("plots",), "needs the MC as ntuples, not histograms or numbers. Remove it."
 
-    known_selections = dict.fromkeys([*members(config.selections), PRESELECTION])
+    known_selections = dict.fromkeys([*rows_by_selection(config.selections), PRESELECTION])
     for name, plot in config.plots.items():
         for selection in plot.selections:
             if selection not in known_selections:
-                hint = nearest(selection, known_selections)
+                hint = suggest_name(selection, known_selections)
                 yield ("plots", name, "selections"), f"{selection!r} is no selection. {hint}"
 
 
@@ -24,7 +24,7 @@ def cross_check_rules(config: Config) -> Violations:
     """Require that each cross-check changes something, and that every sample can follow the change."""
     if not config.cross_checks:
         return
-    problem = cannot_follow_a_cut(config)
+    problem = describe_samples_without_events(config)
     if problem:
         yield ("cross_checks",), problem
 
@@ -33,19 +33,19 @@ def cross_check_rules(config: Config) -> Violations:
         if not (cross_check.preselection or cross_check.define):
             yield path, "needs `preselection` or `define`, or it would change nothing."
         for define in cross_check.define:
-            problem = not_a_define(config, define)
+            problem = describe_unknown_define(config, define)
             if problem:
                 yield (*path, "define", define), problem
 
 
-def not_a_define(config: Config, name: str) -> str | None:
+def describe_unknown_define(config: Config, name: str) -> str | None:
     """Return the message for a name that the config does not define, or None if it does."""
     if name in config.defined_names:
         return None
-    return f"{name!r} is not in `define`. {nearest(name, config.defined_names)}"
+    return f"{name!r} is not in `define`. {suggest_name(name, config.defined_names)}"
 
 
-def cannot_follow_a_cut(config: Config) -> str | None:
+def describe_samples_without_events(config: Config) -> str | None:
     """Return the message for the samples that have no events to cut on, or None if all have events."""
     samples_without_events = []
     if not config.counts_events:
@@ -58,4 +58,4 @@ def cannot_follow_a_cut(config: Config) -> str | None:
 
     if not samples_without_events:
         return None
-    return f"numbers and histograms cannot follow a changed cut. Give {listed(samples_without_events)} as ntuples."
+    return f"numbers and histograms cannot follow a changed cut. Give {quote_names(samples_without_events)} as ntuples."

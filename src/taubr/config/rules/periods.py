@@ -4,13 +4,23 @@ from collections.abc import Mapping
 from typing import Any
 
 from taubr.config.document import KeyPath
-from taubr.config.periods import sets
+from taubr.config.periods import is_set_by_period
 from taubr.config.rules.analysis import enough_selections_rule
 from taubr.config.schema import Config
 from taubr.config.violations import Violations
-from taubr.systematics.registry import systematics_of
+from taubr.systematics.registry import systematics_by_name
 
-_KEYS_COMMON_TO_ALL_PERIODS = ("modes", "derived", "parameters", "title", "fit", "cross_checks", "blind", "periods")
+_KEYS_COMMON_TO_ALL_PERIODS = (
+    "modes",
+    "derived",
+    "parameters",
+    "title",
+    "fit",
+    "cross_checks",
+    "blind",
+    "accept",
+    "periods",
+)
 
 
 def period_form_rules(keys_by_period: Any) -> Violations:
@@ -47,7 +57,7 @@ def joint_period_rules(configs: Mapping[str, Config], keys_by_period: Mapping[st
             yield (*path, "correlations"), f"differs from that of {first_name!r}. Give it once, at the top level."
 
         # A systematic of one name is one source of error in all periods.
-        for systematic_name, systematic in systematics_of(config).items():
+        for systematic_name, systematic in systematics_by_name(config).items():
             sides = list(systematic.variations)
             earlier_sides.setdefault(systematic_name, sides)
             if sides != earlier_sides[systematic_name]:
@@ -75,7 +85,7 @@ def _generated_number_rule(config: Config, path: KeyPath, first_period: str) -> 
 def _inherits_data_numbers(config: Config, period_keys: Any) -> bool:
     """Return whether a period's data are numbers that it takes from the top level."""
     if config.fractions:
-        return not sets(period_keys, ("fractions",))
+        return not is_set_by_period(period_keys, ("fractions",))
     if config.data.counts:
-        return not sets(period_keys, ("data",))
+        return not is_set_by_period(period_keys, ("data",))
     return False

@@ -3,9 +3,9 @@
 from taubr.config.document import KeyPath
 from taubr.config.samples import Background, Data, Generated, Production
 from taubr.config.schema import Config
-from taubr.config.selections import members
+from taubr.config.selections import rows_by_selection
 from taubr.config.violations import EVENT_KEYS, Violations, exactly_one, without_effect
-from taubr.errors import listed
+from taubr.errors import quote_names
 
 
 def sample_rules(config: Config) -> Violations:
@@ -62,7 +62,7 @@ def _single_production_rules(config: Config, production: Production, path: KeyPa
     modes_with_files = {name for name, mode in config.modes.items() if mode.files}
     misplaced_modes = sorted(named_modes & modes_with_files)
     if misplaced_modes:
-        yield path, f"names {listed(misplaced_modes)}, whose MC is in its own `files`. Keep it in one place."
+        yield path, f"names {quote_names(misplaced_modes)}, whose MC is in its own `files`. Keep it in one place."
 
     for mode_name, generated in production.generated.items():
         generated_path = (*path, "generated", mode_name)
@@ -121,9 +121,12 @@ def _data_counts_rules(config: Config) -> Violations:
     other_inputs = {"files", "histograms", "expected", *EVENT_KEYS}
     yield from without_effect(data, ("data",), other_inputs, beside="beside `counts`")
 
-    uncounted = [name for name in members(config.selections) if name not in data.counts]
+    uncounted = [name for name in rows_by_selection(config.selections) if name not in data.counts]
     if uncounted:
-        yield ("data", "counts"), f"has no count for {listed(uncounted)}. Give every selection one, 0 if it is empty."
+        yield (
+            ("data", "counts"),
+            f"has no count for {quote_names(uncounted)}. Give every selection one, 0 if it is empty.",
+        )
     if config.normalisation_kind.uses_preselected_count and data.total is None:
         yield ("data",), "needs `total`, the preselected count, for `normalisation: sample`."
 
@@ -132,7 +135,7 @@ def _count_for_each_bin_rule(config: Config, sample: Data | Background, path: Ke
     """Require that each list in a sample's `counts` is as long as its selection has bins."""
     if not sample.counts:
         return
-    row_names = members(config.selections)
+    row_names = rows_by_selection(config.selections)
     for name, counts in sample.counts.items():
         bin_count = len(row_names[name])
         if len(counts) != bin_count:

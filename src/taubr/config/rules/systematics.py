@@ -7,13 +7,13 @@ from taubr.config.document import KeyPath
 from taubr.config.samples import Generated
 from taubr.config.schema import Config, Systematic, Variation
 from taubr.config.violations import WEIGHTS, Violations, without_effect
-from taubr.errors import nearest
-from taubr.systematics.registry import systematics_of
+from taubr.errors import suggest_name
+from taubr.systematics.registry import systematics_by_name
 
 
 def systematic_rules(config: Config) -> Violations:
     """Yield the violations in each systematic: of its kind's own rules, in its `samples`, and in its variations."""
-    for name, kind in systematics_of(config).items():
+    for name, kind in systematics_by_name(config).items():
         path = ("systematics", name)
         yield from _dependent_key_rules(kind.section, path)
         yield from kind.violations(path)
@@ -38,7 +38,7 @@ def _named_sample_rules(config: Config, systematic: Systematic, path: KeyPath) -
     for name in systematic.samples:
         if name not in config.sample_names:
             short_names = [known_name for known_name in config.sample_names if "." not in known_name]
-            hint = nearest(name, short_names)
+            hint = suggest_name(name, short_names)
             yield samples_path, f"{name!r} is no background, production or mode with files. {hint}"
         elif not _has_events(config, config.sample_names[name]):
             yield samples_path, f"{name!r} has no events to vary. Remove it."
@@ -54,7 +54,7 @@ def _has_events(config: Config, full_name: str) -> bool:
 
 def _variation_rules(config: Config, systematic: Systematic, variation: Variation, path: KeyPath) -> Violations:
     """Refuse what one variation of a systematic cannot change in this analysis."""
-    mc_samples = {name for name in config.samples_of(systematic) if not name.startswith("backgrounds.")}
+    mc_samples = {name for name in config.named_samples(systematic) if not name.startswith("backgrounds.")}
     if not systematic.samples:
         mc_samples = {"mc"}
 

@@ -20,8 +20,8 @@ from taubr.counts.filling.tallying.plots import PlotFiller
 from taubr.counts.histograms import Histograms
 from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import Tally
-from taubr.diagnostics import events as diagnostics
-from taubr.errors import TaubrError, located
+from taubr.diagnostics.counting import events as diagnostics
+from taubr.errors import TaubrError, prefix_errors
 from taubr.expressions.columns import Array
 from taubr.expressions.evaluation import Evaluation
 from taubr.warnings.warning import CodedWarning
@@ -79,7 +79,7 @@ class ChunkCounter:
 
         for check in plan.checks:
             check_key = key._replace(check=check)
-            with located(check):
+            with prefix_errors(check):
                 tallies[check_key] = self._count_check(check_key, plan, nominal_sides=sides, classifier=classifier)
 
         if is_first:
@@ -140,7 +140,7 @@ class ChunkCounter:
 
         candidates_give_totals = not any(rule.generated for rule in self._recipe.rules)
         if pairs is not None and candidates_give_totals:
-            return pairs.over_partners()  # n_ij = sum_k n_ijk, which saves a second pass over the candidates
+            return pairs.summed_over_partners()  # n_ij = sum_k n_ijk, which saves a second pass over the candidates
         return replace(self._tally_by_mode(plan, sides, with_errors), pairs=pairs)
 
     def _tally_by_mode(self, plan: Plan, sides: list[Candidates], with_errors: bool) -> Tally:
@@ -243,11 +243,11 @@ class ChunkCounter:
                 earlier_cuts.append(criteria.preselection)
             differs = self._differs_from_root(term, earlier_cuts, items)
             if differs is not None:
-                yield from diagnostics.nan_decides(term.key, sample, differs)
+                yield from diagnostics.nan_in_condition(term.key, sample, differs)
 
         selected_collection = first_collection([*criteria.selection_terms, criteria.preselection], self._evaluation)
         selected_origin = "" if selected_collection is None else selected_collection.origin
-        yield from diagnostics.selections_of_whole_events(sample, items.origin, selected_origin)
+        yield from diagnostics.event_level_selections(sample, items.origin, selected_origin)
 
     def _differs_from_root(self, term: Term, earlier_cuts: list[Term | None], items: Items) -> Array | None:
         """Return for which candidates ROOT's rule on NaN would decide a condition otherwise, or None if it meets none.
@@ -255,7 +255,7 @@ class ChunkCounter:
         A candidate that has already failed one of the earlier cuts has no fate left to decide.
         """
         evaluation = self._evaluation
-        as_in_root = evaluation.with_roots_nan(term.step)
+        as_in_root = evaluation.condition_as_in_root(term.step)
         if as_in_root is None:
             return None
         differs: Array = items.passes(term, evaluation) != items.spread(as_in_root.truth(), as_in_root.layout)

@@ -12,10 +12,10 @@ from taubr.counts.filling.plans import Plans
 from taubr.counts.filling.tallying.events import find_event_starts, has_scattered_rows
 from taubr.counts.samples.recipes import Recipe
 from taubr.counts.tally import Tally
-from taubr.diagnostics.events import scattered_rows, undeclared_tree_weight
-from taubr.diagnostics.files import hidden_by_tree, never_closed
-from taubr.diagnostics.histograms import label_or_number, saturated
-from taubr.errors import located
+from taubr.diagnostics.counting.events import scattered_rows, undeclared_tree_weight
+from taubr.diagnostics.counting.files import friend_branch_shadowed, never_closed
+from taubr.diagnostics.counting.histograms import numeric_bin_label, saturated
+from taubr.errors import prefix_errors
 from taubr.expressions.evaluation import Evaluation
 from taubr.reading.histograms import Histogram, read_histogram
 from taubr.reading.trees.friends import TreeWithFriends
@@ -47,7 +47,7 @@ class FileTallies:
             self.tallies[key] = self.tallies[key] + tally
 
 
-def trees_of(recipe: Recipe, opened: OpenInput) -> list[tuple[str | None, TreeWithFriends]]:
+def open_trees(recipe: Recipe, opened: OpenInput) -> list[tuple[str | None, TreeWithFriends]]:
     """Return the sample's tree under the name None, and then each tree that `generated` names, under its name."""
     named = [generated["tree"] for _, _, generated in recipe.totals() if "tree" in generated]
     other_names = tuple(dict.fromkeys(named))
@@ -94,10 +94,10 @@ class FileCounter:
 
         for tree, plans in self.trees:
             counted.warnings += plans.warnings
-            with located(self._file.location):
+            with prefix_errors(self._file.location):
                 if part == 0:
                     counted.warnings += self._check_whole_tree(tree, plans, chunk_entries)
-                share = tree.share(plans.branches, part, parts)
+                share = tree.entry_share(plans.branches, part, parts)
                 self._count_share(counted, tree, plans, share=share, chunk_entries=chunk_entries)
 
         if self._tree_weight != 1:
@@ -120,7 +120,7 @@ class FileCounter:
     def _plan_trees(self, opened: OpenInput) -> None:
         """Compile the recipe against each of the file's trees, and note the weight of the sample's own."""
         recipe = self._recipe
-        trees = trees_of(recipe, opened)
+        trees = open_trees(recipe, opened)
         _, events = trees[0]
         self.warnings += undeclared_tree_weight(recipe.sample, events.tree.weight, recipe.tree_weight)
         if recipe.tree_weight:
@@ -137,8 +137,8 @@ class FileCounter:
     def _check_whole_tree(self, tree: TreeWithFriends, plans: Plans, chunk_entries: int) -> Iterator[CodedWarning]:
         """Yield the warnings that concern a whole tree: of friends' hidden branches, and of scattered events."""
         sample = self._recipe.sample
-        for branch, used_tree, prefix in tree.hidden(plans.branches):
-            yield from hidden_by_tree(sample, branch, used_tree.name, prefix)
+        for branch, used_tree, prefix in tree.hidden_branches(plans.branches):
+            yield from friend_branch_shadowed(sample, branch, used_tree.name, prefix)
         if plans.event_id:  # the scattered rows of an event may lie in different shares
             identifiers = _identifier_branches(plans)
             chunks = _chunks(tree, plans, branches=identifiers, share=range(tree.entries), chunk_entries=chunk_entries)
@@ -151,12 +151,12 @@ class FileCounter:
         for column, key, generated in self._recipe.totals():
             if "histogram" not in generated:
                 continue
-            with located(key):
+            with prefix_errors(key):
                 histogram = read_histogram(self._file, generated["histogram"])
                 cutflow = histogram if histogram.total is None else histogram.total
                 tally.outside[:, column] = cutflow_bin(cutflow, generated["bin"])
             warnings += saturated(histogram)
-            warnings += label_or_number(cutflow, generated["bin"])
+            warnings += numeric_bin_label(cutflow, generated["bin"])
         return HistogramTally(tally, warnings)
 
     def _read_histograms(self) -> HistogramTally:
@@ -194,7 +194,7 @@ def _chunks(
 ) -> Iterator[Evaluation]:
     """Yield the chunks of a share of the entries, ready to be evaluated, with these branches fetched ahead."""
     ranges = _ranges_of_whole_events(tree, plans, share=share, chunk_entries=chunk_entries)
-    for entries in tree.through(ranges, share, branches, _identifier_branches(plans)):
+    for entries in tree.iterate_chunks(ranges, share, branches, _identifier_branches(plans)):
         yield Evaluation(plans.program, tree.columns(entries), entries)
 
 

@@ -13,9 +13,9 @@ from taubr.counts.filling.plans import Plans
 from taubr.counts.filling.tallying.events import has_scattered_rows
 from taubr.counts.samples.recipes import Recipe
 from taubr.counts.samples.samples import Samples, blank_counts
-from taubr.diagnostics.events import alternative_in_arrays, scattered_rows
-from taubr.diagnostics.histograms import unlabelled_sibling
-from taubr.errors import TaubrError, nearest
+from taubr.diagnostics.counting.events import alt_branch_not_in_arrays, scattered_rows
+from taubr.diagnostics.counting.histograms import ambiguous_bin_order
+from taubr.errors import TaubrError, suggest_name
 from taubr.expressions.evaluation import Evaluation
 from taubr.reading.histograms import Histogram, to_histogram
 from taubr.reading.trees.arrays import ArraysInMemory
@@ -36,7 +36,7 @@ def count_arrays(samples: Samples, arrays: Any, sample: str) -> Counts:
         period, _, name = sample.partition("/")
         if period not in samples.periods or not name:
             known = _names_with_periods(samples)
-            raise TaubrError(f"the config has periods, and no sample {sample!r}. {nearest(sample, known)}")
+            raise TaubrError(f"the config has periods, and no sample {sample!r}. {suggest_name(sample, known)}")
     name = name.replace("mc.productions.", "productions.")
 
     def count_if_chosen(period_samples: Samples) -> Counts | None:
@@ -45,13 +45,13 @@ def count_arrays(samples: Samples, arrays: Any, sample: str) -> Counts:
             return None
         return _count_in_period(period_samples, arrays, name)
 
-    return samples.gathered(count_if_chosen)
+    return samples.count_periods(count_if_chosen)
 
 
 def _names_with_periods(samples: Samples) -> list[str]:
     """Return PERIOD/SAMPLE for every sample of every period."""
     names = []
-    for period_samples in samples.parts:
+    for period_samples in samples.all_periods:
         names += [f"{period_samples.period}/{files.recipe.key}" for files in period_samples.sample_files]
     return names
 
@@ -60,7 +60,7 @@ def _count_in_period(samples: Samples, arrays: Any, sample: str) -> Counts:
     """Return the counts of the arrays as one of a period's samples."""
     files_by_name = {str(files.recipe.key): files for files in samples.sample_files}
     if sample not in files_by_name:
-        raise TaubrError(f"the config has no sample {sample!r}. {nearest(sample, files_by_name)}")
+        raise TaubrError(f"the config has no sample {sample!r}. {suggest_name(sample, files_by_name)}")
     recipe = files_by_name[sample].recipe
     counts = blank_counts(samples.config, [files_by_name[sample]])
     _require_countable_from_arrays(samples.config, recipe, sample)
@@ -76,7 +76,7 @@ def _count_in_period(samples: Samples, arrays: Any, sample: str) -> Counts:
         warnings += scattered_rows(recipe.sample, has_scattered_rows(plans.event_id, [evaluation]))
     for branch, is_absent in plans.program.optional.items():
         if is_absent:
-            warnings += alternative_in_arrays(plans.optional[branch], branch, recipe.sample)
+            warnings += alt_branch_not_in_arrays(plans.optional_branch_keys[branch], branch, recipe.sample)
 
     tallies = counter.count()
     warnings += counter.warnings
@@ -141,6 +141,6 @@ def count_histograms(
         warnings += data_warnings
         selection_axes.append((data_histogram, 0))
 
-    warnings += unlabelled_sibling(selection_axes, selections, "selections")
+    warnings += ambiguous_bin_order(selection_axes, selections, "selections")
     recipe_digests = dict.fromkeys(tallies, "")  # no recipe made these
     return Counts(modes, selections, tallies, recipe_digests, warnings=tuple(warnings))

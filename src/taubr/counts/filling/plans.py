@@ -8,7 +8,7 @@ from taubr.counts.filling.compiling.compiler import Branches, PlanCompiler
 from taubr.counts.filling.compiling.scopes import build_scopes
 from taubr.counts.filling.compiling.terms import Plan, Side, Term
 from taubr.counts.samples.recipes import Recipe
-from taubr.diagnostics.events import background_left_unvaried
+from taubr.diagnostics.counting.events import background_not_varied
 from taubr.errors import TaubrError
 from taubr.expressions.program import Program
 from taubr.expressions.scope import Scope
@@ -72,7 +72,7 @@ class Plans:
         return list(self._compiler.branches)
 
     @property
-    def optional(self) -> dict[str, str]:
+    def optional_branch_keys(self) -> dict[str, str]:
         """For each branch that Alt$ may stand in for, a config key that uses it."""
         return self._compiler.optional_branch_keys
 
@@ -100,7 +100,7 @@ class Plans:
                 raise TaubrError("\n".join(missing.values()))
             # A weight that only the signal MC stores need not exist in a background.
             plan = self.by_variation[""]
-            self.warnings += background_left_unvaried(variation, recipe.sample, next(iter(missing)))
+            self.warnings += background_not_varied(variation, recipe.sample, next(iter(missing)))
 
         # With `pairs` off the first variation is still split, so that solving can tell whether `pairs` would matter.
         is_first = not self.by_variation
@@ -156,6 +156,6 @@ def _keep_values_for_derivatives(program: Program, plan: Plan) -> None:
     corrections = [position for position in needed if program.steps[position].operation == "correction"]
 
     for correction in corrections:
-        for dependent in program.following(correction, needed):
+        for dependent in program.with_dependents(correction, needed):
             for position in (dependent, *program.steps[dependent].inputs):
                 program.uses[position] += 1

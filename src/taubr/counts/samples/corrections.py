@@ -7,7 +7,7 @@ from pathlib import Path
 from taubr.config.schema import Config
 from taubr.config.violations import WEIGHTS
 from taubr.counts.samples.recipes import Recipe
-from taubr.errors import TaubrError, located
+from taubr.errors import TaubrError, prefix_errors
 from taubr.expressions.syntax import parse
 from taubr.expressions.tables import Lookup
 from taubr.reading.tables.table_files import read_table
@@ -17,7 +17,7 @@ def read_corrections(config: Config, folder: Path) -> dict[str, Lookup]:
     """Return each of the config's corrections with its table. Relative paths start in `folder`."""
     lookups = {}
     for name, correction in config.corrections.items():
-        with located(f"corrections.{name}"):
+        with prefix_errors(f"corrections.{name}"):
             table = read_table(correction, folder)
             lookups[name] = Lookup(table, dict(correction.axes), correction.where)
     return lookups

@@ -14,7 +14,7 @@ from taubr.counts.samples.stored_fields import stored_form
 _HEX_DIGITS = 32  # of the SHA-256 that are kept
 
 
-def digests_of(recipe: Recipe) -> dict[TallyKey, str]:
+def recipe_digests(recipe: Recipe) -> dict[TallyKey, str]:
     """Return the digest of each of the recipe's tallies.
 
     A digest covers the recipe and the tally's own variation, and no other variation. So editing one systematic leaves

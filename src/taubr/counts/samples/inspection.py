@@ -14,7 +14,7 @@ from dataclasses import replace
 
 from taubr.config.inspection import Steps
 from taubr.config.schema import Config
-from taubr.config.selections import members
+from taubr.config.selections import rows_by_selection
 from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.counts import Counts
 from taubr.counts.samples.recipes import Check, Quantity, Recipe
@@ -35,23 +35,23 @@ def with_inspection(recipe: Recipe, config: Config, scan: Mapping[str, Check] | 
     steps = config.preselection.named if isinstance(config.preselection, Steps) else {}
     plots = {}
     for name, plot in config.plots.items():
-        views = tuple(rows_of(config, selection) for selection in dict.fromkeys(plot.selections))
+        views = tuple(selection_rows(config, selection) for selection in dict.fromkeys(plot.selections))
         plots[name] = Quantity(expression=plot.of, edges=plot.bins, views=views)
     return replace(recipe, checks=checks, steps=steps, plots=plots)
 
 
-def rows_of(config: Config, selection: str) -> tuple[int, ...]:
+def selection_rows(config: Config, selection: str) -> tuple[int, ...]:
     """Return the tally's rows for a selection as the config names it: one, or one for each of its bins.
 
     A name that is not a selection's means the preselection.
     """
-    row_names = members(config.selections).get(selection)
+    row_names = rows_by_selection(config.selections).get(selection)
     if not row_names:
         return (len(config.selections),)
     return tuple(row for row, name in enumerate(config.selections) if name in row_names)
 
 
-def under_check(counts: Counts, check: str) -> Counts:
+def counts_under_check(counts: Counts, check: str) -> Counts:
     """Return the counts that the check's analysis would have given if it had been counted alone."""
     n_selections = len(counts.selections)
     check_rows = [*range(n_selections + 1), 2 * n_selections + 2]
@@ -60,13 +60,13 @@ def under_check(counts: Counts, check: str) -> Counts:
         if key.check != check:
             continue
         if not key.variation:  # only these are joint tallies
-            tally = tally.of_rows(check_rows)
+            tally = tally.select_rows(check_rows)
         plain_key = key._replace(check="")
         tallies[plain_key] = _with_outside_totals(tally, counts.tallies[plain_key])
     return replace(counts, tallies=tallies)
 
 
-def jointly(counts: Counts, check: str) -> Counts:
+def joint_counts(counts: Counts, check: str) -> Counts:
     """Return counts with the check's joint tallies in place of the nominal ones, and no variations.
 
     They have no correction derivatives, as those of a joint tally cover only the check's rows.

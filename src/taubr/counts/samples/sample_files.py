@@ -7,7 +7,7 @@ from taubr.config.samples import Generated, Production, Sample, Simulation
 from taubr.config.schema import Config, Pairs
 from taubr.counts.counts import TallyKey
 from taubr.counts.samples.recipes import Change, ModeRule, Recipe
-from taubr.systematics.registry import systematics_of
+from taubr.systematics.registry import systematics_by_name
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class SampleFiles:
         return key.sample
 
 
-def sample_files_of(config: Config) -> list[SampleFiles]:
+def build_sample_files(config: Config) -> list[SampleFiles]:
     """Return the MC's samples, the data and the backgrounds, but for those that the config gives as numbers."""
     samples: list[SampleFiles] = []
     if not config.efficiency:
@@ -52,7 +52,7 @@ def sample_files_of(config: Config) -> list[SampleFiles]:
     return samples
 
 
-def production_of(config: Config, recipe: Recipe) -> Production | None:
+def find_production(config: Config, recipe: Recipe) -> Production | None:
     """Return the config's section for the recipe's production, or None if the sample is not one."""
     key = recipe.key
     return config.mc.productions[key.short_name] if key.is_production else None
@@ -60,7 +60,7 @@ def production_of(config: Config, recipe: Recipe) -> Production | None:
 
 def given_number(config: Config, recipe: Recipe, mode: str) -> float | None:
     """Return the config's own number for a mode's N_j in the recipe's sample, or None if it gives none."""
-    generated = _generated_by_mode(config, production_of(config, recipe))[mode]
+    generated = _generated_by_mode(config, find_production(config, recipe))[mode]
     return generated.value if generated else None
 
 
@@ -216,7 +216,7 @@ def _can_be_paired(config: Config, generated: dict[str, Generated | None]) -> bo
     Every mode must have a `truth`, and all must find their true taus in the same way: among the candidates, or by a
     `generated` expression in the sample's own tree.
     """
-    in_own_tree = [section is not None and section.in_own_tree for section in generated.values()]
+    in_own_tree = [section is not None and section.uses_sample_tree for section in generated.values()]
     are_alike = len(set(in_own_tree)) == 1
     return are_alike and all(mode.truth for mode in config.modes.values())
 
@@ -249,10 +249,10 @@ def _changes(config: Config, names: set[str], varied_by_default: bool) -> dict[s
         varied_by_default: Whether a systematic without `samples` applies to it.
     """
     changes = {}
-    for name, systematic in systematics_of(config).items():
+    for name, systematic in systematics_by_name(config).items():
         applies = varied_by_default
         if systematic.section.samples:
-            applies = not names.isdisjoint(config.samples_of(systematic.section))
+            applies = not names.isdisjoint(config.named_samples(systematic.section))
         if not applies:
             continue
         for side, variation in systematic.variations.items():
@@ -270,8 +270,8 @@ def _changes(config: Config, names: set[str], varied_by_default: bool) -> dict[s
 def _files_of_variations(config: Config, names: set[str]) -> dict[str, tuple[str, ...]]:
     """Return the files of each variation that replaces those of the MC sample with these names."""
     files = {}
-    for name, systematic in systematics_of(config).items():
-        varied_samples = config.samples_of(systematic.section)
+    for name, systematic in systematics_by_name(config).items():
+        varied_samples = config.named_samples(systematic.section)
         if not varied_samples:
             varied_samples = {"mc"}
         if names.isdisjoint(varied_samples):

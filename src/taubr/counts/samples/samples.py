@@ -10,17 +10,17 @@ from taubr.config.loading import LoadedConfig
 from taubr.config.schema import Config
 from taubr.counts.counts import Counts, TallyKey
 from taubr.counts.samples.corrections import read_corrections, require_corrections_used, with_corrections
-from taubr.counts.samples.digests import digests_of
+from taubr.counts.samples.digests import recipe_digests
 from taubr.counts.samples.inspection import with_inspection
 from taubr.counts.samples.recipes import Check, Recipe, is_skimmed
-from taubr.counts.samples.sample_files import SampleFiles, given_number, sample_files_of
+from taubr.counts.samples.sample_files import SampleFiles, build_sample_files, given_number
 from taubr.counts.tally import Tally
-from taubr.errors import TaubrError, located
+from taubr.errors import TaubrError, prefix_errors
 from taubr.expressions.tables import Lookup
 from taubr.reading.storage.pairing import PLACEHOLDER
-from taubr.redaction import shown
+from taubr.redaction import redact_location
 from taubr.systematics.kind import SystematicKind
-from taubr.systematics.registry import systematics_of
+from taubr.systematics.registry import systematics_by_name
 
 
 class Samples:
@@ -57,7 +57,7 @@ class Samples:
     def _resolve_periods(self, scan: Mapping[str, Check] | None) -> None:
         """Fill `periods`, and tell each of the others' files."""
         for name, loaded in self.loaded.periods.items():
-            with located(f"periods.{name}"):
+            with prefix_errors(f"periods.{name}"):
                 self.periods[name] = Samples(loaded, name, scan)
         for period in self.periods.values():
             for other in self.periods.values():
@@ -67,7 +67,7 @@ class Samples:
     def _resolve_samples(self, scan: Mapping[str, Check] | None) -> None:
         """Fill `lookups` and `sample_files`."""
         self.lookups = read_corrections(self.config, self.loaded.folder)
-        for sample in sample_files_of(self.config):
+        for sample in build_sample_files(self.config):
             recipe = with_inspection(sample.recipe, self.config, scan)
             recipe = with_corrections(recipe, self.lookups)  # last, as a check may use a correction
             self.sample_files.append(replace(sample, recipe=recipe))
@@ -76,14 +76,14 @@ class Samples:
         """Refuse what only the samples of all periods together can show to be wrong."""
         correction_names: list[str] = []
         samples: list[SampleFiles] = []
-        for period in self.parts:
+        for period in self.all_periods:
             correction_names += period.lookups
             samples += period.sample_files
         require_corrections_used(correction_names, [sample.recipe for sample in samples])
         _require_separate_friends([sample for sample in samples if sample.files])
 
     @property
-    def parts(self) -> list["Samples"]:
+    def all_periods(self) -> list["Samples"]:
         """The periods. An analysis without any is its own only period."""
         return list(self.periods.values()) if self.periods else [self]
 
@@ -91,20 +91,20 @@ class Samples:
     def selections(self) -> tuple[str, ...]:
         """The names of the selections. Those of a period are "PERIOD/NAME"."""
         names = []
-        for period in self.parts:
+        for period in self.all_periods:
             prefix = f"{period.period}/" if period.period else ""
             names += [prefix + name for name in period.config.selections]
         return tuple(names)
 
-    def within(self) -> AbstractContextManager[None]:
+    def period_in_errors(self) -> AbstractContextManager[None]:
         """Return a context that names this period in any `TaubrError`."""
-        return located(f"periods.{self.period}") if self.period else nullcontext()
+        return prefix_errors(f"periods.{self.period}") if self.period else nullcontext()
 
-    def gathered(self, count: Callable[["Samples"], Counts | None]) -> Counts:
+    def count_periods(self, count: Callable[["Samples"], Counts | None]) -> Counts:
         """Return the analysis's counts, from a function that counts one period or gives None to leave it out."""
         counts_by_period: dict[str, Counts] = {}
-        for period in self.parts:
-            with period.within():
+        for period in self.all_periods:
+            with period.period_in_errors():
                 counts = count(period)
             if counts is not None:
                 counts_by_period[period.period] = counts
@@ -130,7 +130,7 @@ class Samples:
     @cached_property
     def systematics(self) -> dict[str, SystematicKind]:
         """The config's systematics by name."""
-        return systematics_of(self.config)
+        return systematics_by_name(self.config)
 
 
 def _require_separate_friends(samples: Sequence[SampleFiles]) -> None:
@@ -147,9 +147,9 @@ def _require_separate_friends(samples: Sequence[SampleFiles]) -> None:
             first = first_users.setdefault(pattern, sample)
             if first.files != sample.files:
                 raise TaubrError(
-                    f"{sample.section}: {shown(pattern)!r} would be the friend both of {shown(sample.files[0])!r} and "
-                    f"of {shown(first.files[0])!r}. Give each its own `friends`, or a path that follows the file, as "
-                    "in 'scores/{stem}.root'."
+                    f"{sample.section}: {redact_location(pattern)!r} would be the friend both of "
+                    f"{redact_location(sample.files[0])!r} and of {redact_location(first.files[0])!r}. Give each its "
+                    "own `friends`, or a path that follows the file, as in 'scores/{stem}.root'."
                 )
 
 
@@ -160,7 +160,7 @@ def blank_counts(config: Config, samples: Sequence[SampleFiles]) -> Counts:
     generated: dict[str, float | None] = {}
     for sample in samples:
         recipe = sample.recipe
-        digests |= digests_of(recipe)
+        digests |= recipe_digests(recipe)
         tallies |= recipe.empty_tallies()
         if recipe.key.is_production:  # each has N_j of its own, and `Counts.generated` holds just one a mode
             continue

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from itertools import combinations, product
 from typing import NamedTuple
 
-from taubr.config.periods import sets
+from taubr.config.periods import is_set_by_period
 from taubr.counts.counts import TallyKey
 from taubr.counts.samples.recipes import Recipe
 from taubr.counts.samples.samples import Samples
@@ -97,7 +97,7 @@ def _share_numbers(earlier: Samples, later: Samples, role: str) -> bool:
         return False
     path = ("efficiency",) if role == "mc" else ("backgrounds", TallyKey(role).short_name, "counts")
     for period in (earlier, later):
-        if not _has_numbers(period, role) or sets(period.loaded.own_keys, path):
+        if not _has_numbers(period, role) or is_set_by_period(period.loaded.period_keys, path):
             return False
     if list(earlier.config.selections) != list(later.config.selections):
         raise TaubrError(f"{'.'.join(path)} serves periods with different selections. Give each period its own.")

@@ -1,13 +1,13 @@
 """Whether counts belong to a config."""
 
 from taubr.counts.counts import Counts
-from taubr.counts.samples.digests import digests_of
+from taubr.counts.samples.digests import recipe_digests
 from taubr.counts.samples.samples import Samples
 from taubr.counts.totals.totals import Totals
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 
 
-def matched(samples: Samples, counts: Counts) -> list[Totals]:
+def match_counts(samples: Samples, counts: Counts) -> list[Totals]:
     """Return the totals of each period, or of the whole analysis if it has none.
 
     Raises:
@@ -15,18 +15,20 @@ def matched(samples: Samples, counts: Counts) -> list[Totals]:
     """
     unknown_periods = [name for name in counts.periods if name not in samples.periods]
     if unknown_periods:
-        raise TaubrError(f"the counts have the period {listed(unknown_periods)}, and the config has not. Count again.")
+        raise TaubrError(
+            f"the counts have the period {quote_names(unknown_periods)}, and the config has not. Count again."
+        )
     if samples.periods and not counts.periods:
         raise TaubrError("the config has periods, and the counts have none. Count again.")
 
     totals = []
-    for period in samples.parts:
+    for period in samples.all_periods:
         period_counts = counts
         if samples.periods:
             # A period that is given wholly as numbers needs no counts.
             no_counts = Counts(counts.modes, tuple(period.config.selections))
             period_counts = counts.periods.get(period.period, no_counts)
-        with period.within():
+        with period.period_in_errors():
             _require_same_names(period, period_counts)
             _require_same_recipes(period, period_counts)
             _require_every_job(period_counts)
@@ -39,14 +41,14 @@ def _require_same_names(samples: Samples, counts: Counts) -> None:
     for section, names in (("modes", counts.modes), ("selections", counts.selections)):
         if names != tuple(getattr(samples.config, section)):
             raise TaubrError(
-                f"the counts have other {section} than the config, or another order: {listed(names)}. Count again."
+                f"the counts have other {section} than the config, or another order: {quote_names(names)}. Count again."
             )
 
 
 def _require_same_recipes(samples: Samples, counts: Counts) -> None:
     """Refuse counts that lack a tally that the config needs, or have it under another digest."""
     for sample in samples.sample_files:
-        for key, digest in digests_of(sample.recipe).items():
+        for key, digest in recipe_digests(sample.recipe).items():
             # A check's key does not get this far: it comes after the nominal one, whose digest covers the checks.
             if key not in counts.tallies:
                 raise TaubrError(f"the counts have nothing for {key}. Give it `files`, or count it and add its counts.")
@@ -69,4 +71,4 @@ def _require_every_job(counts: Counts) -> None:
     _, n_jobs = counts.jobs[0]
     missing = [f"{job}/{n_jobs}" for job in range(1, n_jobs + 1) if (job, n_jobs) not in counts.jobs]
     if missing:
-        raise TaubrError(f"the counts lack the jobs {listed(missing)}. Count those, and merge them all.")
+        raise TaubrError(f"the counts lack the jobs {quote_names(missing)}. Count those, and merge them all.")

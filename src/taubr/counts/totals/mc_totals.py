@@ -11,7 +11,7 @@ import numpy as np
 
 from taubr.counts.counts import Counts
 from taubr.counts.samples.recipes import Recipe, is_skimmed
-from taubr.counts.samples.sample_files import given_number, production_of
+from taubr.counts.samples.sample_files import find_production, given_number
 from taubr.counts.samples.samples import Samples
 from taubr.counts.tally import ALL, Tally
 from taubr.counts.totals.skims import outside_totals, with_unseen
@@ -42,10 +42,10 @@ class McTotals:
 
     def mc_under(self, variation: str, completed: bool = True) -> Tally:
         """Return the sum of all the MC's samples under a variation; if `completed`, with what skims dropped."""
-        tallies = [self.part(recipe, variation, completed) for recipe in self.samples.mc_recipes]
+        tallies = [self.sample_tally(recipe, variation, completed) for recipe in self.samples.mc_recipes]
         return sum(tallies[1:], tallies[0])
 
-    def part(self, recipe: Recipe, variation: str = "", completed: bool = True) -> Tally:
+    def sample_tally(self, recipe: Recipe, variation: str = "", completed: bool = True) -> Tally:
         """Return what one sample adds to the MC: its tally times its scale, without `pairs`.
 
         Args:
@@ -59,7 +59,7 @@ class McTotals:
             tally, generated = self._forced_tau_alone(recipe, tally, generated)
         if completed:
             tally = with_unseen(tally, generated)
-        return replace(tally, pairs=None).scaled(self.scale_of(recipe))
+        return replace(tally, pairs=None).scaled(self.sample_scale(recipe))
 
     def given_generated(self, recipe: Recipe, tally: Tally) -> Array:
         """Return N_j of a sample's skimmed modes, before its scale, and NaN for the others. Shape (K,)."""
@@ -67,9 +67,9 @@ class McTotals:
         given = {mode: given_number(self.config, recipe, mode) for mode in skimmed_modes}
         return outside_totals(tally, recipe.modes, given)
 
-    def scale_of(self, recipe: Recipe) -> float:
+    def sample_scale(self, recipe: Recipe) -> float:
         """Return the factor on all of a sample's weights: a production's `scale`, and otherwise 1."""
-        production = production_of(self.config, recipe)
+        production = find_production(self.config, recipe)
         return production.scale if production else 1.0
 
     @property
@@ -112,7 +112,7 @@ class McTotals:
 
         if tally.pairs is not None and has_both_taus and not counts_decays:
             forced_pairs = tally.pairs.scaled(forced_factors(column, n_columns))
-            forced = replace(forced_pairs.over_partners(), outside=tally.outside)
+            forced = replace(forced_pairs.summed_over_partners(), outside=tally.outside)
         else:
             forced = tally.scaled(is_forced.astype(float))
             if counts_events and has_both_taus:  # the other tau adds its share of such decays
@@ -136,7 +136,7 @@ class McTotals:
     @cached_property
     def composition(self) -> Array:
         """N_j of the generic MC, as signal MC says nothing of the ratios. With none, each mode has 1. Shape (K,)."""
-        generated = [self.part(recipe).sums[ALL] for recipe in self.generic_recipes]
+        generated = [self.sample_tally(recipe).sums[ALL] for recipe in self.generic_recipes]
         if not generated:
             return np.append(np.ones(len(self.config.modes)), 0)
         return np.asarray(np.sum(generated, axis=0))

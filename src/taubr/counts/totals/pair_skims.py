@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from taubr.counts.products import Products, summed
+from taubr.counts.products import Products, dense_from_entries
 from taubr.counts.tally import ALL, Tally
 from taubr.expressions.columns import Array
 
@@ -168,7 +168,9 @@ def _squares_of_seen_events(pairs: Tally, is_counted: Array) -> Array:
     right_columns = right[is_among_totals] - first_total_cell
     is_mirror = right_columns == _mirror_columns(n_columns)[left_columns]
     modes, partners = np.divmod(left_columns, n_columns)
-    mirror_covariances = summed(modes, partners, values[is_among_totals] * is_mirror, (n_columns, n_columns))
+    mirror_covariances = dense_from_entries(
+        modes, partners, values[is_among_totals] * is_mirror, (n_columns, n_columns)
+    )
 
     row_squares = pairs.squares[ALL].reshape(n_columns, n_columns)
     counted_twice = mirror_covariances * np.outer(is_counted, is_counted)

@@ -52,15 +52,16 @@ class PairSums:
     Attributes:
         tally: n_ijk, and N_jk in the row ALL. The pair (j, k) is in the column j * K + k.
         seen: The same, before the events that skims dropped were added.
-        spread: The covariance from which the errors follow, or None if it was not counted. If no N_jk is estimated, it
-            is `tally.products`. Otherwise it is that of a wider table, with a further column for each T, whose row ALL
+        products: The covariance from which the errors follow, or None if it was not counted. If no N_jk is estimated,
+            it is `tally.products`. Otherwise it is that of a wider table, with one more column for each T, whose
+            row ALL
             holds that T. The first K^2 columns of that row then have only the counted share of N_jk.
         by_total: d N_jk / d T, with T flattened. Shape (K, K, samples * K), or (K, K, 0) if no N_jk is estimated.
     """
 
     tally: Tally
     seen: Tally
-    spread: Products | None
+    products: Products | None
     by_total: Array
 
 
@@ -138,7 +139,7 @@ def _sample_total(totals: McTotals, recipe: Recipe, variation: str) -> Array:
     if recipe.forced:
         tally = totals.counts.tallies[recipe.key_under(variation)]
         return np.nan_to_num(totals.given_generated(recipe, tally))
-    return np.asarray(totals.part(recipe, variation).sums[ALL] / totals.scale_of(recipe))
+    return np.asarray(totals.sample_tally(recipe, variation).sums[ALL] / totals.sample_scale(recipe))
 
 
 def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: Array) -> _SamplePairs:
@@ -151,7 +152,7 @@ def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: A
     seen = pairs.sums[ALL].reshape(n_columns, n_columns)
     has_lone_rows = bool(recipe.other_names)  # a row holds one candidate
 
-    factors = np.full(n_columns**2, totals.scale_of(recipe))
+    factors = np.full(n_columns**2, totals.sample_scale(recipe))
     total_coefficients = np.ones(n_columns**2)
     is_one_sided = False  # whether N counts just one tau of each event
     if recipe.forced:
@@ -220,7 +221,7 @@ def _choose_estimator(totals: McTotals, index: int, tally: Tally, *, is_one_side
         _forced_decays,
         index=index,
         forced_column=recipe.forced_column,
-        generic_scales=np.array([0.0 if other.forced else totals.scale_of(other) for other in recipes]),
+        generic_scales=np.array([0.0 if other.forced else totals.sample_scale(other) for other in recipes]),
         counts_events=totals.counts_forced_events(recipe, tally),
         is_one_sided=is_one_sided,
     )

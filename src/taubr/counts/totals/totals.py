@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
-from taubr.config.selections import by_bin
+from taubr.config.selections import counts_by_row
 from taubr.counts.counts import TallyKey
 from taubr.counts.exclusive import with_total
 from taubr.counts.tally import ALL, PRESELECTED, Tally
@@ -41,9 +41,9 @@ class Totals(McTotals):
         data = self.config.data
         selections = self.config.selections
         assert data.counts is not None
-        counts_by_row = by_bin(selections, data.counts)
+        given_counts = counts_by_row(selections, data.counts)
         tally = Tally.empty(len(selections), 1)
-        tally.sums[:PRESELECTED, 0] = [counts_by_row.get(name) for name in selections]
+        tally.sums[:PRESELECTED, 0] = [given_counts.get(name) for name in selections]
         tally.sums[PRESELECTED] = tally.sums[:PRESELECTED].sum()
         total = data.total or tally.sums[PRESELECTED, 0]
         return with_total(replace(tally, squares=tally.sums), total)
@@ -84,7 +84,7 @@ class Totals(McTotals):
             raise TaubrError(f"backgrounds.{name}.generated is {events:g}, and must be positive. Check it.")
         return events
 
-    def files_of(self, sample: str) -> set[str]:
+    def identify_events(self, sample: str) -> set[str]:
         """Return what identifies a sample's events: its files' digests, or its sums if it was filled from arrays."""
         key = TallyKey(sample)
         digests = self._file_digests(sample)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from taubr.counts.tally import ALL, PRESELECTED
 from taubr.counts.totals.totals import Totals
-from taubr.errors import listed
+from taubr.errors import quote_names
 from taubr.model.model import Model, Observed, Period
 from taubr.stats.covariance import Floats
 from taubr.warnings.warning import CodedWarning
@@ -44,7 +44,7 @@ def inconsistent_backgrounds(model: Model, data: Observed, used_rows: list[int])
         data: The data, likewise.
         used_rows: The model's rows of the selections that the fit uses.
     """
-    for period, period_rows in model.spans():
+    for period, period_rows in model.periods_with_rows():
         is_used = np.isin(np.arange(period_rows.start, period_rows.stop - 1), used_rows)  # (selections,)
         if is_used.all():
             continue
@@ -62,7 +62,7 @@ def inconsistent_backgrounds(model: Model, data: Observed, used_rows: list[int])
                         "the selection {selections} follows from earlier ones and is left out, but its count in "
                         "backgrounds.{name} does not follow from theirs. Check those counts."
                     ),
-                    shown={"selections": listed(compress(redundant_selections, is_inconsistent)), "name": name},
+                    shown={"selections": quote_names(compress(redundant_selections, is_inconsistent)), "name": name},
                 )
 
 

@@ -13,7 +13,7 @@ from taubr.config.schema import Config
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.inputs.fixed_ratios import averaged_errors
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 from taubr.stats.covariance import Floats
 from taubr.warnings.warning import CodedWarning
 
@@ -50,7 +50,7 @@ def _efficiency_above_one(config: Config, efficiency: Floats) -> Iterator[CodedW
         yield CodedWarning(
             code="efficiency_above_one",
             template="some efficiencies of {modes} exceed 1, up to {largest:.4g}. They must be fractions of N_j.",
-            shown={"modes": listed(compress(config.modes, is_above_one))},
+            shown={"modes": quote_names(compress(config.modes, is_above_one))},
             measured={"largest": largest_by_mode.max()},
         )
 
@@ -194,11 +194,11 @@ def _require_enough_signed_events(config: Config, data: Tally) -> None:
     """
     if not config.uses_likelihood or not data.is_signed:
         return
-    absolute_sums = data.sizes[:PRESELECTED, 0]
+    absolute_sums = data.absolute_sums[:PRESELECTED, 0]
     squares = data.squares[:PRESELECTED, 0]
     has_few_events = absolute_sums**2 < _LEAST_SIGNED_EVENTS * np.maximum(squares, _TINY)
     if has_few_events.any():
-        selections = listed(compress(config.selections, has_few_events))
+        selections = quote_names(compress(config.selections, has_few_events))
         raise TaubrError(
             f"the data have negative weights, and the selection {selections} has under {_LEAST_SIGNED_EVENTS} events, "
             "so it is neither Poisson nor Gaussian. Give what is subtracted as a background, or merge selections."

@@ -14,8 +14,8 @@ from taubr.counts.samples.recipes import Recipe
 from taubr.counts.samples.sample_files import given_number
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.counts.totals.totals import Totals
-from taubr.diagnostics.histograms import heavy_total
-from taubr.errors import TaubrError, listed
+from taubr.diagnostics.counting.histograms import heavy_total
+from taubr.errors import TaubrError, quote_names
 from taubr.warnings.warning import CodedWarning
 
 _ROUNDING = 1e-6  # a guard, as histograms may be in single precision
@@ -95,7 +95,7 @@ def _incomplete(recipes: Sequence[Recipe]) -> Iterator[CodedWarning]:
         yield CodedWarning(
             code="generated_incomplete",
             template="{modes} has no `generated`{where} though others have, so its N_j is only what its tree holds.",
-            shown={"modes": listed(modes_without), "where": where},
+            shown={"modes": quote_names(modes_without), "where": where},
         )
 
 
@@ -110,7 +110,7 @@ def _ignores_cut(recipe: Recipe) -> Iterator[CodedWarning]:
                 "mc.cut cannot be applied to the given N_j of {modes}, which must count only decays that pass it. "
                 "If it is part of the selection, make it the `preselection`."
             ),
-            shown={"modes": listed(modes)},
+            shown={"modes": quote_names(modes)},
         )
 
 
@@ -120,7 +120,7 @@ def _too_small(totals: Totals, recipe: Recipe, given: _GivenTotal) -> Iterator[C
     Raises:
         TaubrError: One selection alone holds more, and there is no scale factor that could explain that.
     """
-    in_files = totals.part(recipe, completed=False).scaled(1 / totals.scale_of(recipe))
+    in_files = totals.sample_tally(recipe, completed=False).scaled(1 / totals.sample_scale(recipe))
     candidates = in_files.sums[ALL, given.column]
     if candidates > given.value * (1 + _ROUNDING):
         warning = CodedWarning(

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.diagnostics.solved.period import SolvedPeriod
-from taubr.errors import listed
+from taubr.errors import quote_names
 from taubr.stats.covariance import Floats
 from taubr.warnings.warning import CodedWarning
 
@@ -80,7 +80,7 @@ def _few_background_events(solved_period: SolvedPeriod, name: str) -> Iterator[C
     """
     tally = solved_period.totals.background(name)
     scale = float(solved_period.period.backgrounds[name].scale.at(solved_period.solution.values))
-    absolute_sums = tally.sizes[:PRESELECTED, 0]  # (selections,)
+    absolute_sums = tally.absolute_sums[:PRESELECTED, 0]  # (selections,)
     squares = tally.squares[:PRESELECTED, 0]
 
     unscaled_weights = np.full(len(squares), tally.typical_weights()[0])
@@ -113,7 +113,7 @@ def _sparse_selections_that_matter(solved_period: SolvedPeriod, tally: Tally, sc
         scales: What turns the weights of each of the tally's first columns into recorded events, of shape (columns,).
     """
     columns = len(scales)
-    absolute_sums = tally.sizes[:PRESELECTED, :columns]  # (selections, columns)
+    absolute_sums = tally.absolute_sums[:PRESELECTED, :columns]  # (selections, columns)
     squares = tally.squares[:PRESELECTED, :columns]
     has_few_events = _has_few_events(absolute_sums.sum(axis=1), squares.sum(axis=1))
 
@@ -142,4 +142,4 @@ def _selections_to_blame(solved_period: SolvedPeriod, variances: Floats, most_sh
 
 def _names(solved_period: SolvedPeriod, is_chosen: NDArray[np.bool_]) -> str:
     """Return the names of the chosen selections, as a message lists them."""
-    return listed(compress(solved_period.period.selections, is_chosen))
+    return quote_names(compress(solved_period.period.selections, is_chosen))

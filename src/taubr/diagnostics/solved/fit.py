@@ -12,14 +12,14 @@ from taubr.counts.tally import PRESELECTED
 from taubr.counts.totals.pair_totals import pair_sums
 from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.solved.period import NOTICEABLE_SIGMAS, SolvedPeriod, in_sigmas
-from taubr.errors import listed
+from taubr.errors import quote_names
 from taubr.inference.analysis import Problem, Solved, analyse
 from taubr.inference.linear.estimation import best_equations
 from taubr.inference.linear.propagation import propagate
-from taubr.model.building.data_covariance import pattern_of
+from taubr.model.building.data_covariance import event_pattern
 from taubr.model.data_covariance import PredictedCovariance
 from taubr.model.error_sources import error_sources
-from taubr.stats.covariance import Floats, standard_deviations, transformed
+from taubr.stats.covariance import Floats, propagate_covariance, standard_deviations
 from taubr.warnings.warning import CodedWarning
 
 _MOST_ERROR_CHANGE = 0.1  # relative, from correlations of the data that are not known
@@ -65,9 +65,9 @@ def correlated_data_counts(solved_period: SolvedPeriod) -> Iterator[CodedWarning
         return
     mc = pair_sums(totals).tally if config.pairs else totals.mc_under("")
     if_exclusive = _data_covariance(solved_period, PredictedCovariance())
-    if_like_mc = _data_covariance(solved_period, PredictedCovariance(pattern_of(mc)))
+    if_like_mc = _data_covariance(solved_period, PredictedCovariance(event_pattern(mc)))
 
-    missing_variances = np.diagonal(transformed(solved_period.response, if_like_mc - if_exclusive))  # (modes,)
+    missing_variances = np.diagonal(propagate_covariance(solved_period.response, if_like_mc - if_exclusive))  # (modes,)
     variances = np.maximum(solved_period.errors**2, _TINY)
     error_changes = np.sqrt(np.maximum(1 + missing_variances / variances, 0)) - 1
     largest_change = error_changes[np.argmax(np.abs(error_changes))]
@@ -107,7 +107,7 @@ def likelihood_more_precise(solved: Solved) -> Iterator[CodedWarning]:
                 "`fit: likelihood` would shrink the error of {modes} by up to "
                 "{gain:.0%}, as the selections can constrain the scales and systematics."
             ),
-            shown={"modes": listed(model.modes[mode] for mode in improved)},
+            shown={"modes": quote_names(model.modes[mode] for mode in improved)},
             measured={"gain": gains[improved].max()},
         )
 

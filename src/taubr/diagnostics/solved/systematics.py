@@ -17,14 +17,14 @@ from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.solved.period import NOTICEABLE_SIGMAS, SolvedPeriod
-from taubr.errors import listed
+from taubr.errors import quote_names
 from taubr.inference.analysis import Solved
-from taubr.inference.linear.least_squares import independent_rows
 from taubr.inference.linear.propagation import propagate
 from taubr.inference.systematics import SystematicEffect
 from taubr.model.error_sources import MC_STAT, McStatistics
 from taubr.model.model import Model, Observed
-from taubr.stats.covariance import Floats, standard_deviations, transformed
+from taubr.stats.covariance import Floats, propagate_covariance, standard_deviations
+from taubr.stats.rank import independent_rows
 from taubr.systematics.replicas import WeightReplicas
 from taubr.systematics.up_and_down import UpAndDown
 from taubr.warnings.warning import CodedWarning
@@ -132,7 +132,7 @@ def _generated_not_varied(totals: Totals, name: str, recipe: Recipe, variations:
                 "{modes}, so it moves their overall efficiency. A variation's `weight` "
                 "takes the place of the nominal one: keep its factors, and its sum before the skim."
             ),
-            shown={"name": name, "modes": listed(unvaried_modes)},
+            shown={"name": name, "modes": quote_names(unvaried_modes)},
             measured={"factor": furthest_factor},
         )
 
@@ -280,7 +280,7 @@ def _mc_noise(solved: Solved, effect: SystematicEffect, side: str) -> Floats:
     varied_model = model.systematics[effect.name].models[side]
     nominal_covariance = McStatistics(model).sample_covariance(solved.solution.values)
     varied_covariance = McStatistics(varied_model).sample_covariance(solved.solution.values)
-    return standard_deviations(transformed(solved.errors.response, nominal_covariance + varied_covariance))
+    return standard_deviations(propagate_covariance(solved.errors.response, nominal_covariance + varied_covariance))
 
 
 def _redundancy_broken(solved: Solved, effect: SystematicEffect, side: str) -> Iterator[CodedWarning]:
@@ -304,7 +304,7 @@ def _redundancy_broken(solved: Solved, effect: SystematicEffect, side: str) -> I
 def _count_independent_selections(model: Model, data: Observed) -> int:
     """Return how many selections do not follow from others by a relation that holds in the MC and the data alike."""
     count = 0
-    for period, period_rows in model.spans():
+    for period, period_rows in model.periods_with_rows():
         count += len(independent_rows(period.efficiency.mean[:-1], data.covariance[period_rows][:-1]))
     return count
 
@@ -327,7 +327,7 @@ def _same_sign_shifts(
                 "systematics.{name}: up and down move {modes} the same way, so half their difference "
                 "understates the effect. Check the variations, or keep the larger one alone."
             ),
-            shown={"name": name, "modes": listed(compress(modes, is_understated))},
+            shown={"name": name, "modes": quote_names(compress(modes, is_understated))},
         )
 
 

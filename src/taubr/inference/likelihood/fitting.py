@@ -16,7 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from taubr.errors import FitError, listed
+from taubr.errors import FitError, quote_names
 from taubr.inference.likelihood.division import divide_or_zero
 from taubr.inference.likelihood.function import Likelihood, Point
 from taubr.inference.likelihood.minimising import covariance_factor, minimise, nearest_allowed
@@ -25,7 +25,7 @@ from taubr.model.error_sources import DATA_STAT
 from taubr.model.model import Model, Observed
 from taubr.model.pairs import PairEfficiency
 from taubr.model.templates import Templates
-from taubr.stats.covariance import Floats, transformed
+from taubr.stats.covariance import Floats, propagate_covariance
 
 # These are judgements.
 NO_EVENTS = 1e-2  # a fitted mean below this is one that only the rounding of the deviance keeps from 0
@@ -43,13 +43,13 @@ class Fit:
     Attributes:
         likelihood: The likelihood, with its correlations set at the result.
         best: Its minimum.
-        filled: Where the errors are taken. It is the minimum, but with an event or more of each free component, and
-            with the data that are expected there.
+        error_point: Where the errors are taken. It is the minimum, but with an event or more of each free component,
+            and with the data that are expected there.
     """
 
     likelihood: Likelihood
     best: Point
-    filled: Point
+    error_point: Point
 
     @cached_property
     def row_covariances(self) -> dict[str, Floats]:
@@ -57,8 +57,8 @@ class Fit:
         rows = self.likelihood.rows
         # A remainder is given at least one event too, or a ratio of 1 would have no error.
         least_means = np.where(rows.is_selection, 0, rows.weights)
-        of_data = self.likelihood.data_covariance(np.maximum(self.filled.means, least_means))
-        return {DATA_STAT: of_data} | self.likelihood.sample_covariances(self.filled.x)
+        of_data = self.likelihood.data_covariance(np.maximum(self.error_point.means, least_means))
+        return {DATA_STAT: of_data} | self.likelihood.sample_covariances(self.error_point.x)
 
     @cached_property
     def _weighted_jacobian(self) -> Floats:
@@ -66,12 +66,12 @@ class Fit:
         covariance = np.sum(list(self.row_covariances.values()), axis=0)
         errors = np.sqrt(np.diagonal(covariance))[:, None]
         correlation = covariance / errors / errors.T + _ROUNDING * np.eye(len(covariance))
-        return np.asarray(np.linalg.solve(correlation, self.filled.jacobian / errors) / errors)
+        return np.asarray(np.linalg.solve(correlation, self.error_point.jacobian / errors) / errors)
 
     @cached_property
     def covariance(self) -> Floats:
         """cov(x), of shape (parameters, parameters)."""
-        information = self.filled.jacobian.T @ self._weighted_jacobian + np.diag(self.likelihood.precisions)
+        information = self.error_point.jacobian.T @ self._weighted_jacobian + np.diag(self.likelihood.precisions)
         factor = covariance_factor(self.likelihood, information)
         return np.asarray(factor @ factor.T)
 
@@ -92,7 +92,10 @@ class Fit:
 
     def covariances_from_samples(self) -> dict[str, Floats]:
         """Return the covariance of x from the size of the data, the MC and each background, by source of error."""
-        return {source: transformed(self.response, covariance) for source, covariance in self.row_covariances.items()}
+        return {
+            source: propagate_covariance(self.response, covariance)
+            for source, covariance in self.row_covariances.items()
+        }
 
     def extrapolate(self, start: Point, parameter: int, value: float) -> Floats:
         """Return where x would go from `start` if one parameter were moved to this value, and all were linear."""
@@ -166,7 +169,7 @@ def with_one_event_each(model: Model, x: Floats) -> Floats:
     _, jacobian = model.expected(x[: len(model.parameters)])
 
     events_per_unit = np.zeros(len(model.parameters))
-    for period, span in model.spans():
+    for period, span in model.periods_with_rows():
         if period.predicted_covariance is None:  # Gaussian data have no events to count
             continue
         weights = np.reshape(period.predicted_covariance.weights, (-1, 1))
@@ -191,8 +194,8 @@ def _require_explained_events(fit: Fit) -> None:
     if is_unexplained.any():
         names = np.where(likelihood.rows.is_selection, likelihood.rows.names, "none of them")
         raise FitError(
-            f"the data have events in the selection {listed(names[is_unexplained].tolist())}, where neither a mode nor "
-            "a background can have any. Add the background that is missing."
+            f"the data have events in the selection {quote_names(names[is_unexplained].tolist())}, where neither a "
+            "mode nor a background can have any. Add the background that is missing."
         )
 
 

@@ -33,8 +33,8 @@ from taubr.inference.likelihood.division import TINY, divide_or_zero
 from taubr.inference.likelihood.rows import Rows
 from taubr.model.error_sources import error_sources, sample_covariances
 from taubr.model.model import Model
-from taubr.model.templates import Templates, bend, sizes_of
-from taubr.stats.covariance import Floats, transformed
+from taubr.model.templates import Templates, bend, component_sizes
+from taubr.stats.covariance import Floats, propagate_covariance
 
 # These four are judgements.
 EMPTY_ROW_EVENTS = 1e-3  # added to each mean in a variance, so that an empty row's information is finite
@@ -67,7 +67,7 @@ class Point:
         poisson_sample_variances: The share of that which comes from counts, and not from Gaussian errors.
         sample_third_cumulants: The third cumulant of each mean, from those counts.
         largest_event_weights: The most that one more event of a sample would add to each mean.
-        drift: The fitted templates less the counted ones, of shape (rows, components).
+        template_offsets: The fitted templates less the counted ones, of shape (rows, components).
     """
 
     x: Floats
@@ -82,7 +82,7 @@ class Point:
     poisson_sample_variances: Floats
     sample_third_cumulants: Floats
     largest_event_weights: Floats
-    drift: Floats
+    template_offsets: Floats
 
 
 class Linearisation(NamedTuple):
@@ -261,7 +261,7 @@ class Likelihood:
             self,
             counts=point.fitted_means,
             centres=point.x,
-            template_offsets=point.drift,
+            template_offsets=point.template_offsets,
             linearisation=Linearisation(best_z=zeros, best_residuals=zeros, derivatives=np.ones_like(zeros)),
         )
 
@@ -332,7 +332,9 @@ class Likelihood:
         """Return the covariance of the means from the size of the MC and of each background, by source of error."""
         values, _ = self._split(x)
         of_model_rows = sample_covariances(error_sources(self.model), values)
-        return {source: transformed(self.rows.basis, covariance) for source, covariance in of_model_rows.items()}
+        return {
+            source: propagate_covariance(self.rows.basis, covariance) for source, covariance in of_model_rows.items()
+        }
 
     def residual_variances(self, point: Point, extra_events: float = EMPTY_ROW_EVENTS) -> Floats:
         """Return the variance of each row's count less its mean, as if the fitted mean had `extra_events` more."""
@@ -393,7 +395,7 @@ class Likelihood:
             poisson_sample_variances=profiled.poisson_sample_variances,
             sample_third_cumulants=profiled.sample_third_cumulants,
             largest_event_weights=profiled.largest_event_weights,
-            drift=profiled.template_offsets,
+            template_offsets=profiled.template_offsets,
         )
 
     def at_expected_counts(self, x: Floats, rows: NDArray[np.bool_] | None = None) -> Point:
@@ -422,7 +424,7 @@ class Likelihood:
         sizes = np.empty_like(templates.nominal)
         size_jacobians = []
         for rows, period in zip(templates.periods, self.model.periods, strict=True):
-            period_sizes, size_jacobian = sizes_of(self.model, period, values)
+            period_sizes, size_jacobian = component_sizes(self.model, period, values)
             sizes[rows] = period_sizes
             size_jacobians.append(size_jacobian)
 
@@ -498,7 +500,7 @@ class Likelihood:
         is_count = (self.templates.event_weights > 0) & self.rows.is_selection[:, None]
         typical_values, _ = self._split(np.where(np.isinf(self.widths), 1, self.centres))
         for rows, period in zip(self.templates.periods, self.model.periods, strict=True):
-            sizes, _ = sizes_of(self.model, period, typical_values)
+            sizes, _ = component_sizes(self.model, period, typical_values)
             is_count[rows] &= sizes > 0
         return is_count
 

@@ -17,12 +17,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 from taubr.inference.likelihood.division import TINY, divide_or_zero
-from taubr.inference.linear.least_squares import independent_rows
 from taubr.model.model import Model, Observed, Period
-from taubr.model.templates import Templates, sizes_of
-from taubr.stats.covariance import Floats, correlation, transformed
+from taubr.model.templates import Templates, component_sizes
+from taubr.stats.covariance import Floats, correlation, propagate_covariance
+from taubr.stats.rank import independent_rows
 
 # These are judgements.
 _NESTED_COVARIANCE = 0.75  # the covariance of a selection with one that holds it, over its variance, is about 1
@@ -99,10 +99,10 @@ class Rows:
         covariances = []
         counts_of_unknown_overlap = []
         for period in model.periods:
-            period_covariance, period_counts = period.counted_covariance(values, len(model.modes))
+            period_covariance, period_counts = period.covariance_of_known_overlaps(values, len(model.modes))
             covariances.append(period_covariance)
             counts_of_unknown_overlap.append(period_counts)
-        covariance = transformed(self.basis, block_diag(*covariances))
+        covariance = propagate_covariance(self.basis, block_diag(*covariances))
         covariance = covariance + np.diag(np.abs(self.basis @ np.hstack(counts_of_unknown_overlap)))
 
         model_counts, _ = model.expected(values)
@@ -129,7 +129,7 @@ class Rows:
 
         is_refused = (unshared < 1 - _MAX_SHARED_VARIANCE) & (unshared_events < _FEW_UNSHARED_EVENTS)
         if is_refused.any():
-            names = listed(self.names[row] for row in rows[is_refused])
+            names = quote_names(self.names[row] for row in rows[is_refused])
             raise TaubrError(
                 f"the selection {names} shares events with another, and has under {_FEW_UNSHARED_EVENTS} of its own, "
                 "so it is neither Poisson nor Gaussian. Make the selections exclusive, with one for the part that they "
@@ -176,9 +176,9 @@ def build_rows(model: Model, data: Observed, selections: list[int], values: Floa
     """
     templates = Templates.of(model.without_systematics(), values, np.eye(model.rows))
     blocks = []
-    for period, span in model.spans():
-        sizes, _ = sizes_of(model, period, values)
-        predicted_covariance, _ = period.counted_covariance(values, len(model.modes))
+    for period, span in model.periods_with_rows():
+        sizes, _ = component_sizes(model, period, values)
+        predicted_covariance, _ = period.covariance_of_known_overlaps(values, len(model.modes))
         period_counts = _PeriodCounts(
             counts=data.counts[span],
             measured_covariance=data.covariance[span, span],
@@ -202,7 +202,7 @@ def build_rows(model: Model, data: Observed, selections: list[int], values: Floa
     return Rows(
         basis=basis,
         names=tuple(name for block in blocks for name in block.names),
-        data=Observed(counts, transformed(basis, data.covariance)),
+        data=Observed(counts, propagate_covariance(basis, data.covariance)),
         is_poisson=is_poisson,
         weights=weights,
         least_variances=least_variances + TINY,
@@ -262,7 +262,7 @@ def _make_exclusive(basis: Floats, period_counts: _PeriodCounts) -> Floats:
     """
     basis = basis.copy()
     predicted = period_counts.predicted_covariance
-    variances = np.diagonal(transformed(basis, predicted)).copy()
+    variances = np.diagonal(propagate_covariance(basis, predicted)).copy()
     order = np.argsort(variances, kind="stable")
     for position, outer in enumerate(order):
         smaller = order[:position]

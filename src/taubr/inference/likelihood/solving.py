@@ -1,22 +1,17 @@
 """`fit: likelihood`: the fit, and its results in the form that the default estimator gives."""
 
-from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from taubr.config.schema import Config
-from taubr.errors import TaubrError, located
+from taubr.errors import TaubrError
 from taubr.inference.likelihood.fitting import Fit, fit_model
 from taubr.inference.likelihood.goodness import goodness_of_fit
-from taubr.inference.limits.intervals import ratio_intervals
 from taubr.inference.linear.estimation import Solution, best_equations, first_guess, require_determined
-from taubr.inference.linear.propagation import Errors, propagate, shifts_of
+from taubr.inference.linear.propagation import Errors, named_shifts, propagate
 from taubr.model.error_sources import ErrorSource, error_sources
 from taubr.model.model import Model, Observed
-from taubr.results.limit import Limit
-from taubr.results.measurement import Measurement
 from taubr.stats.covariance import Floats
 
 _COMPARABLE_CHI2 = 9.0  # three sigma: the data do not rule out a minimum that is within this of the lowest
@@ -58,7 +53,7 @@ class Pull(NamedTuple):
     error: float
 
 
-def fitted(model: Model, data: Observed, rows: list[int], starts: list[Floats]) -> LikelihoodSolution:
+def solve_by_likelihood(model: Model, data: Observed, rows: list[int], starts: list[Floats]) -> LikelihoodSolution:
     """Fit from each start, and return the first fit whose -2 ln L is within 9 of the lowest.
 
     A later fit that is within 9 too is listed as another solution, if some ratio differs by more than its error.
@@ -90,13 +85,13 @@ def fitted(model: Model, data: Observed, rows: list[int], starts: list[Floats]) 
             other_solutions.append(other.best.x[:mode_count])
 
     parameter_count = len(model.parameters)
-    equations = best_equations(model, data, chosen.filled.x[:parameter_count], rows)
+    equations = best_equations(model, data, chosen.error_point.x[:parameter_count], rows)
     chi2, ndf, p_value = goodness_of_fit(chosen)
     solution = Solution(equations, chosen.best.x[:parameter_count], chi2, ndf, p_value)
     return LikelihoodSolution(chosen, solution, other_solutions)
 
 
-def errors_of(fit: Fit, solution: Solution, data: Observed) -> LikelihoodErrors:
+def likelihood_errors(fit: Fit, solution: Solution, data: Observed) -> LikelihoodErrors:
     """Return the fit's errors, split by the model's list of the sources of error.
 
     A source's covariance is the sum of the outer products of its constraints' shifts, plus what the size of its sample
@@ -141,7 +136,7 @@ def _ratio_shifts(fit: Fit, sources: list[ErrorSource]) -> dict[str, Floats]:
     for source in sorted(sources, key=lambda source: source.parameters):
         if source.has_shifts:
             names = [model.parameters[position].name for position in source.parameters]
-            shifts |= shifts_of(source.name, names, fit.constraint_shifts[: len(model.modes), source.parameters])
+            shifts |= named_shifts(source.name, names, fit.constraint_shifts[: len(model.modes), source.parameters])
     return shifts
 
 
@@ -163,30 +158,3 @@ def nuisance_pulls(fit: Fit) -> dict[str, Pull]:
         width = likelihood.widths[position]
         pulls[name] = Pull(value=float(offsets[position] / width), error=float(errors[position] / width))
     return pulls
-
-
-def constrained_nuisances(fit: Fit) -> dict[str, Measurement]:
-    """Return the pull of each constrained parameter and each systematic with its error, in sigmas."""
-    return {name: Measurement(pull.value, pull.error) for name, pull in nuisance_pulls(fit).items()}
-
-
-def intervals_and_limits(fit: Fit, config: Config, is_expected: bool, seed: int) -> Mapping[str, Any]:
-    """Return the result's `intervals` and `limits`, each by the name of the mode.
-
-    Args:
-        fit: The fit.
-        config: The config, which says which modes are measured, and which have a limit.
-        is_expected: Whether the data are the expected ones, so that the limits are the sensitivity.
-        seed: The seed of any outcomes that are drawn.
-    """
-    intervals = {}
-    limits = {}
-    for position, (name, mode) in enumerate(config.modes.items()):
-        if mode.fixed is not None:
-            continue
-        with located(f"the interval of modes.{name}"):
-            interval, limit = ratio_intervals(fit, position, limit_level=mode.limit, is_expected=is_expected, seed=seed)
-        intervals[name] = interval
-        if limit is not None:
-            limits[name] = Limit(limit.level, limit.feldman_cousins, limit.cls, limit.cls_expected, limit.significance)
-    return {"intervals": intervals, "limits": limits}

@@ -253,5 +253,5 @@ def _step_of_one_event(profile: Profile) -> float:
     fit = profile.fit
     units = fit.likelihood.count_units
     steps = np.where(fit.likelihood.rows.is_poisson, np.abs(fit.response[profile.parameter]) * units, 0)
-    variances = steps**2 * (fit.filled.means.clip(0) / units + EMPTY_ROW_EVENTS)
+    variances = steps**2 * (fit.error_point.means.clip(0) / units + EMPTY_ROW_EVENTS)
     return float(steps @ variances / nonzero(variances.sum()))

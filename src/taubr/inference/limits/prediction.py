@@ -215,7 +215,7 @@ def predict(profile: Profile, rows: NDArray[np.int64], values: Floats) -> Predic
 
     # The first value may be 0, where the data may be impossible. So the second stands in for it, here and below.
     held = [profile.parameter]
-    for point in (profile.fit.filled, profile.expectation(values[1]), profile.expectation(values[-1])):
+    for point in (profile.fit.error_point, profile.expectation(values[1]), profile.expectation(values[-1])):
         held = _hold_undetermined(held, likelihood=likelihood, others=others, point=point)
     follows_data = len(held) > 1
 

@@ -1,10 +1,10 @@
 """The default fit: inversion, or least squares where there are more selections than modes.
 
-estimation.py     the steps of the fit, and the weights of the least-squares fit
-least_squares.py  generalised least squares on plain matrices
-equations.py      the equations that are solved, and Newton's method
-inversion.py      their solution in the paper's case, B = inv(eps) f
-roots.py          the choice among several solutions, which only `pairs` can give
-propagation.py    the errors of the ratios
-inverse.py        the errors of inv(eps) and of det(eps)
+estimation.py       the steps of the fit, and the weights of the least-squares fit
+least_squares.py    generalised least squares on plain matrices
+equations.py        the equations that are solved, and Newton's method
+inversion.py        their solution in the paper's case, B = inv(eps) f
+other_solutions.py  the choice among several solutions, which only `pairs` can give
+propagation.py      the errors of the ratios
+inverse.py          the errors of inv(eps) and of det(eps)
 """

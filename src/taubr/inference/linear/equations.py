@@ -43,7 +43,9 @@ class Equations:
     def by_counts(self) -> Floats:
         """The derivative of every equation by the data, of shape (equations, rows)."""
         preselection_rows = [
-            rows.stop - 1 for period, rows in self.model.spans() if period.normalisation.uses_preselected_count
+            rows.stop - 1
+            for period, rows in self.model.periods_with_rows()
+            if period.normalisation.uses_preselected_count
         ]
         blocks = [self.combination, np.eye(self.model.rows)[preselection_rows]]
         if self.model.has_unitarity:

@@ -20,13 +20,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 from taubr.inference.linear.equations import Equations
-from taubr.inference.linear.least_squares import LeastSquares, independent_rows, least_squares, p_value
+from taubr.inference.linear.least_squares import LeastSquares, least_squares, p_value
 from taubr.model.error_sources import constraint_shifts, error_sources, sample_covariances
 from taubr.model.model import Model, Observed, Period
-from taubr.stats.covariance import Floats, null_projector, standard_deviations, transformed
-from taubr.stats.rank import require_full_rank
+from taubr.stats.covariance import Floats, null_projector, propagate_covariance, standard_deviations
+from taubr.stats.rank import independent_rows, require_full_rank
 
 _MOST_ITERATIONS = 200  # of the weights, which settle in about ten unless the MC is very small
 _SETTLED = 1e-11  # of the largest ratio; a little above rounding
@@ -35,7 +35,7 @@ _SINGULAR = 1e-11  # a singular value over the largest, under which it is roundi
 _NEGLIGIBLE = 1e-9  # a count or a singular value that is rounding
 
 
-class NoRootError(TaubrError):
+class NoSolutionError(TaubrError):
     """The equations have no solution near the start."""
 
 
@@ -155,7 +155,7 @@ def _linearise(model: Model, values: Floats, rows: list[int]) -> _Linearised:
     design = jacobian[np.ix_(rows, model.free)] @ allowed_directions
 
     to_residuals = np.eye(model.rows)
-    for period, period_rows in model.spans():
+    for period, period_rows in model.periods_with_rows():
         if period.normalisation.uses_preselected_count:
             preselection = period_rows.stop - 1
             by_decays = jacobian[:, period.decays.parameters[0]]
@@ -172,22 +172,22 @@ def _residual_covariance(
     fixed ratios, corrections and systematics.
     """
     predicted = data.covariance.copy()
-    for period, period_rows in model.spans():
+    for period, period_rows in model.periods_with_rows():
         if period.predicted_covariance:
             predicted[period_rows, period_rows] = period.data_covariance(values, len(model.modes))
     sources = error_sources(model, predicted)
     in_fractions = sample_covariances([source for source in sources if source.is_in_fractions], values)
     others = sample_covariances([source for source in sources if not source.is_in_fractions], values)
 
-    covariance = transformed(to_residuals, np.sum(list(in_fractions.values()), axis=0))
+    covariance = propagate_covariance(to_residuals, np.sum(list(in_fractions.values()), axis=0))
     if model.diagonal_fractions:
         covariance = np.diag(np.diagonal(covariance))
-    covariance = covariance + transformed(to_residuals, np.sum(list(others.values()), axis=0))
+    covariance = covariance + propagate_covariance(to_residuals, np.sum(list(others.values()), axis=0))
 
     # Data may lie where the MC has no event at all. Only they can then give a variance.
     without_variance = null_projector(covariance)
     if without_variance.any():
-        covariance = covariance + transformed(without_variance @ to_residuals, data.covariance)
+        covariance = covariance + propagate_covariance(without_variance @ to_residuals, data.covariance)
 
     if with_constraints:
         shifts = to_residuals @ constraint_shifts(model, values)
@@ -200,7 +200,7 @@ def _solve_equations(equations: Equations, data: Observed, start: Floats) -> Sol
     (values,) = equations.solve(start[None], data.counts[None])
     is_finite = np.isfinite(values).all()
     if not (is_finite or equations.are_linear):
-        raise NoRootError(
+        raise NoSolutionError(
             "no ratios reproduce the data: Newton's method does not converge. Check the normalisation and its "
             "units, the backgrounds and the fixed ratios, and that the selections determine every mode."
         )
@@ -214,7 +214,7 @@ def _solve_equations(equations: Equations, data: Observed, start: Floats) -> Sol
     return Solution(equations, values)
 
 
-def solve_like(solution: Solution, varied: Model, data: Observed) -> Solution:
+def solve_with_same_weights(solution: Solution, varied: Model, data: Observed) -> Solution:
     """Return the solution of another model, with the weights of this one held."""
     return _solve_equations(Equations(varied, solution.equations.combination), data, solution.values)
 
@@ -251,7 +251,7 @@ def first_guess(model: Model, data: Observed, rows: list[int], ratios: Floats | 
     values = model.nominal
     if ratios is not None:
         values[model.measured] = ratios
-    for period, period_rows in model.spans():
+    for period, period_rows in model.periods_with_rows():
         position = period.decays.parameters[0]
         if model.parameters[position].free:
             used = [row - period_rows.start for row in rows if period_rows.start <= row < period_rows.stop]
@@ -278,7 +278,7 @@ def require_determined(model: Model, values: Floats, rows: list[int]) -> None:
     if len(singular_values) < unknowns or singular_values[-1] < _SINGULAR * singular_values[0]:
         others = [model.parameters[position].source for position in model.free if position not in model.measured]
         raise TaubrError(
-            f"the selections cannot tell {listed(dict.fromkeys(others))} from the ratios. Each "
+            f"the selections cannot tell {quote_names(dict.fromkeys(others))} from the ratios. Each "
             "free scale or N needs a selection that shows it, such as a control region, or one of a fixed mode."
         )
 
@@ -293,9 +293,11 @@ def informative_rows(model: Model, data: Observed) -> list[int]:
         return all_rows
     modes = len(model.modes)
     used = []
-    for period, period_rows in model.spans():
+    for period, period_rows in model.periods_with_rows():
         efficiency = period.efficiency.mean
-        mc_covariance = period.efficiency.covariance(model.nominal[:modes]).of_product(np.ones(efficiency.shape[1]))
+        mc_covariance = period.efficiency.covariance(model.nominal[:modes]).product_covariance(
+            np.ones(efficiency.shape[1])
+        )
         counts = data.counts[period_rows]
         kept = independent_rows(
             efficiency[:-1], counts[:-1, None], data.covariance[period_rows][:-1], mc_covariance[:-1]
@@ -313,7 +315,7 @@ def _with_empty_by_chance(period: Period, values: Floats, modes: int, kept: list
     Two selections that are empty by chance look like copies in the data, but their predicted covariance tells them
     apart. The rows are counted within the period.
     """
-    predicted, counts_of_given_backgrounds = period.counted_covariance(values, modes)
+    predicted, counts_of_given_backgrounds = period.covariance_of_known_overlaps(values, modes)
     has_no_other_events = ~predicted.any(axis=1)
     predicted += np.diag(counts_of_given_backgrounds * has_no_other_events)
     candidates = kept + empty
@@ -331,7 +333,7 @@ def between_periods(solution: Solution, data: Observed, rows: list[int]) -> tupl
 
     # Each period gets its own copy of the design's columns. The copies may repeat one another, so a basis is taken.
     copies = []
-    for _, period_rows in model.spans():
+    for _, period_rows in model.periods_with_rows():
         is_in_period = np.isin(rows, range(period_rows.start, period_rows.stop))
         copies.append(linear.design * is_in_period[:, None])
     units = np.where(np.diagonal(covariance) > 0, standard_deviations(covariance), 1)[:, None]

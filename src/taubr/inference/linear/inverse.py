@@ -11,7 +11,7 @@ import numpy as np
 
 from taubr.inference.linear.estimation import Solution
 from taubr.stats.covariance import Floats, MatrixCovariance, sandwich_tensor
-from taubr.stats.paper import Determinant, determinant_from
+from taubr.stats.paper import Determinant, determinant_from_logarithm
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Inverse:
         inverse = np.asarray(np.linalg.solve(combination @ of_measured, combination), float)  # (measured modes, rows)
 
         samples: dict[str, _McSample] = {}
-        for (period, rows), covariance in zip(model.spans(), covariances, strict=True):
+        for (period, rows), covariance in zip(model.periods_with_rows(), covariances, strict=True):
             if period.mc not in samples:
                 to_measured = np.eye(period.efficiency.mean.shape[1])[:, model.measured]
                 samples[period.mc] = _McSample(covariance, np.zeros_like(inverse[:, rows]), to_measured)
@@ -81,7 +81,8 @@ class Inverse:
     def errors(self) -> Floats:
         """Return the error of each element of the inverse, of shape (measured modes, selections)."""
         variances = [
-            sample.covariance.of_sandwich(sample.inverse, sample.to_measured @ self.values) for sample in self.samples
+            sample.covariance.sandwich_variances(sample.inverse, sample.to_measured @ self.values)
+            for sample in self.samples
         ]
         return np.asarray(np.sqrt(np.maximum(np.sum(variances, axis=0), 0)))
 
@@ -98,13 +99,13 @@ class Inverse:
         relative_variance = 0.0
         for sample in self.samples:
             trace_weights = (sample.to_measured @ sample.inverse).T  # tr(inv @ d eps) = sum(trace_weights * d eps)
-            relative_variance += sample.covariance.of_sum(trace_weights)
+            relative_variance += sample.covariance.weighted_sum_variance(trace_weights)
         rows, columns = self.inverted.shape
         if rows == columns:
             sign, log_magnitude = np.linalg.slogdet(self.inverted)
-            return determinant_from(sign, log_magnitude, relative_variance)
+            return determinant_from_logarithm(sign, log_magnitude, relative_variance)
         _, log_square = np.linalg.slogdet(self.inverted.T @ self.inverted)
-        return determinant_from(1, log_square / 2, relative_variance)
+        return determinant_from_logarithm(1, log_square / 2, relative_variance)
 
     def weakest_significance(self) -> float:
         """Return how many sigmas the matrix is from singular, in the one direction in which it is nearest.
@@ -116,7 +117,7 @@ class Inverse:
         mean_squares = []
         for sample in self.samples:
             between = sample.to_measured @ sample.inverse
-            mean_squares.append(sample.inverse @ sample.covariance.of_square(between) @ sample.to_measured)
+            mean_squares.append(sample.inverse @ sample.covariance.second_order_mean(between) @ sample.to_measured)
         largest_eigenvalue = np.abs(np.linalg.eigvals(np.sum(mean_squares, axis=0))).max()
         return float(largest_eigenvalue**-0.5) if largest_eigenvalue else np.inf
 

@@ -19,7 +19,6 @@ import numpy as np
 from taubr.stats.covariance import Floats, standard_deviations
 
 _NEGLIGIBLE_VARIANCE = 1e-10  # in units in which each observation has variance 1; what is smaller is rounding
-_DEPENDENT = 1e-9  # the share of a row's length that rounding may leave when the earlier rows are taken out
 
 
 @dataclass(frozen=True)
@@ -82,31 +81,6 @@ def least_squares(design: Floats, covariance: Floats) -> LeastSquares:
     corrected = explained.T - explained.T @ scaled_covariance @ whitening.T @ whitening
     left_inverse = np.linalg.solve(triangle[:parameters], corrected)
     return LeastSquares(left_inverse / units, whitening / units, exact / units)
-
-
-def independent_rows(*blocks: Floats) -> list[int]:
-    """Return the rows, taken in order, that are not one and the same combination of earlier rows in every block.
-
-    The third row here is the sum of the first two:
-
-    >>> independent_rows(np.array([[1.0, 0.0], [0.0, 2.0], [1.0, 2.0]]))
-    [0, 1]
-
-    Args:
-        blocks: Matrices with equally many rows. Each is divided by its largest element, so their units do not matter.
-    """
-    rows = np.hstack([block / (np.abs(block).max() or 1) for block in blocks])
-    orthonormal = np.zeros_like(rows)
-    kept: list[int] = []
-    for position, row in enumerate(rows):  # Gram-Schmidt
-        basis = orthonormal[: len(kept)]
-        remainder = row - (basis @ row) @ basis
-        remainder -= (basis @ remainder) @ basis  # a second pass restores the orthogonality that rounding loses
-        length = np.linalg.norm(remainder)
-        if length > _DEPENDENT * np.linalg.norm(row):
-            orthonormal[len(kept)] = remainder / length
-            kept.append(position)
-    return kept
 
 
 def p_value(chi2: float, ndf: int) -> float | None:

@@ -24,7 +24,7 @@ from taubr.inference.linear.estimation import Solution
 from taubr.model.error_sources import ErrorSource, error_sources
 from taubr.model.model import Observed
 from taubr.normalisation import AlreadyNormalised
-from taubr.stats.covariance import Floats, transformed
+from taubr.stats.covariance import Floats, propagate_covariance
 
 _PARALLEL = 1 - 1e-9  # the cosine between two shifts that are the same but for rounding
 
@@ -37,14 +37,14 @@ class Errors:
         sources: Each source's covariance of the ratios, of shape (modes, modes).
         shifts: The change of the ratios for +1 sigma of each source that is one parameter, of shape (modes,).
         fractions_covariance: cov(f), of shape (selections, selections).
-        of_parameters: The covariance of all parameters from all these sources, of shape (parameters, parameters).
+        parameter_covariance: That of all parameters from all these sources, of shape (parameters, parameters).
         response: The derivative of the ratios by the data, of shape (modes, rows).
     """
 
     sources: dict[str, Floats]
     shifts: dict[str, Floats]
     fractions_covariance: Floats
-    of_parameters: Floats
+    parameter_covariance: Floats
     response: Floats
 
     @property
@@ -93,14 +93,14 @@ class Fractions(NamedTuple):
         return np.asarray(self.by_data + self.by_parameter @ response)
 
 
-def fractions_of(solution: Solution, data: Observed) -> Fractions:
+def measured_fractions(solution: Solution, data: Observed) -> Fractions:
     """Return the measured fractions, with their derivatives."""
     model = solution.model
     values = solution.values
     decays = np.zeros(model.rows)
     fractions = np.zeros(model.rows)
     by_parameter = np.zeros((model.rows, len(values)))
-    for period, rows in model.spans():
+    for period, rows in model.periods_with_rows():
         decays[rows] = period.decays.at(values)
         fractions[rows] = (data.counts[rows] - period.background(values)) / decays[rows]
         through_decays = np.outer(fractions[rows], period.decays.gradient(values))
@@ -115,7 +115,7 @@ def propagate(solution: Solution, data: Observed) -> Errors:
     values = solution.values
     modes = len(model.modes)
     response = responses(solution.equations, values)
-    fractions = fractions_of(solution, data)
+    fractions = measured_fractions(solution, data)
     _, jacobian = model.expected(values)
 
     covariances: dict[str, Floats] = {}  # of all parameters
@@ -128,31 +128,31 @@ def propagate(solution: Solution, data: Observed) -> Errors:
         parameter_shifts = response.to_parameters[:, source.parameters] * source.parameter_errors
         if source.has_shifts:
             names = [model.parameters[position].name for position in source.parameters]
-            shifts |= shifts_of(source.name, names, parameter_shifts[:modes])
+            shifts |= named_shifts(source.name, names, parameter_shifts[:modes])
 
         if source.is_in_fractions:
             of_counts = _covariance_of_counts(source, values, jacobian)
             if model.diagonal_fractions:
                 of_counts = as_if_independent(solution, data, of_counts)
             signal_covariance += of_counts
-            covariances[source.name] = transformed(response.to_data, of_counts)
+            covariances[source.name] = propagate_covariance(response.to_data, of_counts)
             continue
 
         all_shifts = np.hstack([parameter_shifts, response.to_data @ source.count_shifts(values)])
         covariances[source.name] = all_shifts @ all_shifts.T
         of_sample = source.sample_covariance(values)
         if of_sample is not None:
-            covariances[source.name] += transformed(response.to_data, of_sample)
+            covariances[source.name] += propagate_covariance(response.to_data, of_sample)
         if source.parameters and not source.is_fixed_ratio:  # a given N divides f
             fraction_shifts = fractions.by_parameter @ parameter_shifts
             fractions_covariance += fraction_shifts @ fraction_shifts.T
 
-    fractions_covariance += transformed(fractions.response_to_data(response.to_data), signal_covariance)
+    fractions_covariance += propagate_covariance(fractions.response_to_data(response.to_data), signal_covariance)
     return Errors(
         sources={name: covariance[:modes, :modes] for name, covariance in covariances.items()},
         shifts=shifts,
         fractions_covariance=fractions_covariance,
-        of_parameters=np.sum(list(covariances.values()), axis=0),
+        parameter_covariance=np.sum(list(covariances.values()), axis=0),
         response=response.to_data[:modes],
     )
 
@@ -165,7 +165,7 @@ def _covariance_of_counts(source: ErrorSource, values: Floats, jacobian: Floats)
     return covariance if of_sample is None else of_sample + covariance
 
 
-def shifts_of(source: str, names: list[str], shifts: Floats) -> dict[str, Floats]:
+def named_shifts(source: str, names: list[str], shifts: Floats) -> dict[str, Floats]:
     """Return a source's shifts of the ratios, under the names that the result gives them.
 
     If all its parameters move the ratios along one line, as a luminosity and a cross section do, there is one shift
@@ -196,9 +196,9 @@ def as_if_independent(solution: Solution, data: Observed, covariance: Floats) ->
     if not all(period.normalisation.uses_preselected_count for period in model.periods):
         return np.diag(np.diagonal(covariance))
 
-    fractions = fractions_of(solution, data)
+    fractions = measured_fractions(solution, data)
     fractions_by_data = fractions.response_to_data(responses(solution.equations, values).to_data)
-    fraction_variances = np.diagonal(transformed(fractions_by_data, covariance))
+    fraction_variances = np.diagonal(propagate_covariance(fractions_by_data, covariance))
 
     # One fraction alone must move. So its count moves, and the preselected count follows in the way that keeps N.
     positions_of_decays = {period.decays.parameters[0] for period in model.periods}
@@ -215,4 +215,4 @@ def as_if_independent(solution: Solution, data: Observed, covariance: Floats) ->
     counts_by_count[selections] = np.eye(model.rows)[selections]
     inverse_decays = fractions.by_data.sum(axis=1)
     counts_by_fraction = counts_by_count[:, selections] / inverse_decays
-    return transformed(counts_by_fraction, np.diag(fraction_variances))
+    return propagate_covariance(counts_by_fraction, np.diag(fraction_variances))

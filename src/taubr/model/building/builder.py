@@ -34,7 +34,7 @@ class Builder:
 
         def files_of(period: Samples, sample: str) -> set[str]:
             """Return what identifies the events of one period's sample."""
-            return totals_by_period[period.period].files_of(sample)
+            return totals_by_period[period.period].identify_events(sample)
 
         first_users = shared_events([totals.samples for totals in periods], files_of)
         self._builders = []
@@ -47,7 +47,7 @@ class Builder:
         """Return the model, by default with a varied model for each variation of each systematic."""
         periods = []
         for totals, builder in zip(self._periods, self._builders, strict=True):
-            with totals.samples.within():
+            with totals.samples.period_in_errors():
                 periods.append(builder.nominal)
         model = Model(
             modes=self._periods[0].counts.modes,
@@ -71,7 +71,7 @@ class Builder:
         """Return every period under one variation of a systematic."""
         periods = []
         for totals, builder in zip(self._periods, self._builders, strict=True):
-            with totals.samples.within():
+            with totals.samples.period_in_errors():
                 periods.append(builder.varied(systematic, side))
         return tuple(periods)
 
@@ -79,8 +79,10 @@ class Builder:
         """Return the data of all periods, which are independent. A period with `data.expected` has predicted ones."""
         counts = np.zeros(model.rows)
         covariance = np.zeros((model.rows, model.rows))
-        for totals, builder, (period, rows) in zip(self._periods, self._builders, model.spans(), strict=True):
-            with totals.samples.within():
+        for totals, builder, (period, rows) in zip(
+            self._periods, self._builders, model.periods_with_rows(), strict=True
+        ):
+            with totals.samples.period_in_errors():
                 data = builder.data()
                 if data is None:
                     period_alone = replace(model, periods=(period,))

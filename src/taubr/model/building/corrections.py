@@ -3,7 +3,7 @@
 import numpy as np
 
 from taubr.counts.counts import TallyKey
-from taubr.counts.products import summed
+from taubr.counts.products import dense_from_entries
 from taubr.counts.tally import ALL, Tally
 from taubr.counts.totals.totals import Totals
 from taubr.model.efficiency import Efficiency
@@ -40,7 +40,7 @@ def _correction(totals: Totals, efficiency: Efficiency, mc: Tally | None, name: 
         if tally is None:
             return one_sigma_shifts(np.zeros((rows, bins)))
         tally_rows, table_bins, derivatives = tally.correction_derivatives.entries(name)
-        return one_sigma_shifts(summed(tally_rows, table_bins, derivatives, (rows + 1, bins))[:ALL])
+        return one_sigma_shifts(dense_from_entries(tally_rows, table_bins, derivatives, (rows + 1, bins))[:ALL])
 
     def of_mc(ratios: Floats, shares: Floats) -> Floats:
         """Return the shifts of eps(B) @ shares. A factor in `weight` moves N_j as well as n_ij."""

@@ -31,17 +31,17 @@ def build_predicted_covariance(
         return PredictedCovariance(weights=weights)
     if mc is not None and config.counts_events:
         backgrounds = {
-            name: pattern_of(totals.background(name, variation))
+            name: event_pattern(totals.background(name, variation))
             for name, section in config.backgrounds.items()
             if section.counts is None
         }
-        return PredictedCovariance(signal=pattern_of(mc), backgrounds=backgrounds, weights=weights)
+        return PredictedCovariance(signal=event_pattern(mc), backgrounds=backgrounds, weights=weights)
     if data is not None:  # only the data's own events show how the selections overlap
-        return PredictedCovariance(recorded=pattern_of(data), weights=weights)
+        return PredictedCovariance(recorded=event_pattern(data), weights=weights)
     return PredictedCovariance(weights=weights)
 
 
-def pattern_of(tally: Tally) -> EventPattern:
+def event_pattern(tally: Tally) -> EventPattern:
     """Return the pattern of a tally's events."""
     assert tally.products is not None
     # `cross` pairs a row's weight with the plain one. The total's weight also has the preselection's scale factor.

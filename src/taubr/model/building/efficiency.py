@@ -12,7 +12,7 @@ from taubr.config.schema import Efficiency as EfficiencySection
 from taubr.counts.products import Products
 from taubr.counts.tally import ALL, Tally
 from taubr.counts.totals.pair_totals import PairSums
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 from taubr.model.efficiency import ConstantEfficiency, binomial_variances, multinomial_covariance
 from taubr.model.mc_covariance import CountedCovariance
 from taubr.model.pairs import PairEfficiency, Partners
@@ -29,7 +29,7 @@ def require_mc(modes: Sequence[str], tally: Tally) -> None:
     empty = [mode for mode, generated in zip(modes, tally.sums[ALL], strict=False) if generated <= 0]
     if empty:
         raise TaubrError(
-            f"there is no MC for the mode {listed(empty)}: N_j is zero or negative. "
+            f"there is no MC for the mode {quote_names(empty)}: N_j is zero or negative. "
             "Check its `truth` and `generated`, and mc.cut and mc.weight; or remove the mode."
         )
 
@@ -89,7 +89,7 @@ def pair_efficiency(
     is_estimated = by_total.any(axis=2)
     has_mc = (generated > 0) & (has_enough_events | is_estimated)
 
-    covariance: Products | Floats | None = sums.spread
+    covariance: Products | Floats | None = sums.products
     if independent or covariance is None:
         covariance = binomial_variances(
             selected / np.where(has_mc, generated, np.inf),

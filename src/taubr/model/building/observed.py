@@ -7,7 +7,7 @@ import numpy as np
 
 from taubr.config.samples import Background as BackgroundSection
 from taubr.config.schema import Config, Fractions
-from taubr.config.selections import by_bin
+from taubr.config.selections import counts_by_row
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.errors import TaubrError
 from taubr.model.model import Observed
@@ -72,7 +72,7 @@ def from_numbers(config: Config, section: BackgroundSection) -> Observed:
 
     Here s is 1, unless the selections add up past the total and so must overlap. It is then total / sum(|b_i|).
     """
-    given = by_bin(config.selections, section.counts or {})
+    given = counts_by_row(config.selections, section.counts or {})
     numbers = [*(given.get(selection) for selection in config.selections), section.total]
     counts = np.array([number.value if number else 0 for number in numbers], float)
     variances = np.array([number.error if number else 0 for number in numbers], float) ** 2

@@ -8,7 +8,7 @@ from taubr.model.pairs import Partners
 from taubr.stats.covariance import Floats
 
 
-def columns_of(totals: Totals) -> int:
+def efficiency_column_count(totals: Totals) -> int:
     """Return the number of columns of the efficiency matrix.
 
     Each mode has one. The decays of no mode have one too where the preselected count must predict them, and the MC
@@ -30,7 +30,7 @@ def without_selected_unmatched(columns: int, config: Config) -> Floats:
     return factors
 
 
-def partners_of(totals: Totals, columns: int) -> Partners:
+def partner_rule(totals: Totals, columns: int) -> Partners:
     """Return the rule by which the other tau's ratios are made to sum to 1.
 
     The remainder goes to the mode with `truth: rest`; else to the decays of no mode; else to the measured modes in

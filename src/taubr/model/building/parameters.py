@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from taubr.config.document import KeyPath
-from taubr.config.periods import sets
+from taubr.config.periods import is_set_by_period
 from taubr.config.schema import Config
 from taubr.counts.samples.samples import Samples
 from taubr.counts.totals.totals import Totals
@@ -77,7 +77,7 @@ class ParameterList:
             source: Its source of error.
             given: Its value and error, or None if it is free.
         """
-        is_per_period = given is None or sets(samples.loaded.own_keys, key)
+        is_per_period = given is None or is_set_by_period(samples.loaded.period_keys, key)
         period = samples.period if is_per_period else ""
         if (period, key) in self._positions:
             return self._positions[period, key]

@@ -11,7 +11,7 @@ from taubr.config.schema import Variation
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.counts.totals.pair_totals import pair_sums
 from taubr.counts.totals.totals import Totals
-from taubr.errors import TaubrError, located
+from taubr.errors import TaubrError, prefix_errors
 from taubr.model.building import observed
 from taubr.model.building.corrections import build_corrections
 from taubr.model.building.data_covariance import build_predicted_covariance
@@ -22,7 +22,7 @@ from taubr.model.building.efficiency import (
     require_mc,
     without_preselection,
 )
-from taubr.model.building.other_decays import columns_of, partners_of, without_selected_unmatched
+from taubr.model.building.other_decays import efficiency_column_count, partner_rule, without_selected_unmatched
 from taubr.model.building.parameters import ParameterList
 from taubr.model.data_covariance import PredictedCovariance
 from taubr.model.efficiency import Efficiency
@@ -82,7 +82,7 @@ class PeriodBuilder:
         variation = f"{name}.{side}"
         period = self.nominal
         if any(variation in recipe.changes for recipe in self._totals.samples.recipes.values()):
-            with located(f"systematics.{variation}"):
+            with prefix_errors(f"systematics.{variation}"):
                 period = self._period(self._matrix(variation, self._independent), variation)
         period = _with_scales_varied(replace(period, corrections={}), systematic.variations[side])
         factors = systematic.efficiency_factors(side, len(self._config.modes) + 1)
@@ -131,7 +131,7 @@ class PeriodBuilder:
 
         tally = totals.mc_under(variation)
         require_mc(totals.counts.modes, tally)
-        columns = columns_of(totals)
+        columns = efficiency_column_count(totals)
         if columns > len(config.modes) and tally.sums[PRESELECTED, -1] <= 0:
             raise TaubrError(
                 "`normalisation: sample` cannot find the number of decays: the modes leave some decays out, and none "
@@ -148,7 +148,7 @@ class PeriodBuilder:
             if isinstance(nominal, PairEfficiency):
                 by_pair = pair_efficiency(sums, columns, nominal.partners, independent, nominal)
             else:
-                by_pair = pair_efficiency(sums, columns, partners_of(totals, columns), independent)
+                by_pair = pair_efficiency(sums, columns, partner_rule(totals, columns), independent)
             return _Matrix(by_pair.scaled(factors), sums.tally)
 
         efficiency = counted_efficiency(tally, columns, independent).scaled(factors)

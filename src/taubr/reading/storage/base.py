@@ -17,7 +17,7 @@ Bytes = bytes | memoryview
 _SAMPLED_BYTES = 16_384
 
 
-def scheme_of(location: str) -> str | None:
+def url_scheme(location: str) -> str | None:
     """Return a URL's scheme in lower case, such as "https", or None for a path."""
     match = re.match(r"([a-zA-Z][\w+.-]+)://", location)
     if not match:
@@ -59,7 +59,7 @@ class Storage(io.RawIOBase):
         """Return the bytes of each span, in the order given."""
         raise NotImplementedError
 
-    def expect(self, span: Span) -> None:
+    def prefetch(self, span: Span) -> None:
         """Take a hint that some of these bytes will be read soon. Only a remote file acts on it."""
 
     def read_range(self, start: int, length: int) -> bytes:

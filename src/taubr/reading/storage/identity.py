@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass, field
 
 from taubr.reading.storage.base import Storage, Version, sampled_spans
-from taubr.reading.storage.opening import open_storage, reading
+from taubr.reading.storage.opening import explain_read_errors, open_storage
 
 ROOT_SIGNATURE = b"root\0"  # the first bytes of every ROOT file
 
@@ -43,11 +43,11 @@ class FileIdentity:
 
 def identify(location: str) -> FileIdentity:
     """Open the file at a path or URL, and return its identity."""
-    with reading(location), open_storage(location) as storage:
-        return identity_of(location, storage)
+    with explain_read_errors(location), open_storage(location) as storage:
+        return identify_open_file(location, storage)
 
 
-def identity_of(location: str, storage: Storage) -> FileIdentity:
+def identify_open_file(location: str, storage: Storage) -> FileIdentity:
     """Return the identity of a file that is open as `storage`."""
     spans = sampled_spans(storage.size)
     sampled_bytes = b"".join(storage.read_ranges(spans))

@@ -1,6 +1,7 @@
 """Finding the files that paths, globs, URLs and text files of these stand for.
 
-There are two ways in. `find_files` takes what the config says. `beside` takes a path that is stored in another file.
+There are two ways in. `find_files` takes what the config says. `resolve_stored_path` takes a path that is stored
+in another file.
 """
 
 import glob
@@ -14,13 +15,13 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from taubr import limits
-from taubr.config.text import decoded
-from taubr.errors import TaubrError, located
-from taubr.reading.storage.base import scheme_of
+from taubr.config.text import decode_text
+from taubr.errors import TaubrError, prefix_errors
+from taubr.reading.storage.base import url_scheme
 from taubr.reading.storage.identity import ROOT_SIGNATURE
-from taubr.reading.storage.opening import open_storage, reading
+from taubr.reading.storage.opening import explain_read_errors, open_storage
 from taubr.reading.storage.xrootd import has_wildcard, matching_urls
-from taubr.redaction import shown
+from taubr.redaction import redact_location
 
 _SUPPORTED_SCHEMES = ("http", "https", "root", "roots")
 _LIST_SUFFIXES = (".txt", ".list", ".lst")
@@ -51,7 +52,7 @@ def split_location(location: str) -> SplitLocation:
     SplitLocation(folder='https://host/mc', name='a.root', query='?key=1')
     """
     path = location
-    if scheme_of(location):
+    if url_scheme(location):
         path = location.partition("?")[0]
     folder, name = os.path.split(path)
     return SplitLocation(folder, name, query=location[len(path) :])
@@ -78,7 +79,7 @@ def find_files(patterns: Sequence[str], folder: Path, ask_servers: bool = True) 
         matches = _match_pattern(pattern, folder, ask_servers)
         if not matches:
             raise TaubrError(
-                f"no file matches {shown(pattern)!r}. Paths are relative to the config's folder, {folder}."
+                f"no file matches {redact_location(pattern)!r}. Paths are relative to the config's folder, {folder}."
             )
         for location in matches:
             list_text = _read_if_list(location, pattern)
@@ -118,11 +119,11 @@ def _match_on_disk(pattern: str, folder: Path) -> list[str]:
 def _match_on_server(url: str, ask_servers: bool) -> list[str]:
     """Return the URLs that a URL matches. Only XRootD can list a folder, so a web URL is never a glob."""
     if not ask_servers:
-        raise TaubrError(f"{shown(url)} is on a server.")
+        raise TaubrError(f"{redact_location(url)} is on a server.")
     _require_supported_scheme(url)
     if not _is_xrootd(url):
         return [url]
-    with reading(url):
+    with explain_read_errors(url):
         return matching_urls(url)
 
 
@@ -147,7 +148,7 @@ def _expand_variables(text: str, must_be_set: bool) -> str:
         """Return what stands in for one variable."""
         name = variable[0].strip("${}()")
         if must_be_set and not os.environ.get(name):
-            raise TaubrError(f"{shown(text)!r} uses the variable {name}, which is not set. Export it first.")
+            raise TaubrError(f"{redact_location(text)!r} uses the variable {name}, which is not set. Export it first.")
         return os.environ.get(name, variable[0])
 
     return _VARIABLE.sub(replacement, text)
@@ -169,7 +170,7 @@ def _read_if_list(location: str, pattern: str) -> str | None:
     """
     name = split_location(location).name.lower()
     has_list_suffix = name.endswith(_LIST_SUFFIXES)
-    is_other_local_file = not scheme_of(location) and ".root" not in name
+    is_other_local_file = not url_scheme(location) and ".root" not in name
     if pattern.endswith("*") or not (has_list_suffix or is_other_local_file):
         return None
 
@@ -184,9 +185,9 @@ def _read_if_list(location: str, pattern: str) -> str | None:
         if first_bytes.startswith(ROOT_SIGNATURE) or not (has_list_suffix or is_text):
             return None
         if storage.size > limits.CONFIG_BYTES:
-            raise TaubrError(f"{shown(location)} is too large for a list of files. Is this the right file?")
-        with reading(location):
-            return decoded(storage.read(), f"{shown(location)}: the list of files")
+            raise TaubrError(f"{redact_location(location)} is too large for a list of files. Is this the right file?")
+        with explain_read_errors(location):
+            return decode_text(storage.read(), f"{redact_location(location)}: the list of files")
 
 
 def _find_listed_files(list_text: str, list_location: str, folder: Path, ask_servers: bool) -> list[str]:
@@ -199,10 +200,10 @@ def _find_listed_files(list_text: str, list_location: str, folder: Path, ask_ser
         without_comment = re.sub(r"(^|\s)#.*", "", line)
         entry = without_comment.strip().rstrip(",").strip("'\"")
         if entry:
-            with located(f"{shown(list_location)}:{line_number}"):
+            with prefix_errors(f"{redact_location(list_location)}:{line_number}"):
                 locations += _match_list_entry(entry, list_location, folder=folder, ask_servers=ask_servers)
     if not locations:
-        raise TaubrError(f"{shown(list_location)} lists no files. Write one path or URL on each line.")
+        raise TaubrError(f"{redact_location(list_location)} lists no files. Write one path or URL on each line.")
     return locations
 
 
@@ -212,12 +213,12 @@ def _match_list_entry(entry: str, list_location: str, folder: Path, ask_servers:
     A list is made either in the folder that holds it or in the one where the analysis is run, which is the config's
     `folder`. So a relative path is tried in both, and is refused if it means different files in the two.
     """
-    if scheme_of(list_location):
-        return _match_on_server(beside(list_location, entry), ask_servers)
+    if url_scheme(list_location):
+        return _match_on_server(resolve_stored_path(list_location, entry), ask_servers)
 
     list_folder = Path(list_location).parent
     near_list = _match_pattern(entry, list_folder, ask_servers)
-    if list_folder == folder or any(scheme_of(location) for location in near_list):
+    if list_folder == folder or any(url_scheme(location) for location in near_list):
         near_config = near_list
     else:
         near_config = _match_pattern(entry, folder, ask_servers)
@@ -229,20 +230,20 @@ def _match_list_entry(entry: str, list_location: str, folder: Path, ask_servers:
     if exists_near_config and not exists_near_list:
         return near_config
     if not near_list:
-        raise TaubrError(f"no file matches {shown(entry)!r}, beside the list or beside the config.")
+        raise TaubrError(f"no file matches {redact_location(entry)!r}, beside the list or beside the config.")
     return near_list
 
 
 # Paths that are stored in other files
 
 
-def beside(origin: str, path: str, written_as: str = "") -> str:
+def resolve_stored_path(origin: str, path: str, written_as: str = "") -> str:
     """Return the location of the file that a saved chain, a saved friend or a remote list names.
 
     On a disk, the first of the path's possible meanings that exists is taken. A server is not asked, so there the
     likeliest is taken, with the origin's query. A file on a server never means a file of this machine.
 
-    >>> beside("https://host/moved/main.root?key=1", "out/scores.root", written_as="out/main.root")
+    >>> resolve_stored_path("https://host/moved/main.root?key=1", "out/scores.root", written_as="out/main.root")
     'https://host/moved/scores.root?key=1'
 
     Args:
@@ -254,9 +255,9 @@ def beside(origin: str, path: str, written_as: str = "") -> str:
     server = _SERVER.match(origin)
 
     path = _file_url_to_path(path)
-    if not server and not scheme_of(path):
+    if not server and not url_scheme(path):
         path = _expand_home(_expand_variables(path, must_be_set=False))
-    if scheme_of(path):
+    if url_scheme(path):
         _require_supported_scheme(path)
         return path
 
@@ -316,7 +317,7 @@ def _remove_repeated_folders(path: str, folder: str) -> str:
 
 def _is_on_server(location: str) -> bool:
     """Return whether a location is a URL other than a file:// one."""
-    return scheme_of(location) not in (None, "file")
+    return url_scheme(location) not in (None, "file")
 
 
 def _is_xrootd(url: str) -> bool:
@@ -326,19 +327,21 @@ def _is_xrootd(url: str) -> bool:
 
 def _is_relative(path: str) -> bool:
     """Return whether a path surely starts from the working folder. One that starts with a variable may not."""
-    return not path.startswith(("/", "~", "$")) and not scheme_of(path)
+    return not path.startswith(("/", "~", "$")) and not url_scheme(path)
 
 
 def _require_supported_scheme(url: str) -> None:
     """Refuse a URL that is neither a web server's nor an XRootD server's."""
-    scheme = scheme_of(url)
+    scheme = url_scheme(url)
     if scheme not in _SUPPORTED_SCHEMES:
-        raise TaubrError(f"{shown(url)}: {scheme}:// is not supported. Use a path, or an http, https or root URL.")
+        raise TaubrError(
+            f"{redact_location(url)}: {scheme}:// is not supported. Use a path, or an http, https or root URL."
+        )
 
 
 def _file_url_to_path(location: str) -> str:
     """Return the path that a file:// URL stands for, and any other location unchanged."""
-    if scheme_of(location) != "file":
+    if url_scheme(location) != "file":
         return location
     path = location[len("file://") :].removeprefix("localhost")
     return unquote(path)

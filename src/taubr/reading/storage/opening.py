@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from taubr.errors import BadFileError, TaubrError
-from taubr.reading.storage.base import LocalFile, Storage, scheme_of
+from taubr.reading.storage.base import LocalFile, Storage, url_scheme
 from taubr.reading.storage.remote import BusyServerError
 from taubr.reading.storage.xrootd import XRootDFile
-from taubr.redaction import redact_library_message, shown
+from taubr.redaction import redact_library_message, redact_location
 
 # Both are judgements, which trade bytes that may go unused against round trips to the server.
 WHOLE_FILE_BYTES = 2**21  # a remote file that is known to be at most this size comes in one request
@@ -22,7 +22,7 @@ def open_storage(location: str, size: int | None = None) -> Storage:
         location: A path, or a URL. Any scheme but http and https is taken for XRootD's.
         size: The size in bytes that the file is known to have, if any. A small remote file is then fetched whole.
     """
-    scheme = scheme_of(location)
+    scheme = url_scheme(location)
     if scheme is None:
         return LocalFile(Path(location).open("rb"))
 
@@ -38,7 +38,7 @@ def open_storage(location: str, size: int | None = None) -> Storage:
 
 
 @contextmanager
-def reading(location: str, branch: str | None = None) -> Iterator[None]:
+def explain_read_errors(location: str, branch: str | None = None) -> Iterator[None]:
     """Turn any failure inside into an error that names the file, the cause and the remedy, and holds no secret.
 
     A damaged file can make uproot raise nearly anything, so every exception is caught. Only a TaubrError, which has its
@@ -65,8 +65,8 @@ def _explain_failure(error: Exception, location: str, branch: str | None) -> Tau
     cause = redact_library_message(_short_cause(error), location).rstrip(".")
     if isinstance(error, BusyServerError):
         return TaubrError(
-            f"{shown(location)} cannot be read now: {cause}. A busy server is no reason to skip a file. Run again "
-            "later, with fewer workers (-j), or with a longer TAUBR_TIMEOUT."
+            f"{redact_location(location)} cannot be read now: {cause}. A busy server is no reason to skip a file. Run "
+            "again later, with fewer workers (-j), or with a longer TAUBR_TIMEOUT."
         )
 
     if isinstance(error, FileNotFoundError) and ".root:" in location:  # uproot's way to name a tree
@@ -80,7 +80,7 @@ def _explain_failure(error: Exception, location: str, branch: str | None) -> Tau
         remedy = f"Either it is damaged, or uproot cannot read the type of {branch!r}. Write an object split."
     else:
         remedy = "It may be damaged: copy or write it again."
-    return BadFileError(f"{shown(location)} cannot be read: {cause}. {remedy}")
+    return BadFileError(f"{redact_location(location)} cannot be read: {cause}. {remedy}")
 
 
 def _short_cause(error: Exception) -> str:

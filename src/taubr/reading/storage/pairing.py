@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from taubr.errors import TaubrError
 from taubr.reading.storage.locations import split_location
-from taubr.redaction import shown
+from taubr.redaction import redact_location
 
 PLACEHOLDER = re.compile(r"(?<!\$)\{(folder|stem)\}")  # ${folder} is an environment variable
 _WORD_OR_NUMBER = re.compile(r"\d+|[^\W\d_]+")
@@ -18,13 +18,13 @@ _REMEDY = (
 )
 
 
-def following(pattern: str, location: str) -> str:
+def fill_placeholders(pattern: str, location: str) -> str:
     """Return a friend's pattern with {folder} and {stem} filled in from one of the sample's files.
 
     A pattern that starts in the file's folder also gets the file's query, which may hold the token for that server,
     unless the pattern has a query already.
 
-    >>> following("{folder}/scores/{stem}.root", "https://host/mc/part1.root?key=1")
+    >>> fill_placeholders("{folder}/scores/{stem}.root", "https://host/mc/part1.root?key=1")
     'https://host/mc/scores/part1.root?key=1'
     """
     folder, name, query = split_location(location)
@@ -36,13 +36,13 @@ def following(pattern: str, location: str) -> str:
     return friend_location
 
 
-def paired(sample_files: Sequence[str], friend_files: Sequence[str], in_given_order: bool) -> list[int]:
+def match_friend_files(sample_files: Sequence[str], friend_files: Sequence[str], in_given_order: bool) -> list[int]:
     """Return, for each of the sample's files, the position of its friend in `friend_files`.
 
     Files are matched by the words and numbers that tell their paths apart. Sorting would not do, as mc_1.root comes
     before mc_10.root, but mc_1_scores.root after mc_10_scores.root.
 
-    >>> paired(["mc_1.root", "mc_10.root"], ["mc_10_scores.root", "mc_1_scores.root"], False)
+    >>> match_friend_files(["mc_1.root", "mc_10.root"], ["mc_10_scores.root", "mc_1_scores.root"], False)
     [1, 0]
 
     Args:
@@ -72,7 +72,7 @@ def paired(sample_files: Sequence[str], friend_files: Sequence[str], in_given_or
         if key not in friend_positions:
             unmatched_file = location
             break
-    raise TaubrError(f"the names do not tell which file is the friend of {shown(unmatched_file)}. {_REMEDY}")
+    raise TaubrError(f"the names do not tell which file is the friend of {redact_location(unmatched_file)}. {_REMEDY}")
 
 
 def _distinguishing_words(locations: Sequence[str]) -> list[tuple[str, ...]]:

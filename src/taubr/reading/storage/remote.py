@@ -209,7 +209,7 @@ class RemoteFile(Storage):
             contents.append(data)
         return contents
 
-    def expect(self, span: Span) -> None:
+    def prefetch(self, span: Span) -> None:
         """Order a span, or as much of it as lies before the file's end."""
         start, length = span
         self.order([(start, min(length, self.size - start))])

@@ -8,7 +8,7 @@ from typing import Any
 from taubr.errors import import_extra
 from taubr.reading.storage.base import Bytes, Span
 from taubr.reading.storage.remote import WRONG_BYTES, BusyServerError, RemoteFile, has_settled, timeout_seconds
-from taubr.redaction import shown
+from taubr.redaction import redact_location
 
 # A vector read is a list of segments, and a longer span is cut into several.
 _SEGMENT_BYTES = 2**18 - 16  # the least that servers allow for one segment
@@ -172,7 +172,7 @@ def _list_folder(file_system: Any, query: str, folder: str) -> dict[str, bool]:
 
 def _import_client(url: str) -> Any:
     """Return XRootD's client module, or refuse the URL if that is not installed."""
-    return import_extra("XRootD.client", "xrootd", f"reading {shown(url)}")
+    return import_extra("XRootD.client", "xrootd", f"reading {redact_location(url)}")
 
 
 def _client_timeout() -> int:

@@ -19,8 +19,8 @@ from typing import NamedTuple
 
 from taubr.config.corrections import Correction
 from taubr.config.text import read_text
-from taubr.errors import TaubrError, listed, nearest
-from taubr.expressions.tables import Bin, exactly
+from taubr.errors import TaubrError, quote_names, suggest_name
+from taubr.expressions.tables import Bin, single_value_span
 
 _SEPARATORS = ",;\t|"  # in the order in which they are tried
 _SIGN_SPANS = {"+": (math.ulp(0.0), math.inf), "-": (-math.inf, 0.0)}  # as [low, high), so that 0 is in neither
@@ -70,7 +70,7 @@ class _Sheet:
         """Return the position of the one column that has this name."""
         normalised_name = _normalise(name)
         if normalised_name not in self.header:
-            raise TaubrError(f"{self.path} has no column {name!r}. {nearest(name, self.header)}")
+            raise TaubrError(f"{self.path} has no column {name!r}. {suggest_name(name, self.header)}")
         if self.header.count(normalised_name) > 1:
             raise TaubrError(f"{self.path} has the column {name!r} twice. Keep one.")
         return self.header.index(normalised_name)
@@ -188,7 +188,7 @@ def _read_sheet(path: Path, factor_name: str) -> _Sheet:
         for row in rows[:_HEADER_SEARCH_ROWS]:
             if len(row.cells) > len(likeliest_header):
                 likeliest_header = row.cells
-    raise TaubrError(f"{path} has no column {factor_name!r}. {nearest(factor_name, likeliest_header)}")
+    raise TaubrError(f"{path} has no column {factor_name!r}. {suggest_name(factor_name, likeliest_header)}")
 
 
 def _split_rows(text: str, separator: str, path: Path) -> list[_Row]:
@@ -235,7 +235,7 @@ def _select_rows(sheet: _Sheet, correction: Correction) -> list[_Row]:
             distinct_values = dict.fromkeys(row.cells[column] for row in rows)
             raise TaubrError(
                 f"{sheet.path} has no row with {name} = {wanted}. "
-                f"It has {listed(distinct_values)}: choose one in `rows`."
+                f"It has {quote_names(distinct_values)}: choose one in `rows`."
             )
         rows = matching_rows
     if not rows:
@@ -303,7 +303,7 @@ def _read_span(sheet: _Sheet, row: _Row, columns: list[int]) -> tuple[float, flo
         cell = row.cells[columns[0]].lstrip("'")  # in a spreadsheet, '+ keeps a sign from starting a formula
         if cell in _SIGN_SPANS:
             return _SIGN_SPANS[cell]
-        return exactly(sheet.read_number(row, columns[0]))
+        return single_value_span(sheet.read_number(row, columns[0]))
 
     low_column, high_column = columns
     low = _round_edge(sheet.read_number(row, low_column))

@@ -23,9 +23,9 @@ from typing import Any
 import numpy as np
 
 from taubr.config.corrections import Correction
-from taubr.errors import TaubrError, import_extra, listed, nearest
+from taubr.errors import TaubrError, import_extra, quote_names, suggest_name
 from taubr.expressions.columns import Array
-from taubr.expressions.tables import Bin, exactly
+from taubr.expressions.tables import Bin, single_value_span
 
 Interval = tuple[float, float]  # [low, high)
 Box = dict[str, Interval]  # by the name of the input. On an input that it does not name, a box is unbounded.
@@ -96,7 +96,7 @@ def read_json_bins(path: Path, correction: Correction) -> tuple[list[Bin], list[
         definitions = {definition["name"]: definition for definition in document["corrections"]}
         if correction.name not in definitions:
             given_name = "" if correction.name is None else correction.name
-            raise TaubrError(f"needs the `name` of a correction in {path}. {nearest(given_name, definitions)}")
+            raise TaubrError(f"needs the `name` of a correction in {path}. {suggest_name(given_name, definitions)}")
 
         correction_set = correctionlib.CorrectionSet.from_string(json.dumps(document))
         return _build_bins(definitions[correction.name], correction_set[correction.name], correction)
@@ -149,14 +149,14 @@ def _find_variation_input(correction_name: str, input_types: dict[str, str], cor
     given_inputs = [*correction.axes, *correction.rows]
     for name in given_inputs:
         if name not in input_types:
-            raise TaubrError(f"{correction_name!r} has no input {name!r}. {nearest(name, input_types)}")
+            raise TaubrError(f"{correction_name!r} has no input {name!r}. {suggest_name(name, input_types)}")
 
     open_inputs = [name for name in input_types if name not in given_inputs]
     expected_open_inputs = 0 if correction.value is None else 1
     has_text_axis = any(input_types[axis] == "string" for axis in correction.axes)
     if len(open_inputs) != expected_open_inputs or has_text_axis:
         raise TaubrError(
-            f"{correction_name!r} has the inputs {listed(input_types)}. "
+            f"{correction_name!r} has the inputs {quote_names(input_types)}. "
             "Give each number in `axes`, and each text in `rows`. "
             "Leave out only the one that chooses the variation, and give its nominal key as `value`."
         )
@@ -200,7 +200,7 @@ def _evaluate_errors(
 def _point_inside(interval: Interval) -> float:
     """Return a finite number in an interval: its one value, its middle, or a point near its finite end."""
     low, high = interval
-    if interval == exactly(low):
+    if interval == single_value_span(low):
         return low
     if math.isfinite(low + high):
         return (low + high) / 2
@@ -248,7 +248,7 @@ def _choose_category(node: dict[str, Any], key: Any) -> Any:
     children = {item["key"]: item["value"] for item in node["content"]}
     child = children.get(key, node.get("default"))
     if child is None:
-        raise TaubrError(f"{node['input']!r} cannot be {key!r}. It takes {listed(children)}.")
+        raise TaubrError(f"{node['input']!r} cannot be {key!r}. It takes {quote_names(children)}.")
     return child
 
 
@@ -259,7 +259,7 @@ def _category_children(node: dict[str, Any]) -> Iterator[tuple[Box, Any]]:
     """
     axis = node["input"]
     for item in node["content"]:
-        yield {axis: exactly(item["key"])}, item["value"]
+        yield {axis: single_value_span(item["key"])}, item["value"]
 
     if node.get("default") is not None:
         keys = sorted(item["key"] for item in node["content"])

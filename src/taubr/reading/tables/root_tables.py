@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from taubr.config.corrections import Correction
-from taubr.errors import TaubrError, nearest
+from taubr.errors import TaubrError, suggest_name
 from taubr.expressions.columns import Array
 from taubr.expressions.tables import Bin
 from taubr.reading.histograms import histogram_dimensions
 from taubr.reading.rootfile import RootFile
-from taubr.reading.storage.opening import reading
+from taubr.reading.storage.opening import explain_read_errors
 
 
 def read_root_bins(path: Path, correction: Correction) -> tuple[list[Bin], list[bool]]:
@@ -25,7 +25,7 @@ def read_root_bins(path: Path, correction: Correction) -> tuple[list[Bin], list[
         The bins, and for each axis whether it is one of ranges, which a histogram's always is.
     """
     name = str(correction.histogram)
-    with RootFile(str(path)) as file, reading(str(path)):
+    with RootFile(str(path)) as file, explain_read_errors(str(path)):
         histogram = _get_histogram(file, name)
         factors: Array = histogram.values().astype(float)  # (x bins[, y bins[, z bins]]), as are the errors
         edges = _bin_edges(histogram)
@@ -67,7 +67,7 @@ def _get_histogram(file: RootFile, name: str) -> Any:
     """Return a TH1, TH2 or TH3 of the file, as uproot reads it."""
     histogram_paths = [path for path, kind in file.classes.items() if histogram_dimensions(kind) is not None]
     if name.strip("/") not in histogram_paths:
-        raise TaubrError(f"{file.location} has no histogram {name!r}. {nearest(name, histogram_paths)}")
+        raise TaubrError(f"{file.location} has no histogram {name!r}. {suggest_name(name, histogram_paths)}")
     return file.get(name)
 
 

@@ -27,4 +27,4 @@ def read_table(correction: Correction, folder: Path) -> Table:
         bins, is_range = read_json_bins(path, correction)
     else:
         bins, is_range = read_csv_bins(path, correction)
-    return Table.of(str(path), bins, is_range, correction.outside)
+    return Table.from_bins(str(path), bins, is_range, correction.outside)

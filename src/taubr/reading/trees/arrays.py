@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from taubr.errors import TaubrError, nearest
+from taubr.errors import TaubrError, suggest_name
 from taubr.expressions.columns import Column
 from taubr.reading.trees.blocks import Block, SharedLayouts
 
@@ -48,7 +48,7 @@ def to_block(array: Any, name: str, members: tuple[str, ...] = ()) -> Block:
 
     for member in members:
         if member not in array.fields:
-            raise TaubrError(f"there is no member {member!r} in {name!r}. {nearest(member, array.fields)}")
+            raise TaubrError(f"there is no member {member!r} in {name!r}. {suggest_name(member, array.fields)}")
         array = array[member]
     if array.fields:
         raise TaubrError(f"{name!r} is an object. Name one of its members, as in {name}.{array.fields[0]}.")
@@ -135,13 +135,13 @@ class ArraysInMemory:
         """Return whether the name can be read."""
         return self.find(name) is not None
 
-    def absence(self, name: str) -> str:
+    def missing_name_message(self, name: str) -> str:
         """Return the message for a name that the arrays do not have."""
         known_names = list(self._fields)
         for field in self._fields:
             members = getattr(self._arrays[field], "fields", ())
             known_names += [f"{field}.{member}" for member in members]
-        return f"the arrays have no field {name!r}. {nearest(name, known_names)}"
+        return f"the arrays have no field {name!r}. {suggest_name(name, known_names)}"
 
     def read(self, name: str) -> Column:
         """Return all the rows of a name that the arrays have."""

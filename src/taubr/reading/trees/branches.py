@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 from taubr.reading.rootfile import RootFile
 from taubr.reading.trees.arrays import has_members
 from taubr.reading.trees.blocks import BlockReader
@@ -212,7 +212,7 @@ def _only_match(name: str, matches: dict[str, Match]) -> Match | None:
     if name in matches:
         return matches[name]
     if len(matches) > 1:
-        raise TaubrError(f"{name!r} could be any of {listed(matches)}. Write the whole name.")
+        raise TaubrError(f"{name!r} could be any of {quote_names(matches)}. Write the whole name.")
     return next(iter(matches.values()), None)
 
 
@@ -220,7 +220,7 @@ def _target_in(node: BranchNode, name: str, members: tuple[str, ...]) -> _Target
     """Return the target of a name that starts with this branch, or None if the branch does not hold the members."""
     children = node.children()
     if children and not members:
-        child_names = listed(child.name for child in children)
+        child_names = quote_names(child.name for child in children)
         raise TaubrError(f"{name!r} is an object. Name one of its members: {child_names}.")
     if children:  # its members are branches, and none of them matched
         return None

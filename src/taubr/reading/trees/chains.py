@@ -1,8 +1,8 @@
 """The files of a TChain that was saved in a ROOT file."""
 
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 from taubr.reading.rootfile import RootFile
-from taubr.reading.storage.opening import reading
+from taubr.reading.storage.opening import explain_read_errors
 from taubr.reading.trees.headers import ChainedFile
 from taubr.reading.trees.uproot_reader import read_chain
 
@@ -22,7 +22,7 @@ def chained_files(file: RootFile, tree: str | None) -> list[ChainedFile] | None:
     if name is None:
         return None
 
-    with reading(file.location):
+    with explain_read_errors(file.location):
         if file.fast_reader is None:
             chain = read_chain(file, name)
         else:
@@ -56,5 +56,5 @@ def _choose_chain(file: RootFile, tree: str | None) -> str | None:
         return tree.strip("/")
 
     if len(chains) > 1:
-        raise TaubrError(f"{file.location} has several chains: {listed(chains)}. Choose one with `tree`.")
+        raise TaubrError(f"{file.location} has several chains: {quote_names(chains)}. Choose one with `tree`.")
     return chains[0]

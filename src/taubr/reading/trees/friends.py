@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from taubr.errors import BadFileError, TaubrError, nearest
+from taubr.errors import BadFileError, TaubrError, suggest_name
 from taubr.expressions.columns import Column
 from taubr.reading.rootfile import RootFile
 from taubr.reading.trees.blocks import Block
@@ -160,7 +160,7 @@ class TreeWithFriends:
         """Return whether the tree or a friend has a branch of this name."""
         return self._locate(name) is not None
 
-    def absence(self, name: str) -> str:
+    def missing_name_message(self, name: str) -> str:
         """Return the message for a name that no tree has."""
         owner, _, member = name.rpartition(".")
         if owner and _all_have(owner, self.tree):
@@ -172,13 +172,13 @@ class TreeWithFriends:
         where = self.tree.description
         if len(self._open_trees) > 1:
             where += ", nor in its friends"
-        return f"there is no branch {name!r} in {where}. {nearest(name, known_names)}"
+        return f"there is no branch {name!r} in {where}. {suggest_name(name, known_names)}"
 
     def columns(self, entries: range) -> Callable[[str], Column]:
         """Return a function that reads these entries of any name that the tree or a friend has."""
         return column_reader(self._known_branch, entries)
 
-    def share(self, names: Sequence[str], index: int, shares: int) -> range:
+    def entry_share(self, names: Sequence[str], index: int, shares: int) -> range:
         """Return one of several nearly equal ranges of entries, cut where baskets end.
 
         The cuts fall where the baskets of all the branches end together, so that no basket is read twice. If there are
@@ -202,7 +202,7 @@ class TreeWithFriends:
         stop = _nearest_edge(edges, self.entries * (index + 1) / shares)
         return range(start, stop)
 
-    def through(
+    def iterate_chunks(
         self, chunks: Iterable[range], share: range, names: Sequence[str], event_id: Sequence[str]
     ) -> Iterator[range]:
         """Yield the chunks, while fetching remote baskets ahead and checking that the friends hold the same events.
@@ -260,7 +260,7 @@ class TreeWithFriends:
                 "same order, which RDataFrame does not keep with several threads."
             )
 
-    def hidden(self, names: Sequence[str]) -> Iterator[HiddenBranch]:
+    def hidden_branches(self, names: Sequence[str]) -> Iterator[HiddenBranch]:
         """Yield each of these names that is read from one tree, though an open friend has other values for it."""
         open_friends = self._open_trees[1:]
         for name in names:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from taubr.errors import TaubrError
 from taubr.reading.readers import requested_reader, require_known_reader
 from taubr.reading.rootfile import RootFile
-from taubr.reading.storage.identity import FileIdentity, identity_of
-from taubr.reading.storage.opening import reading
+from taubr.reading.storage.identity import FileIdentity, identify_open_file
+from taubr.reading.storage.opening import explain_read_errors
 from taubr.reading.storage.remote import RemoteFile
 from taubr.reading.trees.friends import TreeWithFriends, with_prefix
 from taubr.reading.trees.tree import Tree
@@ -70,8 +70,8 @@ class OpenInput(ExitStack):
         file = self.enter_context(RootFile(location, size, reader=self._input.reader))
         self._open_files[location] = file
         if identity is None:
-            with reading(location):
-                self._first_identities[location] = identity_of(location, file.storage)
+            with explain_read_errors(location):
+                self._first_identities[location] = identify_open_file(location, file.storage)
         return file
 
     def events(self, besides: tuple[str, ...] = ()) -> TreeWithFriends:
@@ -111,8 +111,8 @@ class OpenInput(ExitStack):
             if isinstance(file.storage, RemoteFile):
                 file.storage.refresh()
             before = self._first_identities[location]
-            with reading(location):
-                now = identity_of(location, file.storage)
+            with explain_read_errors(location):
+                now = identify_open_file(location, file.storage)
             if now.digest != before.digest:
                 raise TaubrError(f"{file.location} changed while it was being counted. Run again when it is complete.")
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
-from taubr.errors import TaubrError, located
+from taubr.errors import TaubrError, prefix_errors
 from taubr.expressions.columns import Column
 from taubr.reading.rootfile import RNTUPLE_CLASS, RootFile
-from taubr.reading.storage.opening import reading
+from taubr.reading.storage.opening import explain_read_errors
 from taubr.reading.storage.remote import RemoteFile
 from taubr.reading.trees.blocks import Block, BlockReader, NeededBytes, SharedLayouts
 from taubr.reading.trees.branches import TTreeBranches
@@ -23,7 +23,7 @@ class Tree:
         name: Its path in the file.
         description: How messages refer to it.
         entries: The number of entries.
-        width: The number of top-level branches.
+        branch_count: The number of top-level branches.
         weight: The weight from TTree::SetWeight, or else 1.
         aliases: The expression of each alias from TTree::SetAlias.
         saved_friends: The friends from TTree::AddFriend.
@@ -38,7 +38,7 @@ class Tree:
         self._identities: dict[str, Hashable] = {}
 
         self._branches: RNTupleFields | TTreeBranches
-        with reading(file.location):
+        with explain_read_errors(file.location):
             if file.classes[name] == RNTUPLE_CLASS:
                 self._branches = RNTupleFields(file, name)
             else:
@@ -46,7 +46,7 @@ class Tree:
 
         if isinstance(self._branches, RNTupleFields):
             self.entries = self._branches.entries
-            self.width = self._branches.top_level_fields
+            self.branch_count = self._branches.top_level_fields
             self.weight = 1.0
             self.aliases: dict[str, str] = {}
             self.saved_friends: list[SavedFriend] = []
@@ -54,7 +54,7 @@ class Tree:
         else:
             header = self._branches.header
             self.entries = header.entries
-            self.width = len(header.branches)
+            self.branch_count = len(header.branches)
             self.weight = header.weight
             self.aliases = header.aliases
             self.saved_friends = header.friends
@@ -62,12 +62,12 @@ class Tree:
 
     def names(self) -> list[str]:
         """Return the full name of each branch that holds data."""
-        with reading(self.file.location):
+        with explain_read_errors(self.file.location):
             return self._branches.names()
 
     def types(self) -> dict[str, str]:
         """Return the C++ type of each branch, by name."""
-        with reading(self.file.location):
+        with explain_read_errors(self.file.location):
             return {name: self._branches.type_name(name) for name in self.names() if self._branches.find(name)}
 
     def find(self, name: str) -> Hashable:
@@ -77,7 +77,7 @@ class Tree:
             TaubrError: The name is ambiguous, or is that of a split object or a whole leaf list.
         """
         if name not in self._identities:
-            with located(self.file.location), reading(self.file.location, name):
+            with prefix_errors(self.file.location), explain_read_errors(self.file.location, name):
                 self._identities[name] = self._branches.find(name)
         return self._identities[name]
 
@@ -88,7 +88,7 @@ class Tree:
     def _reader(self, name: str) -> BlockReader:
         """Return the reader of a branch, which is made on first use and then keeps its place."""
         if name not in self._readers:
-            with reading(self.file.location, name):
+            with explain_read_errors(self.file.location, name):
                 reader = self._branches.reader(name)
             branch_entries = reader.edges[-1]
             if branch_entries != self.entries:
@@ -104,12 +104,12 @@ class Tree:
 
     def block(self, name: str, entries: range) -> Block:
         """Return these entries of a branch as flat arrays."""
-        with reading(self.file.location, name):
+        with explain_read_errors(self.file.location, name):
             return self._reader(name).read(entries)
 
     def column(self, name: str, entries: range, layouts: SharedLayouts) -> Column:
         """Return these entries of a branch as a column, which shares its layout with others of equal lengths."""
-        with reading(self.file.location, name):
+        with explain_read_errors(self.file.location, name):
             block = self._reader(name).read(entries)
             return layouts.column(block, name)
 

@@ -185,7 +185,7 @@ class BudgetSection(Section):
 def _source_groups(inputs: Inputs) -> dict[str, str]:
     """Return the group of each systematic and correction that has one, by its source."""
     groups = {}
-    for period in inputs.samples.parts:
+    for period in inputs.samples.all_periods:
         for name, systematic in period.config.systematics.items():
             if systematic.group:
                 groups[f"systematic:{name}"] = systematic.group

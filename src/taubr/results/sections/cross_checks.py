@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from taubr.diagnostics.cross_checks import doubtful_check, unsolved_check
-from taubr.errors import TaubrError, located
+from taubr.diagnostics.solved.cross_checks import check_cross_check, unsolved_cross_check
+from taubr.errors import TaubrError, prefix_errors
 from taubr.inference.differences import difference, problem_under
 from taubr.inference.linear.least_squares import p_value
 from taubr.results import drawing
@@ -48,7 +48,7 @@ class _Reads(Basics, CrossCheckValues):
 
 
 class CrossChecksSection(Section):
-    """The cross-checks. Blinding leaves them and their warnings as they are, as the offsets cancel in a difference."""
+    """The cross-checks. Blinding leaves them and their chi2 as they are, as the offsets cancel in a difference."""
 
     name = "cross_checks"
     values_class = CrossCheckValues
@@ -121,10 +121,10 @@ def _solve_check(inputs: Inputs, key: str) -> dict[str, Any] | None:
     One that cannot be solved gives None and a warning, so that it does not cost the result.
     """
     try:
-        with located(key):
+        with prefix_errors(key):
             change = difference(inputs.solved, problem_under(inputs.solved, key), key)
     except TaubrError as error:
-        inputs.unmasked_warnings.extend(unsolved_check(error))
+        inputs.warnings.extend(unsolved_cross_check(error))  # the error may quote a count or a ratio
         return None
 
     chi2, ndf = change.chi2(change.covariance)
@@ -134,7 +134,7 @@ def _solve_check(inputs: Inputs, key: str) -> dict[str, Any] | None:
     larger_p_value = observed_p_value
     if observed_p_value is not None and predicted_p_value is not None:
         larger_p_value = max(observed_p_value, predicted_p_value)
-    inputs.unmasked_warnings.extend(doubtful_check(key, chi2, ndf, larger_p_value))
+    inputs.unmasked_warnings.extend(check_cross_check(key, chi2, ndf, larger_p_value))
     return {
         "difference": change.values,
         "errors": standard_deviations(change.covariance),

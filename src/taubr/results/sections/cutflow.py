@@ -176,7 +176,7 @@ def _weights_passing(totals: Totals, recipe: Recipe, step_count: int) -> Floats:
     sparse = sparse_histogram(totals, recipe, CUTFLOW)
     sums_of_weights, _ = dense_histogram(sparse, bin_count=step_count + 1, selection_count=1)[:, 0]
     row_count = len(recipe.modes) + 1 if recipe.rules else 1
-    passing_exactly = sum_over_partners(sums_of_weights, row_count) * totals.scale_of(recipe)
+    passing_exactly = sum_over_partners(sums_of_weights, row_count) * totals.sample_scale(recipe)
     return np.cumsum(passing_exactly[:, ::-1], axis=1)[:, ::-1]
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from taubr.config.schema import Config
-from taubr.diagnostics.solution import doubtful_quantity
-from taubr.errors import located
+from taubr.diagnostics.solved.result import check_derived_quantity
+from taubr.errors import prefix_errors
 from taubr.expressions.columns import Column
 from taubr.expressions.evaluation import Evaluation
 from taubr.expressions.program import Program
@@ -64,7 +64,7 @@ class DerivedSection(Section):
         for name, quantity in propagated.items():
             quantities[name] = quantity.measurement
             budgets[name] = quantity.errors_by_source
-            inputs.warnings.extend(doubtful_quantity(name, quantity.measurement, quantity.curvature))
+            inputs.warnings.extend(check_derived_quantity(name, quantity.measurement, quantity.curvature))
         return DerivedValues(derived=quantities, derived_errors=budgets)
 
     def blind(self, values: DerivedValues, blinding: Blinding) -> DerivedValues:
@@ -140,7 +140,7 @@ def _propagate_all(config: Config, ratios: Floats, sources: Mapping[str, Floats]
     quantities = {}
     for name, expression in config.derived.items():
         # A value that is not finite gets a warning of its own.
-        with located(f"derived.{name}"), np.errstate(all="ignore"):
+        with prefix_errors(f"derived.{name}"), np.errstate(all="ignore"):
             quantities[name] = propagation.propagate(expression)
     return quantities
 

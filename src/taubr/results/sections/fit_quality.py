@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from taubr.errors import listed
+from taubr.errors import quote_names
 from taubr.results.blinding import Blinding
 from taubr.results.inputs import Inputs
 from taubr.results.section import Section
@@ -49,7 +49,7 @@ class FitQualitySection(Section):
         hidden_selections = result.metadata.get("hidden")
         if hidden_selections:
             lines.append(
-                f"The predicted backgrounds stand in for the data in {listed(hidden_selections)}, also in chi2"
+                f"The predicted backgrounds stand in for the data in {quote_names(hidden_selections)}, also in chi2"
             )
         if result.ndf:
             lines.append(f"chi2/ndf = {result.chi2:.1f}/{result.ndf}, p = {result.p_value:.3g}")

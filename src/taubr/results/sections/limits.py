@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from taubr.errors import prefix_errors
 from taubr.results import drawing
 from taubr.results.binned import Binned
 from taubr.results.blinding import Blinding
@@ -68,11 +69,24 @@ class LimitsSection(Section):
         solved = inputs.solved
         if solved.fit is None:
             return LimitValues()
-        from taubr.inference.likelihood.solving import intervals_and_limits  # and with it scipy.optimize
+        from taubr.inference.limits.intervals import ratio_intervals  # and with it scipy.optimize
 
         configs = [totals.config for totals in solved.problem.periods]
         data_are_predicted = all(config.data.expected for config in configs) or bool(solved.problem.hidden)
-        return LimitValues(**intervals_and_limits(solved.fit, configs[0], data_are_predicted, inputs.seed))
+        intervals = {}
+        limits = {}
+        for position, (name, mode) in enumerate(configs[0].modes.items()):
+            if mode.fixed is not None:
+                continue
+            with prefix_errors(f"the interval of modes.{name}"):
+                intervals[name], limit = ratio_intervals(
+                    solved.fit, position, limit_level=mode.limit, is_expected=data_are_predicted, seed=inputs.seed
+                )
+            if limit is not None:
+                limits[name] = Limit(
+                    limit.level, limit.feldman_cousins, limit.cls, limit.cls_expected, limit.significance
+                )
+        return LimitValues(intervals=intervals, limits=limits)
 
     def blind(self, values: LimitValues, blinding: Blinding) -> LimitValues:
         """Return the intervals with the offsets, and the expected limits alone."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from taubr.counts.record import input_record
-from taubr.redaction import redacted, shown
+from taubr.redaction import redact_location, redact_text
 from taubr.results.blinding import Blinding
 from taubr.results.inputs import Inputs
 from taubr.results.report_blocks import Block, FileList, ReportFigure, Verbatim
@@ -70,7 +70,7 @@ class MetadataSection(Section):
     def compute(self, inputs: Inputs) -> MetadataValues:
         """Return the record of the config, the files and the kind of analysis."""
         loaded = inputs.samples.loaded
-        period_configs = [period.config for period in inputs.samples.parts]
+        period_configs = [period.config for period in inputs.samples.all_periods]
         metadata = {
             "taubr_version": __version__,
             "config": loaded.text,
@@ -106,9 +106,9 @@ class MetadataSection(Section):
         # A file of format 1 may hold the secrets of URLs, which saving or exporting it again must not pass on.
         metadata = stored["metadata"]
         without_secrets = {
-            "config": redacted(metadata["config"]),
-            "inputs": [file | {"path": shown(file["path"])} for file in metadata["inputs"]],
-            "skipped_files": [shown(path) for path in metadata["skipped_files"]],
+            "config": redact_text(metadata["config"]),
+            "inputs": [file | {"path": redact_location(file["path"])} for file in metadata["inputs"]],
+            "skipped_files": [redact_location(path) for path in metadata["skipped_files"]],
         }
         return MetadataValues(metadata=metadata | without_secrets)
 

@@ -47,9 +47,10 @@ class NuisancesSection(Section):
         """Return the likelihood's pulls, if any, and then the free scales and N."""
         nuisances: dict[str, Measurement] = {}
         if inputs.solved.fit is not None:
-            from taubr.inference.likelihood.solving import constrained_nuisances  # and with it scipy.optimize
+            from taubr.inference.likelihood.solving import nuisance_pulls  # and with it scipy.optimize
 
-            nuisances |= constrained_nuisances(inputs.solved.fit)
+            for name, pull in nuisance_pulls(inputs.solved.fit).items():
+                nuisances[name] = Measurement(pull.value, pull.error)
         for source, position in inputs.fitted_scales.items():
             nuisances[source] = Measurement(float(inputs.parameter_values[position]), inputs.parameter_error(position))
         return NuisanceValues(nuisances=nuisances)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from taubr.inference.linear.propagation import fractions_of
+from taubr.inference.linear.propagation import measured_fractions
 from taubr.results import drawing
 from taubr.results.binned import Binned
 from taubr.results.blinding import Blinding
@@ -77,7 +77,7 @@ class SelectionsSection(Section):
             data_counts=data_counts,
             background_counts={name: counts[rows] for name, counts in _scaled_backgrounds(inputs).items()},
             decays=decays,
-            fractions=fractions_of(solved.solution, solved.data)[0],
+            fractions=measured_fractions(solved.solution, solved.data)[0],
             fractions_covariance=solved.errors.fractions_covariance,
             redundant_selections=tuple(redundant),
         )
@@ -136,7 +136,7 @@ class SelectionsSection(Section):
 def _scaled_backgrounds(inputs: Inputs) -> dict[str, Floats]:
     """Return each background's counts in all of the model's rows, with 0 in the periods that lack it."""
     counts: dict[str, Floats] = {}
-    for period, rows in inputs.model.spans():
+    for period, rows in inputs.model.periods_with_rows():
         for name, background in period.backgrounds.items():
             if name not in counts:
                 counts[name] = np.zeros(inputs.model.rows)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from taubr.redaction import redacted
+from taubr.redaction import redact_text
 from taubr.results.blinding import Blinding
 from taubr.results.inputs import Inputs
 from taubr.results.section import Section
@@ -34,7 +34,7 @@ class WarningsSection(Section):
     def decode(self, stored: Mapping[str, Any]) -> WarningValues:
         """Return the stored warnings with their codes."""
         # A file of format 1 may hold the secrets of URLs, and those of formats 1 and 2 have no codes.
-        texts = tuple(redacted(text) for text in stored["warnings"])
+        texts = tuple(redact_text(text) for text in stored["warnings"])
         return WarningValues(
             warnings=texts,
             warning_codes=tuple(stored.get("warning_codes", [UNCODED] * len(texts))),

@@ -27,14 +27,14 @@ from taubr.counts.tally import ALL, Tally
 from taubr.counts.totals.pair_totals import NoPairsError, PairSums, pair_sums
 from taubr.counts.totals.skims import with_unseen
 from taubr.counts.totals.totals import Totals
-from taubr.diagnostics.pairs import dependent_decays
-from taubr.diagnostics.solution import LEAST_P_VALUE
-from taubr.errors import TaubrError, nearest
+from taubr.diagnostics.solved.other_tau import pairs_exceed_generated
+from taubr.diagnostics.solved.result import LEAST_P_VALUE
+from taubr.errors import TaubrError, suggest_name
 from taubr.inference.linear.estimation import informative_rows, solve
 from taubr.inference.linear.least_squares import p_value
 from taubr.inference.linear.propagation import propagate
 from taubr.model.building.efficiency import counted_efficiency, pair_efficiency, require_mc
-from taubr.model.building.other_decays import columns_of, partners_of, without_selected_unmatched
+from taubr.model.building.other_decays import efficiency_column_count, partner_rule, without_selected_unmatched
 from taubr.model.building.parameters import ratio_parameters
 from taubr.model.efficiency import Efficiency
 from taubr.model.error_sources import McStatistics
@@ -90,7 +90,7 @@ def _require_up_variation(samples: Samples, systematic: str) -> None:
     """Refuse a systematic unless it has an up variation that is counted from the MC's own events."""
     known_systematics = samples.config.systematics
     if systematic not in known_systematics:
-        raise TaubrError(f"there is no systematic {systematic!r}. {nearest(systematic, known_systematics)}")
+        raise TaubrError(f"there is no systematic {systematic!r}. {suggest_name(systematic, known_systematics)}")
     variations = samples.systematics[systematic].variations
     if "up" not in variations:
         raise TaubrError(
@@ -265,7 +265,7 @@ class _Half:
         """Return whether the counts know each candidate's partner, and the two taus were generated independently."""
         try:
             whole_pairs = pair_sums(self._whole)
-            return not any(dependent_decays(self._half.counts.modes, whole_pairs))
+            return not any(pairs_exceed_generated(self._half.counts.modes, whole_pairs))
         except NoPairsError:
             return False
 
@@ -302,9 +302,9 @@ class _Half:
         """
         tally = self._tally(variation)
         require_mc(self._half.counts.modes, tally)
-        columns = columns_of(self._whole)
+        columns = efficiency_column_count(self._whole)
         if by_pairs:
-            partners = partners_of(self._whole, columns)
+            partners = partner_rule(self._whole, columns)
             efficiency: Efficiency = pair_efficiency(self._pair_sums(variation), columns, partners, independent=False)
         else:
             efficiency = counted_efficiency(tally, columns, independent=False)

@@ -7,8 +7,8 @@ import numpy as np
 from taubr.counts.counts import Counts
 from taubr.counts.samples.samples import Samples
 from taubr.diagnostics.checks import check_solution
-from taubr.diagnostics.cross_checks import unsolved_scan_value
-from taubr.errors import TaubrError, located
+from taubr.diagnostics.solved.cross_checks import unsolved_scan_value
+from taubr.errors import TaubrError, prefix_errors
 from taubr.inference.analysis import Problem, Solved, analyse
 from taubr.inference.differences import difference, problem_under
 from taubr.model.building.builder import simulated_ratios
@@ -42,14 +42,15 @@ def measure_scan(samples: Samples, counts: Counts, define: str, check_names: Map
     shift_errors = np.full(shape, np.nan)
     for row, check_name in enumerate(check_names.values()):
         try:
-            with located(check_name):
+            with prefix_errors(check_name):
                 problem = problem_under(nominal, check_name)
                 expected_errors[row] = _expected_errors(nominal, problem)
                 shift = difference(nominal, problem, check_name)
                 shifts[row] = shift.values
                 shift_errors[row] = standard_deviations(shift.covariance)
         except TaubrError as error:
-            warnings += unsolved_scan_value(error)
+            unsolved = unsolved_scan_value(error)  # which may quote a count or a ratio
+            warnings += [warning.blinded() for warning in unsolved] if samples.config.blind else unsolved
 
     period_totals = nominal.problem.periods
     config = period_totals[0].config

@@ -5,11 +5,11 @@ from dataclasses import replace
 from itertools import product
 from typing import NamedTuple, Protocol
 
-from taubr.config.selections import Bin, members
+from taubr.config.selections import Bin, rows_by_selection
 from taubr.counts.filling.compiling.scopes import build_scopes
 from taubr.counts.filling.compiling.terms import Criteria, GeneratedTerms, PairPlan, Plan, Selection, Side, Term
 from taubr.counts.samples.recipes import ModeRule, Recipe
-from taubr.errors import TaubrError, listed, located
+from taubr.errors import TaubrError, prefix_errors, quote_names
 from taubr.expressions.program import Program
 from taubr.expressions.scope import Scope
 from taubr.expressions.syntax import parse
@@ -28,7 +28,7 @@ class Branches(Protocol):
     def has(self, name: str) -> bool:
         """Return whether there is such a branch."""
 
-    def absence(self, name: str) -> str:
+    def missing_name_message(self, name: str) -> str:
         """Return the sentence that tells the user that this branch is not there."""
 
 
@@ -66,7 +66,7 @@ class PlanCompiler:
 
     def compile_term(self, scope: Scope, text: str, key: str) -> Term:
         """Return the term of an expression that the config has under `key`."""
-        with located(key):
+        with prefix_errors(key):
             term = Term(scope.compile(text), key)
         self._new_terms.append(term)
         for branch in self._program.optional:
@@ -97,7 +97,7 @@ class PlanCompiler:
 
         missing = {}
         for branch, key in key_of_branch.items():
-            with located(key):
+            with prefix_errors(key):
                 if branch not in self.branches and not self._tree.has(branch):
                     missing[branch] = f"{key}: {self._explain_absence(branch)}"
         if not missing:
@@ -106,7 +106,7 @@ class PlanCompiler:
 
     def _explain_absence(self, branch: str) -> str:
         """Return the message for a missing branch, with advice for the two usual slips."""
-        message = self._tree.absence(branch)
+        message = self._tree.missing_name_message(branch)
         if branch in self._recipe.selections or branch in self._recipe.modes:
             message += " Selections and modes cannot name one another: put shared parts in `define`."
         if branch.endswith("()"):
@@ -151,7 +151,7 @@ class PlanCompiler:
         recipe = self._recipe
         defines = tuple(side_defines | recipe.checks[check].defines for side_defines in recipe.defines)
         replacements = recipe.changes[variation].replacements
-        with located(check):
+        with prefix_errors(check):
             scopes = build_scopes(self._program, replace(recipe, defines=defines), self._tree.aliases, replacements)
             plan = self.compile_plan(scopes, variation, check)
         if not self._have_same_totals(plan, nominal):
@@ -198,7 +198,7 @@ class PlanCompiler:
         """Return one side's cuts and truths. A cross-check's preselection applies on top of the analysis's."""
         recipe = self._recipe
         selections = []
-        for name, row_names in members(recipe.selections).items():
+        for name, row_names in rows_by_selection(recipe.selections).items():
             # Each bin of a binned selection knows the whole of it, so the first is enough.
             selections.append(self._compile_selection(scope, name, recipe.selections[row_names[0]]))
 
@@ -344,8 +344,8 @@ class PlanCompiler:
                 unchanged_modes.append(rule.name)
         if unchanged_modes:
             raise TaubrError(
-                f"pairs.other: the truth of {listed(unchanged_modes)} uses none of {listed(other_names)}, so it would "
-                "not tell the other tau's mode. Name the candidate's truth first, as in {sigMode: tagMode}."
+                f"pairs.other: the truth of {quote_names(unchanged_modes)} uses none of {quote_names(other_names)}, so "
+                "it would not tell the other tau's mode. Name the candidate's truth first, as in {sigMode: tagMode}."
             )
         return partner_truths
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 
 from taubr.counts.samples.recipes import Recipe
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 from taubr.expressions.program import Program, Step
 from taubr.expressions.scope import Compiler, Scope
 
@@ -64,7 +64,7 @@ def _compile_with_other_names(program: Program, recipe: Recipe, scope: Scope, co
     without_counterpart = [branch for branch in program.branches(step) if branch not in partner_branches]
     if without_counterpart:
         raise TaubrError(
-            f"other() is given {listed(without_counterpart)}, for which `pairs.other` names no counterpart. Add it "
-            "there, or take it out of other() if it belongs to the whole event."
+            f"other() is given {quote_names(without_counterpart)}, for which `pairs.other` names no counterpart. Add "
+            "it there, or take it out of other() if it belongs to the whole event."
         )
     return step

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from taubr.errors import located
+from taubr.errors import prefix_errors
 from taubr.expressions.columns import Column
 from taubr.expressions.evaluation import Evaluation
 
@@ -22,7 +22,7 @@ class Term:
 
     def evaluate(self, evaluation: Evaluation) -> Column:
         """Return the expression's values on a chunk. An error names the config key."""
-        with located(self.key):
+        with prefix_errors(self.key):
             return evaluation[self.step]
 
 

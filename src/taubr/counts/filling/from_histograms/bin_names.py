@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from taubr.diagnostics import histograms as diagnostics
-from taubr.errors import TaubrError, closest, nearest
+from taubr.diagnostics.counting import histograms as diagnostics
+from taubr.errors import TaubrError, closest_name, suggest_name
 from taubr.expressions.columns import Array
 from taubr.reading.histograms import Histogram
 from taubr.warnings.warning import CodedWarning
@@ -36,7 +36,7 @@ def find_bin(histogram: Histogram, name: str) -> int:
 
     hint = f"Its bins are numbered 1 to {n_bins}."
     if labels and not name.isdigit():
-        hint = nearest(name, list(labels.values()))
+        hint = suggest_name(name, list(labels.values()))
     raise TaubrError(f"{histogram.name} has no bin {name!r}. {hint}")
 
 
@@ -81,12 +81,12 @@ def match_bins(
         absent_names = [name for name in names if name not in label_texts]
         spare_labels = [label for label in label_texts if label not in names]
         for name in absent_names:
-            similar = closest(name, spare_labels)
+            similar = closest_name(name, spare_labels)
             if similar:
                 raise TaubrError(
                     f"{where} has no bin labelled {name!r}, which is in `{section}`. Did you mean {similar!r}?"
                 )
-        warnings += diagnostics.absent_labels(histogram, where, absent_names)
+        warnings += diagnostics.missing_bin_labels(histogram, where, absent_names)
         warnings += diagnostics.repeated_labels(where, label_texts, names)
         label_of_bin = [labels.get(number) for number in range(n_with_flow)]
         return np.array([[label == name for label in label_of_bin] for name in names], float)
@@ -96,5 +96,5 @@ def match_bins(
             f"{where} has {n_bins} bins for {len(names)} {section}, and no labels that match them. "
             "Check `truth_axis`, or label the bins."
         )
-    warnings += diagnostics.foreign_labels(where, label_texts, section)
+    warnings += diagnostics.unknown_bin_labels(where, label_texts, section)
     return np.eye(n_with_flow)[1:-1]

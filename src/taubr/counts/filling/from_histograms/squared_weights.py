@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from taubr.counts.squares import effective, is_heavy, is_lumped, is_one_entry, is_whole, typical_weight, was_set
+from taubr.counts.squares import effective_entries, is_heavy, is_lumped, is_one_entry, is_whole, typical_weight, was_set
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.expressions.columns import Array
 from taubr.reading.histograms import Histogram
@@ -100,7 +100,7 @@ def complete_squares(tally: Tally, *, may_have_scale_factor: bool) -> Tally:
     estimate = np.where(is_count, np.abs(totals), squares_if_like_seen)
     squares[ALL] = np.where(is_unknown, estimate, stored_squares)
 
-    are_weights_equal = is_whole(effective(totals, squares[ALL]))
+    are_weights_equal = is_whole(effective_entries(totals, squares[ALL]))
     selected_outweigh_total = squares[:PRESELECTED].sum(axis=0) > squares[ALL] * (1 + ROUNDING)
     shows_factor = ~is_unknown & (are_weights_equal | selected_outweigh_total) & ~bins_add_up_to_total(tally)
     has_factor = is_count | (shows_factor & may_have_scale_factor)

@@ -21,8 +21,8 @@ from taubr.counts.filling.from_histograms.squared_weights import (
     squares_of_total,
 )
 from taubr.counts.tally import ALL, PRESELECTED, Tally
-from taubr.diagnostics import histograms as diagnostics
-from taubr.errors import TaubrError, listed
+from taubr.diagnostics.counting import histograms as diagnostics
+from taubr.errors import TaubrError, quote_names
 from taubr.expressions.columns import Array
 from taubr.reading.histograms import Histogram
 from taubr.warnings.warning import CodedWarning
@@ -94,7 +94,7 @@ def mc_tally(
         ignore_unmatched: Whether to allow selected candidates in bins that belong to no mode.
     """
     _require_dimension(selected, 2)
-    warnings = list(diagnostics.storage(selected, generated))
+    warnings = list(diagnostics.check_storage(selected, generated))
     mode_axis = "xy".index(truth_axis)
     axes = _Axes(
         modes=modes,
@@ -122,9 +122,9 @@ def mc_tally(
     may_have_scale_factor = generated is not None
     tally = complete_squares(tally, may_have_scale_factor=may_have_scale_factor)
     if may_have_scale_factor:
-        warnings += diagnostics.unlike_weights(selected, tally, ~bins_add_up_to_total(tally))
+        warnings += diagnostics.denominator_weights_differ(selected, tally, ~bins_add_up_to_total(tally))
     # The MC's tally has one more column, for the candidates of no mode.
-    return HistogramTally(with_exclusive_products(tally).widened(), warnings)
+    return HistogramTally(with_exclusive_products(tally).with_no_mode_column(), warnings)
 
 
 def _check_unmatched(selected: Histogram, axes: _Axes) -> list[CodedWarning]:
@@ -136,7 +136,7 @@ def _check_unmatched(selected: Histogram, axes: _Axes) -> list[CodedWarning]:
         labels = selected.labels[axes.mode_axis]
         names = [labels.get(number, f"bin {number}") for number in unmatched_numbers.tolist()]
         raise TaubrError(
-            f"{selected.name} has selected candidates in {listed(names)}, which is not in `modes`. "
+            f"{selected.name} has selected candidates in {quote_names(names)}, which is not in `modes`. "
             "Add it there, or set `mc.unmatched: ignore` if a background accounts for them."
         )
     return list(diagnostics.unmatched_in_flow_bins(selected, is_unmatched_bin))
@@ -193,7 +193,7 @@ def _fill_mc_totals(
 
     if not bins_add_up_to_total(tally).all():  # if they do, the two axes are certainly in the same order
         mode_axes = [(selected, axes.mode_axis), (generated, generated_mode_axis)]
-        warnings += diagnostics.unlabelled_sibling(mode_axes, axes.modes, "modes")
+        warnings += diagnostics.ambiguous_bin_order(mode_axes, axes.modes, "modes")
     warnings += diagnostics.heavy_total(generated.name, tally.sums[ALL], tally.squares[ALL], tally, PRESELECTED)
 
 
@@ -220,7 +220,7 @@ def data_tally(selected: Histogram, total: Histogram | None, selections: Sequenc
         selections: The names of the selections.
     """
     _require_dimension(selected, 1)
-    warnings = list(diagnostics.storage(selected, total))
+    warnings = list(diagnostics.check_storage(selected, total))
     selection_bins = match_bins(selected, axis=0, names=selections, section="selections", warnings=warnings)
     squares = squares_of_selected(selected, is_selected=selection_bins.sum(axis=0) > 0)
     tally = Tally.empty(len(selections), 1)

@@ -13,7 +13,7 @@ import numpy as np
 from taubr.counts.filling.compiling.terms import Term
 from taubr.counts.filling.tallying.items import Items
 from taubr.counts.samples.recipes import ModeRule
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 from taubr.expressions.columns import Array
 from taubr.expressions.evaluation import Evaluation
 
@@ -74,7 +74,7 @@ def find_modes(
         item = int(np.argmax(is_ambiguous))
         names = [rules[mode].name for mode, is_match in matches.items() if is_match[item]]
         raise TaubrError(
-            f"pairs: a tau in entry {items.entry_of(item)} is in more than one mode: {listed(names)}. "
+            f"pairs: a tau in entry {items.entry_of(item)} is in more than one mode: {quote_names(names)}. "
             "Make their `truth` expressions exclusive in every MC file."
         )
     return modes

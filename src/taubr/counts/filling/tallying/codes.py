@@ -25,7 +25,7 @@ from taubr.counts.filling.compiling.terms import Criteria, Selection
 from taubr.counts.filling.tallying.items import Items, find_items
 from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL
-from taubr.errors import TaubrError, listed
+from taubr.errors import TaubrError, quote_names
 from taubr.expressions.columns import Array
 from taubr.expressions.evaluation import Evaluation
 
@@ -313,7 +313,7 @@ class Classifier:
         matches = self._truth_matches(criteria, items)
         modes = [self._recipe.rules[index].name for index, is_match in matches.items() if is_match[item]]
         raise TaubrError(
-            f"a candidate in entry {items.entry_of(item)} is in more than one mode: {listed(modes)}. "
+            f"a candidate in entry {items.entry_of(item)} is in more than one mode: {quote_names(modes)}. "
             "Make their `truth` expressions exclusive; modes that name the same files each need one."
         )
 

@@ -87,7 +87,7 @@ def _differentiate_side(
 
     for correction in corrections:
         name, table = program.steps[correction].value
-        dependent_steps = program.following(correction, needed)
+        dependent_steps = program.with_dependents(correction, needed)
         # A factor changes the weight of its own stage and of the later ones.
         uses_correction = [term is not None and term.step in dependent_steps for term in side.weight_factors]
         first_stage = uses_correction.index(True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from taubr.counts.filling.compiling.terms import Selection, Term
-from taubr.errors import TaubrError, located
+from taubr.errors import TaubrError, prefix_errors
 from taubr.expressions.columns import Array, Column, Layout, require_length, shared_collection
 from taubr.expressions.evaluation import Evaluation
 
@@ -51,7 +51,7 @@ class Items:
     def evaluate(self, term: Term, evaluation: Evaluation) -> Column:
         """Return a term's values, and refuse them if they run over a collection that is not these items."""
         column = term.evaluate(evaluation)
-        with located(term.key):
+        with prefix_errors(term.key):
             if self.layout is None and column.layout is not None:
                 raise TaubrError(
                     f"this has a value for each element of {column.origin!r}, where one an event is needed. "
@@ -115,6 +115,6 @@ def find_items(terms: Sequence[Term | None], evaluation: Evaluation) -> Items:
         return Items(evaluation.entries, collection.layout, collection.origin)
     # If Alt$ stands in for the only collection, this file would count events where the others count candidates.
     for term in filter(None, terms):
-        with located(term.key):
+        with prefix_errors(term.key):
             require_length(evaluation[term.step])
     return Items.one_a_row(evaluation)

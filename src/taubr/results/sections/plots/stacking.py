@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from taubr.counts.samples.inspection import rows_of
+from taubr.counts.samples.inspection import selection_rows
 from taubr.counts.samples.recipes import Recipe
 from taubr.counts.totals.mc_totals import forced_factors
 from taubr.counts.totals.totals import Totals
@@ -28,7 +28,7 @@ def stack_plots(solved: Solved) -> dict[str, dict[str, Plot]]:
     sought_modes = _sought_modes(solved)
     values = _stacking_values(solved, sought_modes)
     plots: dict[str, dict[str, Plot]] = {}
-    for totals, (period, span) in zip(solved.problem.periods, solved.solution.model.spans(), strict=True):
+    for totals, (period, span) in zip(solved.problem.periods, solved.solution.model.periods_with_rows(), strict=True):
         hidden_rows = {row - span.start for row in solved.problem.hidden}
         stacker = _PeriodStacker(totals, period, values, hidden_rows, sought_modes)
         prefix = f"{totals.samples.period}/" if totals.samples.period else ""
@@ -112,7 +112,7 @@ class _PeriodStacker:
 
         plots = {}
         for index, selection in enumerate(selections):
-            rows = list(rows_of(self.totals.config, selection))  # several, if the selection is binned
+            rows = list(selection_rows(self.totals.config, selection))  # several, if the selection is binned
             # By sample, each of shape (2, columns, bins + 2).
             histograms = {sample: histogram[:, index] for sample, histogram in in_all_selections.items()}
             backgrounds = self._scaled_backgrounds(histograms)
@@ -169,7 +169,7 @@ class _PeriodStacker:
         """Return the factor on each column of one MC sample, whose columns are modes or pairs of modes."""
         row_count = len(self._modes) + 1
         is_by_pair = column_count > row_count
-        weights = np.full(column_count, self.totals.scale_of(recipe))
+        weights = np.full(column_count, self.totals.sample_scale(recipe))
         efficiency = self.period.efficiency
         if is_by_pair and isinstance(efficiency, PairEfficiency):
             # The MC's partners are reweighted to those at the stacked ratios.

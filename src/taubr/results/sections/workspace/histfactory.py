@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from taubr.model.model import Period, Scale
-from taubr.model.templates import Templates, backgrounds_of
+from taubr.model.templates import Templates, background_names
 from taubr.results.inputs import Inputs
 from taubr.stats.covariance import Floats
 
@@ -109,7 +109,7 @@ class HistFactoryWriter:
             scale = Scale((*period.decays.parameters, component), period.decays.constant)
             samples.append(self._sample(mode, channel=channel, scale=scale, rows=rows, component=component))
         first_background = len(self._model.modes) + 1  # after the decays of no mode
-        for component, name in enumerate(backgrounds_of(self._model), first_background):
+        for component, name in enumerate(background_names(self._model), first_background):
             if name in period.backgrounds:
                 scale = period.backgrounds[name].scale
                 sample_name = f"background:{name}"

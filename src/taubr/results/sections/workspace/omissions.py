@@ -7,7 +7,7 @@ import numpy as np
 from taubr.inference.analysis import Solved
 from taubr.model.pairs import PairEfficiency
 from taubr.model.templates import Templates
-from taubr.stats.covariance import Floats, correlation, standard_deviations, transformed
+from taubr.stats.covariance import Floats, correlation, propagate_covariance, standard_deviations
 
 # All are judgements of what is worth a word.
 _NOTABLE_CORRELATION = 0.03
@@ -55,7 +55,7 @@ def _held_at_the_solution(solved: Solved) -> list[str]:
 def _not_independent_poisson(solved: Solved, basis: Floats) -> list[str]:
     """Return the omissions of the data's covariance. `basis` takes the model's rows to those that are fitted."""
     data = solved.data_as_solved
-    covariance = transformed(basis, data.covariance)
+    covariance = propagate_covariance(basis, data.covariance)
     counts = basis @ data.counts
     omissions = []
 
@@ -89,7 +89,7 @@ def _not_positive(solved: Solved, templates: Templates, is_fitted: Any, has_mean
     counts = templates.basis @ solved.data.counts
     has_data_without_mean = counts[is_fitted & ~has_mean].any()
     # The likelihood can raise a sample's yield where that sample has no event.
-    has_raised_yield = solved.fit is not None and (solved.fit.best.drift[templates.nominal == 0] > 0).any()
+    has_raised_yield = solved.fit is not None and (solved.fit.best.template_offsets[templates.nominal == 0] > 0).any()
     if has_raised_yield or has_data_without_mean:
         omissions.append(
             "data where a sample has no event: its mean stays 0 there, and a bin that has no sample is left out."

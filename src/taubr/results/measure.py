@@ -7,13 +7,13 @@ from typing import Any
 from taubr.counts.counts import Counts
 from taubr.counts.samples.samples import Samples
 from taubr.diagnostics.checks import check_solution
-from taubr.diagnostics.solution import check_result
+from taubr.diagnostics.solved.result import check_result
 from taubr.results.blinding import Blinding
 from taubr.results.inputs import Inputs
 from taubr.results.result import Result
 from taubr.results.section import Section, field_values, sections_of
 from taubr.results.sections.efficiency import edge_variances
-from taubr.results.solving import explained_by, solve_checked
+from taubr.results.solving import explain_fit_errors, solve_checked
 from taubr.warnings.blind_messages import hiding_numbers
 from taubr.warnings.listed import warning_fields
 from taubr.warnings.warning import CodedWarning
@@ -35,7 +35,7 @@ def measure(
     solved, input_warnings = solve_checked(samples, counts)
     inputs = Inputs(samples=samples, counts=counts, solved=solved, toys=toys, seed=seed)
 
-    with hiding_numbers(is_blind), explained_by(input_warnings):
+    with hiding_numbers(is_blind), explain_fit_errors(input_warnings):
         values = {section: section.compute(inputs) for section in sections_of(Result)}
         result = _assemble(values)
         warnings = [

@@ -7,7 +7,7 @@ import numpy as np
 
 from taubr.errors import TaubrError
 from taubr.inference.linear.equations import Equations
-from taubr.inference.linear.estimation import NoRootError, Solution, first_guess, solve, unweighted_equations
+from taubr.inference.linear.estimation import NoSolutionError, Solution, first_guess, solve, unweighted_equations
 from taubr.inference.linear.propagation import propagate
 from taubr.model.model import Model, Observed
 from taubr.stats.covariance import Floats, standard_deviations
@@ -39,7 +39,7 @@ def solve_with_other_solutions(
     try:
         from_guess = [solve(model, data, rows)]
         equations = from_guess[0].equations
-    except NoRootError as error:
+    except NoSolutionError as error:
         failure = error
         from_guess = []
         equations = unweighted_equations(model, first_guess(model, data, rows), rows)

@@ -15,12 +15,12 @@ from taubr.counts.tally import ALL
 from taubr.counts.totals.pair_totals import NoPairsError, PairSums, pair_sums
 from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.solved.period import NOTICEABLE_SIGMAS, SolvedPeriod, in_sigmas
-from taubr.errors import TaubrError, listed
-from taubr.inference.linear.estimation import Solution, solve_like
+from taubr.errors import TaubrError, quote_names
+from taubr.inference.linear.estimation import Solution, solve_with_same_weights
 from taubr.model.building.builder import Builder
 from taubr.model.model import Model, Observed
 from taubr.model.pairs import PairEfficiency
-from taubr.stats.covariance import Floats, standard_deviations, transformed
+from taubr.stats.covariance import Floats, propagate_covariance, standard_deviations
 from taubr.warnings.warning import CodedWarning
 
 _CHANCE_OF_NOISE = 1e-3  # that the MC's noise alone gives a shift that counts as real, in any mode
@@ -42,7 +42,7 @@ def check_pairs(solved_period: SolvedPeriod, periods: Sequence[Totals], data: Ob
     efficiency = solved_period.period.efficiency
     if isinstance(efficiency, PairEfficiency):
         yield from _pairs_without_mc(solved_period, efficiency)
-        yield from dependent_decays(solved_period.solution.model.modes, pair_sums(solved_period.totals))
+        yield from pairs_exceed_generated(solved_period.solution.model.modes, pair_sums(solved_period.totals))
     elif solved_period.totals.config.counts_events and _has_usable_pairs(solved_period):
         yield from _other_tau_ignored(solved_period, periods, data)
 
@@ -53,7 +53,7 @@ def _has_usable_pairs(solved_period: SolvedPeriod) -> bool:
         sums = pair_sums(solved_period.totals)
     except NoPairsError:
         return False
-    return not any(dependent_decays(solved_period.solution.model.modes, sums))
+    return not any(pairs_exceed_generated(solved_period.solution.model.modes, sums))
 
 
 def _other_tau_ignored(
@@ -71,7 +71,7 @@ def _other_tau_ignored(
         return
 
     try:
-        shifts = solve_like(solution, model_with_pairs, data).ratios - solution.ratios
+        shifts = solve_with_same_weights(solution, model_with_pairs, data).ratios - solution.ratios
     except TaubrError:
         shifts = linear_shifts
     bias_sigmas = in_sigmas(np.where(is_significant, shifts, 0), solved_period.errors)
@@ -84,7 +84,7 @@ def _other_tau_ignored(
                 "MC's ratios are not the measured ones. That biases {modes} by up to {sigmas:.1f} sigma. "
                 "Set `pairs: true`."
             ),
-            shown={"modes": listed(compress(model_with_pairs.modes, is_biased))},
+            shown={"modes": quote_names(compress(model_with_pairs.modes, is_biased))},
             measured={"sigmas": bias_sigmas.max()},
         )
 
@@ -99,16 +99,16 @@ def _linear_shifts_and_noise(
     """
     values = solved_period.solution.values
     ratios = solved_period.solution.ratios
-    period, period_rows = list(model_with_pairs.spans())[period_number]
+    period, period_rows = list(model_with_pairs.periods_with_rows())[period_number]
     assert isinstance(period.efficiency, PairEfficiency)
 
     counts_without_pairs = solved_period.solution.model.expected(values)[0]
     counts_with_pairs = model_with_pairs.expected(values)[0]
     shifts = solved_period.response @ (counts_without_pairs - counts_with_pairs)[period_rows]
 
-    covariance_of_fractions = period.efficiency.covariance_of_change(ratios).of_product(period.shares(ratios))
+    covariance_of_fractions = period.efficiency.covariance_of_change(ratios).product_covariance(period.shares(ratios))
     response_to_fractions = solved_period.response * period.row_scales(values, len(ratios))  # (modes, rows)
-    noise = standard_deviations(transformed(response_to_fractions, covariance_of_fractions))
+    noise = standard_deviations(propagate_covariance(response_to_fractions, covariance_of_fractions))
     return shifts, noise
 
 
@@ -152,12 +152,12 @@ def _pairs_without_mc(solved_period: SolvedPeriod, efficiency: PairEfficiency) -
                 "take its mean efficiency. If the MC is skimmed, give each mode `generated`; if not, add MC with those "
                 "pairs."
             ),
-            shown={"modes": listed(compress(modes, matters))},
+            shown={"modes": quote_names(compress(modes, matters))},
             measured={"share": shares[matters].max()},
         )
 
 
-def dependent_decays(modes: Sequence[str], sums: PairSums) -> Iterator[CodedWarning]:
+def pairs_exceed_generated(modes: Sequence[str], sums: PairSums) -> Iterator[CodedWarning]:
     """Warn if N_jk is estimated as for independent decays, and the tree holds 5 sigma more than that of some pair.
 
     The variance of the tree's count is taken to be 2 sum(w^2), as an event of two like decays enters it twice.

@@ -23,7 +23,7 @@ def number_as_condition(key: str, values: Array) -> Iterator[CodedWarning]:
         )
 
 
-def selections_of_whole_events(sample: str, candidates: str, selected: str) -> Iterator[CodedWarning]:
+def event_level_selections(sample: str, candidates: str, selected: str) -> Iterator[CodedWarning]:
     """Warn if a sample's candidates are the elements of a collection, but no selection runs over one.
 
     Args:
@@ -42,7 +42,7 @@ def selections_of_whole_events(sample: str, candidates: str, selected: str) -> I
         )
 
 
-def background_left_unvaried(variation: str, sample: str, missing_branch: str) -> Iterator[CodedWarning]:
+def background_not_varied(variation: str, sample: str, missing_branch: str) -> Iterator[CodedWarning]:
     """Warn that a background keeps its nominal counts under a variation, as it lacks a branch that this needs."""
     yield CodedWarning(
         code="background_not_varied",
@@ -54,7 +54,7 @@ def background_left_unvaried(variation: str, sample: str, missing_branch: str) -
     )
 
 
-def alternative_in_arrays(key: str, branch: str, sample: str) -> Iterator[CodedWarning]:
+def alt_branch_not_in_arrays(key: str, branch: str, sample: str) -> Iterator[CodedWarning]:
     """Warn that `Alt$(branch, ...)` takes its second argument, as the arrays in memory lack the branch."""
     yield CodedWarning(
         code="alt_branch_not_in_arrays",
@@ -66,7 +66,7 @@ def alternative_in_arrays(key: str, branch: str, sample: str) -> Iterator[CodedW
     )
 
 
-def alternative_throughout(key: str, branch: str, sample: str, other: str) -> Iterator[CodedWarning]:
+def alt_branch_not_in_sample(key: str, branch: str, sample: str, other: str) -> Iterator[CodedWarning]:
     """Warn that `Alt$(branch, ...)` finds its branch in files of the sample `other`, and in no file of `sample`."""
     yield CodedWarning(
         code="alt_branch_not_in_sample",
@@ -78,7 +78,7 @@ def alternative_throughout(key: str, branch: str, sample: str, other: str) -> It
     )
 
 
-def nan_decides(key: str, sample: str, differs: Array) -> Iterator[CodedWarning]:
+def nan_in_condition(key: str, sample: str, differs: Array) -> Iterator[CodedWarning]:
     """Warn if a condition treats any candidate otherwise than ROOT would, because of a NaN.
 
     Args:

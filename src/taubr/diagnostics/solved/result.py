@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from taubr.errors import listed
+from taubr.errors import quote_names
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE, Determinant
 from taubr.warnings.warning import CodedWarning
@@ -143,7 +143,7 @@ def _unphysical_ratio(result: CheckedResult) -> Iterator[CodedWarning]:
                 "the ratio of {modes} is more than {threshold} sigma outside [0, 1]. Check the normalisation and the "
                 "backgrounds."
             ),
-            shown={"modes": listed(compress(result.modes, is_unphysical)), "threshold": _UNPHYSICAL_SIGMAS},
+            shown={"modes": quote_names(compress(result.modes, is_unphysical)), "threshold": _UNPHYSICAL_SIGMAS},
         )
 
 
@@ -164,7 +164,7 @@ def _efficiency_at_zero_or_one(result: CheckedResult, edge_variances: Floats) ->
                 "efficiencies at exactly 0 or 1 have no binomial error, but their Clopper-Pearson intervals could "
                 "raise the error of {modes} {how_much} or more. Use more MC."
             ),
-            shown={"modes": listed(compress(result.modes, is_raised)), "how_much": in_words},
+            shown={"modes": quote_names(compress(result.modes, is_raised)), "how_much": in_words},
         )
 
 
@@ -212,11 +212,11 @@ def _negative_scale(result: CheckedResult) -> Iterator[CodedWarning]:
                 "the fitted scale of {names} is over {threshold} sigma below 0. Check its sample and its control "
                 "region."
             ),
-            shown={"names": listed(negative_scales), "threshold": _NEGATIVE_SCALE_SIGMAS},
+            shown={"names": quote_names(negative_scales), "threshold": _NEGATIVE_SCALE_SIGMAS},
         )
 
 
-def doubtful_quantity(name: str, quantity: ValueWithError, curvature: float) -> Iterator[CodedWarning]:
+def check_derived_quantity(name: str, quantity: ValueWithError, curvature: float) -> Iterator[CodedWarning]:
     """Warn if a derived quantity is not finite, or departs from linear by over a quarter of its error.
 
     Args:

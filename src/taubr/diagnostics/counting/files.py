@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 
 from taubr.counts.counts import Counts
-from taubr.errors import listed
+from taubr.errors import quote_names
 from taubr.redaction import MARK
 from taubr.warnings.warning import CodedWarning
 
@@ -19,7 +19,7 @@ def skipped_file(sample: str, reason: str) -> Iterator[CodedWarning]:
     )
 
 
-def near_copies(sample: str, path: str, other: str) -> Iterator[CodedWarning]:
+def near_duplicate_files(sample: str, path: str, other: str) -> Iterator[CodedWarning]:
     """Warn that two files of a sample have the same size and UUID, though not the same bytes."""
     yield CodedWarning(
         code="near_duplicate_files",
@@ -44,7 +44,7 @@ def never_closed(path: str, entries: int) -> Iterator[CodedWarning]:
     )
 
 
-def hidden_by_tree(sample: str, name: str, tree: str, friend: str) -> Iterator[CodedWarning]:
+def friend_branch_shadowed(sample: str, name: str, tree: str, friend: str) -> Iterator[CodedWarning]:
     """Warn that the branch `name` is read from a tree, though its friend has other values under that name."""
     yield CodedWarning(
         code="friend_branch_shadowed",
@@ -56,7 +56,7 @@ def hidden_by_tree(sample: str, name: str, tree: str, friend: str) -> Iterator[C
     )
 
 
-def other_files(counts: Counts, named: Mapping[str, Sequence[str]]) -> Iterator[CodedWarning]:
+def other_files_counted(counts: Counts, named: Mapping[str, Sequence[str]]) -> Iterator[CodedWarning]:
     """Warn of each sample whose saved counts come from other files than the config names.
 
     Files are compared by name, without their folders. One that was skipped has its own warning, and is left out.
@@ -74,7 +74,7 @@ def other_files(counts: Counts, named: Mapping[str, Sequence[str]]) -> Iterator[
             yield CodedWarning(
                 code="other_files_counted",
                 template="the counts of {sample} and the config's files differ in {files}.",
-                shown={"sample": sample, "files": listed(sorted(differing_names))},
+                shown={"sample": sample, "files": quote_names(sorted(differing_names))},
             )
 
 

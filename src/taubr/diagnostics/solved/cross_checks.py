@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from taubr.diagnostics.solution import LEAST_P_VALUE
+from taubr.diagnostics.solved.result import LEAST_P_VALUE
 from taubr.warnings.warning import CodedWarning
 
 
-def doubtful_check(key: str, chi2: float, ndf: int, p_value: float | None) -> Iterator[CodedWarning]:
+def check_cross_check(key: str, chi2: float, ndf: int, p_value: float | None) -> Iterator[CodedWarning]:
     """Warn if a cross-check changes nothing, or differs from the nominal result with a p-value under 0.001.
 
     Args:
@@ -33,7 +33,7 @@ def doubtful_check(key: str, chi2: float, ndf: int, p_value: float | None) -> It
         )
 
 
-def unsolved_check(error: Exception) -> Iterator[CodedWarning]:
+def unsolved_cross_check(error: Exception) -> Iterator[CodedWarning]:
     """Warn that solving a cross-check raised this error, whose message names the cross-check."""
     yield CodedWarning(
         code="cross_check_unsolved",

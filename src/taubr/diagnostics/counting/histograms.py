@@ -9,9 +9,9 @@ from itertools import permutations
 
 import numpy as np
 
-from taubr.counts.squares import effective, is_heavy, is_one_entry, is_whole, typical_weight, was_set
+from taubr.counts.squares import effective_entries, is_heavy, is_one_entry, is_whole, typical_weight, was_set
 from taubr.counts.tally import ALL, PRESELECTED, Tally
-from taubr.errors import listed
+from taubr.errors import quote_names
 from taubr.expressions.columns import Array
 from taubr.reading.histograms import Histogram
 from taubr.warnings.warning import CodedWarning
@@ -33,7 +33,7 @@ _LEAST_CUTFLOW_STEPS = 3  # fewer bins than this often fall by chance
 _MOST_BIN_DIGITS = 9  # no axis has more bins than that, and int() refuses very long text
 
 
-def storage(selected: Histogram, denominator: Histogram | None) -> Iterator[CodedWarning]:
+def check_storage(selected: Histogram, denominator: Histogram | None) -> Iterator[CodedWarning]:
     """Warn if a histogram or its denominator has lost counts, or if the first lacks its sums of squared weights."""
     yield from saturated(selected)
     if denominator:
@@ -133,7 +133,7 @@ def _most_fills(histogram: Histogram) -> float:
         return float(contents.max())
     # A float stalls after 2^24 fills whatever their weight, while its squares go on growing.
     fills_by_share_of_squares = histogram.entries * variances / variances.sum()
-    return float(np.maximum(effective(contents, variances), fills_by_share_of_squares).max())
+    return float(np.maximum(effective_entries(contents, variances), fills_by_share_of_squares).max())
 
 
 def _relative_rounding_loss(histogram: Histogram) -> float:
@@ -153,7 +153,7 @@ def _relative_rounding_loss(histogram: Histogram) -> float:
     return 0
 
 
-def unlike_weights(selected: Histogram, tally: Tally, is_open: Array) -> Iterator[CodedWarning]:
+def denominator_weights_differ(selected: Histogram, tally: Tally, is_open: Array) -> Iterator[CodedWarning]:
     """Warn if a mode's selected entries may have a scale factor that its denominator lacks.
 
     With n the sum of the selected weights, N that of all, and eps = n / N,
@@ -176,7 +176,7 @@ def unlike_weights(selected: Histogram, tally: Tally, is_open: Array) -> Iterato
 
     assumed_covariance = tally.cross[:PRESELECTED].sum(axis=0)
     covariance_with_factor = selected_sums * typical_weight(generated, generated_squares)
-    selected_entries = np.maximum(effective(selected_sums, selected_squares), 1)
+    selected_entries = np.maximum(effective_entries(selected_sums, selected_squares), 1)
     noise = selected_squares * np.sqrt(np.maximum(1 - efficiency, _LEAST_INEFFICIENCY) / selected_entries)
     is_significant = np.abs(assumed_covariance - covariance_with_factor) > _UNLIKE_WEIGHTS_SIGMAS * noise
 
@@ -214,10 +214,10 @@ def heavy_total(name: str, totals: Array, squares: Array, tally: Tally, row: int
     """
     candidate_sums = tally.sums[row]
     candidate_squares = tally.squares[row]
-    effective_candidates = effective(candidate_sums, candidate_squares)
+    effective_candidates = effective_entries(candidate_sums, candidate_squares)
     has_heavy_entries = is_heavy(totals, squares, candidate_sums, candidate_squares)
     weights_vary = ~is_whole(effective_candidates)
-    changes_error = (totals != 0) & (effective(totals, squares) * _VARIANCE_CHANGE < effective_candidates)
+    changes_error = (totals != 0) & (effective_entries(totals, squares) * _VARIANCE_CHANGE < effective_candidates)
     if (has_heavy_entries & weights_vary & changes_error).any():
         yield CodedWarning(
             code="heavy_total_entries",
@@ -229,7 +229,7 @@ def heavy_total(name: str, totals: Array, squares: Array, tally: Tally, row: int
         )
 
 
-def unlabelled_sibling(
+def ambiguous_bin_order(
     axes: Sequence[tuple[Histogram, int]], names: Sequence[str], section: str
 ) -> Iterator[CodedWarning]:
     """Warn of an axis without labels, if another histogram has the same names in an order that is not the config's.
@@ -257,7 +257,7 @@ def unlabelled_sibling(
                     "unlabelled": unlabelled.name,
                     "labelled": labelled.name,
                     "section": section,
-                    "labels": listed(histogram_order),
+                    "labels": quote_names(histogram_order),
                 },
             )
 
@@ -269,11 +269,11 @@ def repeated_labels(where: str, labels: Sequence[str], names: Sequence[str]) -> 
         yield CodedWarning(
             code="repeated_bin_labels",
             template="{axis} has several bins labelled {labels}, which are added up. Give each bin its own label.",
-            shown={"axis": where, "labels": listed(repeated)},
+            shown={"axis": where, "labels": quote_names(repeated)},
         )
 
 
-def label_or_number(cutflow: Histogram, name: str) -> Iterator[CodedWarning]:
+def numeric_bin_label(cutflow: Histogram, name: str) -> Iterator[CodedWarning]:
     """Warn if a bin's `name`, such as "1", is the label of one bin and the number of another with another content."""
     if not name.isdecimal() or len(name) > _MOST_BIN_DIGITS:
         return
@@ -307,7 +307,7 @@ def cutflow_as_total(total: Histogram, selections: Sequence[str]) -> Iterator[Co
                 "{histogram} looks like a cutflow ({labels}), but all its bins are added up to give the total. "
                 "If it is one, give the right bin's content as a number."
             ),
-            shown={"histogram": total.name, "labels": listed(labels)},
+            shown={"histogram": total.name, "labels": quote_names(labels)},
         )
 
 
@@ -345,17 +345,17 @@ def nothing_unselected(selected: Histogram, unselected: Array) -> Iterator[Coded
         )
 
 
-def absent_labels(histogram: Histogram, where: str, absent: Sequence[str]) -> Iterator[CodedWarning]:
+def missing_bin_labels(histogram: Histogram, where: str, absent: Sequence[str]) -> Iterator[CodedWarning]:
     """Warn if some modes or selections are `absent` from the labels of the axis `where`, unless all bins are empty."""
     if absent and histogram.values.any():
         yield CodedWarning(
             code="missing_bin_labels",
             template="{axis} has no bin labelled {labels}, so that counts as empty there.",
-            shown={"axis": where, "labels": listed(absent)},
+            shown={"axis": where, "labels": quote_names(absent)},
         )
 
 
-def foreign_labels(where: str, labels: Sequence[str], section: str) -> Iterator[CodedWarning]:
+def unknown_bin_labels(where: str, labels: Sequence[str], section: str) -> Iterator[CodedWarning]:
     """Warn if the axis `where` has labels, though its bins are taken in order as none is a name in `section`."""
     if labels:
         yield CodedWarning(
@@ -364,5 +364,5 @@ def foreign_labels(where: str, labels: Sequence[str], section: str) -> Iterator[
                 "the labels on {axis} ({labels}) match none of the {section}, so its bins are taken in "
                 "order. Check `truth_axis` and the names."
             ),
-            shown={"axis": where, "labels": listed(labels), "section": section},
+            shown={"axis": where, "labels": quote_names(labels), "section": section},
         )
