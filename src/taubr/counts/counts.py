@@ -1,9 +1,10 @@
 """`Counts`: all that the pass over the files leaves, and all that solving needs of them."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from taubr.counts.origins import UNKNOWN_ORIGIN, TallyOrigin
 from taubr.counts.tally import Tally
 from taubr.errors import TaubrError, prefix_errors
 from taubr.warnings.warning import CodedWarning
@@ -98,7 +99,8 @@ class Counts:
 
     Addition returns new counts. It raises `TaubrError` if the terms were counted with different modes, selections,
     expressions or tables, or if both hold the same file or the same `--job`. Arrays in memory have no such identity,
-    so nothing notices if they are filled twice.
+    so nothing notices if they are filled twice. A variation that was counted for only some of a sample's events is
+    left out of the sum, so `solve` refuses a config that needs it.
 
     Only `modes`, `selections` and addition are public. The other fields may change in any release.
 
@@ -127,6 +129,21 @@ class Counts:
     has_format_1: bool = False
     # With periods, these hold the tallies. The inputs, skips, warnings and jobs above are then those of them all.
     periods: Mapping[str, "Counts"] = field(default_factory=dict)
+    # What the digests do not say of each tally. Ask `origin` for it, as a tally may have no entry.
+    origins: Mapping[TallyKey, TallyOrigin] = field(default_factory=dict)
+
+    def origin(self, key: TallyKey) -> TallyOrigin:
+        """Return how a tally was counted, as far as that is known. This is not public."""
+        return self.origins.get(key, UNKNOWN_ORIGIN)
+
+    def with_only(self, keys: Container[TallyKey]) -> "Counts":
+        """Return the counts without any tally but these. This is not public."""
+        return replace(
+            self,
+            tallies={key: tally for key, tally in self.tallies.items() if key in keys},
+            recipes={key: digest for key, digest in self.recipes.items() if key in keys},
+            origins={key: origin for key, origin in self.origins.items() if key in keys},
+        )
 
     @classmethod
     def of_periods(
@@ -174,7 +191,10 @@ class Counts:
         tallies = dict(self.tallies)
         for key, tally in other.tallies.items():
             tallies[key] = tallies[key] + tally if key in tallies else tally
-        return Counts(
+        origins = dict(self.origins)
+        for key, origin in other.origins.items():
+            origins[key] = self.origin(key) + origin
+        total = Counts(
             modes=self.modes,
             selections=self.selections,
             tallies=tallies,
@@ -185,7 +205,19 @@ class Counts:
             warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
             jobs=self.jobs + other.jobs,
             has_format_1=self.has_format_1 or other.has_format_1,
+            origins=origins,
         )
+        incomplete = self._variations_missing_from(other) | other._variations_missing_from(self)
+        return total.with_only(tallies.keys() - incomplete) if incomplete else total
+
+    def _variations_missing_from(self, other: "Counts") -> set[TallyKey]:
+        """Return the variations that these counts have, and the others lack though they hold events of that sample."""
+        missing = set()
+        for key in self.tallies.keys() - other.tallies.keys():
+            shares_nominal_events = self.origin(key).has_own_files is False
+            if shares_nominal_events and TallyKey(key.sample) in other.tallies:
+                missing.add(key)
+        return missing
 
     def __radd__(self, other: int) -> "Counts":
         """Return these counts for 0 + counts, which is how `sum` starts."""
@@ -199,6 +231,9 @@ class Counts:
         for key, digest in self.recipes.items():
             if key in other.recipes and other.recipes[key] != digest:
                 differences.append(str(key))
+        for key, origin in self.origins.items():
+            if origin.differs_in_own_files(other.origin(key).has_own_files):
+                differences.append(f"systematics.{key.variation}.files")
         for mode, generated in self.generated.items():
             if mode in other.generated and other.generated[mode] != generated:
                 differences.append(f"modes.{mode}.generated")

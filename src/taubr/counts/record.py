@@ -24,6 +24,7 @@ import numpy as np
 from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.counts import Counts, InputFile, TallyKey
 from taubr.counts.histograms import Binning, Histograms
+from taubr.counts.origins import UNKNOWN_ORIGIN, TallyOrigin
 from taubr.counts.products import Products
 from taubr.counts.tally import Tally
 from taubr.expressions.columns import Array
@@ -40,7 +41,7 @@ def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
     for key, tally in counts.tallies.items():
         identity = {"sample": key.sample, "variation": key.variation, "check": key.check, "recipe": counts.recipes[key]}
         layout = _write_tally(tally, arrays)
-        tallies.append(identity | layout)
+        tallies.append(identity | layout | {"origin": _origin_record(counts.origin(key))})
 
     periods = {}
     for name, period_counts in counts.periods.items():
@@ -99,6 +100,16 @@ def _write_tally(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
     }
 
 
+def _origin_record(origin: TallyOrigin) -> dict[str, Any]:
+    """Return the JSON data that say how a tally was counted."""
+    return {
+        "own_files": origin.has_own_files,
+        "with_pairs": origin.with_pairs,
+        "pair_rules": origin.pair_rules,
+        "patterns": origin.patterns,
+    }
+
+
 def input_record(file: InputFile) -> dict[str, Any]:
     """Return the JSON data that describe an input file."""
     record = {
@@ -116,7 +127,7 @@ def input_record(file: InputFile) -> dict[str, Any]:
 
 
 class _NumberReader:
-    """Hands out consecutive pieces of a record's flat array."""
+    """Hands out consecutive pieces of a record's flat array. It raises ValueError where they cannot be right."""
 
     def __init__(self, numbers: Array) -> None:
         self._numbers = numbers
@@ -134,27 +145,41 @@ class _NumberReader:
         values = self.take(size)
         return Products(keys, values)
 
+    def require_finished(self) -> None:
+        """Refuse an array of which some numbers have not been taken."""
+        if self._position != len(self._numbers):
+            raise ValueError("the description does not fit the numbers")
+
 
 def from_record(description: dict[str, Any], numbers: Array) -> Counts:
-    """Return the counts that `to_record`, of this or an earlier release, gave the description and the numbers of."""
+    """Return the counts that `to_record`, of this or an earlier release, gave the description and the numbers of.
+
+    Raises:
+        ValueError: The description does not fit the numbers. Other damage to it may raise other errors.
+    """
     reader = _NumberReader(numbers)
     modes = tuple(description["modes"])
     selections = tuple(description["selections"])
 
     tallies = {}
     digests = {}
+    origins = {}
     for entry in description["tallies"]:
         key = TallyKey(entry["sample"], entry["variation"], entry.get("check", ""))
+        if key in tallies:
+            raise ValueError(f"{key} is described twice")
         tally = _read_tally(entry, reader, len(selections))
         if key.is_mc and entry["columns"] == len(modes):
             tally = tally.with_no_mode_column()  # format 1 has no pairs, and no column for the candidates of no mode
         tallies[key] = tally
         digests[key] = entry["recipe"]
+        origins[key] = _read_origin(entry["origin"]) if "origin" in entry else _deduce_origin(key, tally, description)
 
     periods = {}
     for name, period_description in description.get("periods", {}).items():
         period_numbers = reader.take(period_description["numbers"])
         periods[name] = from_record(period_description, period_numbers)
+    reader.require_finished()
 
     # A file of format 1 may hold a URL's secrets, so they are taken out of every path and warning.
     texts = [redact_text(text) for text in description["warnings"]]
@@ -171,7 +196,31 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         jobs=tuple((job, n_jobs) for job, n_jobs in description["jobs"]),
         has_format_1=description.get("has_format_1", True),
         periods=periods,
+        origins=origins,
     )
+
+
+def _read_origin(record: dict[str, Any]) -> TallyOrigin:
+    """Return the origin that `_origin_record` described."""
+    return TallyOrigin(
+        has_own_files=record["own_files"],
+        with_pairs=record["with_pairs"],
+        pair_rules=record["pair_rules"],
+        patterns=tuple(record["patterns"]),
+    )
+
+
+def _deduce_origin(key: TallyKey, tally: Tally, description: dict[str, Any]) -> TallyOrigin:
+    """Return what a record of format 1 or 2 shows of whether a tally has its own files.
+
+    A variation with its own events always has products. It need not have input files: those may have gone to another
+    job, or its events may have been in memory.
+    """
+    if not key.variation or tally.products is None:
+        return TallyOrigin(has_own_files=False)
+    if any(record["sample"] == str(key) for record in description["inputs"]):
+        return TallyOrigin(has_own_files=True)
+    return UNKNOWN_ORIGIN
 
 
 def _read_tally(layout: dict[str, Any], reader: _NumberReader, n_selections: int) -> Tally:

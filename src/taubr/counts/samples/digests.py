@@ -6,6 +6,7 @@ digest is declared beside each field in `recipes`. Counts files hold the digests
 
 import hashlib
 import json
+from typing import Any
 
 from taubr.counts.counts import TallyKey
 from taubr.counts.samples.recipes import Recipe
@@ -23,6 +24,16 @@ def recipe_digests(recipe: Recipe) -> dict[TallyKey, str]:
     stored_recipe = stored_form(recipe)
     by_variation = {}
     for variation, change in recipe.changes.items():
-        text = json.dumps([stored_recipe, stored_form(change)], sort_keys=True)
-        by_variation[variation] = hashlib.sha256(text.encode()).hexdigest()[:_HEX_DIGITS]
+        by_variation[variation] = _digest([stored_recipe, stored_form(change)])
     return {key: by_variation[key.variation] for key in recipe.keys}
+
+
+def pair_rules_digest(recipe: Recipe) -> str:
+    """Return the digest of the rules that tell the other tau's mode, on which only the sums by pair depend."""
+    return _digest(stored_form(recipe.pair_rules))
+
+
+def _digest(stored: Any) -> str:
+    """Return the digest of plain JSON data."""
+    text = json.dumps(stored, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:_HEX_DIGITS]

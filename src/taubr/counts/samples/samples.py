@@ -9,8 +9,9 @@ from itertools import chain
 from taubr.config.loading import LoadedConfig
 from taubr.config.schema import Config
 from taubr.counts.counts import Counts, TallyKey
+from taubr.counts.origins import TallyOrigin
 from taubr.counts.samples.corrections import read_corrections, require_corrections_used, with_corrections
-from taubr.counts.samples.digests import recipe_digests
+from taubr.counts.samples.digests import pair_rules_digest, recipe_digests
 from taubr.counts.samples.inspection import with_inspection
 from taubr.counts.samples.recipes import Check, Recipe, is_skimmed
 from taubr.counts.samples.sample_files import SampleFiles, build_sample_files, given_number
@@ -157,11 +158,13 @@ def blank_counts(config: Config, samples: Sequence[SampleFiles]) -> Counts:
     """Return counts of no events, to which those of the samples' files can be added."""
     tallies: dict[TallyKey, Tally] = {}
     digests: dict[TallyKey, str] = {}
+    origins: dict[TallyKey, TallyOrigin] = {}
     generated: dict[str, float | None] = {}
     for sample in samples:
         recipe = sample.recipe
         digests |= recipe_digests(recipe)
         tallies |= recipe.empty_tallies()
+        origins |= tally_origins(sample)
         if recipe.key.is_production:  # each has N_j of its own, and `Counts.generated` holds just one a mode
             continue
         for rule in recipe.rules:
@@ -173,4 +176,17 @@ def blank_counts(config: Config, samples: Sequence[SampleFiles]) -> Counts:
         tallies=tallies,
         recipes=digests,
         generated=generated,
+        origins=origins,
     )
+
+
+def tally_origins(sample: SampleFiles) -> dict[TallyKey, TallyOrigin]:
+    """Return the origin that each of a sample's tallies has when it is counted with this config."""
+    recipe = sample.recipe
+    origin = TallyOrigin(
+        has_own_files=bool(recipe.key.variation), with_pairs=recipe.needs_pairs, pair_rules=pair_rules_digest(recipe)
+    )
+    origins = dict.fromkeys(recipe.keys, origin)
+    patterns = tuple(redact_location(pattern) for pattern in chain(sample.files, *sample.friends))
+    origins[recipe.key] = replace(origin, patterns=patterns)
+    return origins

@@ -1,8 +1,11 @@
 """Whether counts belong to a config."""
 
-from taubr.counts.counts import Counts
+from dataclasses import replace
+
+from taubr.counts.counts import Counts, TallyKey
+from taubr.counts.origins import TallyOrigin
 from taubr.counts.samples.digests import recipe_digests
-from taubr.counts.samples.samples import Samples
+from taubr.counts.samples.samples import Samples, tally_origins
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError, quote_names
 
@@ -31,8 +34,9 @@ def match_counts(samples: Samples, counts: Counts) -> list[Totals]:
         with period.period_in_errors():
             _require_same_names(period, period_counts)
             _require_same_recipes(period, period_counts)
+            _require_same_origins(period, period_counts)
             _require_every_job(period_counts)
-        totals.append(Totals(period, period_counts))
+        totals.append(Totals(period, _without_stale_parts(period, period_counts)))
     return totals
 
 
@@ -50,6 +54,11 @@ def _require_same_recipes(samples: Samples, counts: Counts) -> None:
     for sample in samples.sample_files:
         for key, digest in recipe_digests(sample.recipe).items():
             # A check's key does not get this far: it comes after the nominal one, whose digest covers the checks.
+            if key not in counts.tallies and key != sample.recipe.key:
+                raise TaubrError(
+                    f"the counts have nothing for {key}, or only some of those that were added had it. Count again, "
+                    f"so that every file of {key.sample} is counted with this config."
+                )
             if key not in counts.tallies:
                 raise TaubrError(f"the counts have nothing for {key}. Give it `files`, or count it and add its counts.")
             # Histograms that were handed over in Python have no digest. They cannot serve for an MC of events.
@@ -62,6 +71,50 @@ def _require_same_recipes(samples: Samples, counts: Counts) -> None:
                     f"the counts of {key} were made with other expressions, tables or settings than the config has. "
                     "Count again."
                 )
+
+
+def _require_same_origins(samples: Samples, counts: Counts) -> None:
+    """Refuse tallies that have the config's digests, but were made from other events or for other pairs."""
+    for sample in samples.sample_files:
+        for key, expected in tally_origins(sample).items():
+            origin = counts.origin(key)
+            if origin.differs_in_own_files(expected.has_own_files):
+                counted = "with" if origin.has_own_files else "without"
+                raise TaubrError(
+                    f"systematics.{key.variation} was counted {counted} `files` of its own for {key.sample}, unlike "
+                    "in the config. Count again."
+                )
+            if sample.recipe.splits_by_partner and _has_stale_pairs(origin, expected):
+                raise TaubrError(
+                    f"the counts of {key} tell the other tau's mode by another `truth` or `generated` than the config "
+                    f"has. Count again, {key.sample} too."
+                )
+
+
+def _has_stale_pairs(origin: TallyOrigin, expected: TallyOrigin) -> bool:
+    """Return whether a tally's sums by pair are known to follow other rules than the config's."""
+    return origin.pair_rules is not None and origin.pair_rules != expected.pair_rules
+
+
+def _without_stale_parts(samples: Samples, counts: Counts) -> Counts:
+    """Return the counts without what a fresh run would not have, so that it cannot reach the result.
+
+    That is the tallies and files of samples and variations that the config does not count, as when `data.expected` has
+    taken the place of the data. It is also any sums by pair that follow other rules, which only warnings would use.
+    """
+    expected_origins: dict[TallyKey, TallyOrigin] = {}
+    for sample in samples.sample_files:
+        expected_origins |= tally_origins(sample)
+    counts = counts.with_only(expected_origins)
+
+    tallies = dict(counts.tallies)
+    for key, expected in expected_origins.items():
+        if _has_stale_pairs(counts.origin(key), expected):
+            tallies[key] = replace(tallies[key], pairs=None)
+
+    sample_names = {str(sample.recipe.key) for sample in samples.sample_files}
+    inputs = tuple(file for file in counts.inputs if file.sample in sample_names)
+    return replace(counts, tallies=tallies, inputs=inputs)
 
 
 def _require_every_job(counts: Counts) -> None:
