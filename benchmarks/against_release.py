@@ -95,7 +95,8 @@ def differences(old, new, tolerance, where=""):
     """Yields a line for each place in which `new` departs from `old`."""
     if where.endswith("derived_errors"):  # the root of a variance that is only rounding is far above that rounding
         old, new = (
-            {name: [error**2 for error in errors.values()] for name, errors in both.items()} for both in (old, new)
+            {name: (as_numbers(list(errors.values())) ** 2).tolist() for name, errors in both.items()}
+            for both in (old, new)
         )
         where += ", squared"
     old_numbers, new_numbers = as_numbers(old), as_numbers(new)

@@ -104,8 +104,8 @@ def difference(nominal: Solved, problem: Problem, check: str) -> Difference:
 def _joint_model(joint_totals: list[Totals], ratios: Floats) -> Model:
     """Return a model whose rows are the check's and then the nominal ones. It serves only for their covariances.
 
-    To that model the check's preselection is one more selection, so it is divided here by sum(shares) at these ratios,
-    as the model itself does in its last row.
+    The model divides its last row, the preselection, by the sum of the decays' shares: see `Period.row_scales`. To this
+    model the check's preselection is just one more selection, so it is divided likewise here, at these ratios.
     """
     model = Builder(joint_totals, independent=False).model(with_systematics=False).without_systematics()
     periods = []

@@ -88,7 +88,7 @@ class PairEfficiency:
         partners: B' as a function of B.
         sums_covariance: The covariance of n and N. Under `correlations: none` it is instead the variance of each
             n - eps N, of shape (rows, J, K).
-        by_total: dN / dT, of shape (J, K, totals), where a skim's N is not counted but estimated from totals T.
+        generated_by_total: dN / dT, of shape (J, K, totals), where a skim's N is estimated from totals T.
         factors: What multiplies eps, of shape (rows, J).
     """
 
@@ -97,7 +97,7 @@ class PairEfficiency:
     has_mc: NDArray[np.bool_]
     partners: Partners
     sums_covariance: Products | Floats
-    by_total: Floats
+    generated_by_total: Floats
     factors: Floats | float = 1.0
 
     def at(self, ratios: Floats, /) -> Floats:
@@ -205,10 +205,12 @@ class PairEfficiency:
         The table of sums has a column for each of the K^2 pairs, and then one for each total T.
         """
         assert isinstance(self.sums_covariance, Products)
-        modes, partners, totals = self.by_total.shape
+        modes, partners, totals = self.generated_by_total.shape
         pair_columns = np.arange(modes * partners).reshape(modes, partners)
         total_columns = np.tile(partners**2 + np.arange(totals), (modes, 1))
-        by_estimating_total = np.einsum("ijk,jkt->ijt", by_generated, self.by_total)  # the chain rule through N(T)
+        by_estimating_total = np.einsum(
+            "ijk,jkt->ijt", by_generated, self.generated_by_total
+        )  # the chain rule through N(T)
         factors = np.asarray(self.factors)[..., None]
         return CountedCovariance(
             products=self.sums_covariance,

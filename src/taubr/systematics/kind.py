@@ -19,6 +19,7 @@ class SystematicKind(ABC):
 
     Attributes:
         key: The key of the entry that asks for this kind.
+        keys_beside: The keys of other kinds that may stand beside it. All others are refused.
         is_one_parameter: It is one correlated parameter, so the result has a signed shift for it, and `one_sigma`
             gives one row. Otherwise the likelihood keeps as many of the rows as matter.
         has_mc_errors: Each variation's MC covariance is counted, and a least-squares fit is weighed anew under it.
@@ -28,6 +29,7 @@ class SystematicKind(ABC):
     """
 
     key: ClassVar[str]
+    keys_beside: ClassVar[tuple[str, ...]] = ()
     is_one_parameter: ClassVar[bool]
     has_mc_errors: ClassVar[bool]
 
@@ -50,6 +52,9 @@ class SystematicKind(ABC):
     @abstractmethod
     def one_sigma(self, changes: Mapping[str, Floats]) -> Floats:
         """Return rows whose outer products sum to this systematic's covariance.
+
+        Each row must be a fixed linear combination of the changes. One fit passes the changes of the parameters, and
+        another those of the counts, so a rule such as "take the largest" would choose differently in each.
 
         Args:
             changes: For each variation, the varied less the nominal value of any vector, such as the ratios or the

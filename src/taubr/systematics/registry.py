@@ -16,7 +16,7 @@ def systematics_by_name(config: Config) -> dict[str, SystematicKind]:
 
 
 def _kind_of(section: Systematic) -> type[SystematicKind]:
-    """Return the kind that an entry asks for. One that asks for none is left to the rules of `UpAndDown` to refuse."""
+    """Return the kind that an entry asks for. One that asks for none is left to the config's rules to refuse."""
     for kind in KINDS:
         if getattr(section, kind.key) is not None:
             return kind

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from taubr.config.document import KeyPath
 from taubr.config.selections import rows_by_selection
-from taubr.config.violations import Violations
 from taubr.stats.covariance import Floats
 from taubr.systematics.up_and_down import UpAndDown
 
@@ -36,7 +34,3 @@ class RelativeEfficiency(UpAndDown):
         factors = np.ones((len(is_varied_row) + 1, columns))
         factors[:-1, : len(is_varied_column)] += change * np.outer(is_varied_row, is_varied_column)
         return factors
-
-    def violations(self, path: KeyPath) -> Violations:  # noqa: ARG002
-        """Yield nothing, as `relative` changes something even without an `up`."""
-        yield from ()

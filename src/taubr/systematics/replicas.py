@@ -7,7 +7,7 @@ import numpy as np
 
 from taubr.config.document import KeyPath
 from taubr.config.schema import Variation
-from taubr.config.violations import WEIGHTS, Violations, exactly_one, without_effect
+from taubr.config.violations import WEIGHTS, Violations, exactly_one
 from taubr.stats.covariance import Floats
 from taubr.systematics.kind import SystematicKind
 
@@ -41,7 +41,7 @@ class WeightReplicas(SystematicKind):
         return np.asarray(deviations / np.sqrt(len(replicas) - 1))
 
     def violations(self, path: KeyPath) -> Violations:
-        """Refuse the keys of other kinds, and replicas of no weight or of several."""
+        """Refuse replicas of no weight or of several."""
         assert self.section.replicas is not None
-        yield from without_effect(self.section, path, {"up", "down", "relative"}, "beside `replicas`")
+
         yield from exactly_one(self.section.replicas, (*path, "replicas"), *WEIGHTS)

@@ -5,9 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from taubr.config.document import KeyPath
 from taubr.config.schema import Variation
-from taubr.config.violations import Violations
 from taubr.stats.covariance import Floats
 from taubr.systematics.kind import SystematicKind
 
@@ -16,6 +14,7 @@ class UpAndDown(SystematicKind):
     """One correlated parameter, with the variation `up` and perhaps `down`."""
 
     key = "up"
+    keys_beside = ("up", "down")
     is_one_parameter = True
     has_mc_errors = True
 
@@ -42,8 +41,3 @@ class UpAndDown(SystematicKind):
         mirrored = np.where(nominal == 0, 0, -up)
         down = changes.get("down", mirrored)
         return (up - down)[None] / 2, (up + down)[None] / 2
-
-    def violations(self, path: KeyPath) -> Violations:
-        """Refuse an entry that changes nothing. This kind is what is left when no other is asked for."""
-        if not (self.section.up and self.section.up.model_fields_set):
-            yield path, "needs `relative`, `replicas`, or an `up` that changes something."

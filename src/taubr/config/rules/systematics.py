@@ -8,7 +8,8 @@ from taubr.config.samples import Generated
 from taubr.config.schema import Config, Systematic, Variation
 from taubr.config.violations import WEIGHTS, Violations, without_effect
 from taubr.errors import suggest_name
-from taubr.systematics.registry import systematics_by_name
+from taubr.systematics.kind import SystematicKind
+from taubr.systematics.registry import KINDS, systematics_by_name
 
 
 def systematic_rules(config: Config) -> Violations:
@@ -16,10 +17,23 @@ def systematic_rules(config: Config) -> Violations:
     for name, kind in systematics_by_name(config).items():
         path = ("systematics", name)
         yield from _dependent_key_rules(kind.section, path)
+        yield from _kind_key_rules(kind, path)
         yield from kind.violations(path)
         yield from _named_sample_rules(config, kind.section, path)
         for key, variation in kind.written_variations.items():
             yield from _variation_rules(config, kind.section, variation, path=(*path, key))
+
+
+def _kind_key_rules(kind: SystematicKind, path: KeyPath) -> Violations:
+    """Refuse an entry that asks for no kind, and the keys of other kinds beside its own."""
+    keys_of_kinds = {key for known in KINDS for key in (known.key, *known.keys_beside)}
+    foreign_keys = keys_of_kinds - {kind.key, *kind.keys_beside}
+    yield from without_effect(kind.section, path, foreign_keys, beside=f"beside `{kind.key}`")
+
+    up = kind.section.up
+    if kind.key == "up" and not (up and up.model_fields_set):
+        others = ", ".join(sorted(f"`{known.key}`" for known in KINDS if known.key != "up"))
+        yield path, f"needs {others}, or an `up` that changes something."
 
 
 def _dependent_key_rules(systematic: Systematic, path: KeyPath) -> Violations:

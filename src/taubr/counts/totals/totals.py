@@ -15,7 +15,7 @@ from taubr.errors import TaubrError
 class Totals(McTotals):
     """The tallies from which one period's model is built: the MC's, as in `McTotals`, the data's and the backgrounds'.
 
-    `matched` makes them, once it has checked that the counts belong to the config.
+    `match_counts` makes them, once it has checked that the counts belong to the config.
     """
 
     @cached_property

@@ -142,7 +142,10 @@ def _linearise(model: Model, values: Floats, rows: list[int]) -> _Linearised:
     """Return the design matrix at these parameters, with the normalisation's equations held exactly.
 
     So the design has only those directions of the free parameters that keep these equations. And under `sample`, a
-    preselected count that is 1% high raises N by 1%, and with it the signal expected in every selection.
+    preselected count that is 1% high raises N by 1%, and with it the signal expected in every selection:
+
+        A = (d expected / d free) @ (those directions)
+        residual_i = r_i - r_P * (d expected_i / d N) / (d expected_P / d N),    r = data - expected, P = preselection
     """
     _, jacobian = model.expected(values)  # (rows, parameters)
 

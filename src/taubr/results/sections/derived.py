@@ -179,7 +179,7 @@ class _Propagation:
             errors[source] = float(np.sqrt(np.maximum(variance, 0)))
         total_error = float(np.linalg.norm(list(errors.values())))
 
-        # The likeliest change of the variables that raises the tangent by one error.
+        # Step the variables by cov @ gradient / error, which would move a linear quantity by exactly one error.
         one_sigma = self._covariance @ gradient
         if total_error:
             one_sigma = one_sigma / total_error

@@ -3,10 +3,10 @@
 An event adds x = sum_c w_c incidence[code_c] to the flattened tally, over its candidates c. Here `incidence`, of shape
 (codes, cells), is 1 where a code enters a cell. So no x need ever be made:
 
-    sum_e x x^T = incidence.T @ pairs @ incidence        pairs[a, b] = sum of w_c w_d over c, d of one event
+    sum_e x x^T = incidence.T @ W @ incidence        W[a, b] = sum of w_c w_d over c, d of one event
 
-`pairs` has the shape (codes, codes), and takes the c of code a and the d of code b. An event of weight 2 with the
-codes A and B adds 4 to each of pairs[A, A], pairs[A, B], pairs[B, A] and pairs[B, B]. If both enter N_j, its variance
+W has the shape (codes, codes), and takes the c of code a and the d of code b. An event of weight 2 with the
+codes A and B adds 4 to each of W[A, A], W[A, B], W[B, A] and W[B, B]. If both enter N_j, its variance
 gains 16, where two independent candidates would give 8.
 
 The sum runs over *items*, which are more general than candidates. A candidate with a scale factor is two items, as it
