@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 from typing import NamedTuple
 
 from taubr import limits
-from taubr.errors import TaubrError
+from taubr.errors import TaubrError, quote_names
 from taubr.expressions.program import Program, Step
 from taubr.expressions.syntax import Node, member_node, parse
 from taubr.expressions.tables import Lookup
@@ -70,7 +69,8 @@ class Scope:
         if replacements:
             self._unreplaced = Scope(program, defines, aliases=aliases, lookups=lookups)
 
-        self._renamed: dict[str, Callable[[], int]] = {}  # see `renaming`
+        self._counterparts: Mapping[str, str] = {}  # see `renaming`
+        self._candidate = self  # the scope in which the counterparts are compiled
         self._expanding: list[_Definition] = []  # from the outermost to the innermost
         self._compiled: dict[tuple[Node, _Definition | None], int] = {}
         self.replaced: set[str] = set()
@@ -84,7 +84,8 @@ class Scope:
     def renaming(self, names: Mapping[str, str]) -> "Scope":
         """Return a copy of this scope in which each of `names` stands for what its expression means in this one.
 
-        This serves `pairs.other`. All names change at once, so {a: b, b: a} swaps the two.
+        This serves `pairs.other`. All names change at once, so {a: b, b: a} swaps the two. What a variation or a
+        define does to one of the names is done to its counterpart too: see `_compile_counterpart`.
         """
         scope = Scope(
             self._program,
@@ -94,7 +95,9 @@ class Scope:
             lookups=self._lookups,
         )
         scope.replaced = self.replaced
-        scope._renamed = {name: partial(self.compile, text) for name, text in names.items()}
+        scope._counterparts = names
+        scope._candidate = self
+        scope.other = lambda compile_argument: compile_argument(self)  # the partner's partner is the candidate
         if self._unreplaced is not self:
             scope._unreplaced = self._unreplaced.renaming(names)
         return scope
@@ -148,8 +151,8 @@ class Scope:
 
     def _resolve(self, name: str, depth: int) -> int:
         """Return the step that a name stands for."""
-        if name in self._renamed:
-            return self._renamed[name]()
+        if name in self._counterparts:
+            return self._compile_counterpart(name, depth)
         if name in self._replacements:
             self.replaced.add(name)
             return self._unreplaced.compile(self._replacements[name])
@@ -171,6 +174,59 @@ class Scope:
             if self._unreplaced._compile_stored(replaced_name, depth) == stored:
                 return self._resolve(replaced_name, depth)
         return stored
+
+    def _compile_counterpart(self, name: str, depth: int) -> int:
+        """Return the step that one of the names in `pairs.other` stands for on the other tau.
+
+        That is its counterpart, altered as the name itself is, so that both taus are treated alike as they are in every
+        other layout. With {p: tag_p}, the other tau's p is
+
+            1.02 * tag_p       under `replace: {p: 1.02 * p}`, or the define `p: 1.02 * p`
+            tag_p_up           under `replace: {p: p_up, tag_p: tag_p_up}`, as the variation says so itself
+
+        Raises:
+            TaubrError: The name's replacement reads a branch that has no counterpart.
+        """
+        text = self._counterparts[name].strip()
+        counterpart = self._candidate.compile(text)
+        if self._is_directly_inside(name):
+            return counterpart
+
+        is_varied_already = text in self._replacements or counterpart != self._candidate.unreplaced.compile(text)
+        if name in self._replacements and not is_varied_already:
+            self.replaced.add(name)
+            position = self._unreplaced.compile(self._replacements[name])
+            unmatched_branches = self.without_counterpart(position)
+            if unmatched_branches:
+                raise TaubrError(
+                    f"the replacement of {name!r} reads {quote_names(unmatched_branches)}, for which `pairs.other` "
+                    "names no counterpart, so the other tau cannot follow it. Add one there; that of a branch of the "
+                    "whole event is the branch itself."
+                )
+            return position
+
+        if not self._means_define(name):
+            return counterpart
+        definition = _Definition(name)
+        node = parse(self._defines[name])
+        is_plain_branch = parse(text).kind == "name" and text not in self._defines
+        if name in node.names() and is_plain_branch:  # the define alters the branch of its own name
+            position = self._expand(definition, node, depth)
+            return counterpart if self.without_counterpart(position) else position
+        if self._replacements and not is_varied_already:
+            # Where the define, with the other tau's names, is the counterpart, it carries their replacements.
+            is_same_quantity = self._unreplaced._expand(definition, node, depth) == counterpart
+            if is_same_quantity:
+                return self._expand(definition, node, depth)
+        return counterpart
+
+    def without_counterpart(self, position: int) -> list[str]:
+        """Return the branches that a step reads and that are not the other tau's, in a scope that `renaming` made."""
+        counterpart_steps = []
+        for text in self._counterparts.values():
+            counterpart_steps += [self._candidate.compile(text), self._candidate.unreplaced.compile(text)]
+        partner_branches = self._program.branches(*counterpart_steps)
+        return [branch for branch in self._program.branches(position) if branch not in partner_branches]
 
     @property
     def _innermost(self) -> _Definition | None:

@@ -40,7 +40,7 @@ def _compile_other(program: Program, recipe: Recipe, sides: list[Scope], scope: 
         compile_in: Compiles x in any scope.
     """
     if recipe.other_names:
-        return _compile_with_other_names(program, recipe, scope, compile_in)
+        return _compile_with_other_names(recipe, scope, compile_in)
 
     step_on_side = [compile_in(side) for side in sides]
     if len(set(step_on_side)) > 1:
@@ -56,12 +56,11 @@ def _compile_other(program: Program, recipe: Recipe, sides: list[Scope], scope: 
     return program.add(Step("other", (step_on_side[0], *event_id_steps)))
 
 
-def _compile_with_other_names(program: Program, recipe: Recipe, scope: Scope, compile_in: Compiler) -> int:
+def _compile_with_other_names(recipe: Recipe, scope: Scope, compile_in: Compiler) -> int:
     """Return the step of other(x) under `pairs.other`, which is x with the other tau's names for the candidate's."""
-    step = compile_in(scope.renaming(recipe.other_names))
-    counterpart_steps = [scope.compile(text) for text in recipe.other_names.values()]
-    partner_branches = program.branches(*counterpart_steps)
-    without_counterpart = [branch for branch in program.branches(step) if branch not in partner_branches]
+    partner_scope = scope.renaming(recipe.other_names)
+    step = compile_in(partner_scope)
+    without_counterpart = partner_scope.without_counterpart(step)
     if without_counterpart:
         raise TaubrError(
             f"other() is given {quote_names(without_counterpart)}, for which `pairs.other` names no counterpart. Add "
