@@ -115,3 +115,9 @@ def test_a_scan_shows_as_tables_with_its_warnings():
     assert "<p>Blind analysis: a scan shows no ratio</p>" in page
     assert "<th>1e6 * (1 &lt;2)</th><td>-</td>" in page
     assert "<2" not in page
+
+
+@pytest.mark.parametrize("counts", [sum([]), [], None])
+def test_solve_refuses_what_is_not_counts(counts):
+    with pytest.raises(taubr.TaubrError, match="must be Counts"):
+        taubr.solve({"modes": ["a"]}, counts)

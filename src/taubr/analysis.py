@@ -162,6 +162,11 @@ def solve(config: PathOrDict, counts: Counts, *, toys: int | None = None, seed: 
         TaubrError: If the config cannot be used, the counts lack a sample or were made with other cuts or weights, or
             the ratios have no solution.
     """
+    if not isinstance(counts, Counts):
+        raise TaubrError(
+            f"`counts` must be Counts, not {type(counts).__name__}. Add a list of them with sum(), and check that it "
+            "is not empty."
+        )
     return solve_counts(load_samples(config), counts, toys=toys, seed=seed)
 
 

@@ -158,7 +158,8 @@ def test_help_describes_every_field():
 @pytest.mark.usefixtures("samples")
 def test_a_result_is_a_collection_of_its_names_and_pickles():
     result = taubr.run(config(derived={"ratio": "a / b"}))
-    assert (list(result), len(result)) == (["a", "b", "c", "d", "ratio"], 5)
+    assert list(result) == ["a", "b", "c", "d", "ratio"]
+    assert np.array([result, result], dtype=object)[1] is result
     assert [name in result for name in ("a", "d", "ratio", "low", 0)] == [True, True, True, False, False]
     again = pickle.loads(pickle.dumps(result))
     assert [again[name] for name in again] == [result[name] for name in result]

@@ -89,9 +89,7 @@ class Result(
         """Return whether `result[name]` exists."""
         return name in self._names()
 
-    def __len__(self) -> int:
-        """Return the number of measured modes, fixed modes and derived quantities."""
-        return len(self._names())
+    # There is no __len__, as numpy would then take a result for a sequence, and unpack it in an array of results.
 
     def _names(self) -> list[str]:
         """Return the names that `result[name]` takes."""
