@@ -477,7 +477,7 @@ TOPICS: dict[str, list[WarningCode]] = {
             cause=(
                 "The MC has candidates of no mode, but a skim or a background hides how many of those decays are "
                 "preselected, which `normalisation: sample` needs. The ratios may be shares of the listed modes alone, "
-                "and their sum is not tested."
+                "and their sum is not tested until this is accepted."
             ),
             remedy=(
                 "If they are tau decays, give them a mode with `truth: rest` and no background. If not, remove them "
@@ -646,7 +646,7 @@ TOPICS: dict[str, list[WarningCode]] = {
         ),
         WarningCode(
             code="periods_disagree",
-            cause="The p-value between the periods is under 0.001. This takes the place of `poor_fit`.",
+            cause="The p-value between the periods is under 0.001. Until accepted, it takes the place of `poor_fit`.",
             remedy="Compare the periods' own results, and check each one's MC and normalisation.",
         ),
         WarningCode(

@@ -35,6 +35,8 @@ may not cover. Set `fit: likelihood`, and quote its intervals. [few_data_events]
 The command succeeds. Without the `accept` line it prints the same numbers, and fails.
 
 - An accepted warning is still listed, as accepted. Any other warning still fails `--strict`.
+- An accepted warning hides no other. `periods_disagree`, for example, takes the place of `poor_fit` only until you
+  accept it.
 - A code is accepted wherever it arises: for every sample, selection and period. An unknown code is an error.
 - In Python and in results.json, `warnings` has the texts and `warning_codes` their codes, in the same order.
   `accepted_codes` has those of them that the config accepts.

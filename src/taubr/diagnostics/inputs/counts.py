@@ -15,6 +15,7 @@ from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.inputs.fixed_ratios import averaged_errors
 from taubr.errors import TaubrError, quote_names
 from taubr.stats.covariance import Floats
+from taubr.warnings.precedence import in_place_of
 from taubr.warnings.warning import CodedWarning
 
 _ROUNDING = 1e-6  # a guard, as histograms may be in single precision
@@ -58,15 +59,26 @@ def _efficiency_above_one(config: Config, efficiency: Floats) -> Iterator[CodedW
 def _expected_ratios(totals: Totals) -> Iterator[CodedWarning]:
     """Warn if `data.expected` takes the MC's own ratios, and the MC does not tell them."""
     config = totals.config
-    if not config.data.expected:
-        return
+    if config.data.expected:
+        separate_mc = _expected_from_separate_mc(totals)
+        yield from in_place_of(separate_mc, _expected_without_other_decays(totals), accept=config.accept)
+
+
+def _expected_from_separate_mc(totals: Totals) -> Iterator[CodedWarning]:
+    """Warn if the modes' MC samples are separate, so that their sizes need not tell the ratios."""
+    config = totals.config
     has_separate_samples = len(totals.samples.mc_recipes) > 1 and any(mode.files for mode in config.modes.values())
     if has_separate_samples:
         yield CodedWarning(
             code="expected_from_separate_mc",
-            template="data.expected takes its ratios from the sizes of the modes' MC samples, which here are separate.",
+            template="data.expected takes its ratios from the sizes of the modes' MC samples, which here are separate. "
+            "Check that they are in the proportions that you expect of the data, or use generic MC.",
         )
-    elif totals.other_decays.are_uncounted and not config.normalisation_kind.fixes_sum_of_ratios:
+
+
+def _expected_without_other_decays(totals: Totals) -> Iterator[CodedWarning]:
+    """Warn if the MC has candidates of no mode, and does not tell what share of all decays those are."""
+    if totals.other_decays.are_uncounted and not totals.config.normalisation_kind.fixes_sum_of_ratios:
         yield CodedWarning(
             code="expected_without_other_decays",
             template=(
@@ -79,7 +91,7 @@ def _expected_ratios(totals: Totals) -> Iterator[CodedWarning]:
 def _overlap_consequence(config: Config) -> str:
     """Return the sentence that ends a message about selections that may overlap, in counts without events."""
     if config.correlations == "full":
-        return "If they do overlap, count from ntuples, or accept `correlations: none`."
+        return "If they do overlap, count from ntuples, or set `correlations: none` to ignore that."
     return "Their correlations are ignored."
 
 

@@ -16,6 +16,7 @@ from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.counting.histograms import heavy_total
 from taubr.errors import TaubrError, quote_names
+from taubr.warnings.precedence import in_place_of
 from taubr.warnings.warning import CodedWarning
 
 _ROUNDING = 1e-6  # a guard, as histograms may be in single precision
@@ -74,12 +75,9 @@ def _check_sample(totals: Totals, recipe: Recipe) -> Iterator[CodedWarning]:
         is_used = given.value > 0 and recipe.forced in (None, given.mode)
         if not is_used:
             continue
-        too_small = list(_too_small(totals, recipe, given))
-        if too_small:
-            yield from too_small
-        else:
-            is_typed = given_number(totals.config, recipe, given.mode) is not None
-            yield from _unweighted(given, tally, is_typed=is_typed)
+        is_typed = given_number(totals.config, recipe, given.mode) is not None
+        unweighted = _unweighted(given, tally, is_typed=is_typed)
+        yield from in_place_of(_too_small(totals, recipe, given), unweighted, accept=totals.config.accept)
         yield from _counts_events(totals.config, recipe, given, tally)
 
 

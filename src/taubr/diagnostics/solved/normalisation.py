@@ -11,6 +11,7 @@ from taubr.config.schema import Pairs
 from taubr.counts.tally import PRESELECTED
 from taubr.diagnostics.solved.period import SolvedPeriod
 from taubr.model.pairs import PairEfficiency
+from taubr.warnings.precedence import in_place_of
 from taubr.warnings.warning import CodedWarning
 
 _SUM_SIGMAS = 3.5  # how far the sum of the ratios may be from 1
@@ -23,11 +24,9 @@ _ROUNDING = 1e-6  # a guard, as the inputs may be in single precision
 
 def check_normalisation(solved_period: SolvedPeriod, error_of_decays: float) -> Iterator[CodedWarning]:
     """Run the checks on one period's N. `error_of_decays` is its error from all sources."""
-    uncounted = list(_other_decays_uncounted(solved_period))
-    if uncounted:  # the ratios may then be shares of the listed modes alone, so their sum says nothing more
-        yield from uncounted
-    else:
-        yield from _sum_of_ratios(solved_period)
+    # Where the ratios may be shares of the listed modes alone, their sum says little more.
+    accept = solved_period.totals.config.accept
+    yield from in_place_of(_other_decays_uncounted(solved_period), _sum_of_ratios(solved_period), accept=accept)
     yield from _flat_scale_factor(solved_period)
     yield from _imprecise_normalisation(solved_period, error_of_decays)
 

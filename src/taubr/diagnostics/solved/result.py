@@ -3,7 +3,7 @@
 These read only what users can read of a result. Unless a comment says otherwise, the thresholds are judgements.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import compress
 from typing import Any, Protocol
 
@@ -12,6 +12,7 @@ import numpy as np
 from taubr.errors import quote_names
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE, Determinant
+from taubr.warnings.precedence import in_place_of
 from taubr.warnings.warning import CodedWarning
 
 LEAST_P_VALUE = 1e-3  # for every test: of a fit, between periods, of a cross-check and of closure
@@ -79,23 +80,21 @@ class CheckedResult(Protocol):
     def metadata(self) -> Mapping[str, Any]: ...
 
 
-def check_result(result: CheckedResult, edge_variances: Floats) -> Iterator[CodedWarning]:
+def check_result(result: CheckedResult, edge_variances: Floats, accept: Collection[str]) -> Iterator[CodedWarning]:
     """Run the checks on a result, before it is blinded.
 
     Args:
         result: The result.
         edge_variances: What the efficiencies at exactly 0 or 1 would add to each measured ratio's variance, if their
             Clopper-Pearson intervals were their errors, of shape (modes,).
+        accept: The codes that the config accepts.
     """
     yield from _nearly_singular(result)
     yield from _failed_toys(result)
     yield from _unphysical_ratio(result)
     yield from _efficiency_at_zero_or_one(result, edge_variances)
-    disagreement = list(_periods_disagree(result))
-    if disagreement:  # that spoils the whole fit too, and says more of the cause
-        yield from disagreement
-    else:
-        yield from _poor_fit(result)
+    # Periods that disagree spoil the whole fit too.
+    yield from in_place_of(_periods_disagree(result), _poor_fit(result), accept=accept)
     yield from _negative_scale(result)
 
 

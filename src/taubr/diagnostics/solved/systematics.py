@@ -12,6 +12,7 @@ from itertools import compress
 
 import numpy as np
 
+from taubr.config.schema import Config
 from taubr.counts.counts import TallyKey
 from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, PRESELECTED, Tally
@@ -27,6 +28,7 @@ from taubr.stats.covariance import Floats, propagate_covariance, standard_deviat
 from taubr.stats.rank import independent_rows
 from taubr.systematics.replicas import WeightReplicas
 from taubr.systematics.up_and_down import UpAndDown
+from taubr.warnings.precedence import in_place_of
 from taubr.warnings.warning import CodedWarning
 
 # For the change of a sample's overall weight:
@@ -173,6 +175,15 @@ def _check_varied_background(
 ) -> Iterator[CodedWarning]:
     """Warn if a systematic replaces a background's own weight without naming it, or else if it rescales it."""
     config = solved_period.totals.config
+    replaced = _background_weight_replaced(config, name, recipe, variations)
+    rescaled = _background_rescaled(solved_period, name, recipe, variations)
+    yield from in_place_of(replaced, rescaled, accept=config.accept)
+
+
+def _background_weight_replaced(
+    config: Config, name: str, recipe: Recipe, variations: list[str]
+) -> Iterator[CodedWarning]:
+    """Warn if a systematic that names no samples replaces a background's weight, which is not the MC's."""
     names_its_samples = bool(config.systematics[name].samples)
     has_own_weight = recipe.weight not in (None, config.mc.weight)
     replaces_weight = any(recipe.changes[variation].weight for variation in variations)
@@ -185,8 +196,6 @@ def _check_varied_background(
             ),
             shown={"name": name, "sample": recipe.sample},
         )
-    else:
-        yield from _background_rescaled(solved_period, name, recipe, variations)
 
 
 def _background_rescaled(
