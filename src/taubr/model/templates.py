@@ -25,6 +25,7 @@ from taubr.stats.covariance import Floats
 # Of a count's variance: what the combinations of a source that are left out may add up to. It moves no quoted digit.
 _NEGLIGIBLE_VARIANCE = 1e-4
 _REACH_SIGMAS = 3  # how far above its fitted size a component may have to go, as when an upper limit is set
+_ROUNDING = 1e-6  # a guard: an element of a unit vector, or their sum, is taken for 0 under this
 
 
 def bend(alpha: Floats) -> tuple[Floats, Floats]:
@@ -272,5 +273,21 @@ def _leading_combinations(changes: Floats, nominal: Floats, sizes: Floats) -> Fl
     combinations, singular_values, _ = np.linalg.svd(effects, full_matrices=False)
     variance_from_smallest = np.cumsum(singular_values[::-1] ** 2)
     kept = max(int((variance_from_smallest > _NEGLIGIBLE_VARIANCE).sum()), 1)
-    signs = np.where(combinations.sum(axis=0) < 0, -1, 1)  # a singular vector's sign is arbitrary, and a pull has one
-    return np.tensordot((combinations * signs).T[:kept], changes, axes=1)
+    return np.tensordot(_with_stable_signs(combinations).T[:kept], changes, axes=1)
+
+
+def _with_stable_signs(combinations: Floats) -> Floats:
+    """Return unit vectors, the columns, with signs that rounding does not decide. The SVD's are arbitrary.
+
+    A vector's elements are made to have a positive sum, so that a table's positive pull means larger factors. Those of
+    replicas sum to 0, as the replicas are centred. Then the first element that is not 0 is made positive, so that a
+    positive pull is one towards the first replica.
+
+    >>> _with_stable_signs(np.array([[0.6, -0.5], [-0.8, 0.5], [0.0, -0.5], [0.0, 0.5]])).T.tolist()
+    [[-0.6, 0.8, -0.0, -0.0], [0.5, -0.5, 0.5, -0.5]]
+    """
+    sums = combinations.sum(axis=0)
+    first_rows = np.argmax(np.abs(combinations) > _ROUNDING, axis=0)
+    first_elements = combinations[first_rows, np.arange(len(sums))]
+    deciding = np.where(np.abs(sums) > _ROUNDING, sums, first_elements)
+    return np.asarray(combinations * np.where(deciding < 0, -1, 1))
