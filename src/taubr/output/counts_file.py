@@ -4,7 +4,6 @@ What `solve` reads is the histogram `tallies`, which has every exact sum in one 
 each of those numbers is. The other histograms are for people to look at, and are never read back.
 """
 
-import hashlib
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,12 +16,11 @@ from taubr.counts.record import from_record, to_record
 from taubr.counts.tally import ALL, PRESELECTED
 from taubr.counts.totals.skims import nominal_mc
 from taubr.errors import TaubrError, prefix_errors
-from taubr.output.root import FORMAT_VERSION, read_metadata, write_root
+from taubr.output.root import FORMAT_VERSION, damaged_file_error, numbers_checksum, read_metadata, write_root
 from taubr.output.staging import require_writable, staged
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage.opening import explain_read_errors
 from taubr.results.binned import Binned
-from taubr.stats.covariance import Floats
 from taubr.version import __version__
 
 _ROOT_SIGNATURE = b"root"  # the first bytes of every ROOT file
@@ -33,7 +31,7 @@ def write_counts(counts: Counts, path: Path) -> None:
     require_replaceable(path)
     histograms, metadata = counts_content(counts)
     with staged(path.parent) as scratch:
-        write_root(scratch / path.name, histograms, {"metadata": json.dumps(metadata)})
+        write_root(scratch / path.name, histograms, json.dumps(metadata))
 
 
 def counts_content(counts: Counts) -> tuple[dict[str, Binned], dict[str, Any]]:
@@ -47,7 +45,7 @@ def counts_content(counts: Counts) -> tuple[dict[str, Binned], dict[str, Any]]:
         "format_version": FORMAT_VERSION,
         "taubr_version": __version__,
         "counts": description,
-        "counts_checksum": _checksum(numbers),
+        "counts_checksum": numbers_checksum(numbers),
     }
     return histograms, metadata
 
@@ -86,11 +84,6 @@ def _histograms_for_display(counts: Counts) -> dict[str, Binned]:
         for name, histogram in _histograms_for_display(period_counts).items():
             histograms[f"periods/{period}/{name}"] = histogram
     return histograms
-
-
-def _checksum(numbers: Floats) -> str:
-    """Return the SHA-256 of the numbers as little-endian doubles, which is the same on every machine."""
-    return hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()
 
 
 def require_replaceable(path: Path) -> None:
@@ -136,12 +129,29 @@ def read_counts_from_open_file(root_file: RootFile, metadata: dict[str, Any]) ->
         raise TaubrError(f"{root_file.location} holds no counts. Write them with `taubr count`.")
     with explain_read_errors(root_file.location):
         numbers = root_file.get("tallies").values()[:-1]  # without the padding
-        if _checksum(numbers) != metadata["counts_checksum"]:
-            raise TaubrError(
-                f"the counts in {root_file.location} are damaged, or were added with hadd. Count again, "
-                "and add with `taubr merge`."
-            )
-        return from_record(metadata["counts"], numbers)
+    if numbers_checksum(numbers) != metadata.get("counts_checksum"):
+        raise damaged_file_error(root_file)
+    try:
+        counts = from_record(metadata["counts"], numbers)
+        _require_consistent(counts)
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise damaged_file_error(root_file) from None
+    return counts
+
+
+def _require_consistent(counts: Counts) -> None:
+    """Raise ValueError if the counts contradict their own description, which formats 1 and 2 have no checksum of."""
+    for period_counts in counts.periods.values():
+        _require_consistent(period_counts)
+    for key, tally in counts.tallies.items():
+        n_selections = len(counts.selections)
+        is_joint = key.check and not key.variation
+        n_rows = 2 * n_selections + 3 if is_joint else n_selections + 2
+        n_columns = len(counts.modes) + 1 if key.is_mc else 1
+        if tally.sums.shape != (n_rows, n_columns):
+            raise ValueError(f"{key} does not fit the modes and selections")
+        if tally.pairs is not None and tally.pairs.sums.shape != (n_rows, n_columns**2):
+            raise ValueError(f"the pairs of {key} do not fit the modes and selections")
 
 
 def merge_files(paths: Sequence[Path]) -> Counts:
@@ -155,7 +165,7 @@ def merge_files(paths: Sequence[Path]) -> Counts:
     for path in paths:
         counts = read_counts(path)
         _, numbers = to_record(counts)
-        checksum = _checksum(numbers)
+        checksum = numbers_checksum(numbers)
         # Counts that were filled from arrays name no input files, so only their sums can show a repeat.
         is_from_arrays = not counts.inputs and not counts.jobs
         with prefix_errors(str(path)):

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,14 @@ from pydantic_core import PydanticSerializationError, to_json
 
 from taubr.errors import TaubrError
 from taubr.output.counts_file import counts_content, read_counts_from_open_file
-from taubr.output.root import FORMAT_VERSION, read_metadata, require_known_format, root_key, write_root
+from taubr.output.root import (
+    FORMAT_VERSION,
+    histogram_checksums,
+    read_checked_histogram,
+    read_metadata,
+    require_known_format,
+    write_root,
+)
 from taubr.reading.rootfile import RootFile
 from taubr.reading.storage.opening import explain_read_errors
 from taubr.results import contents
@@ -42,9 +50,11 @@ def write_results_root(result: Result, path: Path) -> None:
         counts_histograms, metadata = counts_content(result.counts)
     metadata |= {"taubr_version": result.metadata["taubr_version"], "result": stored}
 
-    histograms = contents.histograms(result) | counts_histograms
+    result_histograms = contents.histograms(result)
+    metadata["histogram_checksums"] = histogram_checksums(result_histograms)
+    histograms = result_histograms | counts_histograms
     title_note = " (blind)" if is_blind(result) else ""
-    write_root(path, histograms, {"metadata": _strict_json(metadata).decode()}, title_note)
+    write_root(path, histograms, _strict_json(metadata).decode(), title_note)
 
 
 def read_result(path: Path) -> Result:
@@ -71,7 +81,7 @@ def _read_results_root(path: Path) -> Result:
         assert isinstance(stored, dict)
         for section in sections_of(Result):
             if not _is_hidden(section, stored):
-                stored |= section.read_histograms(stored, lambda name: file.get(root_key(name)))
+                stored |= section.read_histograms(stored, partial(read_checked_histogram, file, metadata))
         result = _decode_result(stored)
         if "counts" not in metadata:
             return result

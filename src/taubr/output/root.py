@@ -1,7 +1,8 @@
 """Labelled histograms and metadata in a ROOT file, and the version of the stored formats."""
 
+import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from taubr.results.binned import Binned
 from taubr.stats.covariance import Floats
 
 FORMAT_VERSION = 3  # of counts and results files; docs/outputs.md says what each version added
+_FIRST_FORMAT_WITH_CHECKSUMS = 3  # of the metadata and of the result's histograms. Earlier ones have one of the sums.
 
 
 def require_known_format(content: Any, path: Path, kind: str) -> None:
@@ -31,14 +33,70 @@ def require_known_format(content: Any, path: Path, kind: str) -> None:
 
 
 def read_metadata(file: RootFile, kind: str) -> dict[str, Any]:
-    """Return the JSON that a counts or results file holds under "metadata"."""
-    metadata = None
+    """Return the JSON that a counts or results file holds under "metadata", if its checksum is right."""
+    text = _read_text(file, "metadata")
+    checksum = _read_text(file, "checksum")
+    if checksum is not None and checksum != _text_checksum(text or ""):  # first, as the damage may be in the version
+        raise damaged_file_error(file)
     with explain_read_errors(file.location):
-        if file.classes.get("metadata") == "TObjString":
-            metadata = json.loads(str(file.get("metadata")))
+        metadata = None if text is None else json.loads(text)
     require_known_format(metadata, Path(file.location), kind)
     assert isinstance(metadata, dict)
+    if checksum is None and metadata["format_version"] >= _FIRST_FORMAT_WITH_CHECKSUMS:
+        raise damaged_file_error(file)
     return metadata
+
+
+def read_checked_histogram(file: RootFile, metadata: Mapping[str, Any], name: str) -> Any:
+    """Return uproot's histogram of this name, if it has the checksum that the file's metadata give."""
+    histogram = file.get(root_key(name))
+    if metadata["format_version"] >= _FIRST_FORMAT_WITH_CHECKSUMS:
+        checksum = _histogram_checksum(histogram.values(), histogram.variances())
+        if checksum != metadata["histogram_checksums"][name]:
+            raise damaged_file_error(file)
+    return histogram
+
+
+def histogram_checksums(histograms: Mapping[str, Binned]) -> dict[str, str]:
+    """Return what `read_checked_histogram` needs in the metadata. Plots and cutflows are never read back."""
+    return {
+        name: _histogram_checksum(histogram.values, histogram.variances)
+        for name, histogram in histograms.items()
+        if not histogram.folders
+    }
+
+
+def _histogram_checksum(values: Floats, variances: Floats) -> str:
+    """Return the checksum of a histogram. uproot reads a variance that is NaN as 0."""
+    return numbers_checksum(values, np.where(variances > 0, variances, 0.0))
+
+
+def numbers_checksum(*arrays: Floats) -> str:
+    """Return the SHA-256 of the numbers as little-endian doubles, which is the same on every machine."""
+    checksum = hashlib.sha256()
+    for array in arrays:
+        checksum.update(array.astype("<f8").tobytes())
+    return checksum.hexdigest()
+
+
+def damaged_file_error(file: RootFile) -> TaubrError:
+    """Return the error for a file whose content is not what was written."""
+    return TaubrError(
+        f"{file.location} is damaged, or was edited or added with hadd. Copy it again or make it again, and add counts "
+        "with `taubr merge`."
+    )
+
+
+def _read_text(file: RootFile, key: str) -> str | None:
+    """Return the TObjString under a key, or None if there is none."""
+    if file.classes.get(key) != "TObjString":
+        return None
+    return str(file.get(key))
+
+
+def _text_checksum(text: str) -> str:
+    """Return the SHA-256 of a text's bytes. uproot hands over those that are not UTF-8 as surrogates."""
+    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()
 
 
 def root_key(name: str) -> str:
@@ -49,29 +107,39 @@ def root_key(name: str) -> str:
     >>> root_key("periods/run1/backgrounds/Z/gamma")
     'periods/run1/backgrounds/Z%2Fgamma'
     """
-    folder, slash, rest = name.partition("/")
-    if folder == "periods":  # whose names have no /
-        period, _, name_in_period = rest.partition("/")
-        return f"periods/{_escaped(period)}/{root_key(name_in_period)}"
-    return folder + slash + _escaped(rest)
+    folders = []
+    if name.startswith("periods/"):  # whose names have no /
+        *folders, name = name.split("/", 2)
+    return _joined_key([*folders, *name.split("/", 1)])
 
 
-def write_root(path: Path, forms: Mapping[str, Binned], texts: Mapping[str, str], note: str = "") -> None:
+def _joined_key(path: Sequence[str]) -> str:
+    """Return the key of an object from its folders and its name. In a folder's name, uproot cannot write a colon.
+
+    >>> _joined_key(["periods", "exp:7", "backgrounds", "ee:ee"])
+    'periods/exp%3A7/backgrounds/ee:ee'
+    """
+    *folders, name = map(_escaped, path)
+    escaped_folders = [folder.replace(":", "%3A") for folder in folders]
+    return "/".join([*escaped_folders, name])
+
+
+def write_root(path: Path, forms: Mapping[str, Binned], metadata: str, note: str = "") -> None:
     """Write a ROOT file.
 
     Args:
         path: The file, which is replaced.
         forms: The histograms, by name.
-        texts: The TObjStrings, by key.
+        metadata: The JSON that is stored beside them, with its checksum.
         note: What is added to each histogram's name to make its title.
     """
     import uproot
 
     objects: dict[str, Any] = {}
     for name, histogram in forms.items():
-        key = "/".join(map(_escaped, histogram.folders)) if histogram.folders else root_key(name)
+        key = _joined_key(histogram.folders) if histogram.folders else root_key(name)
         objects[key] = _root_histogram(name + note, histogram)
-    objects |= texts
+    objects |= {"metadata": metadata, "checksum": _text_checksum(metadata)}
     # Doubles hardly compress, and large matrices would take seconds to try.
     with path.open("w+b") as stream, uproot.recreate(stream, compression=None) as file:
         file.update(objects)
