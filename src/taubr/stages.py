@@ -1,7 +1,6 @@
 """The stages of an analysis in their order, as the Python functions and the commands share them."""
 
 from collections.abc import Sequence
-from pathlib import PurePath
 from typing import NamedTuple
 
 from taubr import limits
@@ -12,7 +11,6 @@ from taubr.counts.samples.recipes import Check
 from taubr.counts.samples.sample_files import SampleFiles
 from taubr.counts.samples.samples import Samples
 from taubr.counts.samples.sharing import shared_events
-from taubr.diagnostics.counting.files import other_files_counted
 from taubr.errors import TaubrError, prefix_errors
 from taubr.expressions.syntax import parse
 from taubr.reading.trees.inputs import Input
@@ -22,7 +20,7 @@ from taubr.results.studies.closure import Closure, combine_periods
 from taubr.results.studies.closure_halves import compare_halves, sample_files_for_half
 from taubr.results.studies.scan import Scan
 from taubr.results.studies.scanning import measure_scan
-from taubr.running.listing import local_files
+from taubr.running.comparing import compare_files
 from taubr.running.runner import Options, count_sample_files
 from taubr.running.survey import Survey
 from taubr.warnings.listed import ListedWarnings, coded_warnings, warning_fields
@@ -60,15 +58,7 @@ def count_files(samples: Samples, options: Options) -> Counts:
 
 def solve_counts(samples: Samples, counts: Counts, toys: int | None = None, seed: int = 0) -> Result:
     """Return the result of counts that were made earlier, with a warning if the config names other files now."""
-    counted_names = {PurePath(file.path).name for file in counts.inputs}
-    configured_files = {}
-    if counted_names:  # arrays and histograms in memory name no files to compare with
-        for period in samples.all_periods:
-            prefix = f"{period.period}/" if period.period else ""
-            files_by_sample = local_files(period.sample_files, period.loaded.folder, counted_names)
-            for sample, files in files_by_sample.items():
-                configured_files[prefix + sample] = files
-    file_warnings = other_files_counted(counts, configured_files)
+    file_warnings = list(compare_files(samples, counts))
     return measure(samples, counts, toys, seed, file_warnings)
 
 

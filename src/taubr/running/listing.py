@@ -4,6 +4,7 @@ from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -253,29 +254,29 @@ def _with_whole_digest(identified: Input) -> Input:
     return replace(identified, file=replace(file, whole_digest=digest))
 
 
-def local_files(all_sample_files: list[SampleFiles], folder: Path, counted: Container[str]) -> dict[str, list[str]]:
-    """Return the paths of each sample whose files are all on a disk, to compare with those of earlier counts.
-
-    No server is asked. A sample whose files cannot be listed is left out, as solving does not need them.
+def list_local_files(sample_files: SampleFiles, folder: Path, counted: Container[str]) -> list[ListedFile]:
+    """Return a sample's files as `list_files` does, or none if one of them is on a server.
 
     Args:
-        all_sample_files: The samples that the config has.
-        folder: What their paths are relative to.
-        counted: The names of the files that were counted. None of these is a chain, so none is opened.
+        sample_files: The sample.
+        folder: What its paths are relative to.
+        counted: The names of the files that were counted earlier. None of these is a chain.
+
+    Raises:
+        TaubrError: The files cannot be listed, or not without asking a server.
     """
-    paths_by_sample = {}
-    for sample_files in all_sample_files:
-        if not sample_files.files:
-            continue
-        with suppress(TaubrError):
-            locations = _locations_without_servers(sample_files, folder, counted)
-            if not any(url_scheme(location) for location in locations):
-                paths_by_sample[str(sample_files.recipe.key)] = locations
-    return paths_by_sample
+    locations = _locations_without_servers(sample_files, folder, counted)
+    if any(url_scheme(location) for location in locations):
+        return []
+    friend_patterns: set[str] = set()
+    for pattern in chain.from_iterable(sample_files.friends):
+        friend_patterns.update(fill_placeholders(pattern, location) for location in locations)
+    find_files(list(friend_patterns), folder, ask_servers=False)  # for its refusal of a URL
+    return list_files(sample_files, folder)
 
 
 def _locations_without_servers(sample_files: SampleFiles, folder: Path, counted: Container[str]) -> list[str]:
-    """Return the locations of one sample's files for `local_files`, with each saved chain replaced by its files."""
+    """Return the locations of one sample's files, with each saved chain replaced by its files."""
     locations = []
     for location in find_files(sample_files.files, folder, ask_servers=False):
         chained_trees = []

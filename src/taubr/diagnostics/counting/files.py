@@ -1,11 +1,8 @@
 """Warnings about which files were counted."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import PurePath
+from collections.abc import Collection, Iterator
 
-from taubr.counts.counts import Counts
 from taubr.errors import quote_names
-from taubr.redaction import MARK
 from taubr.warnings.warning import CodedWarning
 
 
@@ -56,28 +53,11 @@ def friend_branch_shadowed(sample: str, name: str, tree: str, friend: str) -> It
     )
 
 
-def other_files_counted(counts: Counts, named: Mapping[str, Sequence[str]]) -> Iterator[CodedWarning]:
-    """Warn of each sample whose saved counts come from other files than the config names.
-
-    Files are compared by name, without their folders. One that was skipped has its own warning, and is left out.
-
-    Args:
-        counts: The saved counts.
-        named: By sample, the paths that the config names, for the samples whose files are at hand.
-    """
-    skipped_names = {_recorded_file_name(path) for path in counts.skipped}
-    for sample, paths in named.items():
-        counted_names = {_recorded_file_name(file.path) for file in counts.inputs if file.sample == sample}
-        config_names = {PurePath(path).name for path in paths}
-        differing_names = config_names.symmetric_difference(counted_names) - skipped_names
-        if counted_names and differing_names:
-            yield CodedWarning(
-                code="other_files_counted",
-                template="the counts of {sample} and the config's files differ in {files}.",
-                shown={"sample": sample, "files": quote_names(sorted(differing_names))},
-            )
-
-
-def _recorded_file_name(path: str) -> str:
-    """Return the name in a recorded path, without the mark that stands for a URL's secrets."""
-    return PurePath(path).name.removesuffix(f"?{MARK}")
+def other_files_counted(sample: str, names: Collection[str]) -> Iterator[CodedWarning]:
+    """Warn if there are files, with these names, in which a sample's saved counts differ from the config."""
+    if names:
+        yield CodedWarning(
+            code="other_files_counted",
+            template="the counts of {sample} and the config's files differ in {files}.",
+            shown={"sample": sample, "files": quote_names(sorted(names))},
+        )
