@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from taubr.counts.totals.missing_sums import systematics_without_errors
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError
 from taubr.inference.linear.estimation import Solution, informative_rows, solve
@@ -188,7 +189,7 @@ def _solve_by_default_fit(problem: Problem) -> Solved:
         other_solutions=[other.ratios for other in others],
         data=data,
         errors=propagate(solution, data),
-        systematics=solve_under_systematics(solution, data, problem.rows),
+        systematics=solve_under_systematics(solution, data, problem.rows, systematics_without_errors(problem.periods)),
     )
 
 

@@ -1,6 +1,6 @@
 """What each systematic does to the solution."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 from taubr.errors import prefix_errors
@@ -32,10 +32,13 @@ class SystematicEffect:
     solutions: Mapping[str, Solution]
 
 
-def solve_under_systematics(solution: Solution, data: Observed, rows: list[int]) -> list[SystematicEffect]:
+def solve_under_systematics(
+    solution: Solution, data: Observed, rows: list[int], without_errors: Container[str]
+) -> list[SystematicEffect]:
     """Return each systematic's effect on the default fit, by solving the analysis again under each variation.
 
-    `rows` are those of the selections that the nominal `solution` used.
+    `rows` are those of the selections that the nominal `solution` used. The systematics named in `without_errors`
+    keep the nominal weights, as their counts lack what they would be weighed by.
     """
     model = solution.model
     effects = []
@@ -43,6 +46,8 @@ def solve_under_systematics(solution: Solution, data: Observed, rows: list[int])
         systematic = model.systematics[source.systematic]
         # Between periods, the nominal weights already allow for the systematic.
         is_weighed_anew = systematic.kind.has_mc_errors and len(model.periods) == 1
+        if source.systematic in without_errors:
+            is_weighed_anew = False
         solutions = {}
         for side, varied_model in systematic.models.items():
             with prefix_errors(f"systematics.{source.systematic}.{side}"):

@@ -218,16 +218,15 @@ class Recipe:
     pair_rules: Annotated[
         tuple[ModeRule, ...],
         NotStored(
-            "Each of them is in `rules` of the sample that counts that mode, so that sample's digest shows a change. "
-            "This sample's does not, and its pair sums are stale if only the other one is counted again."
+            "Only the sums by pair depend on them. Their digest is in the tally's `TallyOrigin`, and `match_counts` "
+            "refuses or drops sums by pair that follow other rules."
         ),
     ] = ()
     needs_pairs: Annotated[
         bool,
         NotStored(
-            "Counts that were made without `pairs` may be solved with it. `pair_sums` refuses a tally that lacks its "
-            "sums by pair, or their correction derivatives. It does not notice if only some of the counts that were "
-            "added lack those derivatives."
+            "Counts that were made without `pairs` may be solved with it. `pair_sums` refuses a tally that lacks what "
+            "it then needs, for all of its events or for some: see `lacks_sums_by_pair`."
         ),
     ] = False
     forced: Annotated[str | None, StoredAs("forced")] = None

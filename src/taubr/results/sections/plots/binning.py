@@ -92,7 +92,8 @@ def dense_histogram(
         are the modes and then no mode, or else each pair of those for a candidate and its partner. Other samples have
         one column.
     """
-    column_count = max((binning.columns for binning in sparse), default=1)
+    # Where counts with and without `pairs` have been added, the partner is known for only some, and is left out.
+    column_count = min((binning.columns for binning in sparse), default=1)
     histogram = np.zeros((2, selection_count, column_count, bin_count))
     for binning, sums in sparse.items():
         bins, selections, columns, is_square = binning.entries(sums)
@@ -102,9 +103,7 @@ def dense_histogram(
             is_off_scale = np.abs(bins) >= FARTHEST
             bins = np.where(is_off_scale, bins, coarse_bins).clip(0, bin_count - 1)
         if binning.columns != column_count:
-            # Counts with and without `pairs` have been added. An unknown partner is taken to be of no mode.
-            no_mode = binning.columns - 1
-            columns = columns * binning.columns + no_mode
+            columns = columns // column_count
         np.add.at(histogram, (is_square, selections, columns, bins), sums.values)
     return histogram
 
