@@ -42,6 +42,11 @@ def require_full_rank(matrix: Floats, selections: Sequence[str], modes: Sequence
     # The singular vectors beyond the rank are the combinations of selections, and of modes, that vanish.
     left_vectors, _, right_vectors = np.linalg.svd(balanced)
     degenerate_modes = _names_involved(modes, right_vectors[rank:].T)
+    if rank == len(selections):
+        raise TaubrError(
+            f"the efficiency matrix is singular: the modes {quote_names(degenerate_modes)} cannot be told apart by so "
+            "few selections. Merge or fix those modes, or add selections."
+        )
     redundant_selections = _names_involved(selections, left_vectors[:, rank:])
     raise TaubrError(
         f"the efficiency matrix is singular: the modes {quote_names(degenerate_modes)} cannot be told apart, and the "
