@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from taubr.counts.origins import UNKNOWN_ORIGIN, TallyOrigin
+from taubr.counts.overlaps import Overlaps
 from taubr.counts.tally import Tally
 from taubr.errors import TaubrError, prefix_errors
 from taubr.warnings.warning import CodedWarning
@@ -44,6 +45,11 @@ class TallyKey(NamedTuple):
     def is_mc(self) -> bool:
         """Whether the sample gives efficiencies. A simulated background does not."""
         return self.sample == "mc" or self.is_production or self.is_mode_sample
+
+    @property
+    def role(self) -> str:
+        """What the sample is used as: "mc" for all that give efficiencies, and otherwise its own name."""
+        return "mc" if self.is_mc else self.sample
 
     @property
     def short_name(self) -> str:
@@ -127,6 +133,8 @@ class Counts:
     jobs: tuple[tuple[int, int], ...] = ()
     # Whether some of the counts were read from a file of format 1.
     has_format_1: bool = False
+    # For one period, what its samples have in common with those of others.
+    overlaps: Overlaps = field(default_factory=Overlaps)
     # With periods, these hold the tallies. The inputs, skips, warnings and jobs above are then those of them all.
     periods: Mapping[str, "Counts"] = field(default_factory=dict)
     # What the digests do not say of each tally. Ask `origin` for it, as a tally may have no entry.
@@ -204,6 +212,7 @@ class Counts:
             skipped=self.skipped + other.skipped,
             warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
             jobs=self.jobs + other.jobs,
+            overlaps=self.overlaps + other.overlaps,
             has_format_1=self.has_format_1 or other.has_format_1,
             origins=origins,
         )
