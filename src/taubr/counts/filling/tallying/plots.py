@@ -13,6 +13,7 @@ import numpy as np
 from taubr.counts.filling.compiling.terms import Side, Term
 from taubr.counts.filling.tallying.candidates import Candidates, distinct_arrays
 from taubr.counts.filling.tallying.codes import Classified, find_incidence
+from taubr.counts.filling.tallying.items import Items
 from taubr.counts.histograms import CUTFLOW, FARTHEST, Binning, Histograms
 from taubr.counts.products import Products
 from taubr.counts.samples.recipes import Quantity, Recipe
@@ -38,6 +39,24 @@ _DENSE_WINDOW = 1024  # this many bins around the bulk are filled as an array, a
 
 # Up to this many sums, a histogram keeps its empty bins too. It is a judgement of speed.
 _MOST_SUMS_WITH_ZEROS = 10_000
+
+
+def count_steps_passed(steps: Sequence[Term], items: Items, evaluation: Evaluation) -> Array:
+    """Return how many steps of the preselection each candidate passes before it first fails one."""
+    passes_so_far = np.ones(items.size, np.uint8)
+    n_steps_passed = np.zeros(items.size, np.uint16)
+    for step in steps:
+        passes_so_far &= items.passes(step, evaluation).view(np.uint8)
+        n_steps_passed += passes_so_far
+    return n_steps_passed
+
+
+def enters_cutflow(classified: Classified) -> Array:
+    """Return whether each code's candidates are in the cutflow.
+
+    Candidates of no mode are left out where the tally leaves them out, as in a mode's own files.
+    """
+    return np.asarray(~classified.is_absent & (classified.rows.any(axis=1) | ~classified.is_unmatched))
 
 
 class PlotFiller:
@@ -72,20 +91,12 @@ class PlotFiller:
     def _fill_cutflow(self, steps: Sequence[Term]) -> Histograms:
         """Return the plain weights, histogrammed by how many steps a candidate passes before it first fails."""
         classified = self._classified
-        items = classified.items
-        passes_so_far = np.ones(items.size, np.uint8)
-        n_steps_passed = np.zeros(items.size, np.uint16)
-        for step in steps:
-            passes_so_far &= items.passes(step, self._evaluation).view(np.uint8)
-            n_steps_passed += passes_so_far
-
-        # Candidates of no mode are left out where the tally leaves them out, as in a mode's own files.
-        is_counted = ~classified.is_absent & (classified.rows.any(axis=1) | ~classified.is_unmatched)
+        n_steps_passed = count_steps_passed(steps, classified.items, self._evaluation)
         return self._fill_fixed_bins(
             Binning(CUTFLOW, 1, self._n_columns),
             bins=n_steps_passed.astype(np.intp),
             n_bins=len(steps) + 1,
-            enters_view=is_counted[:, None],
+            enters_view=enters_cutflow(classified)[:, None],
             weights=self._weights_of_row(ALL),
         )
 
