@@ -54,6 +54,10 @@ class EventPattern:
             with_total=self.with_total * factors,
         )
 
+    def unweighting_factors(self, yields: Floats) -> Floats:
+        """Return sqrt(|yield| / sum w^2) for each column, given its number of candidates."""
+        return np.sqrt(np.abs(yields) / np.where(self.generated_squares > 0, self.generated_squares, np.inf))
+
     def covariance(self, yields: Floats, counts: Floats, exactly: bool) -> Floats:
         """Return the covariance, of shape (rows, rows), of unweighted events that are like these.
 
@@ -70,7 +74,7 @@ class EventPattern:
         """
         columns = len(yields)
         table_rows = len(counts) + 1
-        factors = np.sqrt(np.abs(yields) / np.where(self.generated_squares > 0, self.generated_squares, np.inf))
+        factors = self.unweighting_factors(yields)
         left, right, products = self._entries
         products = products * factors[left % columns] * factors[right % columns]
         covariance = dense_from_entries(left // columns, right // columns, products, (table_rows, table_rows))[:-1, :-1]

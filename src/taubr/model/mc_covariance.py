@@ -26,6 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taubr.counts.overlaps import Sparse, sparse_matrix
 from taubr.counts.products import Indices, Products, dense_from_entries
 from taubr.stats.covariance import Floats, FullCovariance
 
@@ -161,6 +162,24 @@ class CountedCovariance:
             counts_with_counts=block(~left_is_total & ~right_is_total),
             counts_with_totals=block(~left_is_total & right_is_total),
             totals_with_totals=block(left_is_total & right_is_total),
+        )
+
+    @cached_property
+    def jacobian(self) -> Sparse:
+        """d eps / d sums, with both flattened, of shape (rows * J, the table's cells)."""
+        rows, modes, partners = self.by_count.shape
+        row, mode, partner = np.indices(self.by_count.shape).reshape(3, -1)
+        count_elements = row * modes + mode
+        count_cells = row * self.columns + mode * partners + partner
+
+        row, mode, total = np.indices(self.by_total.shape).reshape(3, -1)
+        total_elements = row * modes + mode
+        total_cells = rows * self.columns + self.totals[mode, total]
+        return sparse_matrix(
+            np.append(count_elements, total_elements),
+            np.append(count_cells, total_cells),
+            np.append(self.by_count, -self.by_total),
+            shape=(rows * modes, (rows + 1) * self.columns),
         )
 
     def product_shifts(self, vector: Floats, changes: SumChanges, causes: int) -> Floats:

@@ -17,6 +17,7 @@ import numpy as np
 
 from taubr.model.data_covariance import PredictedCovariance, exclusive_covariance
 from taubr.model.efficiency import Efficiency
+from taubr.model.mc_links import McLink
 from taubr.model.pairs import PairEfficiency
 from taubr.normalisation import NormalisationKind
 from taubr.stats.covariance import Floats
@@ -85,7 +86,7 @@ class Background:
     Attributes:
         unscaled: Its counts b before the scale.
         scale: What multiplies them.
-        sample: Periods whose backgrounds name the same sample share its events.
+        sample: Periods whose backgrounds name the same sample have one and the same error from its size.
         event_weight: What one more of its events would add to an unscaled count; 0 if it is given as numbers.
     """
 
@@ -126,7 +127,7 @@ class Period:
         backgrounds: The backgrounds, by name.
         predicted_covariance: What predicts the data's covariance, or None where only the data themselves can tell it.
         corrections: The tables of factors that have errors, by name.
-        mc: Periods that name the same MC share its events.
+        mc: Periods that name the same MC have one and the same error from its size.
         event_weights: What one more MC event would add to an efficiency in each column; 0 for given numbers.
     """
 
@@ -230,7 +231,7 @@ class Period:
             covariance = prediction.recorded.covariance(prediction.recorded.totals, counts, exactly=True)
         else:
             if prediction.signal:
-                covariance = prediction.signal.covariance(self._decays_by_column(values, modes), signal, exactly)
+                covariance = prediction.signal.covariance(self.decays_by_column(values, modes), signal, exactly)
             else:
                 covariance = exclusive_covariance(signal)
             for name, background in self.backgrounds.items():
@@ -244,7 +245,7 @@ class Period:
         # Events of weight w have w times the variance of unweighted ones with the same sum.
         return np.asarray(covariance * np.sqrt(np.outer(prediction.weights, prediction.weights)))
 
-    def _decays_by_column(self, values: Floats, modes: int) -> Floats:
+    def decays_by_column(self, values: Floats, modes: int) -> Floats:
         """Return the number of decays in each column of the MC's tally: by mode and no mode, or by pair of those."""
         ratios = values[:modes]
         shares = np.append(self.shares(ratios), 0)[: modes + 1]
@@ -295,6 +296,24 @@ class VariedModels:
 
 
 @dataclass(frozen=True)
+class Links:
+    """How samples of different periods are correlated, where they have events in common and are not one and the same.
+
+    Each pair is listed in one order only. The data's own correlations are in their covariance.
+
+    Attributes:
+        mc: By two values of `Period.mc`, the covariance between those efficiencies.
+        backgrounds: By a background's name, and then by two values of `Background.sample`, the covariance between
+            those unscaled counts, of shape (the first's rows, the second's rows).
+        data: The positions of each two periods whose data have events in common, whether those are selected or not.
+    """
+
+    mc: Mapping[tuple[str, str], McLink] = field(default_factory=dict)
+    backgrounds: Mapping[str, Mapping[tuple[str, str], Floats]] = field(default_factory=dict)
+    data: tuple[tuple[int, int], ...] = ()
+
+
+@dataclass(frozen=True)
 class Model:
     """The expected counts of all periods as a function of one list of parameters.
 
@@ -318,6 +337,7 @@ class Model:
         periods: The periods. An analysis without `periods` has one.
         systematics: By name, each systematic with its varied models.
         diagonal_fractions: Whether cov(f) is taken to be diagonal, as under `correlations: none`.
+        links: What the periods have in common. A varied model has none, as it is never asked for its errors.
     """
 
     modes: tuple[str, ...]
@@ -325,6 +345,7 @@ class Model:
     periods: tuple[Period, ...]
     systematics: Mapping[str, VariedModels] = field(default_factory=dict)
     diagonal_fractions: bool = False
+    links: Links = field(default_factory=Links)
 
     def expected(self, values: Floats, noise: list[Floats] | None = None) -> tuple[Floats, Floats]:
         """Return the expected counts N * f + backgrounds, and their derivatives by the parameters.

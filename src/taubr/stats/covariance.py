@@ -92,6 +92,23 @@ def symmetric_covariance_factor(covariance: Floats) -> Floats:
     return np.asarray((errors[:, None] * scaled_eigenvectors) @ eigenvectors.T)
 
 
+def without_negative_variances(covariance: Floats) -> Floats:
+    """Return a matrix that was put together from estimates as a true covariance, with the same variances.
+
+    It is left as it is unless its correlations have an eigenvalue below -1e-10. The negative ones then become 0.
+
+    >>> without_negative_variances(np.array([[1.0, 2.1], [2.1, 4.0]])).round(9).tolist()
+    [[1.0, 2.0], [2.0, 4.0]]
+    """
+    errors = standard_deviations(covariance)
+    units = np.where(errors > 0, errors, np.inf)
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / units / units[:, None])
+    if eigenvalues.min() >= -_ZERO_EIGENVALUE_IN_PROJECTOR:
+        return covariance
+    clipped = propagate_covariance(eigenvectors, np.diag(eigenvalues.clip(min=0)))
+    return np.asarray(correlation(clipped) * np.outer(errors, errors))
+
+
 def null_projector(covariance: Floats) -> Floats:
     """Return the projector onto the combinations that have no variance, shape (n, n).
 
