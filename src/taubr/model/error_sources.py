@@ -9,13 +9,16 @@ A source says how it disturbs the comparison of the expected counts with the dat
 Every method takes `values`, the model's parameters, of shape (parameters,).
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import permutations
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from taubr.model.mc_links import MatrixProduct
 from taubr.model.model import Model
-from taubr.stats.covariance import Floats, symmetric_covariance_factor
+from taubr.stats.covariance import Floats, symmetric_covariance_factor, without_negative_variances
 
 DATA_STAT = "data_stat"
 MC_STAT = "mc_stat"
@@ -103,11 +106,18 @@ class McStatistics(ErrorSource):
         modes = len(self.model.modes)
         ratios = values[:modes]
         blocks = []
+        products: dict[str, MatrixProduct] = {}  # eps @ B, by MC
         for period, rows in self.model.periods_with_rows():
-            of_fractions = period.efficiency.covariance(ratios).product_covariance(period.shares(ratios))
+            product = MatrixProduct(period.efficiency.covariance(ratios), period.shares(ratios))
+            of_fractions = product.covariance.product_covariance(product.vector)
             decays = period.row_scales(values, modes)  # N, for each row
-            blocks.append(_PeriodBlock(rows, of_fractions * np.outer(decays, decays), period.mc))
-        return _join_periods(blocks, self.model.rows)
+            blocks.append(_PeriodBlock(rows, of_fractions * np.outer(decays, decays), period.mc, decays))
+            products.setdefault(period.mc, product)
+
+        between = {}
+        for (first, second), link in self.model.links.mc.items():
+            between[first, second] = link.product_covariance(products[first], products[second])
+        return _join_periods(blocks, self.model.rows, between)
 
 
 @dataclass(frozen=True)
@@ -124,9 +134,10 @@ class BackgroundError(ErrorSource):
         for period, rows in self.model.periods_with_rows():
             if self.background in period.backgrounds:
                 background = period.backgrounds[self.background]
-                covariance = background.scale.at(values) ** 2 * background.unscaled.covariance
-                blocks.append(_PeriodBlock(rows, covariance, background.sample))
-        return _join_periods(blocks, self.model.rows)
+                scale = background.scale.at(values)
+                covariance = scale**2 * background.unscaled.covariance
+                blocks.append(_PeriodBlock(rows, covariance, background.sample, np.full(period.rows, scale)))
+        return _join_periods(blocks, self.model.rows, self.model.links.backgrounds.get(self.background, {}))
 
 
 @dataclass(frozen=True)
@@ -218,18 +229,24 @@ def constraint_shifts(model: Model, values: Floats) -> Floats:
 
 
 class _PeriodBlock(NamedTuple):
-    """The covariance of one period's rows, and the name of the sample that it comes from."""
+    """The covariance of one period's rows, the name of the sample that it comes from, and each row's factor on that."""
 
     rows: slice
     covariance: Floats
     sample: str
+    scales: Floats
 
 
-def _join_periods(blocks: list[_PeriodBlock], rows: int) -> Floats:
+def _join_periods(blocks: list[_PeriodBlock], rows: int, between: Mapping[tuple[str, str], Floats]) -> Floats:
     """Return the periods' covariances as one matrix, of shape (rows, rows).
 
-    Periods with separate samples are independent. Those that use the same events fluctuate together, though their
-    weights may differ, so the block between them is sqrt(V_1) @ sqrt(V_2).T. That is V where both have the same V.
+    Periods with separate samples are independent. Those that have the same sample fluctuate together, so the block
+    between them is sqrt(V_1) @ sqrt(V_2).T. That is V where both have the same V.
+
+    Args:
+        blocks: Each period's own covariance.
+        rows: The number of the model's rows.
+        between: For two samples that have events in common, the covariance between them before their scales.
     """
     joined = np.zeros((rows, rows))
     for first in blocks:
@@ -240,4 +257,13 @@ def _join_periods(blocks: list[_PeriodBlock], rows: int) -> Floats:
                 joined[first.rows, second.rows] = (
                     symmetric_covariance_factor(first.covariance) @ symmetric_covariance_factor(second.covariance).T
                 )
-    return joined
+    if not between:
+        return joined
+
+    for first, second in permutations(blocks, 2):
+        if (first.sample, second.sample) in between:
+            covariance = between[first.sample, second.sample] * np.outer(first.scales, second.scales)
+            joined[first.rows, second.rows] = covariance
+            joined[second.rows, first.rows] = covariance.T
+    # What a skim dropped and a known total are estimated for each block by itself, so the blocks may not quite agree.
+    return without_negative_variances(joined)
