@@ -1,6 +1,7 @@
 """Pseudo-experiments: every input is drawn from its Gaussian, and the equations are solved without linearising."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,7 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
 
     counts_factor = covariance_factor(_covariance_of_counts(solution, data, sources))  # (rows, draws)
     mc_covariances = [period.efficiency.covariance(solution.ratios) for period in model.periods]
+    linked = _linked_samples(model, mc_covariances)
     systematic_shifts = np.array(list(shifts)).reshape(-1, modes)
 
     # A background's scale is drawn with the counts. The other parameters are drawn themselves.
@@ -47,7 +49,7 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
     batch = max(1, _ELEMENTS_PER_BATCH // (model.rows * modes))
     for start in range(0, count, batch):
         size = min(batch, count - start)
-        noise = _draw_efficiency_noise(model, mc_covariances, rng, size)
+        noise = _draw_efficiency_noise(model, mc_covariances, linked, rng, size)
         counts = data.counts + rng.standard_normal((size, counts_factor.shape[1])) @ counts_factor.T
         values = np.tile(solution.values, (size, 1))
         for positions in (model.fixed, of_decays, others):
@@ -58,16 +60,65 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
     return toys
 
 
+class _LinkedSample(NamedTuple):
+    """An MC sample that has events in common with another.
+
+    Attributes:
+        variances: Those of its efficiencies, of shape (rows, columns).
+        factor: Its d eps, flattened, is factor @ z. All linked samples have the same standard Gaussian z.
+    """
+
+    variances: Floats
+    factor: Floats
+
+
+def _linked_samples(model: Model, covariances: list[MatrixCovariance]) -> dict[str, _LinkedSample]:
+    """Return each MC sample that has a link to another, by its name, given the covariance of each period's eps."""
+    if not model.links.mc:
+        return {}
+    linked_names = {name for names in model.links.mc for name in names}
+    by_name = {}
+    elements = {}  # each sample's place among the elements of all
+    size = 0
+    for period, covariance in zip(model.periods, covariances, strict=True):
+        if period.mc in linked_names and period.mc not in by_name:
+            by_name[period.mc] = covariance
+            elements[period.mc] = slice(size, size + period.efficiency.mean.size)
+            size += period.efficiency.mean.size
+
+    joint = np.zeros((size, size))
+    for name, covariance in by_name.items():
+        block = joint[elements[name], elements[name]]
+        block[:] = covariance.tensor().reshape(block.shape)
+    for (first, second), link in model.links.mc.items():
+        block = joint[elements[first], elements[second]]
+        block[:] = link.tensor(by_name[first], by_name[second]).reshape(block.shape)
+        joint[elements[second], elements[first]] = block.T
+    factor = covariance_factor(joint)
+    return {name: _LinkedSample(by_name[name].variances().clip(0), factor[elements[name]]) for name in by_name}
+
+
 def _draw_efficiency_noise(
-    model: Model, covariances: list[MatrixCovariance], rng: np.random.Generator, size: int
+    model: Model,
+    covariances: list[MatrixCovariance],
+    linked: dict[str, _LinkedSample],
+    rng: np.random.Generator,
+    size: int,
 ) -> list[Floats]:
     """Return draws of d eps for each period, each of shape (size, rows, columns).
 
-    Periods that share their MC get one draw, which each takes in proportion to its own errors.
+    Periods that have the same MC get one draw, which each takes in proportion to its own errors. The `linked` samples
+    are drawn together.
     """
     if len(covariances) == 1:
         return [covariances[0].deviations(rng, size)]
     drawn: dict[str, tuple[Floats, Floats]] = {}  # by MC sample: the draws, and the variances that they have
+    if linked:
+        draws_per_toy = next(iter(linked.values())).factor.shape[1]
+        standard_draws = rng.standard_normal((size, draws_per_toy))
+        for name, (variances, factor) in linked.items():
+            drawn[name] = ((standard_draws @ factor.T).reshape(size, *variances.shape), variances)
+
     noise = {}
     # The period with most columns draws first, so that the others find all of theirs.
     widest_first = sorted(range(len(covariances)), key=lambda number: -model.periods[number].efficiency.mean.shape[1])

@@ -10,13 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from taubr.inference.linear.estimation import Solution
-from taubr.stats.covariance import Floats, MatrixCovariance, sandwich_tensor
+from taubr.model.model import Model
+from taubr.stats.covariance import Floats, FullCovariance, MatrixCovariance, sandwich_tensor
 from taubr.stats.paper import Determinant, determinant_from_logarithm
 
 
 @dataclass(frozen=True)
 class _McSample:
-    """One MC sample, with what carries its error to the inverse. Different samples are independent.
+    """One MC sample, with what carries its error to the inverse. The terms of different samples add.
 
     Attributes:
         covariance: That of its eps, which has the preselection's row and perhaps a column of no mode.
@@ -39,7 +40,7 @@ class Inverse:
         efficiency_variances: The variance of each of its elements.
         values: The inverse, of shape (measured modes, selections).
         inverted: The part of eps that was inverted: the rows that were solved, and the columns of the measured modes.
-        samples: The MC samples.
+        samples: The MC samples, and last the terms between those that have events in common, if there are any.
     """
 
     efficiency: Floats
@@ -75,7 +76,7 @@ class Inverse:
             efficiency_variances=variances[selections],
             values=inverse[:, selections],
             inverted=of_measured[is_solved],
-            samples=list(samples.values()),
+            samples=[*samples.values(), *_terms_between(model, samples)],
         )
 
     def errors(self) -> Floats:
@@ -120,6 +121,27 @@ class Inverse:
             mean_squares.append(sample.inverse @ sample.covariance.second_order_mean(between) @ sample.to_measured)
         largest_eigenvalue = np.abs(np.linalg.eigvals(np.sum(mean_squares, axis=0))).max()
         return float(largest_eigenvalue**-0.5) if largest_eigenvalue else np.inf
+
+
+def _terms_between(model: Model, samples: dict[str, _McSample]) -> list[_McSample]:
+    """Return what the correlations between MC samples add, in the form of one more sample, or nothing without any.
+
+    Every error here follows from the covariance of the square matrix X = inv @ d eps, to which each sample adds its
+    inverse @ d eps @ to_measured. The result holds the cross terms of that covariance, which may be negative.
+    """
+    if not model.links.mc:
+        return []
+    size = len(model.measured)
+    cross_terms = np.zeros((size, size, size, size))
+    for (first_name, second_name), link in model.links.mc.items():
+        first = samples[first_name]
+        second = samples[second_name]
+        tensor = link.tensor(first.covariance, second.covariance)
+        # Each pass sums over the first index and puts the new one last, as in `sandwich_tensor`.
+        for factor in (first.inverse.T, first.to_measured, second.inverse.T, second.to_measured):
+            tensor = np.tensordot(tensor, factor, axes=(0, 0))
+        cross_terms += tensor + tensor.transpose(2, 3, 0, 1)
+    return [_McSample(FullCovariance(cross_terms), inverse=np.eye(size), to_measured=np.eye(size))]
 
 
 def _combination_of_fractions(solution: Solution) -> Floats:
