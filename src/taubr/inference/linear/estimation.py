@@ -23,8 +23,9 @@ import numpy as np
 from taubr.errors import TaubrError, quote_names
 from taubr.inference.linear.equations import Equations
 from taubr.inference.linear.least_squares import LeastSquares, least_squares, p_value
-from taubr.model.error_sources import constraint_shifts, error_sources, sample_covariances
+from taubr.model.error_sources import McStatistics, constraint_shifts, error_sources, sample_covariances
 from taubr.model.model import Model, Observed, Period
+from taubr.model.shared_data import rows_with_shared_data, with_shared_data
 from taubr.stats.covariance import Floats, null_projector, propagate_covariance, standard_deviations
 from taubr.stats.rank import independent_rows, require_full_rank
 
@@ -178,7 +179,7 @@ def _residual_covariance(
     for period, period_rows in model.periods_with_rows():
         if period.predicted_covariance:
             predicted[period_rows, period_rows] = period.data_covariance(values, len(model.modes))
-    sources = error_sources(model, predicted)
+    sources = error_sources(model, with_shared_data(model, data, values, predicted))
     in_fractions = sample_covariances([source for source in sources if source.is_in_fractions], values)
     others = sample_covariances([source for source in sources if not source.is_in_fractions], values)
 
@@ -309,7 +310,29 @@ def informative_rows(model: Model, data: Observed) -> list[int]:
         if empty and period.predicted_covariance:
             kept = _with_empty_by_chance(period, first_guess(model, data, all_rows), modes, kept, empty)
         used += [period_rows.start + row for row in kept]
-    return used
+    return _without_rows_of_other_periods(model, data, used)
+
+
+def _without_rows_of_other_periods(model: Model, data: Observed, rows: list[int]) -> list[int]:
+    """Return `rows` without the selections that follow from those of other periods, which have the same data.
+
+    The relation must hold for the expected counts whatever the free parameters are. So a selection that two periods
+    have is kept in both if each has a free N, as it ties those together.
+    """
+    is_shared = rows_with_shared_data(model, data.covariance)
+    candidates = [row for row in rows if is_shared[row] and data.covariance[row, row] > 0]
+    if not candidates:
+        return rows
+    values = first_guess(model, data, rows)
+    _, jacobian = model.expected(values)
+    design = jacobian[np.ix_(candidates, model.free)]
+    design = design / np.maximum(np.abs(design).max(axis=0), 1e-300)
+    mc_covariance = McStatistics(model).sample_covariance(values)
+    kept = independent_rows(
+        design, data.counts[candidates, None], data.covariance[candidates], mc_covariance[candidates]
+    )
+    redundant = set(candidates).difference(candidates[place] for place in kept)
+    return [row for row in rows if row not in redundant]
 
 
 def _with_empty_by_chance(period: Period, values: Floats, modes: int, kept: list[int], empty: list[int]) -> list[int]:
