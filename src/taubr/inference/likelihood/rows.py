@@ -19,7 +19,17 @@ from scipy.linalg import block_diag
 
 from taubr.errors import TaubrError, quote_names
 from taubr.inference.likelihood.division import TINY, divide_or_zero
+from taubr.inference.likelihood.shared_data import (
+    FEW_UNSHARED_EVENTS,
+    MAX_SHARED_VARIANCE,
+    MC_EVENTS_HALF_BELIEVED,
+    is_well_filled,
+    require_distinct_remainders,
+    require_no_sparse_shared_row,
+    without_repeats_of_other_periods,
+)
 from taubr.model.model import Model, Observed, Period
+from taubr.model.shared_data import rows_with_shared_data
 from taubr.model.templates import Templates, component_sizes
 from taubr.stats.covariance import Floats, correlation, propagate_covariance
 from taubr.stats.rank import independent_rows
@@ -28,10 +38,7 @@ from taubr.stats.rank import independent_rows
 _NESTED_COVARIANCE = 0.75  # the covariance of a selection with one that holds it, over its variance, is about 1
 _MC_EVENTS_TO_TELL_NESTING = 5  # with fewer, the MC may show one selection within another by chance
 _EVENTS_HALF_MEASURED = 200  # at which half of a row's covariance is that of the data, and half the predicted one
-_MC_EVENTS_HALF_BELIEVED = 3  # at which half of the correlations that they predict are believed
 _CANDIDATES_TO_TELL_EXHAUSTIVE = 100  # if so many are all selected, the selections are taken to leave none out
-_FEW_UNSHARED_EVENTS = 10  # a row with fewer events that it does not share with others is not Gaussian
-_MAX_SHARED_VARIANCE = 0.15  # of such a row's variance. Two taus that decay independently share at most 1 / 9
 
 _ROUNDING = 1e-9  # of a count: what is left of an exact 0 in a difference of sums
 
@@ -47,6 +54,7 @@ class Rows:
         is_poisson: Which are Poisson, of shape (rows,). The others are Gaussian.
         weights: The weight of a recorded event, sum(w^2) / sum(w), of shape (rows,).
         least_variances: Small variances that keep an exact row from dividing by zero, of shape (rows,).
+        is_shared: Which belong to a period whose data are correlated with another's, of shape (rows,).
     """
 
     basis: Floats
@@ -55,6 +63,7 @@ class Rows:
     is_poisson: NDArray[np.bool_]
     weights: Floats
     least_variances: Floats
+    is_shared: NDArray[np.bool_]
 
     @property
     def is_selection(self) -> NDArray[np.bool_]:
@@ -71,6 +80,7 @@ class Rows:
 
         w is an event's weight. s = n^2 / (n^2 + 200^2) for a Poisson row of n = count / w events, and 1 for a Gaussian
         row. `measured` is the data's covariance over sqrt(count_i count_k), and `_predicted_dispersion` has the other.
+        Only the data tell what periods share, so in such periods s is 1 from 10 events on.
 
         Args:
             model: The model.
@@ -79,6 +89,7 @@ class Rows:
         """
         events = self.data.counts / self.weights
         measured_shares = np.where(self.is_poisson, events**2 / (events**2 + _EVENTS_HALF_MEASURED**2), 1)
+        measured_shares[self.is_shared & is_well_filled(self.data)] = 1
         denominators = np.where(self.is_poisson, self.data.counts, np.diagonal(self.data.covariance))
         from_data = _scale_variances(self.data.covariance, divide_or_zero(measured_shares, denominators))
 
@@ -107,7 +118,7 @@ class Rows:
 
         model_counts, _ = model.expected(values)
         means = np.abs(self.basis @ model_counts)
-        believed = means**2 / (means**2 + _MC_EVENTS_HALF_BELIEVED * sample_variances + TINY)
+        believed = means**2 / (means**2 + MC_EVENTS_HALF_BELIEVED * sample_variances + TINY)
         believed = np.where(np.diagonal(covariance) > 0, believed, 0)
         believed_dispersion = _scale_variances(covariance, believed / np.maximum(means, TINY))
         return np.asarray(believed_dispersion + np.diag(1 - believed))
@@ -127,11 +138,11 @@ class Rows:
         unshared = 1 / np.diagonal(np.linalg.inv(invertible))
         unshared_events = unshared * np.diagonal(covariance) / self.weights[rows] ** 2
 
-        is_refused = (unshared < 1 - _MAX_SHARED_VARIANCE) & (unshared_events < _FEW_UNSHARED_EVENTS)
+        is_refused = (unshared < 1 - MAX_SHARED_VARIANCE) & (unshared_events < FEW_UNSHARED_EVENTS)
         if is_refused.any():
             names = quote_names(self.names[row] for row in rows[is_refused])
             raise TaubrError(
-                f"the selection {names} shares events with another, and has under {_FEW_UNSHARED_EVENTS} of its own, "
+                f"the selection {names} shares events with another, and has under {FEW_UNSHARED_EVENTS} of its own, "
                 "so it is neither Poisson nor Gaussian. Make the selections exclusive, with one for the part that they "
                 "share."
             )
@@ -174,6 +185,8 @@ def build_rows(model: Model, data: Observed, selections: list[int], values: Floa
         values: The model's parameters. Every free component must have some events there, to show how its events are
             shared between selections.
     """
+    selections = without_repeats_of_other_periods(model, data, selections)
+    require_no_sparse_shared_row(model, data, selections, values)
     templates = Templates.of(model.without_systematics(), values, np.eye(model.rows))
     blocks = []
     for period, span in model.periods_with_rows():
@@ -199,13 +212,17 @@ def build_rows(model: Model, data: Observed, selections: list[int], values: Floa
 
     # A Poisson row's least variance is that of a millionth of an event.
     least_variances = np.where(is_poisson, 1e-6 * np.square(weights), _least_gaussian_variances(basis, data, rounding))
+    row_data = Observed(counts, propagate_covariance(basis, data.covariance))
+    is_shared = basis[:, rows_with_shared_data(model, data.covariance)].any(axis=1)
+    require_distinct_remainders(row_data, is_shared)
     return Rows(
         basis=basis,
         names=tuple(name for block in blocks for name in block.names),
-        data=Observed(counts, propagate_covariance(basis, data.covariance)),
+        data=row_data,
         is_poisson=is_poisson,
         weights=weights,
         least_variances=least_variances + TINY,
+        is_shared=is_shared,
     )
 
 
