@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from taubr.inference.analysis import Solved
+from taubr.model.model import Model
 from taubr.model.pairs import PairEfficiency
+from taubr.model.shared_data import rows_with_shared_data
 from taubr.model.templates import Templates
 from taubr.stats.covariance import Floats, correlation, propagate_covariance, standard_deviations
 
@@ -98,13 +100,27 @@ def _not_positive(solved: Solved, templates: Templates, is_fitted: Any, has_mean
 
 
 def _shared_or_bounded(solved: Solved) -> list[str]:
-    """Return the omissions of MC that periods share, and of parameters that would go below 0."""
+    """Return the omissions of events that periods share, and of parameters that would go below 0."""
     model = solved.solution.model
     omissions = []
-    if len({period.mc for period in model.periods}) < len(model.periods):
+    if len({period.mc for period in model.periods}) < len(model.periods) or model.links.mc:
         omissions.append("MC that periods share: its errors are taken as independent between them.")
+    if _has_shared_background(model):
+        omissions.append("a background's sample that periods share: its errors are taken as independent between them.")
+    if rows_with_shared_data(model, solved.problem.full.data.covariance).any():
+        omissions.append("data events that periods share: each is counted in every period that selects it.")
     has_uncertain_zero = any(parameter.error and not parameter.value for parameter in model.parameters)
     has_negative_value = (solved.solution.values[model.free] < 0).any()
     if has_uncertain_zero or has_negative_value:
         omissions.append("a ratio or scale that is 0 with an error, or negative: it is held at 0 or above.")
     return omissions
+
+
+def _has_shared_background(model: Model) -> bool:
+    """Return whether two periods have correlated errors from the size of a background's sample."""
+    samples = []
+    for period in model.periods:
+        for name, background in period.backgrounds.items():
+            if background.unscaled.covariance.any():
+                samples.append((name, background.sample))
+    return len(set(samples)) < len(samples) or bool(model.links.backgrounds)
