@@ -107,7 +107,8 @@ def test_a_replacement_without_a_counterpart_is_refused(name, stand_in):
 
 def test_the_define_of_a_cross_check_reaches_the_other_tau():
     content = config(BASE, define={"p": "p"}, cross_checks={"scaled": {"define": {"p": "1.1 * p"}}})
-    checked = taubr.run(content).cross_checks["scaled"]
+    result = taubr.run(content)
+    checked = result.branching_ratios + result.cross_checks["scaled"]["difference"]
     write("mc.root", altered(MC, p="p_up", tag_p="tag_p_up"), basket=6000)
     write("data.root", altered(DATA, p="p_up", tag_p="tag_p_up"), basket=6000)
-    np.testing.assert_allclose(checked["branching_ratios"], taubr.run(BASE).branching_ratios, rtol=1e-9)
+    np.testing.assert_allclose(checked, taubr.run(BASE).branching_ratios, rtol=1e-9)
