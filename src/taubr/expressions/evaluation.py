@@ -56,6 +56,10 @@ class Evaluation:
         for position in steps:
             self._values.pop(position, None)
 
+    def restarted(self) -> "Evaluation":
+        """Return an evaluation of the same rows in which no step has been run."""
+        return Evaluation(self._program, self._read, self.entries)
+
     def with_value(self, following: Sequence[int], column: Column) -> "Evaluation":
         """Return a copy in which one step has another value. It shares all the values that do not depend on that.
 
@@ -63,7 +67,7 @@ class Evaluation:
             following: The position of the step to change, and then those of the steps that must be run anew.
             column: The step's new value.
         """
-        changed = Evaluation(self._program, self._read, self.entries)
+        changed = self.restarted()
         changed._values = {position: value for position, value in self._values.items() if position not in following}
         changed._values[following[0]] = column
         return changed

@@ -97,6 +97,17 @@ TOPICS: dict[str, list[WarningCode]] = {
             remedy="Say which is meant: `not (x == 1)` keeps NaN, and `x != 1 and not isnan(x)` drops it.",
         ),
         WarningCode(
+            code="nan_truth_in_rest",
+            cause=(
+                "Some MC candidates, or their partners, have NaN for their truth, as unmatched ones do at Belle II. "
+                "The mode with `truth: rest` counts them as its decays."
+            ),
+            remedy=(
+                "If they are fakes, give that mode a `truth` of its own, set `mc.unmatched: ignore` and subtract them "
+                "as a background. If they are such decays, say so in its `truth`, with `or isnan(x)`."
+            ),
+        ),
+        WarningCode(
             code="event_level_selections",
             cause=(
                 "A sample has a candidate for each element of a collection, but every selection has one value an "
@@ -471,6 +482,15 @@ TOPICS: dict[str, list[WarningCode]] = {
                 "`normalisation: sample` can only guess how often those are preselected."
             ),
             remedy="Add them as a mode, or give the number of decays.",
+        ),
+        WarningCode(
+            code="shares_of_listed_modes",
+            cause=(
+                "The MC's truth shows that the modes leave decays out, and none of those is a preselected candidate. "
+                "So `normalisation: sample` gives shares of the listed modes, which are above the branching ratios by "
+                "over a quarter of an error."
+            ),
+            remedy="Give a luminosity or `{decays: N}`. If shares are meant, use `normalisation: unitarity`.",
         ),
         WarningCode(
             code="other_decays_uncounted",

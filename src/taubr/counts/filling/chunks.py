@@ -15,6 +15,7 @@ from taubr.counts.filling.tallying.correction_derivatives import differentiate_s
 from taubr.counts.filling.tallying.events import Events
 from taubr.counts.filling.tallying.generated import add_generated, find_generated
 from taubr.counts.filling.tallying.items import Items, first_collection
+from taubr.counts.filling.tallying.nan_truths import has_unknown_mode, reads_nan, truths_of_side
 from taubr.counts.filling.tallying.outer_products import Contribution, sum_outer_products
 from taubr.counts.filling.tallying.plots import PlotFiller
 from taubr.counts.histograms import Histograms
@@ -85,6 +86,7 @@ class ChunkCounter:
         if is_first:
             for side, candidates in zip(plan.sides, sides, strict=True):
                 self.warnings += self._warn_of_conditions(side.criteria, candidates.classified.items)
+            self.warnings += self._warn_of_nan_truths(plan, sides)
         return tallies
 
     def _count_check(
@@ -248,6 +250,19 @@ class ChunkCounter:
         selected_collection = first_collection([*criteria.selection_terms, criteria.preselection], self._evaluation)
         selected_origin = "" if selected_collection is None else selected_collection.origin
         yield from diagnostics.event_level_selections(sample, items.origin, selected_origin)
+
+    def _warn_of_nan_truths(self, plan: Plan, sides: list[Candidates]) -> Iterator[CodedWarning]:
+        """Yield a warning if `truth: rest` takes a candidate, or a partner that `pairs.other` names, for its NaN."""
+        mode = next((rule.name for rule in self._recipe.rules if rule.takes_rest and rule.counted), None)
+        if mode is None:
+            return
+        for number, candidates in enumerate(sides):
+            classified = candidates.classified
+            for truths in truths_of_side(plan, number):
+                if reads_nan(truths, self._evaluation):
+                    is_unknown = has_unknown_mode(truths, classified.items, self._evaluation)
+                    exists = ~classified.is_absent[classified.codes]
+                    yield from diagnostics.nan_truth_in_rest(self._recipe.sample, mode, is_unknown & exists)
 
     def _differs_from_root(self, term: Term, earlier_cuts: list[Term | None], items: Items) -> Array | None:
         """Return for which candidates ROOT's rule on NaN would decide a condition otherwise, or None if it meets none.

@@ -7,6 +7,7 @@ from functools import cached_property
 from taubr.counts.filling.compiling.compiler import Branches, PlanCompiler
 from taubr.counts.filling.compiling.scopes import build_scopes
 from taubr.counts.filling.compiling.terms import Plan, Side, Term
+from taubr.counts.filling.tallying.nan_truths import branch_steps, truths_of_side
 from taubr.counts.samples.recipes import Recipe
 from taubr.diagnostics.counting.events import background_not_varied
 from taubr.errors import TaubrError
@@ -53,16 +54,13 @@ class Plans:
 
         self.program = Program(find_in_either_tree, recipe.optional_lists)
         self.by_variation: dict[str, Plan] = {}
-        self.event_id: list[Term] = []
         self.replaced: set[tuple[str, str]] = set()
         self.warnings: list[CodedWarning] = []
         self._recipe = recipe
         self._aliases = tree.aliases
         self._compiler = PlanCompiler(recipe=recipe, program=self.program, tree=tree, other_tree=self.other_tree)
 
-        if not self.other_tree:
-            scope = Scope(self.program, recipe.defines[0], self._aliases)
-            self.event_id = [self._compiler.compile_term(scope, text, "event_id") for text in recipe.event_id]
+        self.event_id = self._compile_event_id()
         for variation in recipe.changes:
             self.by_variation[variation] = self._compile_variation(variation)
 
@@ -83,6 +81,21 @@ class Plans:
         for step, last_variation in self._compiler.last_use.items():
             steps[last_variation].append(step)
         return steps
+
+    def _compile_event_id(self) -> list[Term]:
+        """Return the terms that tie rows into events.
+
+        A tree of generated decays is tied only if it has their branches, as a tree of runs or of events need not.
+        Identifiers that are made from the entry number alone say nothing of another tree.
+        """
+        recipe = self._recipe
+        scope = Scope(self.program, recipe.defines[0], self._aliases)
+        terms = [self._compiler.compile_term(scope, text, "event_id") for text in recipe.event_id]
+        if not self.other_tree:
+            return terms
+        missing = self._compiler.take_on_branches(recipe.key.variation)
+        branches = self.program.branches(*[term.step for term in terms])
+        return terms if branches and not missing else []
 
     def _compile_variation(self, variation: str) -> Plan:
         """Return one variation's plan, with its cross-checks and with what tells the other tau's mode."""
@@ -108,6 +121,8 @@ class Plans:
             counted_scopes = scopes[: len(plan.sides)] if plan.sides else scopes
             plan = replace(plan, pairs=compiler.compile_pair_plan(counted_scopes, variation))
 
+        if is_first and any(rule.takes_rest for rule in recipe.rules):
+            _keep_branches_of_truths(self.program, plan)
         if recipe.corrections:
             _require_corrections_only_in_weights(self.program, plan)
             _keep_values_for_derivatives(self.program, plan)
@@ -142,6 +157,14 @@ def _require_corrections_only_in_weights(program: Program, plan: Plan) -> None:
                     f"{term.key}: the correction {name!r} can be used only in the candidates' "
                     "weights and scale factors. A `generated` expression needs a `weight` of its own without it."
                 )
+
+
+def _keep_branches_of_truths(program: Program, plan: Plan) -> None:
+    """Keep the branches that the truths read from being freed after their last use, as they are searched for NaN."""
+    for number in range(len(plan.sides)):
+        for truths in truths_of_side(plan, number):
+            for position in branch_steps(program, truths):
+                program.uses[position] += 1
 
 
 def _keep_values_for_derivatives(program: Program, plan: Plan) -> None:

@@ -24,6 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taubr.config.schema import Pairs
 from taubr.counts.products import Products
 from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, Tally
@@ -84,18 +85,46 @@ class _SamplePairs:
     estimator: _Estimator | None = None
 
 
+class GeneratedPairs(NamedTuple):
+    """N_jk, of shape (K, K), and whether that of any sample was estimated and not counted."""
+
+    sums: Array
+    is_estimated: bool
+
+
+def generated_pairs(totals: McTotals, variation: str = "") -> GeneratedPairs:
+    """Return N_jk of the generic MC, whose partners are a fair sample of all decays.
+
+    Signal MC would add the partners that were forced. If there is no other MC, its forced taus' N_jk stand in.
+
+    Raises:
+        NoPairsError: As for `pair_sums`.
+    """
+    recipes = totals.samples.mc_recipes
+    n_columns = len(totals.config.modes) + 1
+    samples, _ = _pairs_by_sample(totals, variation)
+    sums = np.zeros(n_columns**2)
+    is_estimated = False
+    for recipe, sample in zip(recipes, samples, strict=True):
+        if not recipe.forced:
+            factors = sample.factors
+        elif not totals.generic_recipes:
+            factors = totals.sample_scale(recipe) * forced_factors(recipe.forced_column, n_columns)
+        else:
+            continue
+        sums += sample.completed.sums[ALL] * factors
+        is_estimated |= sample.estimator is not None
+    return GeneratedPairs(sums.reshape(n_columns, n_columns), is_estimated)
+
+
 def pair_sums(totals: McTotals, variation: str = "") -> PairSums:
     """Return the MC's sums by pair under a variation.
 
     Raises:
         NoPairsError: The counts do not know the other tau, or a skim's N_jk can be neither counted nor estimated.
     """
-    recipes = totals.samples.mc_recipes
     n_columns = len(totals.config.modes) + 1
-    for recipe in recipes:
-        _require_pair_tally(totals, recipe, variation)
-    sample_totals = np.array([_sample_total(totals, recipe, variation) for recipe in recipes])  # T
-    samples = [_sample_pairs(totals, index, variation, sample_totals) for index in range(len(recipes))]
+    samples, sample_totals = _pairs_by_sample(totals, variation)
 
     completed_tallies = [sample.completed.scaled(sample.factors) for sample in samples]
     seen_tallies = [sample.seen.scaled(sample.factors) for sample in samples]
@@ -103,7 +132,8 @@ def pair_sums(totals: McTotals, variation: str = "") -> PairSums:
     seen = sum(seen_tallies[1:], seen_tallies[0])
 
     generated = tally.sums[ALL].reshape(n_columns, n_columns)
-    if totals.config.pairs is True and not generated[:-1, :-1].any():
+    # Events with one tau each cannot be told from those whose other tau is of no mode, unless `pairs.other` names it.
+    if not isinstance(totals.config.pairs, Pairs) and not generated[:-1, :-1].any():
         raise NoPairsError(
             "pairs: no MC event has two taus of the modes. If a row holds one candidate, name its partner's truth with "
             "`pairs: {other: {sigMode: tagMode}}`, or tie an event's rows with `event_id`."
@@ -117,6 +147,16 @@ def pair_sums(totals: McTotals, variation: str = "") -> PairSums:
         for index, sample in enumerate(samples):
             products += _products_with_totals(sample, index, sample_totals.shape)
     return PairSums(tally, seen, products, _jacobian(samples, sample_totals))
+
+
+def _pairs_by_sample(totals: McTotals, variation: str) -> tuple[list[_SamplePairs], Array]:
+    """Return the sums by pair of each MC sample, and T."""
+    recipes = totals.samples.mc_recipes
+    for recipe in recipes:
+        _require_pair_tally(totals, recipe, variation)
+    sample_totals = np.array([_sample_total(totals, recipe, variation) for recipe in recipes])
+    samples = [_sample_pairs(totals, index, variation, sample_totals) for index in range(len(recipes))]
+    return samples, sample_totals
 
 
 def _require_pair_tally(totals: McTotals, recipe: Recipe, variation: str) -> None:
@@ -195,6 +235,9 @@ def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: A
 def _require_every_decay(recipe: Recipe, seen: Array) -> None:
     """Refuse to estimate N_jk of a sample whose N_j do not cover every decay. `seen` is its counted N_jk."""
     remedy = "give every mode a `generated` expression over one tree that has the truth of both taus"
+    if recipe.event_id:
+        remedy += ", in one row or in two rows with the branches of `event_id`"
+
     if not all(rule.counted for rule in recipe.pair_rules):
         raise NoPairsError(
             f"pairs: {recipe.sample} is skimmed and does not give every mode, so its N_j do not tell how the other "

@@ -98,6 +98,26 @@ def nan_in_condition(key: str, sample: str, differs: Array) -> Iterator[CodedWar
         )
 
 
+def nan_truth_in_rest(sample: str, mode: str, is_unknown: Array) -> Iterator[CodedWarning]:
+    """Warn if the mode with `truth: rest` takes a tau whose truth is NaN, as that of an unmatched candidate may be.
+
+    Args:
+        sample: The sample's name.
+        mode: The name of the mode that takes the rest.
+        is_unknown: Whether a NaN hides the mode of each candidate, or of its partner, of shape (candidates,).
+    """
+    if is_unknown.any():
+        yield CodedWarning(
+            code="nan_truth_in_rest",
+            template=(
+                "in {sample}, some taus have NaN for their truth, and `truth: rest` counts them as decays to {mode!r}. "
+                "If they are fakes, give that mode a `truth` of its own, set `mc.unmatched: ignore` and subtract them "
+                "as a background. If they are such decays, say so in its `truth`, with `or isnan(x)`."
+            ),
+            shown={"sample": sample, "mode": mode},
+        )
+
+
 def scattered_rows(sample: str, is_repeated: bool) -> Iterator[CodedWarning]:
     """Warn if an `event_id` is repeated after rows of other events, since only adjacent rows form one event."""
     if is_repeated:

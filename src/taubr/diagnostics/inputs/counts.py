@@ -78,7 +78,9 @@ def _expected_from_separate_mc(totals: Totals) -> Iterator[CodedWarning]:
 
 def _expected_without_other_decays(totals: Totals) -> Iterator[CodedWarning]:
     """Warn if the MC has candidates of no mode, and does not tell what share of all decays those are."""
-    if totals.other_decays.are_uncounted and not totals.config.normalisation_kind.fixes_sum_of_ratios:
+    other_decays = totals.other_decays
+    is_allowed_for = other_decays.share is not None and other_decays.are_in_denominator
+    if other_decays.are_uncounted and not is_allowed_for and not totals.config.normalisation_kind.fixes_sum_of_ratios:
         yield CodedWarning(
             code="expected_without_other_decays",
             template=(

@@ -9,7 +9,7 @@ import numpy as np
 
 from taubr.config.schema import Pairs
 from taubr.counts.tally import PRESELECTED
-from taubr.diagnostics.solved.period import SolvedPeriod
+from taubr.diagnostics.solved.period import NOTICEABLE_SIGMAS, SolvedPeriod, in_sigmas
 from taubr.model.pairs import PairEfficiency
 from taubr.warnings.precedence import in_place_of
 from taubr.warnings.warning import CodedWarning
@@ -26,7 +26,10 @@ def check_normalisation(solved_period: SolvedPeriod, error_of_decays: float) -> 
     """Run the checks on one period's N. `error_of_decays` is its error from all sources."""
     # Where the ratios may be shares of the listed modes alone, their sum says little more.
     accept = solved_period.totals.config.accept
-    yield from in_place_of(_other_decays_uncounted(solved_period), _sum_of_ratios(solved_period), accept=accept)
+    may_be_shares = in_place_of(
+        _shares_of_listed_modes(solved_period), _other_decays_uncounted(solved_period), accept=accept
+    )
+    yield from in_place_of(may_be_shares, _sum_of_ratios(solved_period), accept=accept)
     yield from _flat_scale_factor(solved_period)
     yield from _imprecise_normalisation(solved_period, error_of_decays)
 
@@ -62,6 +65,30 @@ def _other_decays_uncounted(solved_period: SolvedPeriod) -> Iterator[CodedWarnin
                 "may be shares of these modes alone. If they are tau decays, give them a mode with `truth: rest` and "
                 "no background; if not, remove them with `mc.cut`."
             ),
+        )
+
+
+def _shares_of_listed_modes(solved_period: SolvedPeriod) -> Iterator[CodedWarning]:
+    """Warn if N comes from the preselected count, and the decays of no mode leave no candidate in it.
+
+    With s their share of all decays, each B is then too large by s B, which matters from a quarter of its error.
+    """
+    totals = solved_period.totals
+    share = totals.other_decays.share
+    if not solved_period.period.normalisation.uses_preselected_count or totals.other_decays.are_counted:
+        return
+    if totals.mc is None or totals.mc.sums[PRESELECTED, -1] or not share:
+        return
+    bias_sigmas = in_sigmas(share * solved_period.solution.ratios, solved_period.errors)
+    if bias_sigmas.max() > NOTICEABLE_SIGMAS:
+        yield CodedWarning(
+            code="shares_of_listed_modes",
+            template=(
+                "{share:.1%} of the MC's decays are of no mode and leave no preselected candidate, so `normalisation: "
+                "sample` gives shares of the listed modes, and not branching ratios. Give a luminosity or the number "
+                "of decays; or, if shares are meant, use `normalisation: unitarity`."
+            ),
+            measured={"share": share},
         )
 
 
@@ -119,7 +146,7 @@ def _sum_of_ratios(solved_period: SolvedPeriod) -> Iterator[CodedWarning]:
             shown={"advice": advice},
             measured={"total": total, "error": error},
         )
-    elif any(mode.takes_rest for mode in modes):
+    elif any(mode.takes_rest for mode in modes) and not solved_period.totals.other_decays.share:
         yield CodedWarning(
             code="sum_below_one",
             template=(
@@ -193,7 +220,8 @@ def _may_be_tagged(solved_period: SolvedPeriod) -> bool:
     config = totals.config
     has_separate_samples = any(mode.files for mode in config.modes.values())
     is_generic_mc = config.counts_events and not config.mc.cut and not has_separate_samples
-    if not is_generic_mc or totals.mc is None or totals.other_decays.generated or len(config.modes) < 2:
+    has_other_decays = totals.other_decays.candidates or totals.other_decays.share
+    if not is_generic_mc or totals.mc is None or has_other_decays or len(config.modes) < 2:
         return False
     if config.pairs or not solved_period.period.normalisation.is_given:
         return False

@@ -96,8 +96,8 @@ def simulated_ratios(periods: Sequence[Totals]) -> Floats:
     """Return the MC's own ratios, of shape (modes,). They are the first guess, and the truth of expected data.
 
     They are those of the first period that has MC, and are all equal if none has. A mode with a `limit` is absent.
-    They are shares of all decays if the MC counts the decays of no mode and unitarity does not leave those out.
-    Otherwise they are shares of the modes' own sum.
+    They are shares of all decays if the MC tells how many are of no mode, and the normalisation does not leave those
+    out. Otherwise they are shares of the modes' own sum.
     """
     totals = next((totals for totals in periods if totals.mc is not None), periods[0])
     modes = len(totals.config.modes)
@@ -106,6 +106,6 @@ def simulated_ratios(periods: Sequence[Totals]) -> Floats:
     is_present = [not mode.limit for mode in totals.config.modes.values()]
     generated = totals.composition[:modes] * is_present
     all_decays = generated.sum()
-    if totals.other_decays.are_counted and not totals.config.normalisation_kind.fixes_sum_of_ratios:
+    if totals.other_decays.are_in_denominator:
         all_decays += totals.other_decays.generated
     return np.asarray(generated / (all_decays or 1))

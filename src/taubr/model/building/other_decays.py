@@ -1,5 +1,7 @@
 """What the model does with the decays that the modes leave out, whose ratio is 1 - sum(B)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from taubr.config.schema import Config
@@ -43,12 +45,13 @@ def partner_rule(totals: Totals, columns: int) -> Partners:
     modes = totals.config.modes.values()
     normalisation = totals.config.normalisation_kind
 
-    # Relative ratios are known only up to a common factor, so all modes must take the remainder alike.
+    # Relative ratios are known only up to a common factor, so all modes must take the remainder alike. A mode that
+    # takes the rest of the candidates still leaves decays out if its `generated` does.
+    share_of_no_mode = totals.other_decays.share_of_partners()
     takes_rest = [mode.takes_rest for mode in modes]
-    if any(takes_rest) and not normalisation.is_relative:
+    if any(takes_rest) and not normalisation.is_relative and share_of_no_mode <= 0:
         return Partners(receivers=np.array([*takes_rest, False]))
 
-    share_of_no_mode = totals.other_decays.share_of_partners
     ratios_are_absolute = normalisation.is_given or columns > len(modes)
     if share_of_no_mode > 0 and ratios_are_absolute:
         return Partners(receivers=np.array([*(False for _ in modes), True]))
@@ -56,3 +59,10 @@ def partner_rule(totals: Totals, columns: int) -> Partners:
     # The ratios do not then say how much is left for the decays of no mode, which keep their share in the MC.
     is_receiver = [mode.fixed is None or normalisation.is_relative for mode in modes]
     return Partners(receivers=np.array([*is_receiver, False]), unlisted=max(share_of_no_mode, 0.0))
+
+
+def varied_partner_rule(nominal: Partners, totals: Totals, variation: str) -> Partners:
+    """Return the nominal rule, in which the decays of no mode keep the share that they have under this variation."""
+    if not nominal.unlisted:
+        return nominal
+    return replace(nominal, unlisted=max(totals.other_decays.share_of_partners(variation), 0.0))

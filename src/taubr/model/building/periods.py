@@ -22,7 +22,12 @@ from taubr.model.building.efficiency import (
     require_mc,
     without_preselection,
 )
-from taubr.model.building.other_decays import efficiency_column_count, partner_rule, without_selected_unmatched
+from taubr.model.building.other_decays import (
+    efficiency_column_count,
+    partner_rule,
+    varied_partner_rule,
+    without_selected_unmatched,
+)
 from taubr.model.building.parameters import ParameterList
 from taubr.model.data_covariance import PredictedCovariance
 from taubr.model.efficiency import Efficiency
@@ -146,7 +151,8 @@ class PeriodBuilder:
             sums = pair_sums(totals, variation)
             nominal = self.nominal.efficiency if variation else None
             if isinstance(nominal, PairEfficiency):
-                by_pair = pair_efficiency(sums, columns, nominal.partners, independent, nominal)
+                partners = varied_partner_rule(nominal.partners, totals, variation)
+                by_pair = pair_efficiency(sums, columns, partners, independent, nominal)
             else:
                 by_pair = pair_efficiency(sums, columns, partner_rule(totals, columns), independent)
             return _Matrix(by_pair.scaled(factors), sums.tally)

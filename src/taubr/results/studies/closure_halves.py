@@ -281,16 +281,15 @@ class _Half:
             generated = np.maximum(generic, _LEAST_SHARE_OF_SIGNAL_MC * generated)
         decays_of_modes = generated[:-1]
 
-        normalisation = self._config.normalisation_kind
-        if not normalisation.fixes_sum_of_ratios and self._whole.other_decays.are_counted:
+        if not self._whole.other_decays.are_in_denominator:
+            other_decays = 0.0
+        elif self._whole.other_decays.are_counted:
             other_decays = generated[-1]
-        elif normalisation.is_given and self.has_independent_pairs():
-            # The partners are a fair sample of all decays, so a share s of no mode means sum(N_j) s / (1 - s) others.
-            # Where a tree gives a skim's generated pairs, s is that of the whole MC, as that tree is not split.
-            share = self._half.other_decays.share_of_partners
-            other_decays = decays_of_modes.sum() * share / (1 - share)
         else:
-            other_decays = 0
+            # A share s of no mode means sum(N_j) s / (1 - s) others. Where a tree gives a skim's generated pairs, s is
+            # that of the whole MC, as that tree is not split.
+            share = self._half.other_decays.share or 0.0
+            other_decays = decays_of_modes.sum() * share / (1 - share)
         return np.append(decays_of_modes, other_decays)
 
     def efficiency(self, *, by_pairs: bool, variation: str = "") -> Efficiency:

@@ -165,13 +165,17 @@ class PairCounter:
         return modes_by_side
 
     def _as_taus(self, items: Items, kept: Array, modes: Array, n_sides: int) -> Taus:
-        """Return the items at the positions `kept` as taus of these modes.
+        """Return the items at the positions `kept` as taus of these modes."""
+        groups = self._groups(items, n_sides)
+        return Taus(modes=modes, groups=groups[kept], entries=items.rows[kept] + items.entries.start)
+
+    def _groups(self, items: Items, n_sides: int) -> Array:
+        """Return for each item the number of the group in which its partner is sought.
 
         The other tau is sought in the same row, unless a row holds just one candidate. Then it is sought in the event.
         """
         is_one_a_row = items.layout is None and n_sides == 1
-        groups = self._events.numbers(items) if is_one_a_row else items.rows
-        return Taus(modes=modes, groups=groups[kept], entries=items.rows[kept] + items.entries.start)
+        return self._events.numbers(items) if is_one_a_row else items.rows
 
     def _find_generated_taus(self, plan: PairPlan) -> _GeneratedTaus | None:
         """Return every generated tau, or None if the expressions give other numbers than 0, 1 or 2 taus."""
@@ -179,6 +183,7 @@ class PairCounter:
         taus_by_mode = []
         weights_by_mode = []
         partners_by_mode = []
+        groups_of_dropped = []
         for terms in plan.generated:
             decays = find_generated(terms, self._evaluation, self._events.kept_rows)
             if not ((decays.counts == 1) | (decays.counts == 2)).all():
@@ -187,6 +192,9 @@ class PairCounter:
             kept = np.repeat(decays.kept, repeats)  # an item that holds two decays is two taus
             modes = np.full(len(kept), terms.column)
             taus_by_mode.append(self._as_taus(decays.items, kept, modes, len(self._recipe.defines)))
+
+            if len(decays.dropped):
+                groups_of_dropped.append(self._groups(decays.items, len(self._recipe.defines))[decays.dropped])
 
             weights = np.repeat(decays.weights, repeats)
             if not rules[terms.column].counted:  # a mode that has its MC elsewhere is only a partner here
@@ -199,9 +207,9 @@ class PairCounter:
         if plan.other_tau_counts:
             partners = np.concatenate(partners_by_mode)
         else:
-            # Unless `pairs` is on, events with one tau of a mode are not taken for pairs: they may hold no other.
-            needs_both = bool(plan.truths) and not self._recipe.needs_pairs
-            partners = partners_among_generated(taus, taus, self._no_mode, needs_both=needs_both)
+            if groups_of_dropped and not self._recipe.needs_pairs:
+                _refuse_split_events(taus, np.concatenate(groups_of_dropped))
+            partners = partners_among_generated(taus, taus, self._no_mode)
 
         columns = taus.modes * self._n_modes + partners
         order = np.argsort(taus.entries, kind="stable")
@@ -214,3 +222,9 @@ class PairCounter:
             self._recipe.pair_rules, plan.other_tau_counts, items=items, evaluation=self._evaluation, is_used=is_used
         )
         return np.asarray(modes[kept])
+
+
+def _refuse_split_events(taus: Taus, groups_of_dropped: Array) -> None:
+    """Raise if a cut drops one generated tau of an event and keeps the other, whose partner would seem of no mode."""
+    if np.isin(groups_of_dropped, taus.groups).any():
+        raise TaubrError("pairs: the `cut` of `generated` must keep or drop both taus of an event together.")

@@ -110,22 +110,20 @@ def partners_among_candidates(candidates: Taus, no_mode: int) -> Array:
     return np.where(is_tau, sum_of_modes[groups] - modes, no_mode)
 
 
-def partners_among_generated(taus: Taus, decays: Taus, no_mode: int, *, needs_both: bool = False) -> Array:
+def partners_among_generated(taus: Taus, decays: Taus, no_mode: int) -> Array:
     """Return the mode of each tau's partner, from the generated decays of its group.
 
     Args:
         taus: The candidates, or the generated decays themselves.
         decays: The generated decays. Where a group has fewer than two, the taus that are left out are of no mode.
         no_mode: The number that stands for no mode.
-        needs_both: Whether to refuse a group that has just one decay.
 
     Raises:
         TaubrError: If a group has more than two decays, or if a tau has a mode that no decay of its group has.
     """
     n_groups = max(int(taus.groups.max(initial=-1)), int(decays.groups.max(initial=-1))) + 1
     n_decays = np.bincount(decays.groups, minlength=n_groups)  # (groups,)
-    is_wrong_number = n_decays != 2 if needs_both else n_decays > 2
-    is_refused = is_wrong_number[decays.groups]
+    is_refused = n_decays[decays.groups] > 2
     if is_refused.any():
         first = int(np.argmax(is_refused))
         raise TaubrError(

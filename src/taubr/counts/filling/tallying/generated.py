@@ -23,12 +23,14 @@ class GeneratedDecays:
         kept: The positions among those of the items that hold a decay and pass the cut, of shape (kept,).
         counts: The number of decays in each of them, of shape (kept,).
         weights: The weight of each, of shape (kept,).
+        dropped: The positions of the items that hold a decay and fail the cut.
     """
 
     items: Items
     kept: Array
     counts: Array
     weights: Array
+    dropped: Array
 
 
 def find_generated(terms: GeneratedTerms, evaluation: Evaluation, kept_rows: Array | None) -> GeneratedDecays:
@@ -50,8 +52,11 @@ def find_generated(terms: GeneratedTerms, evaluation: Evaluation, kept_rows: Arr
             f"{terms.count.key} counts single decays, in a tree that lacks the branches of the sample's `cut` or "
             "`weight`. Give `generated` its own `cut` and `weight`, 1 for none."
         )
+    dropped = np.zeros(0, np.intp)
     if terms.cut is not None:
-        is_kept &= items.passes(terms.cut, evaluation)
+        passes_cut = items.passes(terms.cut, evaluation)
+        dropped = np.flatnonzero(is_kept & ~passes_cut)
+        is_kept &= passes_cut
     if kept_rows is not None:
         is_kept &= items.spread(kept_rows)
 
@@ -62,7 +67,7 @@ def find_generated(terms: GeneratedTerms, evaluation: Evaluation, kept_rows: Arr
         if term is not None and not np.isfinite(values).all():
             first_not_finite = np.argmin(np.isfinite(values))
             raise not_finite_error(term, items, int(kept[first_not_finite]))
-    return GeneratedDecays(items=items, kept=kept, counts=counts, weights=weights)
+    return GeneratedDecays(items=items, kept=kept, counts=counts, weights=weights, dropped=dropped)
 
 
 def _look_like_single_decays(counts: Array) -> bool:

@@ -206,7 +206,8 @@ class _PeriodStacker:
         # The model's preselected count spreads all N decays over the modes. The fit does not use that row here, so each
         # mode gets only its own N B, and the decays of no mode are what the ratios leave.
         scales *= ratios.sum()
-        if self.totals.other_decays.are_counted:
+        other_decays = self.totals.other_decays
+        if other_decays.generated and not other_decays.may_be_a_background:
             scales[-1] = self._no_mode_scale()
         return scales
 
@@ -216,8 +217,7 @@ class _PeriodStacker:
         With a given N, they are the share 1 - sum(B) of it. Otherwise they keep the MC's proportion to the modes.
         """
         decays = self.period.decays.at(self.values)
-        generated = self.totals.composition  # N_j, and last that of no mode
         total_ratio = self._ratios.sum()
         if self.period.normalisation.is_given:
-            return float(decays * ((1 - total_ratio) / generated[-1]))
-        return float(decays * (total_ratio / generated[:-1].sum()))
+            return float(decays * ((1 - total_ratio) / self.totals.other_decays.generated))
+        return float(decays * (total_ratio / self.totals.composition[:-1].sum()))
