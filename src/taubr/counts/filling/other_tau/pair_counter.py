@@ -69,6 +69,16 @@ class PairCounter:
                 raise
             return None
 
+    def contributions(self, plan: PairPlan, sides: list[Candidates]) -> list[Contribution] | None:
+        """Return what the events add to the pair tally, item by item, or None where `tally` gives None."""
+        empty = Tally.empty(sides[0].n_selections, self._n_columns)
+        try:
+            return self._add_any_layout(empty, plan, sides, with_errors=True)
+        except TaubrError:
+            if self._recipe.needs_pairs:
+                raise
+            return None
+
     def split_codes(self, plan: PairPlan, sides: list[Candidates]) -> list[Classified]:
         """Return each side's codes as they point into the pair tally."""
         generated = self._find_generated_taus(plan) if plan.generated else None
@@ -101,6 +111,14 @@ class PairCounter:
 
     def _tally_any_layout(self, tally: Tally, plan: PairPlan, sides: list[Candidates], *, with_errors: bool) -> Tally:
         """Fill the empty pair tally and return it, wherever the layout has the other tau."""
+        contributions = self._add_any_layout(tally, plan, sides, with_errors=with_errors)
+        products = sum_outer_products(contributions, self._n_columns) if with_errors else None
+        return replace(tally, products=products)
+
+    def _add_any_layout(
+        self, tally: Tally, plan: PairPlan, sides: list[Candidates], *, with_errors: bool
+    ) -> list[Contribution]:
+        """Add the sums to a pair tally, in place, and return what the outer products are to be made from."""
         contributions = []
         decays = None
         if plan.generated:
@@ -112,8 +130,7 @@ class PairCounter:
 
         for side, partners in zip(sides, self._find_partners(plan, sides, decays), strict=True):
             contributions += side.split_by_partner(partners, self._n_modes).add_to(tally, with_errors)
-        products = sum_outer_products(contributions, self._n_columns) if with_errors else None
-        return replace(tally, products=products)
+        return contributions
 
     def _add_generated_taus(self, tally: Tally, generated: _GeneratedTaus) -> Contribution:
         """Add the generated taus to N_jk, in place, and return what the outer products are to be made from."""
