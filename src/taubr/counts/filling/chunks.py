@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,20 @@ from taubr.errors import TaubrError, prefix_errors
 from taubr.expressions.columns import Array
 from taubr.expressions.evaluation import Evaluation
 from taubr.warnings.warning import CodedWarning
+
+
+class ChunkItems(NamedTuple):
+    """What a chunk's events add to one tally, before it is summed.
+
+    Attributes:
+        sides: The candidates.
+        contributions: All that enters the tally, item by item.
+        is_by_pair: Whether their columns are those of the sums by pair of modes.
+    """
+
+    sides: list[Candidates]
+    contributions: list[Contribution]
+    is_by_pair: bool
 
 
 class ChunkCounter:
@@ -63,6 +78,27 @@ class ChunkCounter:
                     tallies.update(self._count_variation(key, plan))
             self._evaluation.forget(self._plans.finished_after[variation])
         return tallies
+
+    def nominal_items(self) -> dict[str, ChunkItems]:
+        """Return the items of the nominal tally under the name "", and those of each cross-check's joint tally."""
+        plan = self._plans.by_variation[""]
+        classifier = Classifier(self._recipe, self._evaluation, self._events.kept_rows)
+        sides = self._find_candidates(plan.sides, classifier, "")
+        items = {"": self._items(plan, sides)}
+        for check, check_sides in plan.checks.items():
+            checked = self._find_candidates(check_sides, classifier, "")
+            joint_sides = [side.joined_with(other) for side, other in zip(sides, checked, strict=True)]
+            items[check] = self._items(plan, joint_sides)
+        return items
+
+    def _items(self, plan: Plan, sides: list[Candidates]) -> ChunkItems:
+        """Return the items of one tally. They are split by the other tau's mode if solving needs that."""
+        if plan.pairs is not None and self._recipe.splits_by_partner:
+            by_pair = self._pair_counter.contributions(plan.pairs, sides)
+            if by_pair is not None:
+                return ChunkItems(sides, by_pair, is_by_pair=True)
+        tally = self._recipe.empty_tally(sides[0].n_selections)
+        return ChunkItems(sides, self._add_by_mode(tally, plan, sides, with_errors=True), is_by_pair=False)
 
     # Variations and cross-checks
 
@@ -149,19 +185,23 @@ class ChunkCounter:
         """Return n_ij and N_j and, with errors, the sum of the events' outer products, which is their covariance."""
         recipe = self._recipe
         tally = recipe.empty_tally(sides[0].n_selections)
-        contributions = []
-        for side in sides:
-            contributions += side.add_to(tally, with_errors)
-        if recipe.rules:
-            contributions += [self._add_generated(tally, terms) for terms in plan.generated]
-        else:  # a background's `generated` only sets its scale
-            self._add_outside_totals(tally, plan)
-
+        contributions = self._add_by_mode(tally, plan, sides, with_errors)
         if not with_errors:
             return replace(tally, products=None)
         if any(is_skimmed(rule) for rule in recipe.rules):
             tally.multiplicity[:] = _sum_multiplicities(sides)
         return replace(tally, products=sum_outer_products(contributions, tally.sums.shape[1]))
+
+    def _add_by_mode(self, tally: Tally, plan: Plan, sides: list[Candidates], with_errors: bool) -> list[Contribution]:
+        """Add n_ij and N_j to a tally, in place, and return what the outer products are to be made from."""
+        contributions = []
+        for side in sides:
+            contributions += side.add_to(tally, with_errors)
+        if self._recipe.rules:
+            contributions += [self._add_generated(tally, terms) for terms in plan.generated]
+        else:  # a background's `generated` only sets its scale
+            self._add_outside_totals(tally, plan)
+        return contributions
 
     def _add_generated(self, tally: Tally, terms: GeneratedTerms) -> Contribution:
         """Add the decays of a `generated` expression to N_j, and return what their outer products are made from."""
