@@ -17,6 +17,7 @@ from taubr.diagnostics.solved.fit import (
 from taubr.diagnostics.solved.normalisation import check_normalisation
 from taubr.diagnostics.solved.other_tau import check_pairs, second_solutions
 from taubr.diagnostics.solved.period import SolvedPeriod
+from taubr.diagnostics.solved.saved_counts import incomplete_counts
 from taubr.diagnostics.solved.systematics import check_shifts, check_variations
 from taubr.inference.analysis import Problem, Solved
 from taubr.warnings.warning import CodedWarning
@@ -63,6 +64,7 @@ def check_solution(solved: Solved) -> Iterator[CodedWarning]:
     yield from check_shifts(solved)
     yield from likelihood_more_precise(solved)
     yield from format_1_counts(solved)
+    yield from incomplete_counts(solved)
 
 
 def _check_period(solved_period: SolvedPeriod, solved: Solved) -> Iterator[CodedWarning]:

@@ -51,7 +51,7 @@ TOPICS: dict[str, list[WarningCode]] = {
         ),
         WarningCode(
             code="other_files_counted",
-            cause="Saved counts were made from files with other names than those that the config names.",
+            cause="Saved counts were made from other files or friends than the config names, or those have changed.",
             remedy="Count again, or check that these are the counts that you meant.",
         ),
         WarningCode(
@@ -60,6 +60,19 @@ TOPICS: dict[str, list[WarningCode]] = {
                 "Counts of format 1 are fitted with the observed counts as variances, which here biases a ratio by "
                 "over a quarter of its error."
             ),
+            remedy="Count again.",
+        ),
+        WarningCode(
+            code="variation_errors_not_counted",
+            cause=(
+                "Counts of format 1 or 2 were made with one selection a measured mode, and are fitted with more. A "
+                "systematic's shift is then found with the nominal weights."
+            ),
+            remedy="Count again.",
+        ),
+        WarningCode(
+            code="plots_counted_without_pairs",
+            cause="Counts made without `pairs` are solved with it, so a plot's shapes cannot follow the other tau.",
             remedy="Count again.",
         ),
         WarningCode(

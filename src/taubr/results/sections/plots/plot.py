@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from taubr.results.distinct import distinct_name
 from taubr.stats.covariance import Floats
 
 
@@ -35,10 +36,11 @@ class Plot:
         """The modes' and the backgrounds' histograms, by names that differ from one another and from "data"."""
         stacked = {}
         for name, histogram in self.modes.items():
-            stacked["data (mode)" if name == "data" else name] = histogram
+            stacked[distinct_name("data (mode)", self.modes) if name == "data" else name] = histogram
         taken = {"data", *stacked}
         for name, histogram in self.backgrounds.items():
-            stacked[f"{name} (background)" if name in taken else name] = histogram
+            renamed = distinct_name(f"{name} (background)", {*stacked, *self.backgrounds})
+            stacked[renamed if name in taken else name] = histogram
         return stacked
 
 

@@ -14,6 +14,7 @@ from taubr.model.building.builder import simulated_ratios
 from taubr.model.building.expected import with_simulated_ratios
 from taubr.model.model import Period
 from taubr.model.pairs import PairEfficiency
+from taubr.results.distinct import distinct_name
 from taubr.results.sections.plots.binning import plot_histograms, sum_over_partners
 from taubr.results.sections.plots.plot import Plot, stack_total
 from taubr.stats.covariance import Floats, standard_deviations
@@ -147,7 +148,7 @@ class _PeriodStacker:
         scaled = shapes * np.array([scales, scales**2])[..., None]  # (2, modes + 1, bins + 2)
         by_mode = {mode: scaled[:, column] for column, mode in enumerate(self._modes)}
         if scaled[0, -1].any():
-            by_mode[NO_MODE] = scaled[:, -1]
+            by_mode[distinct_name(NO_MODE, self._modes)] = scaled[:, -1]
         return by_mode
 
     def _mc_shapes(self, histograms: Mapping[str, Floats]) -> Floats:

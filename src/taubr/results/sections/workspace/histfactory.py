@@ -14,6 +14,7 @@ import numpy as np
 
 from taubr.model.model import Period, Scale
 from taubr.model.templates import Templates, background_names
+from taubr.results.distinct import distinct_name
 from taubr.results.inputs import Inputs
 from taubr.stats.covariance import Floats
 
@@ -37,6 +38,7 @@ class HistFactoryWriter:
         self._templates = templates
         self._factor_names: dict[int, str] = {}  # of the normfactors, by their parameter's position
         self._factor_settings: dict[str, Json] = {}  # by their name
+        self._stat_names: dict[tuple[str, ...], str] = {}  # by channel, or by channel and sample
         self._units = self._model.nominal  # the value of each parameter at which the samples' yields are given
 
         # HistFactory has no place for a normalisation's own equation, so such an N is held at its fitted value.
@@ -112,7 +114,7 @@ class HistFactoryWriter:
         for component, name in enumerate(background_names(self._model), first_background):
             if name in period.backgrounds:
                 scale = period.backgrounds[name].scale
-                sample_name = f"background:{name}"
+                sample_name = distinct_name(f"background:{name}", self._model.modes)
                 samples.append(self._sample(sample_name, channel=channel, scale=scale, rows=rows, component=component))
         return samples
 
@@ -132,13 +134,19 @@ class HistFactoryWriter:
         errors = abs(size) * np.sqrt(templates.variances[rows, component]) * (yields > 0)
         if errors.any():
             if (errors <= _PRECISE_SAMPLE * np.abs(yields)).all():
-                modifiers.append(_modifier(f"stat:{channel}", "staterror", errors.tolist()))
+                modifiers.append(_modifier(self._stat_name(channel), "staterror", errors.tolist()))
             else:
                 # Events that were counted are constrained by a Poisson, and given numbers by a Gaussian.
                 is_counted = templates.event_weights[rows, component].any()
                 kind = "shapesys" if is_counted else "staterror"
-                modifiers.append(_modifier(f"stat:{channel}:{name}", kind, errors.tolist()))
+                modifiers.append(_modifier(self._stat_name(channel, name), kind, errors.tolist()))
         return {"name": name, "data": yields.tolist(), "modifiers": modifiers}
+
+    def _stat_name(self, *owner: str) -> str:
+        """Return the name of the modifier for the samples' sizes in a channel, or for that of one sample in it."""
+        if owner not in self._stat_names:
+            self._stat_names[owner] = distinct_name(":".join(["stat", *owner]), self._stat_names.values())
+        return self._stat_names[owner]
 
     def _scale_modifiers(self, scale: Scale, yields: Floats) -> list[Json]:
         """Return a modifier for each of a scale's parameters that is free or has an error."""
@@ -162,7 +170,7 @@ class HistFactoryWriter:
         source = sources[direction]
         if sources.count(source) == 1:
             return source
-        return f"{source}:{direction - sources.index(source)}"
+        return distinct_name(f"{source}:{direction - sources.index(source)}", sources)
 
 
 def _modifier(name: str, kind: str, data: Any) -> Json:
