@@ -29,6 +29,7 @@ from taubr.counts.products import Products
 from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, Tally
 from taubr.counts.totals.mc_totals import McTotals, forced_factors
+from taubr.counts.totals.missing_sums import lacks_sums_by_pair
 from taubr.counts.totals.pair_skims import with_unseen_pairs
 from taubr.errors import TaubrError
 from taubr.expressions.columns import Array
@@ -160,16 +161,15 @@ def _pairs_by_sample(totals: McTotals, variation: str) -> tuple[list[_SamplePair
 
 
 def _require_pair_tally(totals: McTotals, recipe: Recipe, variation: str) -> None:
-    """Refuse a sample whose sums were not split by pair, or, under `pairs`, whose correction derivatives were not."""
+    """Refuse a sample whose sums were not split by pair, or that lacks anything else that `pairs` needs."""
     key = recipe.key_under(variation)
-    tally = totals.counts.tallies[key]
-    if tally.pairs is not None:
-        n_corrections = len(tally.correction_derivatives.by_name)
-        n_corrections_by_pair = len(tally.pairs.correction_derivatives.by_name)
-        if not totals.config.pairs or n_corrections_by_pair >= n_corrections:
-            return
+    is_lacking = totals.counts.tallies[key].pairs is None
+    if totals.config.pairs:
+        is_lacking = lacks_sums_by_pair(totals.counts, recipe, key)
+    if not is_lacking:
+        return
     raise NoPairsError(
-        f"pairs: the counts of {key} have no sums over pairs of taus, as they were "
+        f"pairs: the counts of {key} have no sums over pairs of taus, as they, or some of them, were "
         "made without `pairs` or by taubr 0.1. Count again with this config."
     )
 
