@@ -42,7 +42,7 @@ def _are_equal(first: CorrectionDerivatives, second: CorrectionDerivatives) -> b
 def _lacks_generated_pairs(recipe: Recipe, tally: Tally) -> bool:
     """Return whether a tree of single generated decays gave no N_jk.
 
-    Without `pairs` it gives none if an event has just one tau of the modes, though with `pairs` it would.
+    Without `pairs`, a tree whose events are not plainly pairs is passed over. With it, it would be counted or refused.
     """
     assert tally.pairs is not None
     trees = {rule.generated.get("tree") if rule.generated else None for rule in recipe.pair_rules}
