@@ -136,9 +136,29 @@ def test_closure_has_the_generated_ratios_for_its_truth(layout, mc, data):
 def test_closure_where_every_partner_is_of_no_mode(mc, data):
     mc["mode"][:, 1] = 2
     mc["seen"][:, 1] = -1
-    closure = taubr.closure(analysis("tree", mc, data), jobs=1, cache=False)
+    content = analysis("lists", mc, data, mc__unmatched="ignore", backgrounds={"fakes": {"counts": {"a": 1, "b": 1}}})
+    closure = taubr.closure(content, jobs=1, cache=False)
     np.testing.assert_allclose(closure.cases[0].truth, 0.5, rtol=0.05)
     assert closure.passed
+
+
+def test_a_plot_of_a_skim_has_the_decays_of_no_mode(mc, data):
+    def stacked(layout):
+        result = run(analysis(layout, mc, data, preselection="n_seen > 0", plots={"seen": "seen"}))
+        return result.plots["seen"]["preselection"].modes["no mode"][0].sum()
+
+    assert stacked("tree") == pytest.approx(stacked("lists"), rel=0.03)
+
+
+def test_signal_mc_with_the_truth_in_another_collection_counts_its_forced_tau_alone(mc):
+    signal = taus(3, SIMULATED)
+    signal["mode"][:, 0] = 0
+    signal["seen"][:, 0] = np.where(np.random.default_rng(4).random(EVENTS) < 0.8, 0, -1)
+    signal["n_seen"] = np.isin(signal["seen"], (0, 1)).sum(axis=1)
+    write("signal.root", as_collections(signal), basket=10**6)
+    productions = {"generic": {"files": "mc.root"}, "signal": {"files": "signal.root", "forced": "a"}}
+    content = analysis("collection", mc, taus(2, SIMULATED), preselection=VETO)
+    assert_true(run(content | {"mc": {"productions": productions}}), SIMULATED[:2])
 
 
 def test_events_with_one_tau_are_not_taken_for_pairs(mc, data):
