@@ -25,7 +25,9 @@ def exactly_one(section: Section, path: KeyPath, *keys: str) -> Violations:
         yield path, f"needs exactly one of {quote_names(keys)}."
 
 
-def without_effect(section: Section, path: KeyPath, keys: set[str], beside: str) -> Violations:
+def without_effect(
+    section: Section, path: KeyPath, keys: set[str], beside: str, remedy: str = "Remove it."
+) -> Violations:
     """Refuse each of the keys that a section gives, because it would be ignored.
 
     Args:
@@ -33,7 +35,9 @@ def without_effect(section: Section, path: KeyPath, keys: set[str], beside: str)
         path: That section's place.
         keys: The keys that would have no effect.
         beside: Why they have none, as words that follow "has no meaning", such as "without `counts`".
+        remedy: What to do. Where the key asks for something that the result needs, removing it would give a wrong
+            number, so this must say where else it goes.
     """
     given_keys = section.model_fields_set & keys
     for key in sorted(given_keys):
-        yield (*path, key), f"has no meaning {beside}. Remove it."
+        yield (*path, key), f"has no meaning {beside}. {remedy}"

@@ -47,7 +47,10 @@ class SkipPolicy(NamedTuple):
         if not self.is_requested:
             raise error
         if self.needed_whole:
-            raise TaubrError(f"{error} It cannot be skipped, as {self.needed_whole} would then be wrong for the rest.")
+            raise TaubrError(
+                f"{error} It cannot be skipped, as {self.needed_whole} would then be wrong for the rest. Repair it, or "
+                "take it out of `files` and give that number for the other files alone."
+            )
 
 
 @dataclass(frozen=True)

@@ -95,30 +95,47 @@ def _size_rules(config: Config) -> Violations:
 
 def _input_rules(config: Config) -> Violations:
     """Refuse the keys that would be ignored because histograms or numbers stand in for events."""
-    if config.mc.histograms:
-        yield from without_effect(config.mc, ("mc",), EVENT_KEYS, beside="beside `histograms`")
-    if config.data.histograms:
-        yield from without_effect(config.data, ("data",), EVENT_KEYS, beside="beside `histograms`")
+    for name, sample in (("mc", config.mc), ("data", config.data)):
+        if sample.histograms:
+            remedy = "Apply it when you fill them, and remove it here."
+            yield from without_effect(sample, (name,), EVENT_KEYS, beside="beside `histograms`", remedy=remedy)
     if config.data.expected:
         file_keys = {"files", "histograms", *EVENT_KEYS}
         yield from without_effect(config.data, ("data",), file_keys, beside="beside `expected`")
     if config.efficiency:
-        yield from without_effect(config, (), {"mc", "preselection"}, beside="beside `efficiency`")
+        yield from without_effect(config, (), {"mc"}, beside="beside `efficiency`")
         if config.data.expected:
             yield ("data", "expected"), "takes its ratios from the MC, so it needs `mc` in place of `efficiency`."
     if config.fractions:
         reason = "beside `fractions`, which are net of background"
         yield from without_effect(config, (), {"data", "backgrounds"}, beside=reason)
-    if config.mc.histograms:
+    yield from _preselection_rules(config)
+
+
+def _preselection_rules(config: Config) -> Violations:
+    """Refuse a preselection without MC events. Data and backgrounds that have events still need its cut."""
+    if config.efficiency:
+        reason = "beside `efficiency`"
+    elif config.mc.histograms:
         reason = "beside `mc.histograms`, to which it cannot be applied"
-        yield from without_effect(config, (), {"preselection"}, beside=reason)
+    else:
+        return
+    remedy = "Remove it."
+    if _has_data_or_background_events(config):
+        # As their `cut` it would also lower the total that `normalisation: sample` takes for N.
+        remedy = "If the efficiencies include it, write it into each selection."
+    yield from without_effect(config, (), {"preselection"}, beside=reason, remedy=remedy)
+
+
+def _has_data_or_background_events(config: Config) -> bool:
+    """Return whether the data or any background come from ntuples."""
+    data_has_events = bool(config.data.files) and not config.data.histograms
+    return data_has_events or any(background.files for background in config.backgrounds.values())
 
 
 def _selection_rules(config: Config) -> Violations:
     """Refuse a selection that is only a name, if any sample's events are counted."""
-    data_has_events = bool(config.data.files) and not config.data.histograms
-    background_has_events = any(background.files for background in config.backgrounds.values())
-    if not (config.counts_events or data_has_events or background_has_events):
+    if not (config.counts_events or _has_data_or_background_events(config)):
         return
     for name, expression in config.selections.items():
         if expression:
@@ -142,8 +159,10 @@ def _mode_rules(config: Config) -> Violations:
     for name, mode in config.modes.items():
         path = ("modes", name)
         if config.efficiency or config.mc.histograms:
-            counting_keys = {"truth", "files", "tree", "generated"}
-            yield from without_effect(mode, path, counting_keys, beside="with histograms or numbers")
+            reason = "with histograms or numbers"
+            yield from without_effect(mode, path, {"truth", "files", "tree"}, beside=reason)
+            remedy = "Give N_j in `mc.histograms.generated` or in `efficiency`."
+            yield from without_effect(mode, path, {"generated"}, beside=reason, remedy=remedy)
         elif has_mc_files and not (mode.truth or mode.files):
             yield path, "needs a `truth` expression or its own `files`."
         yield from _single_mode_rules(mode, path)
@@ -191,7 +210,11 @@ def _pairs_rules(config: Config) -> Violations:
         return
     path = ("pairs",)
     if not config.counts_events:
-        yield path, "needs the truth of both taus, and so MC ntuples, not histograms or numbers. Remove it."
+        message = (
+            "needs the truth of both taus, and so MC ntuples, not histograms or numbers. Count the MC from ntuples, or "
+            "remove it if nothing depends on the other tau."
+        )
+        yield path, message
         return
 
     modes_without_truth = [name for name, mode in config.modes.items() if not mode.truth]

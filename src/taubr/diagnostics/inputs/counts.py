@@ -85,7 +85,8 @@ def _expected_without_other_decays(totals: Totals) -> Iterator[CodedWarning]:
             code="expected_without_other_decays",
             template=(
                 "data.expected takes the modes to be all the decays there are, though the MC has candidates of no "
-                "mode. If those are other decays, add a mode with `truth: rest`; if not, remove them with `mc.cut`."
+                "mode. If those are other decays, add a mode with `truth: rest`, and its `generated` if the MC is "
+                "skimmed. If not, remove them with `mc.cut`."
             ),
         )
 

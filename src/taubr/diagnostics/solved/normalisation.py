@@ -63,7 +63,7 @@ def _other_decays_uncounted(solved_period: SolvedPeriod) -> Iterator[CodedWarnin
                 "`normalisation: sample` needs to know how many of the decays that the modes leave out are "
                 "preselected. The MC has candidates of no mode, but a skim or a background hides that, so the ratios "
                 "may be shares of these modes alone. If they are tau decays, give them a mode with `truth: rest` and "
-                "no background; if not, remove them with `mc.cut`."
+                "no background, and its `generated` if the MC is skimmed. If not, remove them with `mc.cut`."
             ),
         )
 
@@ -171,8 +171,8 @@ def _sum_of_ratios(solved_period: SolvedPeriod) -> Iterator[CodedWarning]:
             code="other_decays_not_in_mc",
             template=(
                 "the ratios sum to {total:.4g} +- {error:.2g}, and `normalisation: sample` can only guess how often "
-                "the other decays are preselected, as the MC has none. Add them as a mode, or give the number of "
-                "decays. {advice}"
+                "the other decays are preselected, as the MC does not count them. Add them as a mode, or give the "
+                "number of decays. {advice}"
             ),
             shown={"advice": advice},
             measured={"total": total, "error": error},
