@@ -11,6 +11,7 @@ from taubr.config.fields import (
     ModeName,
     Name,
     NonNegative,
+    Number,
     Positive,
     Section,
     SelectionName,
@@ -79,7 +80,7 @@ class Sample(Section):
     friends: Annotated[list[Annotated[Friend, short_for("files", Friend, str)]], one_or_more(str | Friend)] = []
     """[Friend trees](inputs.md#friend-trees), besides those that are saved with the tree."""
     cut: Expression | None = None
-    """What fails it is dropped altogether, even from N_j. A `generated` number or histogram must leave it out too."""
+    """What fails it is dropped altogether, even from N_j. For a given N_j, see `fraction`."""
     weight: Expression | None = None
     """The weight of an event or candidate, which may be negative. In MC it enters n_ij and N_j."""
     tree_weight: Switch | None = None
@@ -95,6 +96,8 @@ class Simulation(Sample):
     """A correction to the efficiency. It multiplies the selected counts, and not N_j, where it would cancel."""
     preselection_scale_factor: Expression | None = None
     """A correction to the preselection, as for a trigger. It multiplies the preselected and the selected counts."""
+    fraction: Annotated[Number, Field(gt=0, le=1)] | None = None
+    """The [random share](samples.md#part-of-a-sample) that `cut` keeps. A given `generated` is multiplied by it."""
 
 
 class McHistograms(Section):

@@ -45,6 +45,13 @@ class CorrectionDerivatives:
             by_name[name] = Products(derivatives.keys, derivatives.values * factors.take(cells))
         return CorrectionDerivatives(by_name)
 
+    def shifted(self, cells: int) -> "CorrectionDerivatives":
+        """Return the derivatives with this number added to each cell's, which moves them to another row."""
+        by_name = {
+            name: Products(entries.keys + cells * STRIDE, entries.values) for name, entries in self.by_name.items()
+        }
+        return CorrectionDerivatives(by_name)
+
     def merged(self, run_length: int) -> "CorrectionDerivatives":
         """Return the derivatives after each run of this many cells is added up, as in a sum over the partner's mode."""
         by_name = {}

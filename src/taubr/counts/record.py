@@ -74,10 +74,8 @@ def _write_tally(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
     if tally.magnitudes is not None:
         arrays.append(tally.magnitudes)
 
-    derivative_sizes = {}
-    for name, derivatives in tally.correction_derivatives.by_name.items():
-        arrays += [derivatives.keys, derivatives.values]
-        derivative_sizes[name] = len(derivatives.keys)
+    derivative_sizes = _write_derivatives(tally.correction_derivatives, arrays)
+    outside_derivative_sizes = _write_derivatives(tally.outside_derivatives, arrays)
 
     histograms = []
     for binning, sums in tally.histograms.by_binning.items():
@@ -93,11 +91,22 @@ def _write_tally(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
         "histograms": histograms,
         "rows": n_rows,
         "slopes": derivative_sizes,
+        "outside_slopes": outside_derivative_sizes,
+        "uncut": None if tally.uncut is None else tally.uncut.tolist(),
         "magnitudes": tally.magnitudes is not None,
         "columns": n_columns,
         "products": None if tally.products is None else len(tally.products.keys),
         "pairs": pairs_layout,
     }
+
+
+def _write_derivatives(derivatives: CorrectionDerivatives, arrays: list[Array]) -> dict[str, int]:
+    """Append each correction's derivatives to the list, and return how many each has."""
+    sizes = {}
+    for name, entries in derivatives.by_name.items():
+        arrays += [entries.keys, entries.values]
+        sizes[name] = len(entries.keys)
+    return sizes
 
 
 def _origin_record(origin: TallyOrigin) -> dict[str, Any]:
@@ -233,9 +242,9 @@ def _read_tally(layout: dict[str, Any], reader: _NumberReader, n_selections: int
     products = None if layout["products"] is None else reader.take_sparse(layout["products"])
     magnitudes = reader.take(n_rows, n_columns) if layout.get("magnitudes") else None
 
-    derivatives = {}
-    for name, size in layout.get("slopes", {}).items():
-        derivatives[name] = reader.take_sparse(size)
+    derivatives = {name: reader.take_sparse(size) for name, size in layout.get("slopes", {}).items()}
+    outside_derivatives = {name: reader.take_sparse(size) for name, size in layout.get("outside_slopes", {}).items()}
+    uncut = None if layout.get("uncut") is None else np.array(layout["uncut"], float).reshape(n_columns)
 
     histograms = {}
     for name, views, columns, exponent, size in layout.get("histograms", []):
@@ -254,6 +263,8 @@ def _read_tally(layout: dict[str, Any], reader: _NumberReader, n_selections: int
         magnitudes=magnitudes,
         correction_derivatives=CorrectionDerivatives(derivatives),
         histograms=Histograms(histograms),
+        outside_derivatives=CorrectionDerivatives(outside_derivatives),
+        uncut=uncut,
     )
 
 

@@ -59,6 +59,12 @@ class Tally:
         magnitudes: The sums of |weight|, for data and backgrounds that are counted from events. Shape (rows, columns).
         correction_derivatives: The derivatives of `sums` by each bin of the correction tables.
         histograms: What the plots and the cutflow are made from.
+        outside_derivatives: The derivatives of the N_j in `outside` by each bin of the correction tables. Their cells
+            are the columns.
+        uncut: Positive for each total in `outside` that was summed over another tree without the sample's `cut`. None
+            where that was not noted. Shape (columns,).
+        sampling_variances: What the N_j that are a `fraction` of a given total add to the variance of n - eps N, over
+            eps^2, beside `squares` and `cross`. It is set when solving, and is not stored. Shape (columns,), or 0.
     """
 
     sums: Array
@@ -71,6 +77,9 @@ class Tally:
     magnitudes: Array | None = None
     correction_derivatives: CorrectionDerivatives = field(default_factory=CorrectionDerivatives)
     histograms: Histograms = field(default_factory=Histograms)
+    outside_derivatives: CorrectionDerivatives = field(default_factory=CorrectionDerivatives)
+    uncut: Array | None = None
+    sampling_variances: Array | float = 0.0
 
     @classmethod
     def empty(cls, selections: int, columns: int) -> "Tally":
@@ -83,6 +92,7 @@ class Tally:
             outside=np.zeros((2, columns)),
             multiplicity=np.zeros(3),
             products=Products.none(),
+            uncut=np.zeros(columns),
         )
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -116,6 +126,25 @@ class Tally:
             magnitudes=None if self.magnitudes is None else self.magnitudes * np.abs(factors),
             correction_derivatives=self.correction_derivatives.scaled(cell_factors),
             histograms=self.histograms.scaled(float(factors)) if is_one_factor else Histograms(),
+            outside_derivatives=self.outside_derivatives.scaled(cell_factors),
+            uncut=self.uncut,
+            sampling_variances=self.sampling_variances * factors**2,
+        )
+
+    def with_scale_factors(self, factors: Array) -> "Tally":
+        """Return the tally with further scale factors, of shape (rows - 1, columns). The row ALL takes none."""
+        all_factors = np.vstack([factors, np.ones(factors.shape[1])])
+        cell_factors = all_factors.ravel()
+        n_columns = self.sums.shape[1]
+        return replace(
+            self,
+            sums=self.sums * all_factors,
+            squares=self.squares * all_factors**2,
+            cross=self.cross * all_factors,
+            products=None if self.products is None else self.products.scaled(cell_factors),
+            pairs=None if self.pairs is None else self.pairs.with_scale_factors(np.repeat(factors, n_columns, axis=1)),
+            magnitudes=None if self.magnitudes is None else self.magnitudes * np.abs(all_factors),
+            correction_derivatives=self.correction_derivatives.scaled(cell_factors),
         )
 
     def select_rows(self, rows: list[int]) -> "Tally":
@@ -145,10 +174,14 @@ class Tally:
         )
 
     def with_given_totals(self, columns: Array) -> "Tally":
-        """Return the tally in which no correction changes N of these columns, as is right if N comes from outside."""
+        """Return the tally in which corrections change N of these columns only as they change what is in `outside`."""
+        n_columns = self.sums.shape[1]
+        is_given = np.isin(np.arange(n_columns), columns)
         factors = np.ones_like(self.sums)
-        factors[ALL, columns] = 0
-        return replace(self, correction_derivatives=self.correction_derivatives.scaled(factors.ravel()))
+        factors[ALL, is_given] = 0
+        of_candidates = self.correction_derivatives.scaled(factors.ravel())
+        of_totals = self.outside_derivatives.scaled(is_given.astype(float)).shifted(self.sums.size - n_columns)
+        return replace(self, correction_derivatives=of_candidates + of_totals)
 
     def summed_over_partners(self) -> "Tally":
         """Return the tally whose `pairs` this is: n_ij = sum_k n_ijk, and N_j = sum_k N_jk."""
@@ -173,6 +206,7 @@ class Tally:
             products=products,
             pairs=self,
             correction_derivatives=self.correction_derivatives.merged(n_columns),
+            outside_derivatives=self.outside_derivatives.merged(n_columns),
         )
 
     def with_no_mode_column(self) -> "Tally":

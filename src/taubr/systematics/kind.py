@@ -20,6 +20,7 @@ class SystematicKind(ABC):
     Attributes:
         key: The key of the entry that asks for this kind.
         keys_beside: The keys of other kinds that may stand beside it. All others are refused.
+        needs_events: It can vary only samples that are counted from events.
         is_one_parameter: It is one correlated parameter, so the result has a signed shift for it, and `one_sigma`
             gives one row. Otherwise the likelihood keeps as many of the rows as matter.
         has_mc_errors: Each variation's MC covariance is counted, and a least-squares fit is weighed anew under it.
@@ -30,6 +31,7 @@ class SystematicKind(ABC):
 
     key: ClassVar[str]
     keys_beside: ClassVar[tuple[str, ...]] = ()
+    needs_events: ClassVar[bool] = True
     is_one_parameter: ClassVar[bool]
     has_mc_errors: ClassVar[bool]
 
@@ -46,6 +48,13 @@ class SystematicKind(ABC):
         """Return the factors on eps under one variation, of shape (selections + 1, columns), or None if it has none.
 
         The last row is the preselection's. The columns are the modes, and perhaps last the decays of no mode.
+        """
+        return None
+
+    def sample_factors(self, side: str, sample: str) -> Floats | None:  # noqa: ARG002
+        """Return the factors on one sample's counts under one variation, or None if it has none.
+
+        The sample is "productions.NAME" or "backgrounds.NAME". The shape is (selections + 1, columns of its tally).
         """
         return None
 

@@ -268,13 +268,19 @@ TOPICS: dict[str, list[WarningCode]] = {
         WarningCode(
             code="generated_ignores_cut",
             cause=(
-                "There is an `mc.cut`, which cannot be applied to an N_j that is given as a number or read from a "
-                "histogram or parameter."
+                "There is an `mc.cut`, which cannot be applied to an N_j that is given as a number, or read from a "
+                "histogram, a parameter or a tree of runs."
             ),
             remedy=(
-                "Make sure that N_j counts only decays that pass the cut. If the cut is part of the selection, make it "
+                "If the cut keeps a random share of the events, give that as `fraction`. If N_j counts only decays "
+                "that pass it, write `fraction: 1`. If it is a part of the selection that the data have too, make it "
                 "the `preselection`."
             ),
+        ),
+        WarningCode(
+            code="fraction_too_small",
+            cause="An MC sample's `cut` keeps a share of its entries that is over 5 sigma above its `fraction`.",
+            remedy="Give the share that is kept. The cut must be blind to what the events hold.",
         ),
         WarningCode(
             code="generated_too_small",

@@ -1,6 +1,7 @@
 """What productions, backgrounds and the data's own numbers must satisfy."""
 
 from taubr.config.document import KeyPath
+from taubr.config.rules.fraction import fraction_rules
 from taubr.config.samples import Background, Data, Generated, Production
 from taubr.config.schema import Config
 from taubr.config.selections import rows_by_selection
@@ -14,6 +15,7 @@ def sample_rules(config: Config) -> Violations:
     for name, background in config.backgrounds.items():
         yield from _background_scale_rules(config, background, ("backgrounds", name))
         yield from _background_counts_rules(config, background, ("backgrounds", name))
+    yield from fraction_rules(config)
     yield from _luminosity_rules(config)
     yield from _data_counts_rules(config)
 

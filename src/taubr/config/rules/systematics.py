@@ -19,7 +19,7 @@ def systematic_rules(config: Config) -> Violations:
         yield from _dependent_key_rules(kind.section, path)
         yield from _kind_key_rules(kind, path)
         yield from kind.violations(path)
-        yield from _named_sample_rules(config, kind.section, path)
+        yield from _named_sample_rules(config, kind, path)
         for key, variation in kind.written_variations.items():
             yield from _variation_rules(config, kind.section, variation, path=(*path, key))
 
@@ -44,8 +44,9 @@ def _dependent_key_rules(systematic: Systematic, path: KeyPath) -> Violations:
             yield from without_effect(systematic, path, {key}, beside=f"without {needed}")
 
 
-def _named_sample_rules(config: Config, systematic: Systematic, path: KeyPath) -> Violations:
-    """Require that each name in a systematic's `samples` is that of a sample with events."""
+def _named_sample_rules(config: Config, kind: SystematicKind, path: KeyPath) -> Violations:
+    """Require that each name in a systematic's `samples` is that of a sample that it can vary."""
+    systematic = kind.section
     if not systematic.samples:
         return
     samples_path = (*path, "samples")
@@ -54,7 +55,7 @@ def _named_sample_rules(config: Config, systematic: Systematic, path: KeyPath) -
             short_names = [known_name for known_name in config.sample_names if "." not in known_name]
             hint = suggest_name(name, short_names)
             yield samples_path, f"{name!r} is no background, production or mode with files. {hint}"
-        elif not _has_events(config, config.sample_names[name]):
+        elif kind.needs_events and not _has_events(config, config.sample_names[name]):
             yield samples_path, f"{name!r} has no events to vary. Remove it."
 
 
@@ -74,7 +75,10 @@ def _variation_rules(config: Config, systematic: Systematic, variation: Variatio
 
     if not (config.counts_events and mc_samples):
         # A background that `samples` names can still take other weights and replacements, but never other files.
-        ignored_keys = {"files"} if systematic.samples else {"files", "replace", *WEIGHTS}
+        named_samples = config.named_samples(systematic) & set(config.sample_names.values())
+        names_events = any(_has_events(config, name) for name in named_samples)
+        is_refused_already = bool(systematic.samples) and systematic.relative is None
+        ignored_keys = {"files"} if names_events or is_refused_already else {"files", "replace", *WEIGHTS}
         reason = "without MC events to vary; name a simulated background in `samples` to vary that alone"
         yield from without_effect(variation, path, ignored_keys, beside=reason)
     elif variation.files:

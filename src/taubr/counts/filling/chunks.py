@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.counts import TallyKey
 from taubr.counts.filling.compiling.terms import Criteria, GeneratedTerms, Plan, Side, Term
 from taubr.counts.filling.other_tau.pair_counter import PairCounter
 from taubr.counts.filling.plans import Plans
 from taubr.counts.filling.tallying.candidates import Candidates, Weigher
 from taubr.counts.filling.tallying.codes import Classifier
-from taubr.counts.filling.tallying.correction_derivatives import differentiate_sums
+from taubr.counts.filling.tallying.correction_derivatives import differentiate_generated, differentiate_sums
 from taubr.counts.filling.tallying.events import Events
 from taubr.counts.filling.tallying.generated import add_generated, find_generated
 from taubr.counts.filling.tallying.items import Items, first_collection
@@ -73,7 +74,7 @@ class ChunkCounter:
             key = TallyKey(self._recipe.sample, variation)
             with np.errstate(over="ignore", invalid="ignore"):  # solving refuses sums that overflowed
                 if self._plans.other_tree:
-                    tallies[key] = self._count_other_tree(plan)
+                    tallies[key] = self._count_other_tree(plan, variation)
                 else:
                     tallies.update(self._count_variation(key, plan))
             self._evaluation.forget(self._plans.finished_after[variation])
@@ -214,13 +215,23 @@ class ChunkCounter:
             events=self._events.numbers(decays.items)[decays.kept],
         )
 
-    def _count_other_tree(self, plan: Plan) -> Tally:
+    def _count_other_tree(self, plan: Plan, variation: str) -> Tally:
         """Return the tally of a tree that holds only generated decays. It has N_j and N_jk, and no candidates."""
         tally = self._recipe.empty_tally()
         self._add_outside_totals(tally, plan)
         if tally.pairs is not None:
             tally.pairs.outside[:] = self._pair_counter.sum_generated(plan.pairs)
-        return tally
+        for terms in plan.generated:
+            is_cut = terms.cut is not None and self._evaluation.program.branches(terms.cut.step)
+            if not is_cut and tally.uncut is not None:
+                tally.uncut[terms.column] = 1
+        if not self._recipe.corrections or variation != self._first_variation:
+            return tally
+
+        pairs = tally.pairs
+        if pairs is not None and plan.pairs is not None and np.isfinite(pairs.outside).all():
+            pairs = replace(pairs, outside_derivatives=self._pair_counter.differentiate_generated(plan.pairs, row=0))
+        return replace(tally, outside_derivatives=self._differentiate_generated(plan, first_cell=0), pairs=pairs)
 
     def _add_outside_totals(self, tally: Tally, plan: Plan) -> None:
         """Add the `generated` expressions to `tally.outside`, which holds totals that are not tied to the events."""
@@ -242,18 +253,40 @@ class ChunkCounter:
         evaluation = self._evaluation
         events = self._events
         n_modes = tally.sums.shape[1]
+        row_of_totals = len(self._recipe.selections) + 1
 
         if tally.pairs is None or plan.pairs is None or not self._recipe.splits_by_partner:
             classified = [side.classified for side in sides]
             by_mode = differentiate_sums(
                 plan.sides, classified, n_columns=n_modes, evaluation=evaluation, events=events
             )
+            if not self._recipe.rules:  # a background's `generated` is in `outside`
+                of_total = self._differentiate_generated(plan, first_cell=0)
+                return replace(tally, correction_derivatives=by_mode, outside_derivatives=of_total)
+            by_mode += self._differentiate_generated(plan, first_cell=row_of_totals * n_modes)
             return replace(tally, correction_derivatives=by_mode)
 
         classified = self._pair_counter.split_codes(plan.pairs, sides)
         by_pair = differentiate_sums(plan.sides, classified, n_columns=n_modes**2, evaluation=evaluation, events=events)
+        by_pair += self._pair_counter.differentiate_generated(plan.pairs, row=row_of_totals)
         pairs = replace(tally.pairs, correction_derivatives=by_pair)
         return replace(tally, correction_derivatives=by_pair.merged(n_modes), pairs=pairs)
+
+    def _differentiate_generated(self, plan: Plan, first_cell: int) -> CorrectionDerivatives:
+        """Return the derivatives of the `generated` expressions' sums, in the row that starts at this cell."""
+        derivatives = CorrectionDerivatives()
+        for terms in plan.generated:
+            decays = find_generated(terms, self._evaluation, self._events.kept_rows)
+            derivatives += differentiate_generated(
+                terms,
+                decays.items,
+                kept=decays.kept,
+                counts=decays.counts,
+                cells=np.full(len(decays.kept), first_cell + terms.column),
+                evaluation=self._evaluation,
+                events=self._events,
+            )
+        return derivatives
 
     def _with_histograms(self, tally: Tally, plan: Plan, sides: list[Candidates]) -> Tally:
         """Return the tally with the histograms of the cutflow and the plots, if the plan has any."""

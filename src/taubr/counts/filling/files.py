@@ -15,7 +15,7 @@ from taubr.counts.tally import Tally
 from taubr.diagnostics.counting.events import scattered_rows, undeclared_tree_weight
 from taubr.diagnostics.counting.files import friend_branch_shadowed, never_closed
 from taubr.diagnostics.counting.histograms import numeric_bin_label, saturated
-from taubr.errors import prefix_errors
+from taubr.errors import TaubrError, prefix_errors
 from taubr.expressions.evaluation import Evaluation
 from taubr.reading.histograms import Histogram, read_histogram
 from taubr.reading.trees.friends import TreeWithFriends
@@ -50,9 +50,10 @@ class FileTallies:
 def open_trees(recipe: Recipe, opened: OpenInput) -> list[tuple[str | None, TreeWithFriends]]:
     """Return the sample's tree under the name None, and then each tree that `generated` names, under its name."""
     named = [generated["tree"] for _, _, generated in recipe.totals() if "tree" in generated]
+    needed = {generated.get("tree") for _, _, generated in recipe.needed_totals()}
     other_names = tuple(dict.fromkeys(named))
     trees: list[tuple[str | None, TreeWithFriends]] = [(None, opened.events(besides=other_names))]
-    trees += [(name, opened.other_tree(name)) for name in other_names]
+    trees += [(name, opened.other_tree(name)) for name in other_names if name in needed]
     return trees
 
 
@@ -148,13 +149,20 @@ class FileCounter:
         """Return a tally that holds only those N_j which `generated` takes from a bin of a histogram."""
         tally = self._recipe.empty_tally()
         warnings: list[CodedWarning] = []
-        for column, key, generated in self._recipe.totals():
+        needed_totals = self._recipe.needed_totals()
+        for total in self._recipe.totals():
+            column, key, generated = total
             if "histogram" not in generated:
                 continue
-            with prefix_errors(key):
-                histogram = read_histogram(self._file, generated["histogram"])
-                cutflow = histogram if histogram.total is None else histogram.total
-                tally.outside[:, column] = cutflow_bin(cutflow, generated["bin"])
+            try:
+                with prefix_errors(key):
+                    histogram = read_histogram(self._file, generated["histogram"])
+                    cutflow = histogram if histogram.total is None else histogram.total
+                    tally.outside[:, column] = cutflow_bin(cutflow, generated["bin"])
+            except TaubrError:
+                if total in needed_totals:
+                    raise
+                continue  # in signal MC, another mode's total only helps to tell what the forced one's counts
             warnings += saturated(histogram)
             warnings += numeric_bin_label(cutflow, generated["bin"])
         return HistogramTally(tally, warnings)

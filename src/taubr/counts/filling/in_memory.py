@@ -87,7 +87,7 @@ def _require_countable_from_arrays(config: Config, recipe: Recipe, sample: str) 
     """Refuse a sample whose counts need more than its events' branches."""
     if recipe.histograms or (recipe.rules and not config.counts_events):
         raise TaubrError(f"{sample} cannot be filled from events: the config has histograms or modes without `truth`.")
-    for _, key, generated in recipe.totals():
+    for _, key, generated in recipe.needed_totals():
         if "histogram" in generated or "tree" in generated:
             raise TaubrError(f"{key} is in the file, not in the arrays. Give it as a number.")
 

@@ -140,13 +140,13 @@ def _all_sides(plan: Plan) -> list[Side]:
 
 
 def _require_corrections_only_in_weights(program: Program, plan: Plan) -> None:
-    """Refuse a correction anywhere but in the candidates' weights, as only those are differentiated."""
+    """Refuse a correction anywhere but in weights, as only those are differentiated."""
     terms: list[Term | None] = []
     for side in _all_sides(plan):
         criteria = side.criteria
         terms += [criteria.cut, criteria.preselection, *criteria.selection_terms, *criteria.truths]
     for generated in plan.generated:
-        terms += [generated.count, generated.cut, generated.weight]
+        terms += [generated.count, generated.cut]
 
     for term in filter(None, terms):
         for position in program.needed_for([term.step]):
@@ -155,7 +155,7 @@ def _require_corrections_only_in_weights(program: Program, plan: Plan) -> None:
                 name, _ = step.value
                 raise TaubrError(
                     f"{term.key}: the correction {name!r} can be used only in the candidates' "
-                    "weights and scale factors. A `generated` expression needs a `weight` of its own without it."
+                    "weights and scale factors, and in the `weight` of a `generated` expression."
                 )
 
 
@@ -175,6 +175,7 @@ def _keep_values_for_derivatives(program: Program, plan: Plan) -> None:
     weight_steps: list[int] = []
     for side in _all_sides(plan):
         weight_steps += [term.step for term in side.weight_factors if term is not None]
+    weight_steps += [terms.weight.step for terms in plan.generated if terms.weight is not None]
     needed = program.needed_for(weight_steps)
     corrections = [position for position in needed if program.steps[position].operation == "correction"]
 

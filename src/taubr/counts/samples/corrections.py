@@ -37,6 +37,7 @@ def with_corrections(recipe: Recipe, lookups: Mapping[str, Lookup]) -> Recipe:
 def _names_in_weights(recipe: Recipe) -> set[str]:
     """Return the names that the weights and scale factors may use, through any defines, variation or check."""
     pending: list[str | None] = [getattr(recipe, key) for key in WEIGHTS]
+    pending += [total.settings.get("weight") for total in recipe.totals()]
     for change in recipe.changes.values():
         pending += [getattr(change, key) for key in WEIGHTS]
     for change in recipe.changes.values():

@@ -75,14 +75,15 @@ def joint_counts(counts: Counts, check: str) -> Counts:
     for key, tally in counts.tallies.items():
         if key.check == check and not key.variation:
             plain_key = key._replace(check="")
-            tallies[plain_key] = _with_outside_totals(_without_derivatives(tally), counts.tallies[plain_key])
+            tallies[plain_key] = _without_derivatives(_with_outside_totals(tally, counts.tallies[plain_key]))
     return replace(counts, tallies=tallies)
 
 
 def _without_derivatives(tally: Tally) -> Tally:
     """Return the tally with no correction derivatives, nor any in its pairs."""
     pairs = None if tally.pairs is None else _without_derivatives(tally.pairs)
-    return replace(tally, correction_derivatives=CorrectionDerivatives(), pairs=pairs)
+    none = CorrectionDerivatives()
+    return replace(tally, correction_derivatives=none, outside_derivatives=none, pairs=pairs)
 
 
 def _with_outside_totals(tally: Tally, nominal: Tally) -> Tally:
@@ -90,4 +91,5 @@ def _with_outside_totals(tally: Tally, nominal: Tally) -> Tally:
     pairs = None
     if tally.pairs is not None and nominal.pairs is not None:
         pairs = _with_outside_totals(tally.pairs, nominal.pairs)
-    return replace(tally, outside=nominal.outside, pairs=pairs)
+    derivatives = nominal.outside_derivatives
+    return replace(tally, outside=nominal.outside, outside_derivatives=derivatives, uncut=nominal.uncut, pairs=pairs)

@@ -286,6 +286,22 @@ class Recipe:
                 totals.append(GeneratedTotal(self.modes.index(rule.name), config_key, rule.generated))
         return totals
 
+    def needed_totals(self) -> list[GeneratedTotal]:
+        """Return those of `totals` without which the sample cannot be counted.
+
+        Signal MC takes the other modes' `generated` from the generic MC, and its files need not hold them. It needs
+        only those that are counted in the same tree as the forced mode's, or in its own, as they tell the partners.
+        """
+        if not self.forced:
+            return self.totals()
+        trees = {total.settings.get("tree") for total in self.totals() if total.column == self.forced_column}
+        needed = []
+        for total in self.totals():
+            is_beside_forced = "expression" in total.settings and total.settings.get("tree") in {None, *trees}
+            if total.column == self.forced_column or is_beside_forced:
+                needed.append(total)
+        return needed
+
     def empty_tallies(self) -> dict[TallyKey, Tally]:
         """Return a tally of no events for each of `keys`."""
         tallies = dict.fromkeys(self.keys, self.empty_tally())

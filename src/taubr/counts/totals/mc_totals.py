@@ -6,19 +6,36 @@ event decays to the forced mode. With K = modes + 1, arrays over the modes end w
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from taubr.counts.counts import Counts
-from taubr.counts.samples.recipes import Recipe, is_skimmed
+from taubr.counts.samples.recipes import ModeRule, Recipe, is_skimmed
 from taubr.counts.samples.sample_files import find_production, given_number
 from taubr.counts.samples.samples import Samples
 from taubr.counts.tally import ALL, Tally
+from taubr.counts.totals.kept_share import kept_shares, with_kept_totals, with_sampling_errors
 from taubr.counts.totals.skims import outside_totals, with_unseen
 from taubr.errors import TaubrError
 from taubr.expressions.columns import Array
 
 _SMALLEST_SQUARES = 1e-300  # a guard against 0 / 0 for a mode with no MC
+
+
+class _ForcedTau(NamedTuple):
+    """What signal MC gives without `pairs`.
+
+    Attributes:
+        tally: Its sums, of the forced mode alone.
+        generated: The N_j that they are to be completed to, and NaN where there is none. Shape (K,).
+        seen_squares: The squared weights of its events, where the two halves of one forced tau are separate candidates
+            in `tally.squares`. Shape (K,).
+    """
+
+    tally: Tally
+    generated: Array
+    seen_squares: Array | None
 
 
 class McTotals:
@@ -53,19 +70,38 @@ class McTotals:
             variation: The variation, or "" for the nominal tally.
             completed: Whether the decays that a skim dropped are added.
         """
-        tally = self.counts.tallies[recipe.key_under(variation)]
-        generated = self.given_generated(recipe, tally)
+        counted = self.counted(recipe, variation)
+        generated = self.given_generated(recipe, counted)
+        shares = kept_shares(self.config, recipe, counted)
+        tally = with_kept_totals(counted, shares)
+        seen_squares = None
         if recipe.forced:
-            tally, generated = self._forced_tau_alone(recipe, tally, generated)
+            tally, generated, seen_squares = self._forced_tau_alone(recipe, tally, generated)
         if completed:
-            tally = with_unseen(tally, generated)
+            tally = with_sampling_errors(with_unseen(tally, generated, seen_squares=seen_squares), shares)
         return replace(tally, pairs=None).scaled(self.sample_scale(recipe))
 
-    def given_generated(self, recipe: Recipe, tally: Tally) -> Array:
-        """Return N_j of a sample's skimmed modes, before its scale, and NaN for the others. Shape (K,)."""
+    def counted(self, recipe: Recipe, variation: str = "") -> Tally:
+        """Return a sample's tally under a variation, with any factors that the systematic has for this sample alone."""
+        tally = self.counts.tallies[recipe.key_under(variation)]
+        name, _, side = variation.rpartition(".")
+        if name not in self.samples.systematics:
+            return tally
+        factors = self.samples.systematics[name].sample_factors(side, recipe.sample)
+        return tally if factors is None else tally.with_scale_factors(factors)
+
+    def given_generated(self, recipe: Recipe, tally: Tally, whole: bool = False) -> Array:
+        """Return N_j of a sample's skimmed modes, and NaN for the others, from its `counted` tally. Shape (K,).
+
+        They are in the units of its own weights, before its scale. Unless `whole`, any `fraction` has multiplied them.
+        For the forced mode of signal MC, `counts_forced_events` says what the number is of.
+        """
         skimmed_modes = [rule.name for rule in recipe.rules if is_skimmed(rule)]
         given = {mode: given_number(self.config, recipe, mode) for mode in skimmed_modes}
-        return outside_totals(tally, recipe.modes, given)
+        generated = outside_totals(tally, recipe.modes, given)
+        if recipe.forced and self._has_totals_of_both_taus(recipe, tally):
+            generated[recipe.forced_column] = generated[:-1].sum() / 2
+        return generated if whole else generated * kept_shares(self.config, recipe, tally)
 
     def sample_scale(self, recipe: Recipe) -> float:
         """Return the factor on all of a sample's weights: a production's `scale`, and otherwise 1."""
@@ -78,24 +114,52 @@ class McTotals:
         return [recipe for recipe in self.samples.mc_recipes if not recipe.forced]
 
     def counts_forced_events(self, recipe: Recipe, tally: Tally) -> bool:
-        """Return whether the `generated` of signal MC is a number of events, and not of decays to the forced mode.
+        """Return whether `given_generated` has a number of events for signal MC, and not of decays to its mode.
 
-        A ready number is of events. So is an expression that adds up sums, as over a tree of runs, which shows in that
-        its squared weights are unknown. An expression of the truth counts decays, of which an event may have two.
+        A ready number is of events, unless it is the mode's own number of decays and cannot be turned into one. So is
+        an expression that adds up sums, as over a tree of runs, which shows in that its squared weights are unknown.
+        An expression of the truth counts decays, of which an event may have two.
         """
-        rules = {rule.name: rule for rule in recipe.rules}
-        forced_rule = rules[str(recipe.forced)]
-        if forced_rule.has_ready_total:
-            return True
-        has_unknown_squares = bool(np.isnan(tally.outside[1, recipe.forced_column]))
-        return forced_rule.has_total_in_other_tree and has_unknown_squares
+        if not _is_ready_sum(_forced_rule(recipe), recipe, tally):
+            return False
+        return not self._reads_decays_by_mode(recipe, tally) or self._has_totals_of_both_taus(recipe, tally)
 
-    def _forced_tau_alone(self, recipe: Recipe, tally: Tally, generated: Array) -> tuple[Tally, Array]:
-        """Return the tally and the N_j of signal MC, with every column emptied but the forced mode's.
+    def _reads_decays_by_mode(self, recipe: Recipe, tally: Tally) -> bool:
+        """Return whether signal MC takes the forced mode's own `generated`, and that counts decays in its files.
+
+        The mode's `generated` counts decays in the generic MC. It does here too if the other modes' are filled beside
+        it. If those are all empty, it was filled for the forced tau alone. One that other modes share, as a cutflow's
+        first bin, cannot be of one mode's decays.
+        """
+        forced_rule = _forced_rule(recipe)
+        production = find_production(self.config, recipe)
+        assert production is not None
+        of_mode = self.config.modes[forced_rule.name].generated
+        if production.generated.get(forced_rule.name, of_mode) != of_mode:
+            return False
+        other_rules = [rule for rule in recipe.rules if rule is not forced_rule and is_skimmed(rule)]
+        if any(rule.generated == forced_rule.generated for rule in other_rules):
+            return False
+        if other_rules:
+            return any(tally.outside[0, recipe.modes.index(rule.name)] != 0 for rule in other_rules)
+        generic_rules = [rule for generic in self.generic_recipes for rule in generic.rules]
+        return any(rule.name == forced_rule.name and rule.generated == forced_rule.generated for rule in generic_rules)
+
+    def _has_totals_of_both_taus(self, recipe: Recipe, tally: Tally) -> bool:
+        """Return whether ready totals of signal MC count every decay of both taus, and so sum to twice its events."""
+        if tally.pairs is None or not all(_is_ready_sum(rule, recipe, tally) for rule in recipe.rules):
+            return False
+        has_other_modes = np.delete(tally.sums[ALL], recipe.forced_column).any()
+        tallies = [self.counts.tallies[other.key] for other in self.samples.mc_recipes if other.key.is_production]
+        has_decays_of_no_mode = any(other.sums[ALL, -1] for other in tallies)
+        return bool(has_other_modes) and not has_decays_of_no_mode and self._reads_decays_by_mode(recipe, tally)
+
+    def _forced_tau_alone(self, recipe: Recipe, tally: Tally, generated: Array) -> _ForcedTau:
+        """Return the sums of signal MC, with every column emptied but the forced mode's.
 
         Only the forced tau has the usual partners: the other one always has a partner of the forced mode, which would
         bias its efficiency. Where both taus decay to the forced mode, each counts as half of the forced one. That takes
-        the sums by pair. Without them, or if N_j counts decays, all taus of the mode are kept.
+        the sums by pair, and the number of events. Without either, all taus of the mode are kept.
 
         Args:
             recipe: The recipe of the signal MC.
@@ -109,16 +173,31 @@ class McTotals:
         counts_events = self.counts_forced_events(recipe, tally)
         counts_decays = not counts_events and not np.isnan(generated[column])
         has_both_taus = bool(tally.sums[ALL, ~is_forced].any())
+        pairs = tally.pairs
+        has_generated_pairs = pairs is not None and np.isfinite(pairs.outside).all() and pairs.outside[0].any()
 
-        if tally.pairs is not None and has_both_taus and not counts_decays:
-            forced_pairs = tally.pairs.scaled(forced_factors(column, n_columns))
-            forced = replace(forced_pairs.summed_over_partners(), outside=tally.outside)
-        else:
+        if pairs is None or not has_both_taus or (counts_decays and not has_generated_pairs):
             forced = tally.scaled(is_forced.astype(float))
             if counts_events and has_both_taus:  # the other tau adds its share of such decays
-                generated = generated * (1 + self.generic_shares(recipe)[column])
-        # What is left no longer has the counted number of candidates an event.
-        return replace(forced, multiplicity=np.zeros(3)), generated
+                decays_per_event = 1 + self.generic_shares(recipe)[column]
+                generated = generated * decays_per_event
+                forced = with_kept_totals(forced, np.full(n_columns, decays_per_event))
+            # What is left no longer has the counted number of candidates an event.
+            return _ForcedTau(replace(forced, multiplicity=np.zeros(3)), generated, None)
+
+        factors = forced_factors(column, n_columns)
+        forced = pairs.scaled(factors).summed_over_partners()
+        outside = tally.outside.copy()
+        if counts_decays:
+            # An event of two forced decays has 2 w in N_ff and 2 w^2 in its squares, so both are halved.
+            outside[:, column] = pairs.outside @ factors
+            generated[column] = outside[0, column]
+        else:
+            forced = replace(forced, outside_derivatives=tally.outside_derivatives)
+            if self._has_totals_of_both_taus(recipe, tally):
+                outside[:, column] = tally.outside[:, :-1].sum(axis=1) / 2
+        forced = replace(forced, outside=outside, multiplicity=np.zeros(3))
+        return _ForcedTau(forced, generated, _variances_of_totals(forced))
 
     def generic_shares(self, needed_by: Recipe) -> Array:
         """Return each mode's share of the generic MC, which is how the other tau of signal MC decays. Shape (K,).
@@ -165,6 +244,28 @@ class McTotals:
             return np.zeros(len(self.config.modes) + 1)
         weights = 1 / np.where(effective > 0, effective, np.inf)
         return np.append(weights, 0)
+
+
+def _forced_rule(recipe: Recipe) -> ModeRule:
+    """Return the rule of the forced mode of signal MC."""
+    return next(rule for rule in recipe.rules if rule.name == recipe.forced)
+
+
+def _is_ready_sum(rule: ModeRule, recipe: Recipe, tally: Tally) -> bool:
+    """Return whether a mode's total was added up beforehand, as in a histogram or a tree of runs."""
+    has_unknown_squares = bool(np.isnan(tally.outside[1, recipe.modes.index(rule.name)]))
+    return rule.has_ready_total or (rule.has_total_in_other_tree and has_unknown_squares)
+
+
+def _variances_of_totals(tally: Tally) -> Array | None:
+    """Return var(N_j), the sum over events of their squared additions to N_j, if it was counted. Shape (K,)."""
+    if tally.products is None:
+        return None
+    n_columns = tally.sums.shape[1]
+    left, right = np.divmod(tally.products.keys, tally.sums.size)
+    columns = left - (tally.sums.size - n_columns)
+    is_variance = (left == right) & (columns >= 0)
+    return np.bincount(columns[is_variance], tally.products.values[is_variance], n_columns)
 
 
 def forced_factors(column: int, n_columns: int) -> Array:

@@ -17,7 +17,7 @@ from theirs, through the Jacobian d N_jk / d T.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -25,9 +25,11 @@ from typing import NamedTuple
 import numpy as np
 
 from taubr.config.schema import Pairs
+from taubr.counts.correction_derivatives import STRIDE, CorrectionDerivatives
 from taubr.counts.products import Products
 from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, Tally
+from taubr.counts.totals.kept_share import kept_shares, with_kept_totals, with_sampling_errors
 from taubr.counts.totals.mc_totals import McTotals, forced_factors
 from taubr.counts.totals.missing_sums import lacks_sums_by_pair
 from taubr.counts.totals.pair_skims import with_unseen_pairs
@@ -147,7 +149,11 @@ def pair_sums(totals: McTotals, variation: str = "") -> PairSums:
         products = Products.none()
         for index, sample in enumerate(samples):
             products += _products_with_totals(sample, index, sample_totals.shape)
-    return PairSums(tally, seen, products, _jacobian(samples, sample_totals))
+    by_total = _jacobian(samples, sample_totals)
+    if not variation:  # only the nominal tallies have derivatives
+        derivatives = _derivatives_through_totals(totals, by_total).shifted(tally.sums.size - n_columns**2)
+        tally = replace(tally, correction_derivatives=tally.correction_derivatives + derivatives)
+    return PairSums(tally, seen, products, by_total)
 
 
 def _pairs_by_sample(totals: McTotals, variation: str) -> tuple[list[_SamplePairs], Array]:
@@ -185,8 +191,9 @@ def _sample_total(totals: McTotals, recipe: Recipe, variation: str) -> Array:
 def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: Array) -> _SamplePairs:
     """Return the sums by pair of the MC sample with this index, given T."""
     recipe = totals.samples.mc_recipes[index]
-    tally = totals.counts.tallies[recipe.key_under(variation)]
-    pairs = tally.pairs
+    tally = totals.counted(recipe, variation)
+    shares = kept_shares(totals.config, recipe, tally)
+    pairs = with_kept_totals(tally, shares).pairs
     assert pairs is not None
     n_columns = len(recipe.modes) + 1
     seen = pairs.sums[ALL].reshape(n_columns, n_columns)
@@ -222,11 +229,13 @@ def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: A
             is_one_sided = True
         estimator = _choose_estimator(totals, index, tally, is_one_sided=is_one_sided)
         generated = estimator(sample_totals)
+        pairs = replace(pairs, outside_derivatives=CorrectionDerivatives())  # they come through T
         counts_both_taus = not is_one_sided
 
     completed = with_unseen_pairs(
         pairs, generated, is_counted=is_counted, counts_both_taus=counts_both_taus, has_lone_rows=has_lone_rows
     )
+    completed = with_sampling_errors(completed, np.repeat(shares, n_columns))
     return _SamplePairs(
         seen=pairs, completed=completed, factors=factors, total_coefficients=total_coefficients, estimator=estimator
     )
@@ -341,6 +350,32 @@ def _jacobian(samples: Sequence[_SamplePairs], sample_totals: Array) -> Array:
                 factors = sample.factors.reshape(n_columns, n_columns)
                 imaginary_parts[:, :, position] += sample.estimator(stepped_totals).imag * factors
     return imaginary_parts / _COMPLEX_STEP
+
+
+def _derivatives_through_totals(totals: McTotals, by_total: Array) -> CorrectionDerivatives:
+    """Return d N_jk / d factor = (d N_jk / d T) (d T / d factor) of the estimated N_jk, whose cells are j * K + k.
+
+    A correction moves T where it is in the weight of what is counted. `by_total` is as in `PairSums`.
+    """
+    n_columns = len(by_total)
+    jacobian = by_total.reshape(n_columns**2, -1, n_columns)  # (K^2, samples, K)
+    derivatives = CorrectionDerivatives()
+    for index, recipe in enumerate(totals.samples.mc_recipes):
+        if not recipe.corrections:
+            continue
+        if recipe.forced:
+            counted = totals.counted(recipe)
+            of_totals = counted.outside_derivatives.scaled(kept_shares(totals.config, recipe, counted))
+        else:
+            tally = totals.sample_tally(recipe).scaled(1 / totals.sample_scale(recipe))
+            of_totals = tally.correction_derivatives.shifted(n_columns - tally.sums.size)
+        for name in of_totals.by_name:
+            columns, bins, values = of_totals.entries(name)
+            is_total = columns >= 0  # the other rows have been shifted below 0
+            changes = jacobian[:, index, columns[is_total]] * values[is_total]  # (K^2, entries)
+            keys = np.arange(n_columns**2)[:, None] * STRIDE + bins[is_total]
+            derivatives += CorrectionDerivatives({name: Products.collect(keys.ravel(), changes.ravel())})
+    return derivatives
 
 
 class _CellMap(NamedTuple):

@@ -39,18 +39,22 @@ def outside_totals(tally: Tally, modes: tuple[str, ...], given: Mapping[str, flo
     return totals
 
 
-def with_unseen(tally: Tally, totals: Array, fluctuating: bool = True) -> Tally:
+def with_unseen(tally: Tally, totals: Array, fluctuating: bool = True, seen_squares: Array | None = None) -> Tally:
     """Return the tally with the decays that a skim dropped added to its row ALL, and to that row's errors.
 
     Args:
         tally: The sample's tally, as it was counted.
         totals: N_j, or NaN in a column that is complete already. Shape (columns,).
         fluctuating: Whether the unseen decays add to the errors.
+        seen_squares: The sum of the squared weights of the decays that were seen, if that is not the row ALL of
+            `squares`. Shape (columns,).
     """
+    if seen_squares is None:
+        seen_squares = tally.squares[ALL]
     columns = np.flatnonzero(~np.isnan(totals))
     if len(columns) == 0:
         return tally
-    variances = _unseen_variances(tally, totals, columns) if fluctuating else np.zeros(len(columns))
+    variances = _unseen_variances(tally, totals, seen_squares, columns) if fluctuating else np.zeros(len(columns))
 
     sums = tally.sums.copy()
     squares = tally.squares.copy()
@@ -68,7 +72,7 @@ def with_unseen(tally: Tally, totals: Array, fluctuating: bool = True) -> Tally:
     return completed.with_given_totals(columns)
 
 
-def _unseen_variances(tally: Tally, totals: Array, columns: Array) -> Array:
+def _unseen_variances(tally: Tally, totals: Array, seen_squares: Array, columns: Array) -> Array:
     """Return the sum of the squared weights of the unseen decays, for each of these columns.
 
     It is that of all generated decays less that of the seen ones, if what gave N_j also gave its squared weights an
@@ -79,7 +83,7 @@ def _unseen_variances(tally: Tally, totals: Array, columns: Array) -> Array:
     generated = totals[columns]
     generated_squares = tally.outside[1, columns]
     seen = tally.sums[ALL, columns]
-    seen_squares = tally.squares[ALL, columns]
+    seen_squares = seen_squares[columns]
 
     counted = generated_squares - seen_squares
     is_per_event = ~is_lumped(generated, generated_squares, seen, seen_squares)

@@ -7,6 +7,7 @@ from taubr.config.selections import counts_by_row
 from taubr.counts.counts import TallyKey
 from taubr.counts.exclusive import with_total
 from taubr.counts.tally import ALL, PRESELECTED, Tally
+from taubr.counts.totals.kept_share import is_beyond_cut
 from taubr.counts.totals.mc_totals import McTotals
 from taubr.counts.totals.other_decays import OtherDecays
 from taubr.errors import TaubrError
@@ -83,6 +84,23 @@ class Totals(McTotals):
         if events <= 0:
             raise TaubrError(f"backgrounds.{name}.generated is {events:g}, and must be positive. Check it.")
         return events
+
+    def background_fraction(self, name: str) -> float:
+        """Return the share of a background's events that its `cut` keeps, which its scale must make up for.
+
+        Raises:
+            TaubrError: It has a `fraction`, though the cut was applied to its `generated` too.
+        """
+        fraction = self.config.backgrounds[name].fraction
+        if fraction is None:
+            return 1.0
+        for total in self.samples.recipes[f"backgrounds.{name}"].totals():
+            if not is_beyond_cut(total, self.background(name)):
+                raise TaubrError(
+                    f"backgrounds.{name}.fraction has no meaning, as the `cut` itself was applied to "
+                    f"{total.config_key}. Remove it."
+                )
+        return fraction
 
     def identify_events(self, sample: str) -> set[str]:
         """Return what identifies a sample's events: its files' digests, or its sums if it was filled from arrays."""

@@ -13,8 +13,10 @@ from taubr.counts.counts import TallyKey
 from taubr.counts.samples.recipes import Recipe
 from taubr.counts.samples.sample_files import given_number
 from taubr.counts.tally import ALL, PRESELECTED, Tally
+from taubr.counts.totals.kept_share import kept_shares
 from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.counting.histograms import heavy_total
+from taubr.diagnostics.inputs.fraction import KEPT_SHARE_SIGMAS, check_fractions
 from taubr.errors import TaubrError, quote_names
 from taubr.warnings.precedence import in_place_of
 from taubr.warnings.warning import CodedWarning
@@ -37,20 +39,22 @@ class _GivenTotal:
         key: Its place in the config, such as "modes.pi.generated".
         mode: The mode's name.
         column: The mode's column in the sample's tally.
-        value: N_j, in the units of the sample's own weights.
+        value: N_j, in the units of the sample's own weights, before any `fraction`.
+        share: The `fraction` that multiplies it, or 1.
     """
 
     key: str
     mode: str
     column: int
     value: float
+    share: float
 
 
 def check_generated(totals: Totals) -> Iterator[CodedWarning]:
     """Run every check on the `generated` of one period's MC samples.
 
     Raises:
-        TaubrError: A selection holds more candidates of a mode than were generated.
+        TaubrError: A selection holds more candidates of a mode than were generated, or a `fraction` is idle.
     """
     recipes = totals.samples.mc_recipes
     if totals.config.mc.productions:  # each has its own skim, and a forced one needs only its forced mode's N_j
@@ -59,6 +63,7 @@ def check_generated(totals: Totals) -> Iterator[CodedWarning]:
                 yield from _incomplete([recipe])
     else:
         yield from _incomplete(recipes)
+    yield from check_fractions(totals)
     for recipe in recipes:
         yield from _check_sample(totals, recipe)
 
@@ -67,11 +72,13 @@ def _check_sample(totals: Totals, recipe: Recipe) -> Iterator[CodedWarning]:
     """Run the checks on each N_j that is given for one sample."""
     tally = totals.counts.tallies[TallyKey(recipe.sample)]
     yield from heavy_total("`generated`", tally.outside[0], tally.outside[1], tally, ALL)
-    yield from _ignores_cut(recipe)
 
-    given_values = totals.given_generated(recipe, tally)  # NaN for a mode that is not skimmed
+    shares = kept_shares(totals.config, recipe, tally)
+    given_values = totals.given_generated(recipe, tally, whole=True)  # NaN for a mode that is not skimmed
     for column, key, _ in recipe.totals():
-        given = _GivenTotal(key=key, mode=recipe.modes[column], column=column, value=given_values[column])
+        given = _GivenTotal(
+            key=key, mode=recipe.modes[column], column=column, value=given_values[column], share=shares[column]
+        )
         is_used = given.value > 0 and recipe.forced in (None, given.mode)
         if not is_used:
             continue
@@ -97,30 +104,18 @@ def _incomplete(recipes: Sequence[Recipe]) -> Iterator[CodedWarning]:
         )
 
 
-def _ignores_cut(recipe: Recipe) -> Iterator[CodedWarning]:
-    """Warn if there is an `mc.cut`, and some N_j is a finished number to which it cannot be applied."""
-    # The recipe marks with "source" each `generated` that is not an expression over events.
-    modes = [rule.name for rule in recipe.rules if rule.generated and "source" in rule.generated]
-    if modes and recipe.cut:
-        yield CodedWarning(
-            code="generated_ignores_cut",
-            template=(
-                "mc.cut cannot be applied to the given N_j of {modes}, which must count only decays that pass it. "
-                "If it is part of the selection, make it the `preselection`."
-            ),
-            shown={"modes": quote_names(modes)},
-        )
-
-
 def _too_small(totals: Totals, recipe: Recipe, given: _GivenTotal) -> Iterator[CodedWarning]:
-    """Warn if the files hold more candidates of a mode than its N_j.
+    """Warn if the files hold more candidates of a mode than its N_j, or than chance allows for a `fraction` of it.
 
     Raises:
         TaubrError: One selection alone holds more, and there is no scale factor that could explain that.
     """
     in_files = totals.sample_tally(recipe, completed=False).scaled(1 / totals.sample_scale(recipe))
     candidates = in_files.sums[ALL, given.column]
-    if candidates > given.value * (1 + _ROUNDING):
+    # An event of two like decays enters twice, so the kept share's variance is at most 2 (1 - f) sum(w^2).
+    noise = np.sqrt(2 * (1 - given.share) * in_files.squares[ALL, given.column])
+    most_candidates = given.share * given.value + KEPT_SHARE_SIGMAS * noise
+    if candidates > most_candidates * (1 + _ROUNDING):
         warning = CodedWarning(
             code="generated_too_small",
             template=(
@@ -128,11 +123,11 @@ def _too_small(totals: Totals, recipe: Recipe, given: _GivenTotal) -> Iterator[C
                 "decays and not events, cover all the files together, and be a sum of weights if the MC is weighted."
             ),
             shown={"key": given.key},
-            measured={"generated": given.value, "candidates": candidates},
+            measured={"generated": given.value, "candidates": candidates / given.share},
         )
         most_selected = in_files.sums[:PRESELECTED, given.column].max()
         has_scale_factor = recipe.scale_factor or recipe.preselection_scale_factor
-        if most_selected > given.value and not has_scale_factor:
+        if most_selected > most_candidates and not has_scale_factor:
             raise TaubrError(warning.text)
         yield warning
 

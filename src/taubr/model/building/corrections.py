@@ -40,7 +40,13 @@ def _correction(totals: Totals, efficiency: Efficiency, mc: Tally | None, name: 
         if tally is None:
             return one_sigma_shifts(np.zeros((rows, bins)))
         tally_rows, table_bins, derivatives = tally.correction_derivatives.entries(name)
-        return one_sigma_shifts(dense_from_entries(tally_rows, table_bins, derivatives, (rows + 1, bins))[:ALL])
+        by_bin = dense_from_entries(tally_rows, table_bins, derivatives, (rows + 1, bins))[:ALL]
+        if name in tally.outside_derivatives.by_name:
+            # A background's scale has the weighted `generated` G in its denominator, which takes back b dG / G.
+            _, table_bins, derivatives = tally.outside_derivatives.entries(name)
+            relative_by_bin = np.bincount(table_bins, derivatives, bins) / tally.outside[0, 0]
+            by_bin -= np.outer(tally.sums[:ALL, 0], relative_by_bin)
+        return one_sigma_shifts(by_bin)
 
     def of_mc(ratios: Floats, shares: Floats) -> Floats:
         """Return the shifts of eps(B) @ shares. A factor in `weight` moves N_j as well as n_ij."""

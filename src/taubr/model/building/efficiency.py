@@ -49,7 +49,7 @@ def counted_efficiency(tally: Tally, columns: int, independent: bool) -> Constan
         generated,
         squares=tally.squares[:ALL, :columns],
         cross=tally.cross[:ALL, :columns],
-        total=tally.squares[ALL, :columns],
+        total=(tally.squares[ALL] + tally.sampling_variances)[:columns],
     )
     variances[-1] = 0  # the preselection's error is inside each element's, and is no further independent one
     return ConstantEfficiency(efficiency, ColumnCovariance.independent(variances))
@@ -96,7 +96,7 @@ def pair_efficiency(
             generated=np.ones(1),  # which gives the variance of n - eps N
             squares=by_pair(tally.squares)[:ALL],
             cross=by_pair(tally.cross)[:ALL],
-            total=generated_squares,
+            total=by_pair(tally.squares + tally.sampling_variances)[ALL],
         )
         covariance[-1] = 0  # as in `counted_efficiency`
     return PairEfficiency(selected, generated, has_mc, partners, covariance, by_total)

@@ -55,18 +55,20 @@ class ParameterList:
     def background(self, totals: Totals, name: str, variation: str) -> Scale:
         """Return a background's scale in one period, and add its parameters if they are new.
 
-        It is the config's `scale`, or luminosity * cross section / generated events.
+        It is the config's `scale`, or luminosity * cross section / generated events. Either is for the whole sample,
+        and so is divided by the `fraction` that its cut keeps.
         """
         samples = totals.samples
         section = totals.config.backgrounds[name]
         source = f"background:{name}"
+        fraction = totals.background_fraction(name)
         if section.cross_section is None:
             given = None if isinstance(section.scale, str) else section.scale  # the one word is "free"
-            return Scale((self._position(samples, ("backgrounds", name, "scale"), source, given),))
+            return Scale((self._position(samples, ("backgrounds", name, "scale"), source, given),), 1 / fraction)
         cross_section = self._position(samples, ("backgrounds", name, "cross_section"), source, section.cross_section)
         luminosity_key = ("luminosity",) if totals.config.luminosity else ("normalisation", "luminosity")
         luminosity = self._position(samples, luminosity_key, _NORMALISATION, totals.config.given_luminosity)
-        return Scale((luminosity, cross_section), 1 / totals.generated_events(name, variation))
+        return Scale((luminosity, cross_section), 1 / (fraction * totals.generated_events(name, variation)))
 
     def _position(self, samples: Samples, key: KeyPath, source: str, given: GivenNumber | None) -> int:
         """Return the position of the parameter that has this key in this period, and add it if it is new.

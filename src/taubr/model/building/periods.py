@@ -86,10 +86,19 @@ class PeriodBuilder:
         systematic = self._totals.samples.systematics[name]
         variation = f"{name}.{side}"
         period = self.nominal
-        if any(variation in recipe.changes for recipe in self._totals.samples.recipes.values()):
+        samples = self._totals.samples
+        is_counted = any(variation in recipe.changes for recipe in samples.recipes.values())
+        scales_production = any(
+            systematic.sample_factors(side, recipe.sample) is not None for recipe in samples.mc_recipes
+        )
+        if is_counted or scales_production:
             with prefix_errors(f"systematics.{variation}"):
                 period = self._period(self._matrix(variation, self._independent), variation)
         period = _with_scales_varied(replace(period, corrections={}), systematic.variations[side])
+        for background in period.backgrounds:
+            factors = systematic.sample_factors(side, f"backgrounds.{background}")
+            if factors is not None:
+                period = _with_background_varied(period, background, factors)
         factors = systematic.efficiency_factors(side, len(self._config.modes) + 1)
         return period if factors is None else _with_efficiency_varied(period, factors)
 
@@ -207,6 +216,20 @@ def _with_scales_varied(period: Period, variation: Variation) -> Period:
         backgrounds[name] = replace(background, scale=multiplied(background.scale, factor))
     decays = multiplied(period.decays, variation.normalisation_factor or 1)
     return replace(period, decays=decays, backgrounds=backgrounds)
+
+
+def _with_background_varied(period: Period, name: str, factors: Floats) -> Period:
+    """Return the period with factors on one background's counts, of shape (rows, 1), and so on all covariances."""
+    background = period.backgrounds[name]
+    unscaled = background.unscaled
+    varied = Observed(unscaled.counts * factors[:, 0], unscaled.covariance * np.outer(factors, factors))
+    backgrounds = {**period.backgrounds, name: replace(background, unscaled=varied)}
+
+    prediction = period.predicted_covariance
+    if prediction and name in prediction.backgrounds:
+        patterns = {**prediction.backgrounds, name: prediction.backgrounds[name].scaled(factors)}
+        prediction = replace(prediction, backgrounds=patterns)
+    return replace(period, backgrounds=backgrounds, predicted_covariance=prediction)
 
 
 def _with_efficiency_varied(period: Period, factors: Floats) -> Period:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.filling.compiling.terms import PairPlan
 from taubr.counts.filling.other_tau.partners import (
     Taus,
@@ -22,6 +23,7 @@ from taubr.counts.filling.other_tau.partners import (
 from taubr.counts.filling.other_tau.two_candidates import tally_two_candidates
 from taubr.counts.filling.tallying.candidates import Candidates
 from taubr.counts.filling.tallying.codes import Classified
+from taubr.counts.filling.tallying.correction_derivatives import differentiate_generated
 from taubr.counts.filling.tallying.events import Events
 from taubr.counts.filling.tallying.generated import add_generated, find_generated
 from taubr.counts.filling.tallying.items import Items
@@ -34,11 +36,15 @@ from taubr.expressions.evaluation import Evaluation
 
 
 class _GeneratedTaus(NamedTuple):
-    """Every generated tau of a chunk, in the order of the entries, with its column in the pair tally and its weight."""
+    """Every generated tau of a chunk, in the order of the entries, with its column in the pair tally and its weight.
+
+    `order` has the place that each would have if the taus of each `generated` expression followed one another.
+    """
 
     taus: Taus
     columns: Array
     weights: Array
+    order: Array
 
 
 class PairCounter:
@@ -108,6 +114,32 @@ class PairCounter:
         sums = np.bincount(generated.columns, generated.weights, self._n_columns)
         squares = np.bincount(generated.columns, generated.weights**2, self._n_columns)
         return np.array([sums, squares])
+
+    def differentiate_generated(self, plan: PairPlan, row: int) -> CorrectionDerivatives:
+        """Return the derivatives of the N_jk that `generated` expressions count, as cells of this row of a table."""
+        derivatives = CorrectionDerivatives()
+        generated = self._find_generated_taus(plan) if plan.generated else None
+        if generated is None:
+            return derivatives
+        cells = np.empty_like(generated.columns)
+        cells[generated.order] = row * self._n_columns + generated.columns
+
+        start = 0
+        for terms in plan.generated:
+            decays = find_generated(terms, self._evaluation, self._events.kept_rows)
+            kept = np.repeat(decays.kept, decays.counts.astype(np.intp))
+            if self._recipe.pair_rules[terms.column].counted:
+                derivatives += differentiate_generated(
+                    terms,
+                    decays.items,
+                    kept=kept,
+                    counts=np.ones(len(kept)),
+                    cells=cells[start : start + len(kept)],
+                    evaluation=self._evaluation,
+                    events=self._events,
+                )
+            start += len(kept)
+        return derivatives
 
     def _tally_any_layout(self, tally: Tally, plan: PairPlan, sides: list[Candidates], *, with_errors: bool) -> Tally:
         """Fill the empty pair tally and return it, wherever the layout has the other tau."""
@@ -230,7 +262,7 @@ class PairCounter:
 
         columns = taus.modes * self._n_modes + partners
         order = np.argsort(taus.entries, kind="stable")
-        return _GeneratedTaus(taus.reordered(order), columns[order], np.concatenate(weights_by_mode)[order])
+        return _GeneratedTaus(taus.reordered(order), columns[order], np.concatenate(weights_by_mode)[order], order)
 
     def _named_partners(self, plan: PairPlan, items: Items, kept: Array) -> Array:
         """Return the partner's mode for the generated taus at the positions `kept`, as `pairs.other` tells it."""

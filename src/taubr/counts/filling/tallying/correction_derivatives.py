@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from taubr.counts.correction_derivatives import STRIDE, CorrectionDerivatives
-from taubr.counts.filling.compiling.terms import Side
+from taubr.counts.filling.compiling.terms import GeneratedTerms, Side
 from taubr.counts.filling.tallying.codes import Classified, Incidence, find_incidence
 from taubr.counts.filling.tallying.events import Events
 from taubr.counts.filling.tallying.items import Items
@@ -69,6 +69,48 @@ def differentiate_sums(
     for side, side_classified in zip(sides, classified, strict=True):
         for name, entries in _differentiate_side(side, side_classified, n_columns, evaluation, events):
             derivatives += CorrectionDerivatives({name: entries})
+    return derivatives
+
+
+def differentiate_generated(
+    terms: GeneratedTerms,
+    items: Items,
+    *,
+    kept: Array,
+    counts: Array,
+    cells: Array,
+    evaluation: Evaluation,
+    events: Events,
+) -> CorrectionDerivatives:
+    """Return the derivative of what a `generated` expression counts, by each bin of each correction in its weight.
+
+    Args:
+        terms: The expression, with its weight.
+        items: What it runs over.
+        kept: The positions of the items that count, of shape (kept,).
+        counts: The number of decays in each of them, of shape (kept,).
+        cells: The cell that each adds to, of shape (kept,).
+        evaluation: The chunk.
+        events: Its events.
+    """
+    derivatives = CorrectionDerivatives()
+    if terms.weight is None:
+        return derivatives
+    program = evaluation.program
+    needed = program.needed_for([terms.weight.step])
+    corrections = [position for position in needed if program.steps[position].operation == "correction"]
+
+    for correction in corrections:
+        name, _ = program.steps[correction].value
+        nominal_weights = items.doubles(terms.weight, evaluation)[kept]
+        dependent_steps = program.with_dependents(correction, needed)
+        for nudge in _nudges(dependent_steps, items, evaluation, events):
+            nudged_weights = items.doubles(terms.weight, evaluation.with_value(dependent_steps, nudge.factors))[kept]
+            changes = counts * (nudged_weights - nominal_weights) / _NUDGE
+            bins = nudge.bins[kept]
+            is_in_bin = bins >= 0
+            keys = cells[is_in_bin].astype(np.int64) * STRIDE + bins[is_in_bin]
+            derivatives += CorrectionDerivatives({name: Products.collect(keys, changes[is_in_bin])})
     return derivatives
 
 

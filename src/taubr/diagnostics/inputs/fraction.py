@@ -1,0 +1,84 @@
+"""Whether each MC sample's `cut` and `fraction` fit its given totals, and one another."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from taubr.counts.samples.recipes import GeneratedTotal, Recipe
+from taubr.counts.samples.sample_files import find_production
+from taubr.counts.tally import Tally
+from taubr.counts.totals.kept_share import given_fraction, is_beyond_cut
+from taubr.counts.totals.totals import Totals
+from taubr.errors import TaubrError, quote_names
+from taubr.warnings.warning import CodedWarning
+
+# How far the share that a cut keeps may lie above its `fraction`. It is a judgement, which chance hardly ever reaches.
+KEPT_SHARE_SIGMAS = 5
+
+
+def check_fractions(totals: Totals) -> Iterator[CodedWarning]:
+    """Warn of a `cut` that has no `fraction` and seems to need one, and of a `fraction` that the events contradict.
+
+    Raises:
+        TaubrError: A `fraction` multiplies nothing.
+    """
+    is_used: dict[str, bool] = {}  # by the section of the config that has the fraction
+    for recipe in totals.samples.mc_recipes:
+        tally = totals.counts.tallies[recipe.key]
+        fraction = given_fraction(totals.config, recipe)
+        if fraction is None:
+            yield from _ignores_cut(recipe, tally)
+            continue
+        production = find_production(totals.config, recipe)
+        section = "mc" if production is None or production.fraction is None else f"mc.{recipe.sample}"
+        multiplies_total = any(is_beyond_cut(total, tally) for total in recipe.needed_totals())
+        is_used[section] = is_used.get(section, False) or multiplies_total
+        if multiplies_total:
+            yield from _fraction_too_small(totals, recipe, section, fraction)
+
+    for section, multiplies_total in is_used.items():
+        if not multiplies_total:
+            raise TaubrError(
+                f"{section}.fraction has no meaning, as the `cut` itself was applied to every `generated`. Remove it."
+            )
+
+
+def _ignores_cut(recipe: Recipe, tally: Tally) -> Iterator[CodedWarning]:
+    """Warn if a sample has a `cut`, and some N_j is a finished sum to which that cannot be applied."""
+    modes = [recipe.modes[total.column] for total in recipe.needed_totals() if _is_finished_sum(total, tally)]
+    if modes and recipe.cut:
+        yield CodedWarning(
+            code="generated_ignores_cut",
+            template=(
+                "mc.cut cannot be applied to the given N_j of {modes}. If the cut keeps a random share of the events, "
+                "give that share beside it, as in `fraction: 0.5`. If N_j counts only decays that pass it, write "
+                "`fraction: 1`. If it is a part of the selection that the data have too, make it the `preselection`."
+            ),
+            shown={"modes": quote_names(modes)},
+        )
+
+
+def _is_finished_sum(total: GeneratedTotal, tally: Tally) -> bool:
+    """Return whether the cut is known to have missed a total that does not have a `cut` of its own."""
+    is_unknown = "tree" in total.settings and tally.uncut is None
+    return "cut" not in total.settings and not is_unknown and is_beyond_cut(total, tally)
+
+
+def _fraction_too_small(totals: Totals, recipe: Recipe, section: str, fraction: float) -> Iterator[CodedWarning]:
+    """Warn if more events pass the cut than f R + 5 sqrt(f (1 - f) R), where the files have R rows.
+
+    The opposite cannot be told, as an event may have several rows, and a row may have no candidate.
+    """
+    rows = sum(file.entries for file in totals.counts.inputs if file.sample == recipe.sample)
+    kept_events = totals.counts.tallies[recipe.key].multiplicity[0]
+    most_kept = fraction * rows + KEPT_SHARE_SIGMAS * np.sqrt(fraction * (1 - fraction) * rows)
+    if most_kept < kept_events <= rows:  # events that were filled from arrays are in no file's rows
+        yield CodedWarning(
+            code="fraction_too_small",
+            template=(
+                "{section}.fraction is {fraction:g}, but the `cut` keeps {share:.3g} of the entries. It must be the "
+                "share that is kept, and the cut must be blind to what the events hold."
+            ),
+            shown={"section": section},
+            measured={"fraction": fraction, "share": kept_events / rows},
+        )
