@@ -1,7 +1,8 @@
 """The stored form of `Counts`, as the cache and counts files hold it.
 
 A record is a description, which is plain JSON data, and one flat array of doubles. The description gives the sizes by
-which the array is cut up again. The array has each tally in turn, and then each period's array. A tally is stored as
+which the array is cut up again. The array has each tally in turn, then each period's array, and last the keys and
+values of each cross product with another period, and each table of repeats. A tally is stored as
 
     sums, squares, cross            (rows, columns) each
     outside                         (2, columns)
@@ -25,6 +26,7 @@ from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.counts import Counts, InputFile, TallyKey
 from taubr.counts.histograms import Binning, Histograms
 from taubr.counts.origins import UNKNOWN_ORIGIN, TallyOrigin
+from taubr.counts.overlaps import CrossProducts, Layout, OverlapKey, Overlaps, RepeatKey
 from taubr.counts.products import Products
 from taubr.counts.tally import Tally
 from taubr.expressions.columns import Array
@@ -62,6 +64,8 @@ def to_record(counts: Counts) -> tuple[dict[str, Any], Array]:
         "jobs": counts.jobs,
         "has_format_1": counts.has_format_1,
     }
+    if counts.overlaps.products or counts.overlaps.repeats:
+        description["overlaps"] = _write_overlaps(counts.overlaps, arrays)
     numbers = np.concatenate([array.ravel() for array in arrays], dtype=np.float64)
     return description, numbers
 
@@ -117,6 +121,30 @@ def _origin_record(origin: TallyOrigin) -> dict[str, Any]:
         "pair_rules": origin.pair_rules,
         "patterns": origin.patterns,
     }
+
+
+def _write_overlaps(overlaps: Overlaps, arrays: list[Array]) -> dict[str, Any]:
+    """Append the arrays of what a period shares with others to the list, and return what they are."""
+    cross_products = []
+    for key, cross in overlaps.products.items():
+        arrays += [cross.products.keys, cross.products.values]
+        cross_products.append(
+            {
+                "sample": key.sample,
+                "other_period": key.other_period,
+                "other_sample": key.other_sample,
+                "check": key.check,
+                "first": [cross.first.rows, cross.first.columns, cross.first.partners],
+                "second": [cross.second.rows, cross.second.columns, cross.second.partners],
+                "products": len(cross.products.keys),
+                "files": cross.files,
+            }
+        )
+    repeats = []
+    for repeat_key, sums in overlaps.repeats.items():
+        arrays.append(sums)
+        repeats.append({"sample": repeat_key.sample, "cutflow": repeat_key.cutflow, "shape": sums.shape})
+    return {"cross_products": cross_products, "repeats": repeats}
 
 
 def input_record(file: InputFile) -> dict[str, Any]:
@@ -188,6 +216,7 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
     for name, period_description in description.get("periods", {}).items():
         period_numbers = reader.take(period_description["numbers"])
         periods[name] = from_record(period_description, period_numbers)
+    overlaps = _read_overlaps(description.get("overlaps", {}), reader)
     reader.require_finished()
 
     # A file of format 1 may hold a URL's secrets, so they are taken out of every path and warning.
@@ -204,6 +233,7 @@ def from_record(description: dict[str, Any], numbers: Array) -> Counts:
         warnings=tuple(map(CodedWarning.from_text, codes, texts)),
         jobs=tuple((job, n_jobs) for job, n_jobs in description["jobs"]),
         has_format_1=description.get("has_format_1", True),
+        overlaps=overlaps,
         periods=periods,
         origins=origins,
     )
@@ -266,6 +296,23 @@ def _read_tally(layout: dict[str, Any], reader: _NumberReader, n_selections: int
         outside_derivatives=CorrectionDerivatives(outside_derivatives),
         uncut=uncut,
     )
+
+
+def _read_overlaps(description: dict[str, Any], reader: _NumberReader) -> Overlaps:
+    """Return what a period shares with others. This inverts `_write_overlaps`."""
+    products = {}
+    for entry in description.get("cross_products", []):
+        key = OverlapKey(entry["sample"], entry["other_period"], entry["other_sample"], entry["check"])
+        products[key] = CrossProducts(
+            first=Layout(*entry["first"]),
+            second=Layout(*entry["second"]),
+            products=reader.take_sparse(entry["products"]),
+            files=entry["files"],
+        )
+    repeats = {}
+    for entry in description.get("repeats", []):
+        repeats[RepeatKey(entry["sample"], entry["cutflow"])] = reader.take(*entry["shape"])
+    return Overlaps(products, repeats)
 
 
 def _read_input_file(record: dict[str, Any]) -> InputFile:
