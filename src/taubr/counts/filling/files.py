@@ -141,7 +141,7 @@ class FileCounter:
         for branch, used_tree, prefix in tree.hidden_branches(plans.branches):
             yield from friend_branch_shadowed(sample, branch, used_tree.name, prefix)
         if plans.event_id:  # the scattered rows of an event may lie in different shares
-            identifiers = _identifier_branches(plans)
+            identifiers = identifier_branches(plans)
             chunks = _chunks(tree, plans, branches=identifiers, share=range(tree.entries), chunk_entries=chunk_entries)
             yield from scattered_rows(sample, has_scattered_rows(plans.event_id, chunks))
 
@@ -192,7 +192,7 @@ class FileCounter:
         )
 
 
-def _identifier_branches(plans: Plans) -> list[str]:
+def identifier_branches(plans: Plans) -> list[str]:
     """Return the branches that `event_id` reads."""
     return plans.program.branches(*[term.step for term in plans.event_id])
 
@@ -201,14 +201,12 @@ def _chunks(
     tree: TreeWithFriends, plans: Plans, *, branches: Sequence[str], share: range, chunk_entries: int
 ) -> Iterator[Evaluation]:
     """Yield the chunks of a share of the entries, ready to be evaluated, with these branches fetched ahead."""
-    ranges = _ranges_of_whole_events(tree, plans, share=share, chunk_entries=chunk_entries)
-    for entries in tree.iterate_chunks(ranges, share, branches, _identifier_branches(plans)):
+    ranges = ranges_of_whole_events(tree, plans, share=share, chunk_entries=chunk_entries)
+    for entries in tree.iterate_chunks(ranges, share, branches, identifier_branches(plans)):
         yield Evaluation(plans.program, tree.columns(entries), entries)
 
 
-def _ranges_of_whole_events(
-    tree: TreeWithFriends, plans: Plans, *, share: range, chunk_entries: int
-) -> Iterator[range]:
+def ranges_of_whole_events(tree: TreeWithFriends, plans: Plans, *, share: range, chunk_entries: int) -> Iterator[range]:
     """Yield ranges of entries that split no event. An event belongs to the share in which it starts."""
     start = _next_event_start(tree, plans, share.start)
     share_stop = _next_event_start(tree, plans, share.stop)
