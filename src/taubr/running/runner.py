@@ -1,12 +1,14 @@
-"""The pass over one period's files: survey them, split them into tasks, run those, and add up the counts."""
+"""The pass over the files: survey them, split them into tasks, run those, and add up the counts."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 from taubr.counts.counts import Counts
+from taubr.counts.filling.shared_files import Reader
+from taubr.counts.samples.recipes import Recipe
 from taubr.counts.samples.sample_files import SampleFiles
 from taubr.counts.samples.samples import Samples, blank_counts
 from taubr.errors import TaubrError
@@ -15,8 +17,9 @@ from taubr.reading.trees.inputs import Input
 from taubr.running import cache
 from taubr.running.cluster import require_scheduler, run_on_cluster
 from taubr.running.local import run_locally, usable_cores
+from taubr.running.shared_files import find_shared_files
 from taubr.running.survey import Survey, SurveyedSample
-from taubr.running.tasks import Task
+from taubr.running.tasks import SkipPolicy, Task
 
 # These sizes are judgements of speed against memory. The first three decide the order of the sums, and so the last bits
 # of a result. The others change no number.
@@ -28,6 +31,8 @@ _OPENING_COST_ENTRIES = 20_000  # opening a file costs about as much as counting
 _BYTES_PER_ENTRY_OF_WORK = 64  # a file is taken to cost at least one entry for so many of its bytes
 
 _MAX_LISTED_WARNINGS = 5
+
+File = TypeVar("File")
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,32 @@ class Options:
     progress: Callable[[float, int], None] | None = None
 
 
+def count_analysis(samples: Samples, options: Options) -> Counts:
+    """Return the counts of every sample that has files, in every period, with what the periods have in common."""
+    surveys = {}
+
+    def count_period(period: Samples) -> Counts:
+        """Return the counts of one period by itself."""
+        _require_valid_options(options)
+        with_files = [sample for sample in period.sample_files if sample.files]
+        surveys[period.period] = Survey(period, with_files, options.skip_bad_files)
+        return _count_surveyed(period, with_files, surveys[period.period], options)
+
+    counts = samples.count_periods(count_period)
+    if not samples.periods:
+        return counts
+
+    tasks: list[Task] = []
+    for readers, sample in _share_of_job(find_shared_files(samples, surveys, counts), options):
+        tasks += _split_file(sample, readers[0].input, recipe=readers[0].recipe, options=options, readers=readers)
+    if not tasks:
+        return counts
+    periods = dict(counts.periods)
+    for name, shared in _execute(tasks, options).periods.items():
+        periods[name] = replace(periods[name], overlaps=shared.overlaps)
+    return replace(counts, periods=periods)
+
+
 def count_sample_files(samples: Samples, all_sample_files: list[SampleFiles], options: Options) -> Counts:
     """Return the counts of one period's files.
 
@@ -61,6 +92,11 @@ def count_sample_files(samples: Samples, all_sample_files: list[SampleFiles], op
     """
     _require_valid_options(options)
     survey = Survey(samples, all_sample_files, options.skip_bad_files)
+    return _count_surveyed(samples, all_sample_files, survey, options)
+
+
+def _count_surveyed(samples: Samples, all_sample_files: list[SampleFiles], survey: Survey, options: Options) -> Counts:
+    """Return the counts of one period's files, once they have been surveyed."""
     tasks = _make_tasks(survey, options)
 
     total = blank_counts(samples.config, all_sample_files)
@@ -91,25 +127,32 @@ def _make_tasks(survey: Survey, options: Options) -> list[Task]:
     files: list[tuple[SurveyedSample, Input]] = []
     for sample in survey.samples:
         files += [(sample, identified) for identified in sample.inputs]
-    if options.job:
-        job_number, job_count = options.job
-        files = files[job_number - 1 :: job_count]
 
     tasks: list[Task] = []
-    for sample, identified in files:
+    for sample, identified in _share_of_job(files, options):
         # The input takes this process's reader, after any fallback, to the workers and into the cache entries' names.
         identified = replace(identified, reader=reader_in_use())
-        tasks += _split_file(sample, identified, survey=survey, options=options)
+        recipe = replace(sample.recipe, optional_lists=survey.optional_branches.collections)
+        tasks += _split_file(sample, identified, recipe=recipe, options=options)
     return tasks
 
 
-def _split_file(sample: SurveyedSample, identified: Input, survey: Survey, options: Options) -> Iterator[Task]:
-    """Yield the tasks of one file.
+def _share_of_job(files: list[File], options: Options) -> list[File]:
+    """Return the files that this job counts, which are all of them without `--job`."""
+    if not options.job:
+        return files
+    job_number, job_count = options.job
+    return files[job_number - 1 :: job_count]
+
+
+def _split_file(
+    sample: SurveyedSample, identified: Input, *, recipe: Recipe, options: Options, readers: tuple[Reader, ...] = ()
+) -> Iterator[Task]:
+    """Yield the tasks of one file: those of one sample's tallies or, with `readers`, of what those have in common.
 
     Its entries are estimated from its size, so that it need not be opened. The parts do not depend on the number of
     workers, so neither do the cache and the last bits of the sums.
     """
-    recipe = replace(sample.recipe, optional_lists=survey.optional_branches.collections)
     file_bytes = identified.file.size
     estimated_entries = sample.entries_per_byte * file_bytes
     width_factor = max(1, sample.branch_count / _TASK_BRANCHES)
@@ -119,13 +162,19 @@ def _split_file(sample: SurveyedSample, identified: Input, survey: Survey, optio
     expected_entries = math.ceil(file_work / part_count) + _OPENING_COST_ENTRIES
 
     # Without a version, nothing would show that a file has changed.
-    uses_cache = options.cache and all(file.version is not None for file in identified.files)
-    locations = [file.location for file in identified.files]  # an input's repr leaves them out
+    files = identified.files
+    for reader in readers:
+        files += reader.input.files
+    uses_cache = options.cache and all(file.version is not None for file in files)
+    locations = [file.location for file in files]  # an input's repr leaves them out
+
+    # The periods' own tasks have refused a bad file that any of them needs.
+    skip_policy = SkipPolicy(options.skip_bad_files, needed_whole=None) if readers else sample.skip_policy
 
     for part_index in range(part_count):
         cache_path = None
         if uses_cache:
-            description = (recipe, locations, identified, part_index, part_count, CHUNK_ENTRIES)
+            description = (recipe, readers, locations, identified, part_index, part_count, CHUNK_ENTRIES)
             cache_path = cache.entry_path(cache.default_folder(), description)
         yield Task(
             recipe=recipe,
@@ -134,8 +183,9 @@ def _split_file(sample: SurveyedSample, identified: Input, survey: Survey, optio
             part_count=part_count,
             chunk_entries=CHUNK_ENTRIES,
             expected_entries=expected_entries,
-            skip_policy=sample.skip_policy,
+            skip_policy=skip_policy,
             cache_path=cache_path,
+            readers=readers,
         )
 
 

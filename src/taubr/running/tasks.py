@@ -1,9 +1,9 @@
 """The task, which is the unit of work, and the fixed order in which the tasks' results are added."""
 
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from operator import add
@@ -14,6 +14,8 @@ import numpy as np
 
 from taubr.counts.counts import Counts, InputFile
 from taubr.counts.filling.files import FileCounter
+from taubr.counts.filling.shared_files import Reader, SharedFileCounter
+from taubr.counts.overlaps import Overlaps
 from taubr.counts.samples.digests import recipe_digests
 from taubr.counts.samples.recipes import Recipe
 from taubr.diagnostics.counting.files import skipped_file
@@ -66,6 +68,8 @@ class Task:
         expected_entries: An estimate of the work, for showing progress and for deciding on a pool.
         skip_policy: What to do if the file cannot be read.
         cache_path: The task's entry in the cache, or None if it is not to be cached.
+        readers: The samples of several periods, if the task is to count what those have in common, and no tally.
+            `recipe` and `input` are then the first one's.
     """
 
     recipe: Recipe
@@ -76,6 +80,7 @@ class Task:
     expected_entries: int
     skip_policy: SkipPolicy
     cache_path: Path | None
+    readers: tuple[Reader, ...] = ()
 
     @property
     def is_in_cache(self) -> bool:
@@ -173,6 +178,8 @@ def _count_task(task: Task, open_input: Callable[[], OpenInput]) -> TaskResult:
             fails to open is treated like one that fails later.
     """
     _keep_freed_memory()
+    if task.readers:
+        return _count_shared_task(task, open_input)
     try:
         with open_input() as opened:
             counted = FileCounter(task.recipe, opened).count(task.part_index, task.part_count, task.chunk_entries)
@@ -194,6 +201,41 @@ def _count_task(task: Task, open_input: Callable[[], OpenInput]) -> TaskResult:
         saved_friends = [file for file in opened.friend_files if file not in task.input.files]
         cache.store(task.cache_path, entry, saved_friends)
     return TaskResult(counts, counted.entries, whole_digest=file_digest, friends=friends)
+
+
+def _count_shared_task(task: Task, open_input: Callable[[], OpenInput]) -> TaskResult:
+    """Count what the task's readers have in common, and keep the result in the cache.
+
+    The counts have a period for each reader, with its `overlaps` and nothing else.
+    """
+    try:
+        with ExitStack() as stack:
+            opened = {task.input: stack.enter_context(open_input())}
+            for reader in task.readers:
+                if reader.input not in opened:
+                    opened[reader.input] = stack.enter_context(OpenInput(reader.input))
+            counter = SharedFileCounter(task.readers, [opened[reader.input] for reader in task.readers])
+            counter.count(task.part_index, task.part_count, task.chunk_entries)
+            are_unchanged = [files.is_as_identified() for files in opened.values()]
+    except BadFileError as error:
+        task.skip_policy.require_skippable(error)
+        return TaskResult(_counts_of_overlaps(task, {}), entries=0, failure=str(error))
+
+    counts = _counts_of_overlaps(task, counter.overlaps)
+    if task.cache_path is not None and all(are_unchanged):
+        saved_friends = []
+        for identified, files in opened.items():
+            saved_friends += [file for file in files.friend_files if file not in identified.files]
+        entry = cache.CacheEntry(counts, counter.entries, whole_digest=None, friends=())
+        cache.store(task.cache_path, entry, saved_friends)
+    return TaskResult(counts, counter.entries)
+
+
+def _counts_of_overlaps(task: Task, overlaps: Mapping[str, Overlaps]) -> Counts:
+    """Return counts that hold only these overlaps, by period."""
+    modes = task.recipe.modes
+    periods = {name: Counts(modes, (), overlaps=period_overlaps) for name, period_overlaps in overlaps.items()}
+    return Counts(modes, (), periods=periods)
 
 
 def _keep_freed_memory() -> None:
@@ -241,6 +283,8 @@ def add_up(tasks: Sequence[Task], results: Iterator[Any], call: Callable[..., An
 
 def _finish_file(task: Task, file_result: TaskResult) -> Counts:
     """Return a file's counts, with the file listed as read or as skipped. It counts with all its parts or with none."""
+    if task.readers:  # each period's own tasks list the file
+        return _counts_of_overlaps(task, {}) if file_result.failure else file_result.counts
     file = task.input.file
     if file_result.failure:
         return skipped_file_counts(task.recipe, file.location, file_result.failure)

@@ -23,5 +23,7 @@ Both add over events, so a sample can be counted in chunks of whole events, in a
 
 4. `other_tau/` splits the same sums by the mode k of the event's other tau, into n_ijk and N_jk.
 
+A file that several periods read goes through `shared_files` as well, which sums x_e y_e^T between their tallies.
+
 A sample that is given as histograms has no events, and goes through `from_histograms/` in place of steps 2 to 4.
 """
