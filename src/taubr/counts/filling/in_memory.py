@@ -37,7 +37,10 @@ def count_arrays(samples: Samples, arrays: Any, sample: str) -> Counts:
         if period not in samples.periods or not name:
             known = _names_with_periods(samples)
             raise TaubrError(f"the config has periods, and no sample {sample!r}. {suggest_name(sample, known)}")
-    name = name.replace("mc.productions.", "productions.")
+    if name.startswith("mc.productions."):  # as the config has it
+        name = name.removeprefix("mc.")
+    elif name.startswith("systematics."):
+        name = name.replace(" of mc.productions.", " of productions.")
 
     def count_if_chosen(period_samples: Samples) -> Counts | None:
         """Return the counts for the period that was named, and None for the others."""

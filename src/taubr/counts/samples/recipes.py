@@ -73,7 +73,7 @@ class Change:
         scale_factor: Replaces its scale factor.
         preselection_scale_factor: Replaces the scale factor of its preselection.
         replacements: For a name, the expression that takes its place.
-        has_mc_errors: Whether the variation's products are counted, where a fit needs them.
+        has_mc_errors: Whether the variation's products are counted.
     """
 
     weight: Annotated[str | None, StoredAs("weight")] = None
@@ -168,7 +168,6 @@ class Recipe:
         tree_weight: Whether the weight that a TTree stores is applied. None if the config does not say.
         ignore_unmatched: Whether the MC may have candidates of no mode.
         half: For closure tests, which half of the events is kept, and the seed of the split.
-        errors_of_variations: Whether the variations' products are counted, as well as the nominal ones.
         pair_rules: The rules of all modes, by which the other tau's mode is told. Not all need be `counted`. There are
             none if the modes cannot be told.
         needs_pairs: Whether the config has `pairs`. If not, pairs are tallied only for the nominal sample, and only
@@ -207,14 +206,6 @@ class Recipe:
     tree_weight: Annotated[bool | None, StoredAs("tree_weight")] = None
     ignore_unmatched: Annotated[bool, StoredAs("ignore_unmatched")] = False
     half: Annotated[tuple[int, int] | None, StoredAs("half")] = None
-    errors_of_variations: Annotated[
-        bool,
-        NotStored(
-            "It changes no sum, and depends on which modes are fixed, which may be edited without counting again. "
-            "Nothing checks it. Without a variation's products, a fit weighs that variation by approximate errors, "
-            "so its shift can differ from that of a fresh run."
-        ),
-    ] = False
     pair_rules: Annotated[
         tuple[ModeRule, ...],
         NotStored(

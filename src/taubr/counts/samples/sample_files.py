@@ -302,7 +302,6 @@ def _common_recipe(config: Config, name: str, sample: Sample, changes: dict[str,
         preselection_scale_factor=sample.preselection_scale_factor if isinstance(sample, Simulation) else None,
         tree_weight=sample.tree_weight,
         other_names=dict(config.pairs.other) if isinstance(config.pairs, Pairs) else {},
-        errors_of_variations=True,
     )
 
 
