@@ -136,7 +136,7 @@ def test_pulls_against_the_truth(efficiency, pairs):
     for seed in range(400):
         mc = events(seed, 8000, efficiency=efficiency)
         content["modes"] = modes_with(lambda j, mc=mc: int(decays(mc)[j]))
-        result = taubr.solve(content, taubr.fill(content, "mc", as_lists(skim(mc))))
+        result = taubr.solve(content, taubr.fill(content, as_lists(skim(mc)), "mc"))
         pulls.append((result.branching_ratios - SIMULATED) / result.errors)
         warned += bool(result.warning_codes)
     print(np.mean(pulls, axis=0), np.std(pulls, axis=0), warned, result.warning_codes)

@@ -132,9 +132,9 @@ class Systematic(Section):
     down: Variation | None = None
     """The analysis at -1 sigma."""
     relative: Annotated[Number, Field(gt=-1, lt=1)] | None = None
-    """Efficiencies are multiplied by 1 + this for up, and by 1 - this if there is a `down`."""
+    """A factor on the selected counts of the MC, or of `samples`: 1 + this for up, and 1 - this with a `down`."""
     selections: Annotated[list[SelectionName], Field(min_length=1), one_or_more(str)] | None = None
-    """The selections whose efficiencies `relative` acts on; by default all."""
+    """The selections that `relative` acts on; by default all."""
     modes: Annotated[list[ModeName], Field(min_length=1), one_or_more(str)] | None = None
     """The modes whose efficiencies `relative` acts on; by default all."""
     samples: Annotated[list[Name], Field(min_length=1), one_or_more(str)] | None = None

@@ -50,7 +50,8 @@ def find_generated(terms: GeneratedTerms, evaluation: Evaluation, kept_rows: Arr
     if terms.must_be_sums and _look_like_single_decays(counts):
         raise TaubrError(
             f"{terms.count.key} counts single decays, in a tree that lacks the branches of the sample's `cut` or "
-            "`weight`. Give `generated` its own `cut` and `weight`, 1 for none."
+            "`weight`. Give `generated` its own `cut` and `weight`, 1 for none. If the sample's `cut` keeps a "
+            "random share that this then lacks, give that share as `fraction`."
         )
     dropped = np.zeros(0, np.intp)
     if terms.cut is not None:
