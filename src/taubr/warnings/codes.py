@@ -287,7 +287,7 @@ TOPICS: dict[str, list[WarningCode]] = {
             cause="The files hold more candidates of a mode than its `generated` says were made.",
             remedy=(
                 "Give the number of decays and not of events, over all the files together, and as a sum of weights if "
-                "the MC is weighted."
+                "the MC is weighted. The number of a `forced` production is of events."
             ),
         ),
         WarningCode(
@@ -375,7 +375,10 @@ TOPICS: dict[str, list[WarningCode]] = {
                 "`data.expected` takes the modes to be all the decays there are, though the MC has candidates of no "
                 "mode."
             ),
-            remedy="If those are other decays, add a mode with `truth: rest`. If not, remove them with `mc.cut`.",
+            remedy=(
+                "If those are other decays, add a mode with `truth: rest`, and its `generated` if the MC is skimmed. "
+                "If not, remove them with `mc.cut`."
+            ),
         ),
         WarningCode(
             code="asymmetric_pdg_error",
@@ -497,7 +500,7 @@ TOPICS: dict[str, list[WarningCode]] = {
         WarningCode(
             code="other_decays_not_in_mc",
             cause=(
-                "The ratios sum to over 3.5 sigma less than 1, and the MC has none of the other decays. So "
+                "The ratios sum to over 3.5 sigma less than 1, and the MC does not count the other decays. So "
                 "`normalisation: sample` can only guess how often those are preselected."
             ),
             remedy="Add them as a mode, or give the number of decays.",
@@ -519,8 +522,8 @@ TOPICS: dict[str, list[WarningCode]] = {
                 "and their sum is not tested until this is accepted."
             ),
             remedy=(
-                "If they are tau decays, give them a mode with `truth: rest` and no background. If not, remove them "
-                "with `mc.cut`."
+                "If they are tau decays, give them a mode with `truth: rest` and no background, and its `generated` "
+                "if the MC is skimmed. If not, remove them with `mc.cut`."
             ),
         ),
         WarningCode(

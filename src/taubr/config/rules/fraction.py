@@ -60,7 +60,7 @@ def _sample_rules(samples: list[tuple[str | None, list[Generated | None]]], path
     if all(cut is None for cut, _ in samples):
         yield path, _WITHOUT_CUT
     elif any(total is not None and total.uses_sample_tree and _has_cut_switched_off(total) for total in totals):
-        yield path, "is not needed for a `generated` over the sample's own tree. Remove that one's `cut` instead."
+        yield path, "is not needed for a `generated` over the sample's own tree. Remove this, and that one's `cut`."
     elif not any(map(_may_be_beyond_cut, totals)):
         yield path, _WITHOUT_TOTAL
 

@@ -40,7 +40,11 @@ def _production_rules(config: Config) -> Violations:
     productions = config.mc.productions
     if not productions:
         return
-    yield from without_effect(config.mc, ("mc",), {"files", "histograms"}, beside="beside `productions`")
+    reason = "beside `productions`"
+    yield from without_effect(
+        config.mc, ("mc",), {"files"}, reason, remedy="Give these files a production of their own."
+    )
+    yield from without_effect(config.mc, ("mc",), {"histograms"}, reason)
 
     modes_in_productions = {name: mode for name, mode in config.modes.items() if not mode.files}
     if not modes_in_productions:
@@ -86,7 +90,8 @@ def _background_scale_rules(config: Config, background: Background, path: KeyPat
         if config.given_luminosity is None:
             yield (*path, "cross_section"), "needs a `luminosity`, in `normalisation` or at the top level."
     else:
-        yield from without_effect(background, path, {"generated"}, beside="without `cross_section`")
+        remedy = "Add that, or give `scale` in its place."
+        yield from without_effect(background, path, {"generated"}, beside="without `cross_section`", remedy=remedy)
 
     if background.generated:
         yield from generated_rules(background.generated, (*path, "generated"))

@@ -28,7 +28,8 @@ def _kind_key_rules(kind: SystematicKind, path: KeyPath) -> Violations:
     """Refuse an entry that asks for no kind, and the keys of other kinds beside its own."""
     keys_of_kinds = {key for known in KINDS for key in (known.key, *known.keys_beside)}
     foreign_keys = keys_of_kinds - {kind.key, *kind.keys_beside}
-    yield from without_effect(kind.section, path, foreign_keys, beside=f"beside `{kind.key}`")
+    remedy = "Make it a systematic of its own."
+    yield from without_effect(kind.section, path, foreign_keys, beside=f"beside `{kind.key}`", remedy=remedy)
 
     up = kind.section.up
     if kind.key == "up" and not (up and up.model_fields_set):
@@ -56,7 +57,10 @@ def _named_sample_rules(config: Config, kind: SystematicKind, path: KeyPath) -> 
             hint = suggest_name(name, short_names)
             yield samples_path, f"{name!r} is no background, production or mode with files. {hint}"
         elif kind.needs_events and not _has_events(config, config.sample_names[name]):
-            yield samples_path, f"{name!r} has no events to vary. Remove it."
+            # Removing the name alone would not do: without `samples`, a systematic varies all simulation.
+            is_background = config.sample_names[name].startswith("backgrounds.")
+            key = "`background_factor`" if is_background else "`relative`"
+            yield samples_path, f"{name!r} has no events to vary. Leave it out of `samples`, and vary it with {key}."
 
 
 def _has_events(config: Config, full_name: str) -> bool:

@@ -114,15 +114,24 @@ def _too_small(totals: Totals, recipe: Recipe, given: _GivenTotal) -> Iterator[C
     candidates = in_files.sums[ALL, given.column]
     # An event of two like decays enters twice, so the kept share's variance is at most 2 (1 - f) sum(w^2).
     noise = np.sqrt(2 * (1 - given.share) * in_files.squares[ALL, given.column])
-    most_candidates = given.share * given.value + KEPT_SHARE_SIGMAS * noise
+    kept_total = given.share * given.value
+    counts_events = bool(recipe.forced) and totals.counts_forced_events(recipe, totals.counted(recipe))
+    if counts_events:
+        with_other_taus = totals.sample_tally(recipe).sums[ALL, given.column] / totals.sample_scale(recipe)
+        # Where an event's rows are not tied, N_j also has the other taus that are expected to decay so.
+        if with_other_taus > kept_total * (1 + _ROUNDING):
+            share_of_other_taus = 1 - kept_total / with_other_taus
+            noise = np.sqrt(noise**2 + share_of_other_taus * in_files.squares[ALL, given.column])
+            kept_total = with_other_taus
+    most_candidates = kept_total + KEPT_SHARE_SIGMAS * noise
     if candidates > most_candidates * (1 + _ROUNDING):
         warning = CodedWarning(
             code="generated_too_small",
             template=(
                 "{key} is {generated:g}, but the files hold {candidates:g} candidates of that mode. It must count "
-                "decays and not events, cover all the files together, and be a sum of weights if the MC is weighted."
+                "{what}, cover all the files together, and be a sum of weights if the MC is weighted."
             ),
-            shown={"key": given.key},
+            shown={"key": given.key, "what": "the forced events" if counts_events else "decays and not events"},
             measured={"generated": given.value, "candidates": candidates / given.share},
         )
         most_selected = in_files.sums[:PRESELECTED, given.column].max()
