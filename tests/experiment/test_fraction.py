@@ -95,6 +95,14 @@ def test_closure_passes(pairs):
     assert taubr.closure(with_mc(config(BASE, modes=NUMBERS, pairs=pairs), CUT)).passed
 
 
+def test_an_efficiency_above_one_by_chance_is_no_alarm():
+    mc = events(3, 8000, efficiency=0.97)
+    write_skim("mc.root", mc)
+    result = taubr.run(with_mc(config(BASE, modes=modes_with(FORMS["histogram"])), CUT))
+    assert result.efficiency.max() > 1
+    assert result.warning_codes == ()
+
+
 def test_a_fraction_below_the_kept_share_is_noticed():
     content = config(BASE, modes=NUMBERS, mc=BASE["mc"] | CUT, mc__fraction=0.36)
     assert "fraction_too_small" in taubr.run(content).warning_codes
@@ -139,6 +147,5 @@ def test_pulls_against_the_truth(efficiency, pairs):
         result = taubr.solve(content, taubr.fill(content, as_lists(skim(mc)), "mc"))
         pulls.append((result.branching_ratios - SIMULATED) / result.errors)
         warned += bool(result.warning_codes)
-    print(np.mean(pulls, axis=0), np.std(pulls, axis=0), warned, result.warning_codes)
     assert_standard_normal(np.array(pulls))
     assert warned <= 8

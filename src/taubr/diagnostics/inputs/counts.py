@@ -13,6 +13,7 @@ from taubr.config.schema import Config
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.inputs.fixed_ratios import averaged_errors
+from taubr.diagnostics.inputs.fraction import largest_sound_efficiencies
 from taubr.errors import TaubrError, quote_names
 from taubr.stats.covariance import Floats
 from taubr.warnings.precedence import in_place_of
@@ -30,7 +31,7 @@ def check_inputs(totals: Totals, efficiency: Floats) -> Iterator[CodedWarning]:
         TaubrError: The inputs cannot be right.
     """
     config = totals.config
-    yield from _efficiency_above_one(config, efficiency)
+    yield from _efficiency_above_one(config, efficiency, largest_sound_efficiencies(totals))
     yield from _expected_ratios(totals)
     yield from averaged_errors(totals.samples.loaded.outside_ratios)
     yield from _efficiency_sum_above_one(config, efficiency)
@@ -43,10 +44,10 @@ def check_inputs(totals: Totals, efficiency: Floats) -> Iterator[CodedWarning]:
     _require_enough_signed_events(config, totals.data)
 
 
-def _efficiency_above_one(config: Config, efficiency: Floats) -> Iterator[CodedWarning]:
-    """Warn if any eps_ij exceeds 1, as when it is given in percent."""
+def _efficiency_above_one(config: Config, efficiency: Floats, largest_sound: Floats) -> Iterator[CodedWarning]:
+    """Warn if any eps_ij exceeds 1, as when it is given in percent, or a `largest_sound` above 1, of shape (modes,)."""
     largest_by_mode = efficiency[:-1, : len(config.modes)].max(axis=0)
-    is_above_one = largest_by_mode > 1 + _ROUNDING
+    is_above_one = largest_by_mode > largest_sound + _ROUNDING
     if is_above_one.any():
         yield CodedWarning(
             code="efficiency_above_one",

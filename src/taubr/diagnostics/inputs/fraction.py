@@ -6,10 +6,11 @@ import numpy as np
 
 from taubr.counts.samples.recipes import GeneratedTotal, Recipe
 from taubr.counts.samples.sample_files import find_production
-from taubr.counts.tally import Tally
+from taubr.counts.tally import ALL, Tally
 from taubr.counts.totals.kept_share import given_fraction, is_beyond_cut
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError, quote_names
+from taubr.stats.covariance import Floats
 from taubr.warnings.warning import CodedWarning
 
 # How far the share that a cut keeps may lie above its `fraction`. It is a judgement, which chance hardly ever reaches.
@@ -41,6 +42,20 @@ def check_fractions(totals: Totals) -> Iterator[CodedWarning]:
             raise TaubrError(
                 f"{section}.fraction has no meaning, as the `cut` itself was applied to every `generated`. Remove it."
             )
+
+
+def largest_sound_efficiencies(totals: Totals) -> Floats:
+    """Return how large each mode's efficiency can be: 1, and under `fraction` 5 sigma of the kept share more.
+
+    A cut may by chance keep more than f N_j decays. An event of two like decays enters twice, so the variance of that
+    number is at most 2 (1 - f) sum(w^2). The shape is (modes,).
+    """
+    n_modes = len(totals.config.modes)
+    if totals.mc is None:
+        return np.ones(n_modes)
+    generated = totals.mc.sums[ALL]
+    variances = np.broadcast_to(totals.mc.sampling_variances, generated.shape)
+    return np.asarray(1 + KEPT_SHARE_SIGMAS * np.sqrt(2 * variances[:n_modes]) / generated[:n_modes])
 
 
 def _ignores_cut(recipe: Recipe, tally: Tally) -> Iterator[CodedWarning]:
