@@ -9,15 +9,15 @@ A source says how it disturbs the comparison of the expected counts with the dat
 Every method takes `values`, the model's parameters, of shape (parameters,).
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import combinations, permutations
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from taubr.model.mc_links import MatrixProduct
-from taubr.model.model import Model
+from taubr.model.model import Model, Period
 from taubr.stats.covariance import Floats, symmetric_covariance_factor, without_negative_variances
 
 DATA_STAT = "data_stat"
@@ -147,20 +147,33 @@ class OutsideNumber(ErrorSource):
 
 @dataclass(frozen=True)
 class CorrectionError(ErrorSource):
-    """The errors of one table of correction factors."""
+    """The errors of one table of correction factors.
 
-    correction: str
+    One cell of one table is one parameter, under however many names the config uses the table. So an error of 1% on
+    each of three tracks adds up to 3%, and not to 1.7%.
+
+    Attributes:
+        names: The config's names for the table. The source takes the first.
+    """
+
+    names: tuple[str, ...]
+
+    def uses(self) -> Iterator[tuple[Period, slice, str]]:
+        """Yield each period that uses the table, with its rows and the name under which it does."""
+        for period, rows in self.model.periods_with_rows():
+            for name in self.names:
+                if name in period.corrections:
+                    yield period, rows, name
 
     def count_shifts(self, values: Floats) -> Floats:
         """Return a column for each error of the table. Periods that use the same table share its columns."""
         shifts_by_table: dict[str, Floats] = {}
-        for period, rows in self.model.periods_with_rows():
-            if self.correction in period.corrections:
-                shifts = period.correction_shifts(self.correction, values, len(self.model.modes))
-                table = period.corrections[self.correction].table
-                if table not in shifts_by_table:
-                    shifts_by_table[table] = np.zeros((self.model.rows, shifts.shape[1]))
-                shifts_by_table[table][rows] = shifts
+        for period, rows, name in self.uses():
+            shifts = period.correction_shifts(name, values, len(self.model.modes))
+            table = period.corrections[name].table
+            if table not in shifts_by_table:
+                shifts_by_table[table] = np.zeros((self.model.rows, shifts.shape[1]))
+            shifts_by_table[table][rows] += shifts
         return np.hstack(list(shifts_by_table.values()))
 
 
@@ -202,10 +215,27 @@ def error_sources(model: Model, data_covariance: Floats | None = None) -> list[E
     outside_numbers = [OutsideNumber(model, name) for name in model.given_by_source if name not in listed]
     sources += [source for source in outside_numbers if source.has_shifts]
 
-    corrections = dict.fromkeys(name for period in model.periods for name in period.corrections)
-    sources += [CorrectionError(model, f"correction:{name}", name) for name in corrections]
+    sources += [CorrectionError(model, f"correction:{names[0]}", names) for names in _names_by_table(model)]
     sources += [SystematicError(model, f"systematic:{name}", name) for name in model.systematics]
     return sources
+
+
+def _names_by_table(model: Model) -> list[tuple[str, ...]]:
+    """Return the corrections' names in groups, of which each has all the names under which one table is read."""
+    origins: dict[str, set[str]] = {}  # of each name, as periods may give it different files
+    for period in model.periods:
+        for name, correction in period.corrections.items():
+            origins.setdefault(name, set())
+            if correction.origin is not None:
+                origins[name].add(correction.origin)
+
+    group_of = {name: number for number, name in enumerate(origins)}
+    for first, second in combinations(origins, 2):
+        if origins[first] & origins[second]:
+            kept, dropped = sorted((group_of[first], group_of[second]))
+            group_of = {name: kept if group == dropped else group for name, group in group_of.items()}
+    groups = dict.fromkeys(group_of.values())
+    return [tuple(name for name in origins if group_of[name] == group) for group in groups]
 
 
 def sample_covariances(sources: list[ErrorSource], values: Floats) -> dict[str, Floats]:

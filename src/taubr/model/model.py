@@ -103,13 +103,16 @@ class Correction:
     Each array has the shape (rows, errors), and holds the change for +1 sigma of each of the table's errors.
 
     Attributes:
-        table: Periods that name the same table share its errors.
+        table: What identifies the table's bins, factors and errors. Periods with the same one share its errors.
+        origin: The file and the columns that it was read from, or None if it has no errors. Corrections with the same
+            origin are one table under several names.
         of_mc: The change of eps(B) @ shares, as a function of B and the shares.
         of_backgrounds: The change of each background's unscaled counts.
         of_data: The change of the data, where the table weighs those.
     """
 
     table: str
+    origin: str | None
     of_mc: Callable[[Floats, Floats], Floats]
     of_backgrounds: Mapping[str, Floats]
     of_data: Floats

@@ -220,31 +220,30 @@ def _nuisances(model: Model, values: Floats, basis: Floats, nominal: Floats, siz
                 even = np.zeros_like(odd)
             of_systematics.append(_Nuisances(source.name, odd, even))
         elif isinstance(source, CorrectionError):
-            odd = _leading_combinations(basis @ _correction_changes(model, source.correction, values), nominal, sizes)
+            odd = _leading_combinations(basis @ _correction_changes(source, values), nominal, sizes)
             of_corrections.append(_Nuisances(source.name, odd, np.zeros_like(odd)))
     return of_systematics + of_corrections
 
 
-def _correction_changes(model: Model, name: str, values: Floats) -> Floats:
+def _correction_changes(source: CorrectionError, values: Floats) -> Floats:
     """Return how the templates change with each error of one correction, of shape (errors, model's rows, components).
 
     Periods that use the same table share its errors.
     """
+    model = source.model
     ratios = values[: len(model.modes)]
     changes_by_table: dict[str, Floats] = {}
-    for period, rows in model.periods_with_rows():
-        if name not in period.corrections:
-            continue
+    for period, rows, name in source.uses():
         correction = period.corrections[name]
         if correction.table not in changes_by_table:
             errors = correction.of_data.shape[1]
             changes_by_table[correction.table] = np.zeros((errors, model.rows, _component_count(model)))
         changes = changes_by_table[correction.table]
         for column, this_column_alone in enumerate(np.eye(period.efficiency.mean.shape[1])):
-            changes[:, rows, column] = correction.of_mc(ratios, this_column_alone).T * _row_factors(period, ratios)
+            changes[:, rows, column] += correction.of_mc(ratios, this_column_alone).T * _row_factors(period, ratios)
         for background, of_background in correction.of_backgrounds.items():
-            changes[:, rows, _background_component(model, background)] = of_background.T
-        changes[:, rows, -1] = -correction.of_data.T  # more data act as fewer expected counts do
+            changes[:, rows, _background_component(model, background)] += of_background.T
+        changes[:, rows, -1] -= correction.of_data.T  # more data act as fewer expected counts do
     return np.concatenate(list(changes_by_table.values()))
 
 

@@ -1,5 +1,7 @@
 """How the errors of a period's correction tables move its expected counts."""
 
+import os
+
 import numpy as np
 
 from taubr.counts.counts import TallyKey
@@ -59,8 +61,14 @@ def _correction(totals: Totals, efficiency: Efficiency, mc: Tally | None, name: 
         assert isinstance(covariance, CountedCovariance)
         return one_sigma_shifts(covariance.product_shifts(shares, changes, bins))
 
+    content = [array.tobytes() for array in (*table.edges, table.values, table.uncorrelated, table.correlated)]
+    section = totals.config.corrections[name]
+    has_errors = table.uncorrelated.any() or table.correlated.any()
+    columns = (section.histogram, section.name, sorted(section.rows.items()), section.value)
+    origin = repr((os.path.realpath(table.file), columns, section.uncorrelated, section.correlated))
     return Correction(
-        table=repr((table.digest, table.uncorrelated.tobytes(), table.correlated.tobytes())),
+        table=repr(content),
+        origin=origin if has_errors else None,
         of_mc=of_mc,
         of_backgrounds={background: of_sample(f"backgrounds.{background}") for background in totals.config.backgrounds},
         of_data=of_sample("data"),
