@@ -10,7 +10,7 @@ from taubr.counts.counts import Counts
 from taubr.counts.samples.recipes import Check
 from taubr.counts.samples.sample_files import SampleFiles
 from taubr.counts.samples.samples import Samples
-from taubr.counts.samples.sharing import shared_events
+from taubr.counts.totals.sharing import require_distinguishable
 from taubr.errors import TaubrError, prefix_errors
 from taubr.expressions.syntax import parse
 from taubr.reading.trees.inputs import Input
@@ -21,7 +21,7 @@ from taubr.results.studies.closure_halves import compare_halves, sample_files_fo
 from taubr.results.studies.scan import Scan
 from taubr.results.studies.scanning import measure_scan
 from taubr.running.comparing import compare_files
-from taubr.running.runner import Options, count_sample_files
+from taubr.running.runner import Options, count_analysis, count_sample_files
 from taubr.running.survey import Survey
 from taubr.warnings.listed import ListedWarnings, coded_warnings, warning_fields
 from taubr.warnings.warning import CodedWarning
@@ -47,13 +47,7 @@ def load_samples(config: PathOrDict) -> Samples:
 
 def count_files(samples: Samples, options: Options) -> Counts:
     """Return the counts of every sample that has files, in every period. Samples without files are left out."""
-
-    def count_period(period: Samples) -> Counts:
-        """Return the counts of one period."""
-        with_files = [sample for sample in period.sample_files if sample.files]
-        return count_sample_files(period, with_files, options)
-
-    return samples.count_periods(count_period)
+    return count_analysis(samples, options)
 
 
 def solve_counts(samples: Samples, counts: Counts, toys: int | None = None, seed: int = 0) -> Result:
@@ -119,11 +113,11 @@ def check_inputs(samples: Samples) -> CheckedInputs:
             has_events = True
     _look_up_outside_ratios(samples)
 
-    def file_digests(period: Samples, sample: str) -> set[str]:
-        """Return what identifies each file of a sample in a period."""
-        return {sample_input.file.digest for sample_input in inputs[period.period, sample]}
-
-    shared_events(samples.all_periods, file_digests)  # for its refusal of periods that share only some of their files
+    data_files = {}
+    for (period_name, sample), sample_inputs in inputs.items():
+        if sample == "data":
+            data_files[period_name] = {file.digest for data_input in sample_inputs for file in data_input.files}
+    require_distinguishable(samples.all_periods, data_files)
 
     if not has_events:
         result = count_and_solve(samples, Options(workers=1, cache=False))

@@ -179,8 +179,6 @@ def test_expected_data_of_two_periods():
         ({"periods__b__mc__wieght": "w"}, ["periods.b.mc.wieght", "Did you mean 'weight'"]),
         ({"periods__b__normalisation": None}, ["in the period 'b'", "`luminosity` with `cross_section`"]),
         ({"periods__b__data__files": "data_a.root"}, ["'a' and 'b'", "same data"]),
-        ({"periods__b__mc__files": "mc_?.root"}, ["share events of mc", "Entry$ % 2"]),
-        ({"periods__b__mc__files": "mc_a.root", "periods__b__preselection": "p > 2"}, ["not the same selections"]),
         ({"periods__b__correlations": "none"}, ["periods.b.correlations", "top level"]),
         ({"periods__b__systematics__id__down": {"weight": "w"}}, ["periods.b.systematics.id", "other sides"]),
         ({"modes__d__generated": 5000}, ["modes.d.generated cannot fit both"]),

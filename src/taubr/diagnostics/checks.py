@@ -6,6 +6,7 @@ from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.inputs.backgrounds import empty_backgrounds, inconsistent_backgrounds
 from taubr.diagnostics.inputs.counts import check_inputs
 from taubr.diagnostics.inputs.generated import check_generated
+from taubr.diagnostics.inputs.periods import check_shared_events
 from taubr.diagnostics.inputs.productions import check_productions
 from taubr.diagnostics.solved.few_events import check_few_events
 from taubr.diagnostics.solved.fit import (
@@ -43,6 +44,7 @@ def check_problem(problem: Problem) -> list[CodedWarning]:
     return [
         *_name_periods(problem.periods, warnings_by_period),
         *inconsistent_backgrounds(model, data, problem.rows),
+        *check_shared_events(problem),
     ]
 
 

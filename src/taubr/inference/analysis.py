@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from taubr.counts.totals.missing_sums import systematics_without_errors
+from taubr.counts.totals.sharing import Sharing
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError
 from taubr.inference.linear.estimation import Solution, informative_rows, solve
@@ -18,6 +19,7 @@ from taubr.model.building.builder import Builder
 from taubr.model.error_sources import DATA_STAT
 from taubr.model.model import Model, Observed
 from taubr.model.pairs import PairEfficiency
+from taubr.model.shared_data import with_shared_data
 from taubr.stats.covariance import Floats, propagate_covariance
 
 if TYPE_CHECKING:
@@ -41,6 +43,7 @@ class Problem:
 
     Attributes:
         periods: Each period's counts with its config.
+        sharing: What the periods have in common.
         full: The model and the data with all correlations.
         independent: The same under `correlations: none`. Every result quotes those errors too.
         rows: The rows of the selections to use.
@@ -48,6 +51,7 @@ class Problem:
     """
 
     periods: Sequence[Totals]
+    sharing: Sharing
     full: ModelAndData
     independent: ModelAndData
     rows: list[int]
@@ -56,10 +60,11 @@ class Problem:
     @classmethod
     def of(cls, periods: Sequence[Totals]) -> "Problem":
         """Return the problem of these periods."""
-        full = _build(periods, independent=False)
-        independent = _build(periods, independent=True)
+        sharing = Sharing(periods)
+        full = _build(periods, sharing, independent=False)
+        independent = _build(periods, sharing, independent=True)
         # Which selections are redundant shows only in the correlations, even where those are then ignored.
-        return cls(periods, full, independent, informative_rows(full.model, full.data))
+        return cls(periods, sharing, full, independent, informative_rows(full.model, full.data))
 
     def with_counts(self, counts: Floats, values: Floats) -> "Problem":
         """Return the problem with other data, of shape (rows,), whose covariance is that predicted at `values`."""
@@ -70,18 +75,18 @@ class Problem:
             for totals, (period, rows) in zip(self.periods, model.periods_with_rows(), strict=True):
                 if not totals.config.fractions:
                     covariance[rows, rows] = period.data_covariance(values, len(model.modes), exactly=True)
-            return ModelAndData(model, Observed(counts, covariance))
+            return ModelAndData(model, Observed(counts, with_shared_data(model, data, values, covariance)))
 
         full = with_other_data(*self.full)
         independent = with_other_data(*self.independent)
         return replace(self, full=full, independent=independent, rows=informative_rows(full.model, full.data))
 
 
-def _build(periods: Sequence[Totals], independent: bool) -> ModelAndData:
+def _build(periods: Sequence[Totals], sharing: Sharing, independent: bool) -> ModelAndData:
     """Return the model and the data, with all correlations or without."""
     is_asked_for = independent == (periods[0].config.correlations == "none")
     # The other model needs the systematics only between periods, where they are in the fit's weights.
-    builder = Builder(periods, independent)
+    builder = Builder(periods, independent, sharing=sharing)
     model = builder.model(with_systematics=is_asked_for or len(periods) > 1)
     return ModelAndData(model, builder.data(model))
 

@@ -19,6 +19,7 @@ from taubr.inference.analysis import Problem, Solved, analyse
 from taubr.model.building.builder import Builder
 from taubr.model.error_sources import constraint_shifts, error_sources, sample_covariances
 from taubr.model.model import Model
+from taubr.model.shared_data import with_shared_data
 from taubr.stats.covariance import Floats, correlation, propagate_covariance, standard_deviations
 
 _UNTOUCHED = 1e-4  # of a ratio's error: a difference that is known better is rounding, or of second order
@@ -70,20 +71,22 @@ def difference(nominal: Solved, problem: Problem, check: str) -> Difference:
     values = nominal.solution.values
     modes = len(model.modes)
     joint_totals = [Totals(totals.samples, joint_counts(totals.counts, check)) for totals in nominal.problem.periods]
-    joint = _joint_model(joint_totals, nominal.solution.ratios)
+    builder = Builder(joint_totals, independent=False)
+    joint = _joint_model(builder, nominal.solution.ratios)
+    joint_data = builder.data(joint)
 
     response = np.zeros((modes, joint.rows))  # (R', -R)
     predicted_data = np.zeros((joint.rows, joint.rows))
-    measured_data = np.zeros((joint.rows, joint.rows))
+    is_predicted = np.zeros(joint.rows, bool)
     for totals, (period, joint_rows), (_, rows) in zip(
         joint_totals, joint.periods_with_rows(), model.periods_with_rows(), strict=True
     ):
         response[:, joint_rows] = np.hstack([checked.errors.response[:, rows], -nominal.errors.response[:, rows]])
         predicted_data[joint_rows, joint_rows] = period.data_covariance(values, modes, exactly=True)
-        if totals.data is None or nominal.problem.hidden:  # there are no data, or a blind search must not use them
-            measured_data[joint_rows, joint_rows] = predicted_data[joint_rows, joint_rows]
-        else:
-            measured_data[joint_rows, joint_rows] = totals.data.covariance()[:-1, :-1]
+        # There may be no data, or a blind search must not use them.
+        is_predicted[joint_rows] = totals.data is None or bool(nominal.problem.hidden)
+    predicted_data = with_shared_data(joint, joint_data, values, predicted_data)
+    measured_data = np.where(is_predicted, predicted_data, joint_data.covariance)
 
     of_samples = sample_covariances(error_sources(joint), values)  # the MC and the backgrounds
     from_samples = propagate_covariance(response, np.sum(list(of_samples.values()), axis=0))
@@ -101,13 +104,13 @@ def difference(nominal: Solved, problem: Problem, check: str) -> Difference:
     )
 
 
-def _joint_model(joint_totals: list[Totals], ratios: Floats) -> Model:
+def _joint_model(builder: Builder, ratios: Floats) -> Model:
     """Return a model whose rows are the check's and then the nominal ones. It serves only for their covariances.
 
     The model divides its last row, the preselection, by the sum of the decays' shares: see `Period.row_scales`. To this
     model the check's preselection is just one more selection, so it is divided likewise here, at these ratios.
     """
-    model = Builder(joint_totals, independent=False).model(with_systematics=False).without_systematics()
+    model = builder.model(with_systematics=False).without_systematics()
     periods = []
     for period in model.periods:
         preselection_of_check = len(period.selections)

@@ -692,6 +692,34 @@ TOPICS: dict[str, list[WarningCode]] = {
             remedy="Compare the periods' own results, and check each one's MC and normalisation.",
         ),
         WarningCode(
+            code="periods_assumed_independent",
+            cause=(
+                "Two periods may share events, and are taken to share none. They read different trees or histograms of "
+                "one file; or they have different `cut`s in counts of format 2; or they were filled from arrays, with "
+                "different expressions and the same `files`, the same totals or different `cut`s."
+            ),
+            remedy=(
+                "Count their files together, from one tree, so that what they share is measured. If they share no "
+                "event, accept this code."
+            ),
+        ),
+        WarningCode(
+            code="periods_assumed_correlated",
+            cause=(
+                "Two periods give the same events of the MC or of a background different weights, in counts that do "
+                "not hold their covariance: those of `fill`, or of format 2. They are taken to be fully correlated."
+            ),
+            remedy="Count their files together with `taubr count` or `taubr run`.",
+        ),
+        WarningCode(
+            code="shared_data_ignored",
+            cause=(
+                "Two periods share data events, which correlates a count of one with a count of the other by over 10%, "
+                "and `correlations: none` leaves that out."
+            ),
+            remedy="Remove `correlations: none`.",
+        ),
+        WarningCode(
             code="likelihood_more_precise",
             cause=(
                 "The likelihood would shrink an error by a fifth or more, as the selections can constrain the scales "

@@ -82,9 +82,16 @@ class _CutflowSide(NamedTuple):
 
 
 class _ReaderChunk(NamedTuple):
-    """What one reader makes of a chunk: X under each cross-check and under "", and its part in the cutflow."""
+    """What one reader makes of a chunk.
+
+    Attributes:
+        matrices: X under each cross-check, and the nominal one under "".
+        has_mode: Whether each event adds to each N_j, of shape (events, columns).
+        cutflow: Its candidates, if the preselection has named steps.
+    """
 
     matrices: dict[str, _EventMatrix]
+    has_mode: Array
     cutflow: list[_CutflowSide]
 
 
@@ -230,7 +237,7 @@ def _read_chunk(opened: _OpenReader, evaluation: Evaluation) -> _ReaderChunk:
                     reach=reach * enters_cutflow(classified)[classified.codes],
                 )
             )
-    return _ReaderChunk(matrices, cutflow)
+    return _ReaderChunk(matrices, _totals_by_event(matrices[""]) != 0, cutflow)
 
 
 def _event_matrix(items: ChunkItems, layout: Layout, n_events: int, tree_weight: float) -> _EventMatrix:
@@ -275,7 +282,7 @@ def _repeats(reader: Reader, chunk: _ReaderChunk, earlier: list[_ReaderChunk]) -
         totals = _totals_by_event(chunk.matrices[""])
         is_repeated = np.zeros(totals.shape, bool)
         for other in earlier:
-            is_repeated |= _totals_by_event(other.matrices[""]) != 0
+            is_repeated |= other.has_mode
         repeats[RepeatKey(recipe.sample)] = (totals * is_repeated).sum(axis=0, keepdims=True)
     if chunk.cutflow:
         repeats[RepeatKey(recipe.sample, reader.cutflow)] = _repeated_cutflow(reader, chunk, earlier)

@@ -17,6 +17,7 @@ from taubr.config.schema import Config
 from taubr.config.selections import rows_by_selection
 from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.counts import Counts
+from taubr.counts.overlaps import CrossProducts, OverlapKey, Overlaps
 from taubr.counts.samples.recipes import Check, Quantity, Recipe
 from taubr.counts.tally import Tally
 
@@ -53,17 +54,33 @@ def selection_rows(config: Config, selection: str) -> tuple[int, ...]:
 
 def counts_under_check(counts: Counts, check: str) -> Counts:
     """Return the counts that the check's analysis would have given if it had been counted alone."""
-    n_selections = len(counts.selections)
-    check_rows = [*range(n_selections + 1), 2 * n_selections + 2]
     tallies = {}
     for key, tally in counts.tallies.items():
         if key.check != check:
             continue
         if not key.variation:  # only these are joint tallies
-            tally = tally.select_rows(check_rows)
+            tally = tally.select_rows(_check_rows(len(tally.sums)))
         plain_key = key._replace(check="")
         tallies[plain_key] = _with_outside_totals(tally, counts.tallies[plain_key])
-    return replace(counts, tallies=tallies)
+
+    cross_products = {}
+    for overlap_key, joint in _joint_cross_products(counts, check).items():
+        cross_products[overlap_key] = joint.select_rows(_check_rows(joint.first.rows), _check_rows(joint.second.rows))
+    return replace(counts, tallies=tallies, overlaps=Overlaps(cross_products))
+
+
+def _check_rows(n_joint_rows: int) -> list[int]:
+    """Return the rows of a joint tally that make the check's own tally.
+
+    >>> _check_rows(7)
+    [0, 1, 2, 6]
+    """
+    return [*range(n_joint_rows // 2), n_joint_rows - 1]
+
+
+def _joint_cross_products(counts: Counts, check: str) -> dict[OverlapKey, CrossProducts]:
+    """Return the cross products of a check's joint tallies with other periods', under the keys of the nominal ones."""
+    return {key._replace(check=""): joint for key, joint in counts.overlaps.products.items() if key.check == check}
 
 
 def joint_counts(counts: Counts, check: str) -> Counts:
@@ -76,7 +93,7 @@ def joint_counts(counts: Counts, check: str) -> Counts:
         if key.check == check and not key.variation:
             plain_key = key._replace(check="")
             tallies[plain_key] = _without_derivatives(_with_outside_totals(tally, counts.tallies[plain_key]))
-    return replace(counts, tallies=tallies)
+    return replace(counts, tallies=tallies, overlaps=Overlaps(_joint_cross_products(counts, check)))
 
 
 def _without_derivatives(tally: Tally) -> Tally:

@@ -31,11 +31,13 @@ class _ForcedTau(NamedTuple):
         generated: The N_j that they are to be completed to, and NaN where there is none. Shape (K,).
         seen_squares: The squared weights of its events, where the two halves of one forced tau are separate candidates
             in `tally.squares`. Shape (K,).
+        factors: What each column of the counted sums was multiplied by. Shape (K^2,) for those by pair, or else (K,).
     """
 
     tally: Tally
     generated: Array
     seen_squares: Array | None
+    factors: Array
 
 
 class McTotals:
@@ -76,10 +78,21 @@ class McTotals:
         tally = with_kept_totals(counted, shares)
         seen_squares = None
         if recipe.forced:
-            tally, generated, seen_squares = self._forced_tau_alone(recipe, tally, generated)
+            tally, generated, seen_squares, _ = self._forced_tau_alone(recipe, tally, generated)
         if completed:
             tally = with_sampling_errors(with_unseen(tally, generated, seen_squares=seen_squares), shares)
         return replace(tally, pairs=None).scaled(self.sample_scale(recipe))
+
+    def column_factors(self, recipe: Recipe) -> Array:
+        """Return what `sample_tally` multiplies each column of a sample's nominal sums by.
+
+        The shape is (K^2,) if it starts from the sums by pair, and otherwise (K,).
+        """
+        factors = np.ones(len(recipe.modes) + 1)
+        if recipe.forced:
+            counted = self.counted(recipe)
+            factors = self._forced_tau_alone(recipe, counted, self.given_generated(recipe, counted)).factors
+        return factors * self.sample_scale(recipe)
 
     def counted(self, recipe: Recipe, variation: str = "") -> Tally:
         """Return a sample's tally under a variation, with any factors that the systematic has for this sample alone."""
@@ -177,13 +190,14 @@ class McTotals:
         has_generated_pairs = pairs is not None and np.isfinite(pairs.outside).all() and pairs.outside[0].any()
 
         if pairs is None or not has_both_taus or (counts_decays and not has_generated_pairs):
-            forced = tally.scaled(is_forced.astype(float))
+            factors = is_forced.astype(float)
+            forced = tally.scaled(factors)
             if counts_events and has_both_taus:  # the other tau adds its share of such decays
                 decays_per_event = 1 + self.generic_shares(recipe)[column]
                 generated = generated * decays_per_event
                 forced = with_kept_totals(forced, np.full(n_columns, decays_per_event))
             # What is left no longer has the counted number of candidates an event.
-            return _ForcedTau(replace(forced, multiplicity=np.zeros(3)), generated, None)
+            return _ForcedTau(replace(forced, multiplicity=np.zeros(3)), generated, None, factors)
 
         factors = forced_factors(column, n_columns)
         forced = pairs.scaled(factors).summed_over_partners()
@@ -197,7 +211,7 @@ class McTotals:
             if self._has_totals_of_both_taus(recipe, tally):
                 outside[:, column] = tally.outside[:, :-1].sum(axis=1) / 2
         forced = replace(forced, outside=outside, multiplicity=np.zeros(3))
-        return _ForcedTau(forced, generated, _variances_of_totals(forced))
+        return _ForcedTau(forced, generated, _variances_of_totals(forced), factors)
 
     def generic_shares(self, needed_by: Recipe) -> Array:
         """Return each mode's share of the generic MC, which is how the other tau of signal MC decays. Shape (K,).

@@ -26,6 +26,7 @@ import numpy as np
 
 from taubr.config.schema import Pairs
 from taubr.counts.correction_derivatives import STRIDE, CorrectionDerivatives
+from taubr.counts.overlaps import Sparse, sparse_matrix
 from taubr.counts.products import Products
 from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, Tally
@@ -61,16 +62,34 @@ class PairSums:
             row ALL
             holds that T. The first K^2 columns of that row then have only the counted share of N_jk.
         by_total: d N_jk / d T, with T flattened. Shape (K, K, samples * K), or (K, K, 0) if no N_jk is estimated.
+        samples: Each sample's own sums, in the order of the MC's recipes.
     """
 
     tally: Tally
     seen: Tally
     products: Products | None
     by_total: Array
+    samples: Sequence["SamplePairs"] = ()
+
+    def sample_map(self, index: int) -> Sparse:
+        """Return the linear map from one sample's completed sums to the table of `products`, both flattened."""
+        sample = self.samples[index]
+        n_rows, n_pairs = sample.completed.sums.shape
+        n_columns, _, n_totals = self.by_total.shape
+        cells = np.arange(n_rows * n_pairs)
+        if n_totals == 0:
+            return sparse_matrix(cells, cells, np.tile(sample.factors, n_rows), shape=(len(cells), len(cells)))
+        maps = _cell_maps(sample, index, (len(self.samples), n_columns))
+        return sparse_matrix(
+            np.concatenate([cell_map.targets for cell_map in maps]),
+            np.tile(cells, len(maps)),
+            np.concatenate([cell_map.coefficients for cell_map in maps]),
+            shape=(n_rows * (n_pairs + n_totals), len(cells)),
+        )
 
 
 @dataclass(frozen=True)
-class _SamplePairs:
+class SamplePairs:
     """One sample's sums by pair, in the units of its own weights.
 
     Attributes:
@@ -143,7 +162,7 @@ def pair_sums(totals: McTotals, variation: str = "") -> PairSums:
         )
 
     if all(sample.estimator is None for sample in samples):
-        return PairSums(tally, seen, tally.products, np.zeros((n_columns, n_columns, 0)))
+        return PairSums(tally, seen, tally.products, np.zeros((n_columns, n_columns, 0)), samples)
     products = None
     if tally.products is not None:
         products = Products.none()
@@ -153,10 +172,10 @@ def pair_sums(totals: McTotals, variation: str = "") -> PairSums:
     if not variation:  # only the nominal tallies have derivatives
         derivatives = _derivatives_through_totals(totals, by_total).shifted(tally.sums.size - n_columns**2)
         tally = replace(tally, correction_derivatives=tally.correction_derivatives + derivatives)
-    return PairSums(tally, seen, products, by_total)
+    return PairSums(tally, seen, products, by_total, samples)
 
 
-def _pairs_by_sample(totals: McTotals, variation: str) -> tuple[list[_SamplePairs], Array]:
+def _pairs_by_sample(totals: McTotals, variation: str) -> tuple[list[SamplePairs], Array]:
     """Return the sums by pair of each MC sample, and T."""
     recipes = totals.samples.mc_recipes
     for recipe in recipes:
@@ -188,7 +207,7 @@ def _sample_total(totals: McTotals, recipe: Recipe, variation: str) -> Array:
     return np.asarray(totals.sample_tally(recipe, variation).sums[ALL] / totals.sample_scale(recipe))
 
 
-def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: Array) -> _SamplePairs:
+def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: Array) -> SamplePairs:
     """Return the sums by pair of the MC sample with this index, given T."""
     recipe = totals.samples.mc_recipes[index]
     tally = totals.counted(recipe, variation)
@@ -213,7 +232,7 @@ def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: A
             factors = factors * forced_tau
 
     if not any(is_skimmed(rule) for rule in recipe.rules):
-        return _SamplePairs(seen=pairs, completed=pairs, factors=factors, total_coefficients=total_coefficients)
+        return SamplePairs(seen=pairs, completed=pairs, factors=factors, total_coefficients=total_coefficients)
 
     is_counted = np.array([rule.counted for rule in recipe.pair_rules] + [False])  # (K,)
     generated = pairs.outside[0].reshape(n_columns, n_columns)
@@ -236,7 +255,7 @@ def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: A
         pairs, generated, is_counted=is_counted, counts_both_taus=counts_both_taus, has_lone_rows=has_lone_rows
     )
     completed = with_sampling_errors(completed, np.repeat(shares, n_columns))
-    return _SamplePairs(
+    return SamplePairs(
         seen=pairs, completed=completed, factors=factors, total_coefficients=total_coefficients, estimator=estimator
     )
 
@@ -324,7 +343,7 @@ def _forced_decays(
     return np.asarray(forced_tau if is_one_sided else forced_tau + forced_tau.T)
 
 
-def _jacobian(samples: Sequence[_SamplePairs], sample_totals: Array) -> Array:
+def _jacobian(samples: Sequence[SamplePairs], sample_totals: Array) -> Array:
     """Return d N_jk / d T of the sum over the samples whose N_jk is estimated. Shape (K, K, samples * K).
 
     The derivatives are taken by a complex step. For an analytic function that is real on the real axis,
@@ -385,18 +404,17 @@ class _CellMap(NamedTuple):
     coefficients: Array
 
 
-def _products_with_totals(sample: _SamplePairs, index: int, totals_shape: tuple[int, ...]) -> Products:
-    """Return one sample's products in the wider table of `PairSums`, which has a further column for each T.
+def _cell_maps(sample: SamplePairs, index: int, totals_shape: tuple[int, ...]) -> list[_CellMap]:
+    """Return the two terms of the linear map A from one sample's cells to the wider table of `PairSums`.
 
-    The wider table is a linear function A x of the sample's cells x, so its covariance is A cov(x) A^T. A has two
-    terms. Each n_ijk keeps its place, and so does N_jk if it was counted. And each N_jk adds to the sample's T_j.
+    That table has a further column for each T. Each n_ijk keeps its place, and so does N_jk if it was counted. And each
+    N_jk adds to the sample's T_j.
 
     Args:
         sample: The sample's sums.
         index: Its row in T.
         totals_shape: The shape of T, which is (samples, K).
     """
-    assert sample.completed.products is not None
     n_samples, n_columns = totals_shape
     n_rows, n_pairs = sample.completed.sums.shape
     width = n_pairs + n_samples * n_columns
@@ -408,10 +426,19 @@ def _products_with_totals(sample: _SamplePairs, index: int, totals_shape: tuple[
     modes = pair_columns // n_columns
     total_columns = n_pairs + index * n_columns + modes
     to_total = _CellMap(rows * width + total_columns, sample.total_coefficients[pair_columns] * is_total)
+    return [to_same_place, to_total]
+
+
+def _products_with_totals(sample: SamplePairs, index: int, totals_shape: tuple[int, ...]) -> Products:
+    """Return one sample's products in the wider table, A cov(x) A^T. `_cell_maps` has A and the arguments."""
+    assert sample.completed.products is not None
+    n_samples, n_columns = totals_shape
+    n_rows, n_pairs = sample.completed.sums.shape
+    width = n_pairs + n_samples * n_columns
 
     left, right, values = sample.completed.products.entries(n_rows * n_pairs)
     products = Products.none()
-    for left_map, right_map in product([to_same_place, to_total], repeat=2):
+    for left_map, right_map in product(_cell_maps(sample, index, totals_shape), repeat=2):
         products += Products.from_entries(
             left=left_map.targets[left],
             right=right_map.targets[right],

@@ -112,7 +112,8 @@ class Totals(McTotals):
         # The MC's N_j do not change with its selections or scale factors. Other samples' sizes may agree by chance.
         if key.is_mc and len(self.config.modes) > 1:
             sums = sums[ALL]
-        return {repr(sums.tolist())}
+        # The last digits depend on the order of the sum, and so on the selections.
+        return {" ".join(f"{value:.10g}" for value in sums.ravel())}
 
     def _is_read_from_data(self, sample: str) -> bool:
         """Return whether a sample was read from files of the data that are not also the MC's, under whatever paths."""

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from taubr.counts.samples.samples import Samples
-from taubr.counts.samples.sharing import shared_events
+from taubr.counts.totals.sharing import Sharing
 from taubr.counts.totals.totals import Totals
-from taubr.model.building.expected import expected_data
+from taubr.model.building.expected import expected_data, expected_truth
+from taubr.model.building.links import LinkBuilder, element_links
 from taubr.model.building.parameters import ParameterList, ratio_parameters
 from taubr.model.building.periods import PeriodBuilder
-from taubr.model.model import Model, Observed, Period, VariedModels
+from taubr.model.model import Links, Model, Observed, Period, VariedModels
 from taubr.stats.covariance import Floats
 
 
@@ -22,26 +22,28 @@ class Builder:
         periods: Each period's counts with its config.
         independent: Build the model of `correlations: none`.
         with_pairs: A period in which `pairs` is turned on whatever its config says, to test whether it would matter.
+            Such a model serves only for its counts and that period's own errors, and has no links between periods.
+        sharing: What the periods have in common, if that is known already.
     """
 
-    def __init__(self, periods: Sequence[Totals], independent: bool, with_pairs: Totals | None = None) -> None:
+    def __init__(
+        self,
+        periods: Sequence[Totals],
+        independent: bool,
+        with_pairs: Totals | None = None,
+        sharing: Sharing | None = None,
+    ) -> None:
         self._periods = periods
         self._independent = independent
         fixed_ratios = periods[0].samples.loaded.outside_ratios.fixed
         self._parameters = ParameterList(ratio_parameters(periods[0].config, fixed_ratios, simulated_ratios(periods)))
 
-        totals_by_period = {totals.samples.period: totals for totals in periods}
-
-        def files_of(period: Samples, sample: str) -> set[str]:
-            """Return what identifies the events of one period's sample."""
-            return totals_by_period[period.period].identify_events(sample)
-
-        first_users = shared_events([totals.samples for totals in periods], files_of)
+        self.sharing = Sharing(periods) if sharing is None else sharing
+        self._links = LinkBuilder(periods, self.sharing) if with_pairs is None else None
         self._builders = []
         for totals in periods:
-            shared = {sample: first for (name, sample), first in first_users.items() if name == totals.samples.period}
             uses_pairs = bool(totals.config.pairs) or totals is with_pairs
-            self._builders.append(PeriodBuilder(totals, self._parameters, shared, independent, uses_pairs))
+            self._builders.append(PeriodBuilder(totals, self._parameters, self.sharing, independent, uses_pairs))
 
     def model(self, with_systematics: bool = True) -> Model:
         """Return the model, by default with a varied model for each variation of each systematic."""
@@ -55,8 +57,9 @@ class Builder:
             periods=tuple(periods),
             diagonal_fractions=self._independent,
         )
+        links = self._build_links(model)
         if not with_systematics:
-            return model
+            return replace(model, links=links)
 
         kinds = {}
         for totals in self._periods:
@@ -65,7 +68,18 @@ class Builder:
         for name, kind in kinds.items():
             varied = {side: replace(model, periods=self._varied_periods(name, side)) for side in kind.variations}
             systematics[name] = VariedModels(kind, varied)
-        return replace(model, systematics=systematics)
+        return replace(model, systematics=systematics, links=links)
+
+    def _build_links(self, model: Model) -> Links:
+        """Return what the model's periods have in common."""
+        if self._links is None or len(self._periods) == 1:
+            return Links()
+        if not self._independent:
+            return self._links.full_links(model)
+        if not self._links.has_mc_overlap():
+            return Links()
+        full = Builder(self._periods, independent=False, sharing=self.sharing).model(with_systematics=False)
+        return element_links(full)
 
     def _varied_periods(self, systematic: str, side: str) -> tuple[Period, ...]:
         """Return every period under one variation of a systematic."""
@@ -76,9 +90,10 @@ class Builder:
         return tuple(periods)
 
     def data(self, model: Model) -> Observed:
-        """Return the data of all periods, which are independent. A period with `data.expected` has predicted ones."""
+        """Return the data of all periods. A period with `data.expected` has predicted ones."""
         counts = np.zeros(model.rows)
         covariance = np.zeros((model.rows, model.rows))
+        truths = {}  # by period, the parameters at which its data are expected
         for totals, builder, (period, rows) in zip(
             self._periods, self._builders, model.periods_with_rows(), strict=True
         ):
@@ -86,10 +101,13 @@ class Builder:
                 data = builder.data()
                 if data is None:
                     period_alone = replace(model, periods=(period,))
-                    data = expected_data(period_alone, totals, simulated_ratios(self._periods))
+                    truths[totals] = expected_truth(period_alone, totals, simulated_ratios(self._periods))
+                    data = expected_data(period_alone, truths[totals])
             counts[rows] = data.counts
             covariance[rows, rows] = data.covariance
-        return Observed(counts, covariance)
+        if self._links is None or self._independent:
+            return Observed(counts, covariance)
+        return self._links.with_shared_events(model, Observed(counts, covariance), truths)
 
 
 def simulated_ratios(periods: Sequence[Totals]) -> Floats:

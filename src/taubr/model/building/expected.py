@@ -10,8 +10,15 @@ from taubr.stats.covariance import Floats
 _SAME_NUMBER = 1e-6  # relative; two spellings of N that agree to six digits are meant to be one
 
 
-def expected_data(model: Model, totals: Totals, simulated: Floats) -> Observed:
-    """Return exactly the predicted counts, with the covariance that real data would have.
+def expected_data(model: Model, values: Floats) -> Observed:
+    """Return exactly what the model of one period predicts, with the covariance that real data would have."""
+    (period,) = model.periods
+    counts, _ = model.expected(values)
+    return Observed(counts, period.data_covariance(values, len(model.modes), exactly=True))
+
+
+def expected_truth(model: Model, totals: Totals, simulated: Floats) -> Floats:
+    """Return the parameters at which a period's expected data are predicted.
 
     Args:
         model: The model of one period alone.
@@ -33,8 +40,7 @@ def expected_data(model: Model, totals: Totals, simulated: Floats) -> Observed:
         values[position_of_decays] = decays
     values, unit = with_simulated_ratios(model, values, simulated)
     values[position_of_decays] /= unit  # which keeps N B
-    counts, _ = model.expected(values)
-    return Observed(counts, period.data_covariance(values, len(model.modes), exactly=True))
+    return values
 
 
 def with_simulated_ratios(model: Model, values: Floats, simulated: Floats) -> tuple[Floats, float]:

@@ -1,6 +1,5 @@
 """One period's config and counts -> its rows of the Model, as they stand or under a variation."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 from taubr.config.schema import Variation
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.counts.totals.pair_totals import pair_sums
+from taubr.counts.totals.sharing import Sharing
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError, prefix_errors
 from taubr.model.building import observed
@@ -52,18 +52,18 @@ class PeriodBuilder:
     Args:
         totals: The period's counts with its config.
         parameters: The parameters of all periods, to which this one's are added.
-        shared: For "mc" and "backgrounds.NAME", the name of an earlier period that has the same events.
+        sharing: What the periods have in common.
         independent: Build the model of `correlations: none`.
         with_pairs: Let the efficiencies follow the other tau.
     """
 
     def __init__(
-        self, totals: Totals, parameters: ParameterList, shared: Mapping[str, str], independent: bool, with_pairs: bool
+        self, totals: Totals, parameters: ParameterList, sharing: Sharing, independent: bool, with_pairs: bool
     ) -> None:
         self._totals = totals
         self._config = totals.config
         self._parameters = parameters
-        self._shared = shared
+        self._sharing = sharing
         self._independent = independent
         self._with_pairs = with_pairs
 
@@ -122,7 +122,7 @@ class PeriodBuilder:
             normalisation=self._config.normalisation_kind,
             backgrounds=backgrounds,
             predicted_covariance=self._predicted_covariance(matrix.mc, variation),
-            mc=self._shared.get("mc", samples.period),
+            mc=self._sharing.first_user(self._totals, "mc"),
             event_weights=self._totals.event_weights[: matrix.efficiency.mean.shape[1]],
         )
 
@@ -198,7 +198,7 @@ class PeriodBuilder:
         return Background(
             unscaled=unscaled,
             scale=self._parameters.background(totals, name, variation),
-            sample=self._shared.get(f"backgrounds.{name}", totals.samples.period),
+            sample=self._sharing.first_user(totals, f"backgrounds.{name}"),
             event_weight=event_weight,
         )
 

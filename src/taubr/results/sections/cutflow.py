@@ -1,6 +1,6 @@
 """The cutflow: each sample's sum of weights after each named step of the preselection."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,9 @@ import numpy as np
 from taubr.config.inspection import Steps
 from taubr.counts.histograms import CUTFLOW
 from taubr.counts.samples.recipes import Recipe
+from taubr.counts.samples.steps import CutflowSteps
+from taubr.counts.totals.sharing import Sharing, repeated_cutflow
 from taubr.counts.totals.totals import Totals
-from taubr.model.model import Period
 from taubr.results.binned import Binned
 from taubr.results.blinding import Blinding
 from taubr.results.decoding import lists_as_arrays
@@ -38,7 +39,8 @@ class CutflowValues:
 class CutflowSection(Section):
     """The cutflow, over all periods. Blinding leaves out the data's line.
 
-    These are plain sums of weights. Only a production has its scale, and a sample that periods share counts once.
+    These are plain sums of weights. Only a production has its scale, and a candidate that several periods have counts
+    once, with its weight in the period whose name sorts first.
     """
 
     name = "cutflow"
@@ -50,15 +52,13 @@ class CutflowSection(Section):
         period_totals = inputs.solved.problem.periods
         if not any(_has_cutflow(totals) for totals in period_totals):
             return CutflowValues()
-        steps: list[str] = []
-        for totals in period_totals:
-            steps += [step for step in _named_steps(totals) if step not in steps]
+        steps = CutflowSteps([totals.samples for totals in period_totals])
 
         sums: dict[str, dict[str, Floats]] = {"data": {}, "mc": {}, "backgrounds": {}}
-        for totals, period in zip(period_totals, inputs.model.periods, strict=True):
-            _add_period(sums, totals, period, steps)
+        for totals in period_totals:
+            _add_period(sums, totals, inputs.solved.problem.sharing, steps)
         cutflow = {
-            "steps": ["all", *steps],
+            "steps": ["all", *steps.names],
             "data": sums["data"].get(""),
             "mc": sums["mc"],
             "backgrounds": sums["backgrounds"],
@@ -122,49 +122,24 @@ def _has_cutflow(totals: Totals) -> bool:
     return isinstance(totals.config.preselection, Steps) and bool(totals.samples.recipes)
 
 
-def _named_steps(totals: Totals) -> list[str]:
-    """Return the names of the steps of one period's preselection."""
-    preselection = totals.config.preselection
-    return list(preselection.named) if isinstance(preselection, Steps) else []
-
-
-def _steps_required(period_steps: Sequence[str], steps: Sequence[str]) -> list[int]:
-    """Return for "all" and each of the cutflow's steps how many of one period's steps a candidate must have passed.
-
-    Periods may have different steps. A step that this one lacks cuts nothing in it:
-
-    >>> _steps_required(["trigger", "veto"], ["trigger", "acceptance", "veto"])
-    [0, 1, 1, 2]
-    """
-    required = []
-    for column in range(len(steps) + 1):
-        applied = steps[:column]
-        count = 0
-        while count < len(period_steps) and period_steps[count] in applied:
-            count += 1
-        required.append(count)
-    return required
-
-
-def _add_period(sums: dict[str, dict[str, Floats]], totals: Totals, period: Period, steps: Sequence[str]) -> None:
+def _add_period(sums: dict[str, dict[str, Floats]], totals: Totals, sharing: Sharing, steps: CutflowSteps) -> None:
     """Add one period's samples to `sums`, which is by kind of sample and then by mode or background."""
-    period_steps = _named_steps(totals)
-    required = _steps_required(period_steps, steps)
+    required = steps.required[totals.samples.period]
     for sample, recipe in totals.samples.recipes.items():
+        if not recipe.steps or sharing.is_repeat(totals, recipe):
+            continue
         if recipe.rules:
             kind = "mc"
             line_names = recipe.modes
-            counted_in = period.mc
         else:
             kind, _, background = sample.partition(".")  # "data", or "backgrounds.NAME"
             line_names = (background,)
-            counted_in = period.backgrounds[background].sample if background else totals.samples.period
-        # A sample that periods share is added with the period that it is named after.
-        if not recipe.steps or counted_in != totals.samples.period:
-            continue
-        passing = _weights_passing(totals, recipe, len(period_steps))
+        passing = _weights_passing(totals, recipe, len(recipe.steps))[:, required]
+        repeated = repeated_cutflow(totals, recipe, steps.alignment)
+        if repeated is not None:
+            passing -= repeated.T * totals.sample_scale(recipe)
         for row, name in enumerate(line_names):  # the MC's last row, that of no mode, has no line
-            sums[kind][name] = sums[kind].get(name, 0) + passing[row, required]
+            sums[kind][name] = sums[kind].get(name, 0) + passing[row]
 
 
 def _weights_passing(totals: Totals, recipe: Recipe, step_count: int) -> Floats:

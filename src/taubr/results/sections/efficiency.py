@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from taubr.counts.tally import ALL
 from taubr.model.efficiency import edge_widths
 from taubr.results import drawing
 from taubr.results.binned import Binned
@@ -200,14 +201,25 @@ def _clopper_pearson_widths(inputs: Inputs) -> Floats:
 
 
 def _generated_decays(inputs: Inputs) -> Floats | None:
-    """Return N_j in the config's order, summed over the MC samples, or None if any efficiencies are given."""
-    by_sample = {}  # so that MC which periods share counts once
-    for totals, period in zip(inputs.solved.problem.periods, inputs.model.periods, strict=True):
-        by_sample[period.mc] = totals.generated()[0]
-    known = [generated for generated in by_sample.values() if generated is not None]
-    if len(known) < len(by_sample):
-        return None
-    return np.asarray(np.sum(known, axis=0))
+    """Return N_j in the config's order, summed over the MC samples, or None if the config gives efficiencies without.
+
+    Events that periods share count once, with their weights in the period whose name sorts first.
+    """
+    problem = inputs.solved.problem
+    n_modes = len(inputs.model.modes)
+    total = np.zeros(n_modes)
+    for totals in problem.periods:
+        generated, _ = totals.generated()
+        if generated is None:
+            return None
+        if problem.sharing.first_user(totals, "mc") != totals.samples.period:
+            continue
+        total += generated
+        for recipe in totals.samples.mc_recipes:
+            repeated_shares = problem.sharing.repeated_shares(totals, recipe)
+            if repeated_shares.any():
+                total -= (repeated_shares * totals.sample_tally(recipe).sums[ALL])[:n_modes]
+    return total
 
 
 def _efficiency_table(result: _Reads) -> Table:
