@@ -8,7 +8,7 @@ from skims import BASE, FORMS, as_lists, decays, events, modes_with, skim, write
 
 import taubr
 
-from support import assert_covariance, assert_same, config, write
+from support import assert_covariance, assert_same, config, part, write
 
 MC, SIGNAL, DATA = events(1, 6000), events(2, 9000, forced=1), events(3, 4000)
 PRODUCTIONS = {"generic": {"files": "mc.root"}, "signal": {"files": "signal.root", "forced": "b"}}
@@ -85,6 +85,31 @@ def test_signal_mc_with_its_own_number_needs_none_of_the_modes_totals(form, pair
     expected = taubr.run(content, cache=False)
     write_whole("signal.root", skim(SIGNAL))
     assert_same(taubr.run(content, cache=False), expected)
+
+
+@pytest.mark.parametrize("pairs", [False, {"other": {"mode": "tag_mode"}}])
+def test_signal_mc_that_is_forced_on_either_side_of_rows_that_count_one(pairs):
+    normalisation = {"luminosity": 4000, "cross_section": 1, "decays_per_event": 1}
+    content = config(WITH_SIGNAL, pairs=pairs, normalisation=normalisation)
+    rows = {
+        name: {
+            "mode": both["mode"][:, 0].copy(),
+            "seen": both["seen"][:, 0].copy(),
+            "tag_mode": both["mode"][:, 1].copy(),
+        }
+        for name, both in {"mc": MC, "signal": SIGNAL, "data": DATA}.items()
+    }
+    for name, sample in rows.items():
+        write(f"{name}.root", sample, name="t", basket=10**6)
+    whole = taubr.run(content, cache=False)
+    for name, sample in rows.items():
+        by_mode = (np.bincount(sample["mode"]).astype(float), np.arange(4.0))
+        write(f"{name}.root", part(sample, sample["seen"] >= 0), name="t", basket=10**6, others={"by_mode": by_mode})
+    skimmed = taubr.run(config(content, modes=modes_with(FORMS["histogram"])), cache=False)
+    # The skim's N_jk are estimated, so the two agree only within the MC's noise.
+    mc_errors = np.sqrt(np.diag(skimmed.covariance_sources["mc_stat"]))
+    assert (np.abs(skimmed.branching_ratios - whole.branching_ratios) < 2 * mc_errors).all()
+    assert skimmed.warning_codes == ()
 
 
 def assert_same_correction(found, expected):

@@ -41,6 +41,9 @@ from taubr.expressions.columns import Array
 _COMPLEX_STEP = 1e-30
 # The relative difference between N_jk and N_kj that rounding alone may leave.
 _ROUNDING = 1e-9
+# Of the candidates of other modes in signal MC, the share whose partner must be forced for them to be its other taus,
+# and not forced ones whose truth failed. It is a judgement.
+_LEAST_FORCED_PARTNERS = 0.9
 
 # It returns one sample's N_jk, of shape (K, K), from T. It must accept a complex T: see `_jacobian`.
 _Estimator = Callable[[Array], Array]
@@ -244,12 +247,13 @@ def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: A
         counts_both_taus = not has_lone_rows or np.allclose(among_counted, among_counted.T, rtol=_ROUNDING)
     else:
         _require_every_decay(recipe, seen)
-        if has_lone_rows and totals.config.normalisation_kind.counts_one_side:
+        counts_one_side = has_lone_rows and totals.config.normalisation_kind.counts_one_side
+        if counts_one_side and not _is_forced_on_either_side(recipe, seen):
             is_one_sided = True
         estimator = _choose_estimator(totals, index, tally, is_one_sided=is_one_sided)
         generated = estimator(sample_totals)
         pairs = replace(pairs, outside_derivatives=CorrectionDerivatives())  # they come through T
-        counts_both_taus = not is_one_sided
+        counts_both_taus = not (is_one_sided or counts_one_side)
 
     completed = with_unseen_pairs(
         pairs, generated, is_counted=is_counted, counts_both_taus=counts_both_taus, has_lone_rows=has_lone_rows
@@ -258,6 +262,14 @@ def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: A
     return SamplePairs(
         seen=pairs, completed=completed, factors=factors, total_coefficients=total_coefficients, estimator=estimator
     )
+
+
+def _is_forced_on_either_side(recipe: Recipe, seen: Array) -> bool:
+    """Return whether a sample is signal MC whose candidate may be the tau that is not forced. `seen` is its N_jk."""
+    if not recipe.forced:
+        return False
+    of_other_modes = np.abs(np.delete(seen, recipe.forced_column, axis=0))
+    return bool(of_other_modes[:, recipe.forced_column].sum() > _LEAST_FORCED_PARTNERS * of_other_modes.sum())
 
 
 def _require_every_decay(recipe: Recipe, seen: Array) -> None:
