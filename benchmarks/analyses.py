@@ -18,6 +18,14 @@ CROSS_CHECKS = {"subset": {"preselection": "p < 5 or p > 9"}, "threshold": {"def
 TABLE_EDGES = np.array([0, 2, 4, 8, np.inf])
 HEADROOM = 1.1  # nature can only lower an efficiency, so the data's is first raised by this
 REPLICAS = 40
+# For periods that share events. The branch `lot` is uniform from 0 to 1, and has nothing to do with the rest.
+TAGS = {"e_tag": "other(seen) == 0", "mu_tag": "other(seen) == 1"}
+KEPT_BY_CUT = 0.7
+DATA_CUTS = {"early": f"lot < {KEPT_BY_CUT}", "late": f"lot > 1 - {KEPT_BY_CUT}"}
+PILE_UP = {
+    "early": ("1.5 - lot", lambda lot: 1.5 - lot),
+    "late": ("0.2 + 2.4 * lot * lot", lambda lot: 0.2 + 2.4 * lot**2),
+}
 
 
 class Analysis:
@@ -34,7 +42,8 @@ class Analysis:
         self._cross_sections = self._measured(0.9, 0.003), self._measured(0.054, 0.08)  # of taus and of fakes
         isolated = choices.last_mode == "left out" and choices.slip != slips.IGNORED_MODE
         detector, mc = Detector.draw(rng, choices.modes, isolated), None
-        for period in [""] if choices.periods == "one" else ["early", "late"]:
+        has_one_data_set = choices.periods in ("one", slips.TWO_TAGS, slips.OVERLAPPING_CUTS)
+        for period in [""] if has_one_data_set else ["early", "late"]:
             keys = self.config.setdefault("periods", {}).setdefault(period, {}) if period else self.config
             if choices.periods == "two":
                 detector = Detector.draw(rng, choices.modes, isolated)
@@ -43,6 +52,11 @@ class Analysis:
             prefix = f"{period}/" * bool(period)
             self._describe_mc(keys, prefix, mc)
             self._record(keys, prefix, detector, choices.data_events // (3 if period == "late" else 1))
+        if choices.periods == slips.TWO_TAGS:
+            preselection = self.config["preselection"]
+            self.config["periods"] = {name: {"preselection": f"{preselection} and {tag}"} for name, tag in TAGS.items()}
+        elif choices.periods == slips.OVERLAPPING_CUTS:
+            self.config["periods"] = {name: {"data": {"cut": cut}} for name, cut in DATA_CUTS.items()}
 
     def _description(self):
         c = self.choices
@@ -156,23 +170,35 @@ class Analysis:
         productions = {"generic": detector.record(self.rng, c.mc_events, self.simulated)}
         if c.signal:
             productions["signal"] = detector.record(self.rng, c.mc_events // 2, self.simulated, first=1)
+        if c.periods == slips.OWN_WEIGHTS:
+            productions = {name: self._with_lots(mc) for name, mc in productions.items()}
         return {
             name: mc | {"w": generator_weights(self.rng, len(mc["p"]), c.weights)} for name, mc in productions.items()
         }
+
+    def _with_lots(self, events):
+        return events | {"lot": self.rng.random(len(events["p"]))}
 
     def _describe_mc(self, keys, prefix, productions):
         c = self.choices
         for name, mc in productions.items():
             sample = f"{prefix}mc.productions.{name}" if prefix or c.signal else "mc"
             self.samples[sample], generated = self._in_tree(mc), {}
+            event_weights = mc["w"]
+            if c.periods == slips.OWN_WEIGHTS:
+                expression, pile_up = PILE_UP[prefix.removesuffix("/")]
+                keys.setdefault("mc", {})["weight"] = f"w * ({expression})"
+                event_weights = mc["w"] * pile_up(mc["lot"])
             if c.skim == "tree":
                 self.generated[sample] = {"first": mc["mode"][:, 0], "second": mc["mode"][:, 1], "w": mc["w"]}
+                if "lot" in mc:
+                    self.generated[sample]["lot"] = mc["lot"]
                 generated = {
                     m: {"expression": f"(first == {j}) + (second == {j})", "tree": "generated"}
                     for j, m in enumerate(self.names)
                 }
             elif c.skim == "numbers":
-                weights = mc["w"] ** (c.slip != slips.COUNT_FOR_WEIGHTS)
+                weights = event_weights ** (c.slip != slips.COUNT_FOR_WEIGHTS)
                 sums = {
                     m: (mc["mode"] == j).sum(axis=1) @ weights / (1 + (c.slip == slips.EVENTS_FOR_DECAYS))
                     for j, m in enumerate(self.names)
@@ -197,8 +223,11 @@ class Analysis:
             confusion=detector.confusion * np.where(np.arange(c.modes) == 2, HEADROOM, 1),
             identification=self._identification,
         )
-        fakes = rng.poisson(0.06 * events) if c.background != "none" else 0
-        data = joined(real.record(rng, rng.poisson(events), self.true), real.fakes(rng, fakes))
+        before_cut = events / KEPT_BY_CUT if c.periods == slips.OVERLAPPING_CUTS else events
+        fakes = rng.poisson(0.06 * before_cut) if c.background != "none" else 0
+        data = joined(real.record(rng, rng.poisson(before_cut), self.true), real.fakes(rng, fakes))
+        if c.periods == slips.OVERLAPPING_CUTS:
+            data = self._with_lots(data)
         if c.data == "counts":
             columns = self._preselected(data)
             counts = {name: passing(selection, columns) for name, selection in self.config["selections"].items()}

@@ -11,6 +11,10 @@ TINY_BACKGROUND = "a background of a few events"
 IGNORED_MODE = "a mode left out with `unmatched: ignore`"
 DROPPED_WEIGHT = "a variation that drops the weight"
 NOT_FORCED = "signal MC without `forced`"
+TWO_TAGS = "two tags"
+OVERLAPPING_CUTS = "overlapping cuts"
+OWN_WEIGHTS = "one MC with two weights"
+SHARED_EVENTS = (TWO_TAGS, OVERLAPPING_CUTS, OWN_WEIGHTS)  # periods whose covariance only files can tell
 # Each slip, with what an analysis needs for it to be possible.
 SLIPS = {
     NO_PAIRS: lambda c: c.event_cut != "none" and c.layout != "one candidate",
@@ -91,3 +95,20 @@ class Choices:
             drawn = replace(drawn, cross_check="none")
         possible = [slip for slip, applies in SLIPS.items() if applies(drawn)]
         return replace(drawn, slip=one(*possible)) if possible and rng.random() < 0.2 else drawn
+
+    def perhaps_with_shared_events(self, rng):
+        """Return these choices, or for one sound analysis in five the nearest ones whose periods share events."""
+        if self.slip or rng.random() >= 0.2:
+            return self
+        changed = replace(self, periods=SHARED_EVENTS[rng.integers(len(SHARED_EVENTS))])
+        if changed.periods == OWN_WEIGHTS:
+            return changed
+        changed = replace(changed, data="events")
+        if changed.selections == "binned":  # the likelihood refuses sparse bins that periods share
+            changed = replace(changed, fit="least_squares")
+        if changed.periods == TWO_TAGS:
+            background = "sample" if changed.background == "numbers" else changed.background  # numbers have no tag
+            changed = replace(changed, event_cut="tag", pairs=True, background=background)
+            # Each tag has half of the tagged events.
+            changed = replace(changed, data_events=2 * changed.data_events, mc_events=2 * changed.mc_events)
+        return changed

@@ -4,6 +4,7 @@ import awkward as ak
 import numpy as np
 import uproot
 
+from choices import OWN_WEIGHTS
 from nature import kept
 
 MOMENTA = ("p", "p0", "p1", "tag_p")
@@ -50,7 +51,8 @@ def write_analysis(analysis, config, folder):
         for key in f"periods.{name.replace('/', '.')}".split(".")[0 if "/" in name else 1 :]:
             section = section.setdefault(key, {})
         # Periods that share their MC must name the same files.
-        shared = name.partition("/")[2] if "/mc." in name and analysis.choices.periods == "two with one MC" else name
+        has_one_mc = analysis.choices.periods in ("two with one MC", OWN_WEIGHTS)
+        shared = name.partition("/")[2] if "/mc." in name and has_one_mc else name
         if shared not in written:
             write = write_spread if analysis.choices.spread_over_files else write_plainly
             written[shared] = write(folder / str(len(written)), events, analysis.generated.get(name))

@@ -18,7 +18,7 @@ import taubr
 from taubr.results.sections.cross_checks import check_pulls
 
 from analyses import Analysis
-from choices import Choices
+from choices import SHARED_EVENTS, Choices
 from storing import write_analysis
 from studies import decorrelated
 
@@ -33,8 +33,8 @@ class Outcome(NamedTuple):
 
 
 def solve(analysis, config, folder):
-    """From arrays, unless the choice is files, or there are trees of generated events, which only files can hold."""
-    if not (analysis.generated or analysis.choices.spread_over_files):
+    """From arrays, unless the choice is files, or there are trees of generated events or periods that share events."""
+    if not (analysis.generated or analysis.choices.spread_over_files or analysis.choices.periods in SHARED_EVENTS):
         return taubr.solve(config, sum(taubr.fill(config, events, name) for name, events in analysis.samples.items()))
     write_analysis(analysis, config, folder)
     return taubr.run(config, jobs=1, cache=False)
@@ -43,7 +43,8 @@ def solve(analysis, config, folder):
 def trial(seed, **changes):
     rng = np.random.default_rng(seed)
     with tempfile.TemporaryDirectory() as folder:
-        analysis = Analysis(rng, replace(Choices.draw(rng), spread_over_files=seed % 5 == 0), Path(folder))
+        choices = Choices.draw(rng).perhaps_with_shared_events(np.random.default_rng([seed, 1]))
+        analysis = Analysis(rng, replace(choices, spread_over_files=seed % 5 == 0), Path(folder))
         try:
             result = solve(analysis, analysis.config | changes, Path(folder))
         except taubr.TaubrError as error:
