@@ -79,14 +79,8 @@ def solving_counts_of_other_files(keys):
     return taubr.solve(keys, taubr.count(keys | {"data": {"files": "early.root"}}, jobs=1, cache=False))
 
 
-def solving_older_counts(keys):
-    """Counts of format 2 with one selection a mode had no errors under a variation."""
-    counts = RESCALED.counts()
-    tallies = dict(counts.tallies)
-    for key, tally in tallies.items():
-        if key.variation:
-            tallies[key] = replace(tally, products=None, pairs=None, squares=0 * tally.sums, cross=0 * tally.sums)
-    return taubr.solve(keys, replace(counts, tallies=tallies))
+def solving_counts_of_a_square_problem(keys):
+    return taubr.solve(keys, RESCALED.counts())
 
 
 RESCALED = varied(SOUND, up={"replace": {"p": "1.01 * p"}})
@@ -135,7 +129,11 @@ FILES = [
         FINE_BINS.by(lambda keys: taubr.solve(keys, replace(FINE_BINS.counts(), has_format_1=True))),
         Remedy("Count again", FINE_BINS, leaves=("few_data_events",)),
     ),
-    warned("variation_errors_not_counted", THEN_FIXED.by(solving_older_counts), Remedy("Count again", THEN_FIXED)),
+    warned(
+        "variation_errors_not_counted",
+        THEN_FIXED.but(accept="variation_errors_not_counted").by(solving_counts_of_a_square_problem),
+        Remedy("Count again", THEN_FIXED),
+    ),
     warned(
         "plots_counted_without_pairs",
         PLOTTED.by(solving(PLOTTED.but(pairs=None))),

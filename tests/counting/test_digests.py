@@ -82,6 +82,7 @@ OTHER_VALUES = {
         "tree_weight": False,
         "ignore_unmatched": False,
         "half": (0, 0),
+        "errors_of_variations": True,
         "pair_rules": (),
         "needs_pairs": False,
         "forced": "b",

@@ -2,7 +2,6 @@
 
 import re
 import shutil
-from dataclasses import replace
 from itertools import permutations
 from pathlib import Path
 
@@ -91,20 +90,21 @@ def assert_refused(content, counts, words):
     ids="+".join,
 )
 def test_a_change_of_the_fit_after_counting(changes):
-    result = assert_as_fresh(config(VARIED, **changes), saved_counts(VARIED))
+    is_weighed = changes.get("fit") != "likelihood"  # and so needs the errors of a variation that changes something
+    content = config(SQUARE, systematics=IDLE) if is_weighed else VARIED
+    result = assert_as_fresh(config(content, **changes), saved_counts(content))
     np.testing.assert_allclose(result.shifts["systematic:idle"] / result.errors, 0, atol=1e-6)
 
 
-def test_older_counts_without_the_errors_of_variations_keep_the_nominal_weights():
-    counts = taubr.count(VARIED)
-    tallies = dict(counts.tallies)
-    for key, tally in tallies.items():
-        if key.variation:
-            tallies[key] = replace(tally, products=None, pairs=None, squares=0 * tally.sums, cross=0 * tally.sums)
-    counts = replace(counts, tallies=tallies)
-    assert_as_fresh(VARIED, counts)
+def test_a_fixed_mode_may_be_freed_after_counting():
+    assert_as_fresh(VARIED, saved_counts(config(VARIED, modes__c=FIXED)))
 
-    content = config(VARIED, modes__c=FIXED)
+
+def test_a_fit_that_lacks_the_errors_of_a_variation_is_refused_or_keeps_the_nominal_weights():
+    counts = saved_counts(VARIED)
+    assert_refused(config(VARIED, modes__c=FIXED), counts, "systematic 'energy'.* Count again")
+
+    content = config(VARIED, modes__c=FIXED, accept="variation_errors_not_counted")
     result = taubr.solve(content, counts)
     fresh = taubr.run(content)
     np.testing.assert_allclose(result.shifts["systematic:idle"], 0, atol=1e-12)

@@ -65,8 +65,9 @@ TOPICS: dict[str, list[WarningCode]] = {
         WarningCode(
             code="variation_errors_not_counted",
             cause=(
-                "Counts of format 1 or 2 were made with one selection a measured mode, and are fitted with more. A "
-                "systematic's shift is then found with the nominal weights."
+                "Counts that were made with one selection a measured mode are fitted with more, as after fixing a "
+                "mode. A systematic's shift is then found with the nominal weights. Unless this code is accepted, such "
+                "counts are refused."
             ),
             remedy="Count again.",
         ),

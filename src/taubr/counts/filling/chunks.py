@@ -165,14 +165,10 @@ class ChunkCounter:
     # The sums and their covariance
 
     def _needs_errors(self, variation: str) -> bool:
-        """Return whether a variation's squared weights and outer products are needed, besides its sums.
-
-        Only a least-squares fit uses those of a variation. They are counted all the same, as fixing a mode turns a
-        square problem into such a fit, and that must need no new counts.
-        """
+        """Return whether a variation's squared weights and outer products are needed, besides its sums."""
         if variation == self._first_variation:
             return True
-        return self._recipe.changes[variation].has_mc_errors
+        return self._recipe.errors_of_variations and self._recipe.changes[variation].has_mc_errors
 
     def _tally(self, plan: Plan, sides: list[Candidates], variation: str) -> Tally:
         """Return the sums by mode, which hold those by pair of modes where the other tau's mode is known."""

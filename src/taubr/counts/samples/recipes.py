@@ -168,6 +168,8 @@ class Recipe:
         tree_weight: Whether the weight that a TTree stores is applied. None if the config does not say.
         ignore_unmatched: Whether the MC may have candidates of no mode.
         half: For closure tests, which half of the events is kept, and the seed of the split.
+        errors_of_variations: Whether the variations' products are counted, as well as the nominal ones. They can double
+            the time of a pass, and only a least-squares fit uses them.
         pair_rules: The rules of all modes, by which the other tau's mode is told. Not all need be `counted`. There are
             none if the modes cannot be told.
         needs_pairs: Whether the config has `pairs`. If not, pairs are tallied only for the nominal sample, and only
@@ -206,6 +208,10 @@ class Recipe:
     tree_weight: Annotated[bool | None, StoredAs("tree_weight")] = None
     ignore_unmatched: Annotated[bool, StoredAs("ignore_unmatched")] = False
     half: Annotated[tuple[int, int] | None, StoredAs("half")] = None
+    errors_of_variations: Annotated[
+        bool,
+        NotStored("It changes no sum. A fit that needs the products and finds none says so: see `missing_sums`."),
+    ] = False
     pair_rules: Annotated[
         tuple[ModeRule, ...],
         NotStored(

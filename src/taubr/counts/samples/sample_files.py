@@ -302,6 +302,8 @@ def _common_recipe(config: Config, name: str, sample: Sample, changes: dict[str,
         preselection_scale_factor=sample.preselection_scale_factor if isinstance(sample, Simulation) else None,
         tree_weight=sample.tree_weight,
         other_names=dict(config.pairs.other) if isinstance(config.pairs, Pairs) else {},
+        # A least-squares fit weighs the selections by their errors, which a variation also changes.
+        errors_of_variations=bool(changes) and len(config.selections) > len(config.measured_modes),
     )
 
 

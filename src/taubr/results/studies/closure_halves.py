@@ -79,7 +79,9 @@ def sample_files_for_half(samples: Samples, *, half: int, seed: int, distort: st
         if not is_nominal_mc:
             continue
         changes = {name: change for name, change in recipe.changes.items() if name in needed_variations}
-        halved_recipe = replace(recipe, changes=changes, half=(half, seed), steps={}, plots={}, checks={})
+        halved_recipe = replace(
+            recipe, changes=changes, half=(half, seed), errors_of_variations=True, steps={}, plots={}, checks={}
+        )
         halved_samples.append(replace(sample, recipe=halved_recipe))
     return halved_samples
 
