@@ -84,6 +84,12 @@ BY_LUMINOSITY = {"luminosity": DECAYS / 4, "cross_section": 2}
 
 ANALYSIS = [
     refused(
+        "mc: has no meaning beside `efficiency`",
+        NUMBERS.but(mc__files="mc.root").from_files(),
+        Remedy("Remove it", NUMBERS),
+    ),
+    refused("truth: has no meaning with histograms", NUMBERS.but(modes=MODES), Remedy("Remove it", NUMBERS)),
+    refused(
         "2 selections cannot determine 3 measured modes",
         TWO_SELECTIONS,
         Remedy("Add selections", SOUND),
@@ -237,6 +243,16 @@ COUNTED_DATA = UNCUT.but(data={"counts": selected_counts(DATA)})
 BINNED = UNCUT.but(selections={"x": {"of": "x", "bins": [-0.5, 0.5, 1.5, 2.5]}})
 
 SAMPLES = [
+    refused(
+        "data.files: has no meaning beside `counts`",
+        COUNTED_DATA.but(data__files="data.root"),
+        Remedy("Remove it", COUNTED_DATA, UNCUT),
+    ),
+    refused(
+        "generated: needs exactly one of",
+        SKIMMED.but(modes__a__generated={"value": 1, "parameter": "n"}),
+        Remedy("'value'", SKIMMED, SOUND),
+    ),
     refused(
         "mc.files: has no meaning beside `productions`",
         WITH_SIGNAL.but(mc__files="mc.root", mc__productions__generic=None),

@@ -43,11 +43,13 @@ from advice.sound import (
     joined,
     numbers,
     selected_counts,
+    shifted_to,
     skim_with_truth,
     solving,
     th1,
     varied,
     with_generated,
+    without,
 )
 from support import cli, needs, part, saved
 
@@ -71,8 +73,25 @@ UNTIED_SIGNAL = SOUND.but(
     mc={"productions": PRODUCTIONS}, mc__productions__signal__generated={"a": len(SIGNAL["x"]) // 2}
 )
 COPIED = SOUND.reading(data=tree(DATA), copy=lambda path: shutil.copy("data.root", path)).from_files()
+SCORED = SOUND.but(mc={"productions": {"first": {"files": "mc.root"}, "second": {"files": "more.root"}}})
+SCORED = SCORED.reading(
+    mc=without(part(MC, FIRST_HALF), "x"),
+    more=without(part(MC, SECOND_HALF), "x"),
+    mc_x=tree({"x": MC["x"][FIRST_HALF]}),
+    more_x=tree({"x": MC["x"][SECOND_HALF]}),
+).from_files()
 
 EVENTS = [
+    refused(
+        "would be the friend both of",
+        SCORED.but(mc__friends="mc_x.root"),
+        Remedy(
+            "its own `friends`",
+            SCORED.but(mc__productions__first__friends="mc_x.root", mc__productions__second__friends="more_x.root"),
+            SOUND,
+        ),
+        Remedy("a path that follows the file", SCORED.but(mc__friends="{stem}_x.root"), SOUND),
+    ),
     refused(
         "is in more than one mode",
         SOUND.but(modes__b="mode >= 1"),
@@ -182,8 +201,17 @@ SIGNAL_ALONE = BOTH_SKIMMED.reading(mc=TAG_SKIM, signal=SIGNAL_SKIM, data=DATA).
     mc__productions__generic=None,
 )
 OTHER_ROW = TAGGED_ROWS.but(pairs=True, event_id="event")
+THREE_SIDES = SIDES.but(
+    candidates=[*SIDES.keys["candidates"], {"mode": "-1", "x": "9", "p": "0"}], mc__unmatched="ignore"
+)
 
 PAIRS = [
+    refused(
+        "other() needs two sides",
+        THREE_SIDES.but(preselection="p > 1 and other(p) > 0"),
+        Remedy("Name the branch", THREE_SIDES.but(preselection="p > 1 and p0 > 0 and p1 > 0"), LISTS),
+    ),
+    refused("`candidates` has 3 sides", THREE_SIDES.but(pairs=True), Remedy("two candidates", TAGGED_SIDES, TAGGED)),
     refused(
         "true tau(s), and two are needed",
         TAGGED_ROWS.but(pairs=True),
@@ -342,6 +370,14 @@ def added(*analyses):
     return lambda keys: taubr.solve(keys, sum(analysis.counts() for analysis in analyses))
 
 
+def counted(times):
+    return lambda keys: taubr.solve(keys, sum([taubr.count(keys, jobs=1, cache=False)] * times))
+
+
+def solving_periods(keys):
+    return taubr.solve(keys, taubr.fill(PERIODS.keys, MC, "early/mc"))
+
+
 def in_jobs(*jobs):
     def solve(keys):
         for number, job in enumerate(jobs):
@@ -360,6 +396,22 @@ TWO_FILES = SOUND.but(data__files=["data.root", "late.root"]).reading(
 VARIED_TAG = varied(TAGGED, up={"weight": "w"})
 
 SAVED_COUNTS = [
+    refused(
+        "repeat a job",
+        TWO_FILES.by(in_jobs("1/2", "2/3")),
+        Remedy("each --job K/N once", TWO_FILES.by(in_jobs("1/3", "2/3", "3/3")), SOUND),
+    ),
+    refused(
+        "would be counted twice", SOUND.by(counted(times=2)), Remedy("Leave one out", SOUND.by(counted(times=1)), SOUND)
+    ),
+    refused(
+        "the counts have the period", SOUND.reading(**PERIODS.inputs).by(solving_periods), Remedy("Count again", SOUND)
+    ),
+    refused(
+        "only some of those that were added had it",
+        VARIED_TAG.by(solving(TAGGED)),
+        Remedy("Count again", VARIED_TAG, shifted_to(TAGGED.but(mc__weight="w"), TAGGED)),
+    ),
     refused("made with other expressions", TIGHT.by(solving(SOUND)), Remedy("Count again", TIGHT)),
     refused("or another order", REORDERED.by(solving(SOUND)), Remedy("Count again", REORDERED, SOUND)),
     refused("come from different configs", SOUND.by(added(SOUND, TIGHT)), Remedy("Count again with one", SOUND)),
@@ -431,6 +483,11 @@ FORMULA = {"nodetype": "formula", "expression": "0.99 + 0.02 * (x >= 3)", "parse
 WITH_CORRECTIONLIB = [pytest.mark.slow, needs(module="correctionlib")]
 
 TABLES = [
+    refused(
+        "can be used only in the candidates' weights",
+        CORRECTED.but(preselection="p > 1 and id > 0"),
+        Remedy("scale factors", CORRECTED, NEAREST),
+    ),
     refused(
         "so it corrects nothing", CORRECTED.but(mc__scale_factor=None), Remedy("scale_factor: id", CORRECTED, NEAREST)
     ),

@@ -25,6 +25,7 @@ from advice.sound import (
     SELECTIONS,
     SOUND,
     SUBTRACTED,
+    WEIGHTED,
     joined,
     numbers,
 )
@@ -46,6 +47,8 @@ def has_poisson_limit(result):
 
 
 MODEL = [
+    refused("the sums of the MC's weights overflow", SOUND.but(mc__weight="1e200 * w"), Remedy("`weight`", WEIGHTED)),
+    refused("in the data or a background overflow", SOUND.but(data__weight="1e200"), Remedy("`weight`", SOUND)),
     refused(
         "there is no MC for the mode 'c'",
         NO_C.but(selections=SELECTIONS),
@@ -97,7 +100,6 @@ TWO_ALIKE = SUBTRACTED.but(backgrounds__fakes__scale="free", selections__beyond=
 VETO = LISTS.but(
     preselection=None, pairs=True, modes={"c": MODES["c"]}, selections={"c": "mode == 2 and other(mode) != 2"}
 )
-RELATIVE = NUMBERS.but(normalisation="free", modes__c__fixed=0.2)
 
 LEAST_SQUARES = [
     refused(
@@ -144,8 +146,20 @@ SIGNED = FEW.but(data__cut="mode <= 0", data__weight="sign", selections__far="x 
     ),
     fakes=SIDEBAND,
 )
+NO_REFERENCE = numbers(np.eye(3) / 2, error=0).but(normalisation="free", modes__c__fixed=0.2, fit="likelihood")
+VAGUE = numbers([[0.5]], truth={"a": 0.5}).but(fit="likelihood")
 
 LIKELIHOOD = [
+    refused(
+        "the fixed mode must have events",
+        NO_REFERENCE.but(data__counts__high=0),
+        Remedy("must have events", NO_REFERENCE),
+    ),
+    refused(
+        "uncertain by many times its size",
+        VAGUE.but(efficiency__errors=[[100]], data__counts__low=1500),
+        Remedy("rests on an event or two", VAGUE),
+    ),
     refused(
         "where neither a mode nor a background can have any",
         UNEXPLAINED,
