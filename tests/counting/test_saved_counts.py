@@ -350,3 +350,31 @@ def test_the_pull_of_replicas_has_one_sign_by_every_route(events):
     # A positive pull is one towards the first replica.
     towards_first = config(content, systematics={"r": {"up": {"scale_factor": "1 + 0.03 * (x < 0.6)"}}})
     assert pull * taubr.run(towards_first).nuisances["systematic:r"].value > 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_stale"),
+    [
+        ({"systematics": {"s": {"up": {"replace": {"p": "1.1 * p"}}}}}, True),
+        ({"define": {"p": "1.1 * p"}}, True),
+        ({"systematics": {"s": {"up": {"replace": {"p": "1.1 * p", "tag_p": "1.1 * tag_p"}}}}}, False),
+        ({"systematics": {"s": {"up": {"replace": {"p": "1.1 * p"}}}}, "preselection": "p > 1"}, False),
+        ({}, False),
+    ],
+)
+def test_older_counts_in_which_a_change_missed_the_other_tau(events, changes, is_stale):
+    for name in ("mc", "data"):
+        sides = {
+            f"{tag}{key}": events[name][key][:, side]
+            for side, tag in enumerate(["", "tag_"])
+            for key in ("mode", "x", "p")
+        }
+        write(f"{name}.root", sides | {"w": events[name]["w"]})
+    pairs = {"other": {"mode": "tag_mode", "p": "tag_p"}}
+    content = config(SQUARE, pairs=pairs, preselection="other(p) > 1", normalisation={"decays": 3000}) | changes
+    counts = taubr.count(content)
+    assert_as_fresh(content, counts)
+    if is_stale:
+        assert_refused(content, replace(counts, origins={}), "'p' did not reach other")
+    else:
+        assert_as_fresh(content, replace(counts, origins={}))

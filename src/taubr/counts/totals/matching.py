@@ -1,13 +1,20 @@
 """Whether counts belong to a config."""
 
+import json
+import re
 from dataclasses import replace
 
 from taubr.counts.counts import Counts, TallyKey
 from taubr.counts.origins import TallyOrigin
 from taubr.counts.samples.digests import recipe_digests
+from taubr.counts.samples.recipes import Recipe
 from taubr.counts.samples.samples import Samples, tally_origins
+from taubr.counts.samples.stored_fields import stored_form
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError, quote_names
+from taubr.expressions.syntax import parse
+
+_CALL_OF_OTHER = re.compile(r"\bother\s*\(")
 
 
 def match_counts(samples: Samples, counts: Counts) -> list[Totals]:
@@ -35,7 +42,9 @@ def match_counts(samples: Samples, counts: Counts) -> list[Totals]:
             _require_same_names(period, period_counts)
             _require_same_recipes(period, period_counts)
             _require_same_origins(period, period_counts)
+            _require_both_taus_altered(period, period_counts)
             _require_every_job(period_counts)
+
         totals.append(Totals(period, _without_stale_parts(period, period_counts)))
     return totals
 
@@ -89,6 +98,43 @@ def _require_same_origins(samples: Samples, counts: Counts) -> None:
                     f"the counts of {key} tell the other tau's mode by another `truth` or `generated` than the config "
                     f"has. Count again, {key.sample} too."
                 )
+
+
+def _require_both_taus_altered(samples: Samples, counts: Counts) -> None:
+    """Refuse counts of format 2 in which a `replace` or a define missed other(x) under `pairs.other`.
+
+    Their digests are the config's, but the releases that wrote that format altered the candidate's x alone.
+    """
+    for sample in samples.sample_files:
+        recipe = sample.recipe
+        is_older_format = counts.origin(recipe.key).with_pairs is None
+        if not (is_older_format and recipe.other_names and _calls_other(recipe)):
+            continue
+        altered_names = _names_altered_on_one_tau(recipe)
+        if altered_names:
+            raise TaubrError(
+                f"the counts of {recipe.sample} are of format 2, in which a `replace` or a define of "
+                f"{quote_names(altered_names)} did not reach other(). Count again."
+            )
+
+
+def _calls_other(recipe: Recipe) -> bool:
+    """Return whether any of the recipe's expressions looks at the other tau."""
+    return bool(_CALL_OF_OTHER.search(json.dumps(stored_form(recipe))))
+
+
+def _names_altered_on_one_tau(recipe: Recipe) -> list[str]:
+    """Return the names in `pairs.other` that are replaced without their counterparts, or defined by themselves."""
+    all_defines = [*recipe.defines, *(check.defines for check in recipe.checks.values())]
+    names = []
+    for name, counterpart in recipe.other_names.items():
+        replacements = [change.replacements for change in recipe.changes.values()]
+        is_replaced = any(name in replaced and counterpart not in replaced for replaced in replacements)
+        definitions = [defines[name] for defines in all_defines if name in defines and counterpart not in defines]
+        is_redefined = any(name in parse(text).names() for text in definitions)
+        if counterpart != name and (is_replaced or is_redefined):
+            names.append(name)
+    return names
 
 
 def _has_stale_pairs(origin: TallyOrigin, expected: TallyOrigin) -> bool:
