@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import uproot
 from scipy import stats
 
 import taubr
@@ -449,6 +450,33 @@ def test_shared_mc_that_was_counted_without_pairs_is_refused_with_them():
         taubr.solve(TWO_TAGS, taubr.count(config(TWO_TAGS, pairs=None)))
     plain = config(OWN_WEIGHTS, pairs=None)
     assert_same_errors(taubr.solve(plain, taubr.count(config(plain, pairs=True))), run(plain))
+
+
+@pytest.mark.usefixtures("events")
+def test_counts_with_a_skipped_file_and_no_covariance_are_refused():
+    Path("mc_2.root").write_bytes(Path("mc_2.root").read_bytes()[:3000])
+    with pytest.raises(taubr.TaubrError, match="Leave the files that cannot be read out of `files`"):
+        taubr.solve(TWO_TAGS, without_overlaps(taubr.count(TWO_TAGS, skip_bad_files=True)))
+    assert run(config(TWO_TAGS, mc__files="mc_[01].root")).warnings == ()
+
+
+@pytest.mark.usefixtures("events")
+def test_histograms_that_periods_share_in_part_are_refused():
+    rng = np.random.default_rng(2)
+    for number in range(3):
+        with uproot.recreate(f"histograms_{number}.root") as file:
+            file["selected"] = (rng.poisson(4000 * TRUE @ DETECTOR.confusion).astype(float), np.arange(4.0))
+
+    def with_files(first, second):
+        periods = {}
+        for name, numbers in (("a", first), ("b", second)):
+            data = {"files": f"histograms_[{numbers}].root"}
+            periods[name] = {"data": data, "normalisation": {"decays": 4000 * len(numbers)}}
+        return config(BASE, data={"histograms": {"selected": "selected"}}, periods=periods)
+
+    assert "Count both from ntuples, or give each period files of its own" in refusal(with_files("01", "12"))
+    result = run(with_files("01", "2"))
+    assert (np.abs(result.branching_ratios - TRUE) < 3 * result.errors).all()
 
 
 def test_what_is_assumed_is_said(events):
