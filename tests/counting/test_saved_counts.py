@@ -372,7 +372,7 @@ def test_older_counts_in_which_a_change_missed_the_other_tau(events, changes, is
         }
         write(f"{name}.root", sides | {"w": events[name]["w"]})
     pairs = {"other": {"mode": "tag_mode", "p": "tag_p"}}
-    content = config(SQUARE, pairs=pairs, preselection="other(p) > 1", normalisation={"decays": 3000}) | changes
+    content = config(SQUARE, pairs=pairs, preselection="p + other(p) > 2", normalisation={"decays": 3000}) | changes
     counts = taubr.count(content)
     assert_as_fresh(content, counts)
     if is_stale:
