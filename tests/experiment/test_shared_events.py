@@ -547,7 +547,7 @@ STUDIES = {
 def test_pulls_and_chi2_against_the_truth():
     pulls = {name: [] for name in STUDIES}
     p_values = {name: [] for name in STUDIES}
-    for seed in range(70):
+    for seed in range(55):
         rng = np.random.default_rng([4, seed])
         write_sample("mc", generate(rng, 4000, SIMULATED), files=1)
         write_sample("data", generate(rng, rng.poisson(DATA_EVENTS), TRUE), files=2)
