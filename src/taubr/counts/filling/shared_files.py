@@ -242,8 +242,11 @@ def _read_chunk(opened: _OpenReader, evaluation: Evaluation) -> _ReaderChunk:
 
 def _event_matrix(items: ChunkItems, layout: Layout, n_events: int, tree_weight: float) -> _EventMatrix:
     """Return X. `n_events` may be more than the chunk has, which only adds empty rows."""
-    events, codes, weights = [], [], []
-    entering_codes, cells = [], []
+    events = []
+    codes = []
+    weights = []
+    entering_codes = []
+    cells = []
     first_code = 0  # the contributions' codes are numbered one after another
     for contribution in items.contributions:
         kept = np.flatnonzero(np.asarray(contribution.rows.any(axis=1))[contribution.codes])

@@ -176,19 +176,21 @@ def _correlations_of_totals(first: SampleSteps, second: SampleSteps, seen: Spars
 
 
 def _with_other_totals(
-    own: tuple[SampleSteps, Sparse], other: tuple[SampleSteps, Sparse], correlations: Array
+    first: tuple[SampleSteps, Sparse], other: tuple[SampleSteps, Sparse], correlations: Array
 ) -> Sparse:
     """Return cov(c, N'_j) by the formula of `_completed_covariance`, given each sample with its U.
 
     Both orders give the covariance between the totals, so each takes half of it. If only one sample is split by the
     other tau, that one takes all; and what the other gives its N'_j is spread over the pairs in proportion.
     """
-    sample, added = own
+    sample, added = first
     other_sample, other_added = other
     totals = _total_picker(sample, len(correlations))
     other_totals = _total_picker(other_sample, len(correlations))
     variances = _variances(totals, added)
-    slopes = correlations * np.sqrt(_variances(other_totals, other_added) / np.where(variances > 0, variances, np.inf))
+    regression = correlations * np.sqrt(
+        _variances(other_totals, other_added) / np.where(variances > 0, variances, np.inf)
+    )
 
     share_of_totals = 0.5 if sample.columns == other_sample.columns else float(sample.columns > other_sample.columns)
     shares = np.where(_is_count(sample), 1, share_of_totals)
@@ -196,7 +198,7 @@ def _with_other_totals(
         by_pair = other_totals.multiply(other_sample.completed.sums.reshape(-1, 1))
         by_mode = other_totals.T @ other_sample.completed.sums.ravel()
         other_totals = by_pair.multiply(1 / np.where(by_mode != 0, by_mode, np.inf))
-    return (added @ totals).multiply(shares[:, None]).multiply(slopes) @ other_totals.T
+    return (added @ totals).multiply(shares[:, None]).multiply(regression) @ other_totals.T
 
 
 def _is_count(sample: SampleSteps) -> Array:
