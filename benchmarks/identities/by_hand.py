@@ -236,6 +236,8 @@ def expected_data(analysis, _):
     options = analysis.options
     if options.fixed or options.correction == "weight" or (options.other_decays and options.is_skimmed):
         raise NotApplicableError
+    if options.backgrounds == "free":  # its size is not known
+        raise NotApplicableError
     config = analysis.but(looks=False).config() | {"data": {"expected": analysis.decays()}}
     result = run(config)
     events = analysis.events("mc")
@@ -243,9 +245,12 @@ def expected_data(analysis, _):
     _assert_shift(result.branching_ratios, np.array(analysis.totals("mc")) / all_decays, result, "the expected ratios")
 
 
-@identity(lambda o: o.mc == "one sample" and o.generated in ("", "expression") and not o.periods)
+@identity(lambda o: o.mc == "one sample" and o.generated in ("", "expression") and not (o.periods or o.pairs))
 def mc_as_data(analysis, _):
-    """The MC's own events, taken as data of a known number of decays, give back the MC's own ratios."""
+    """The MC's own events, taken as data of a known number of decays, give back the MC's own ratios.
+
+    With `pairs` they do not, as a finite sample's pairs are not exactly those of independent decays.
+    """
     analysis = analysis.but(weights="", scale_factors=False, correction="", backgrounds="", systematics=(), samples="")
     analysis = analysis.but(normalisation="decays", fixed=False, looks=False)
     decays = ev.counted_modes(analysis.events("mc"), analysis.options.layout).size

@@ -223,7 +223,7 @@ def _mode_keys():
     own_files = {"mc": "own files"}
     return [
         Key("modes", ["mu", "e", "pi"], {"layout": "one candidate", "inputs": "histograms"}),
-        Key("modes.e", "mode == 0 and y < 0.9", {"other_decays": "selected"}),
+        Key("modes.e", "mode == 0 and y < 0.8", {"other_decays": "selected"}),
         Key("modes.e.truth", "mode == 0 and y < 0.9", {"other_decays": "selected"}),
         Key("modes.mu.files", _files("second_other"), own_files),
         Key("modes.mu.tree", "other_events", own_files | {"spares": True}, {"data.tree_weight": False}),

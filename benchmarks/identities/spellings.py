@@ -73,14 +73,21 @@ def layouts(analysis, rng):
     assert_same(analysis.but(layout=layout).result(), analysis.result(), f"as {layout}")
 
 
-@identity(lambda o: o.layout in LAYOUTS_OF_TWO_TAUS and o.partner_cut and not o.pairs and not o.is_skimmed)
-def layouts_warn_alike(analysis, _):
-    """If lists show that a tag or a veto needs `pairs`, so does each other layout of the two taus."""
-    lists = analysis.but(layout="lists", generated="expression", rest=False, correction="")
-    if "other_tau_ignored" not in lists.result().warning_codes or _sees_other_decays(lists.options):
+def _warns_of_the_other_tau(analysis):
+    """Return whether there is a warning under a tag on the mode whose ratio differs most between data and MC."""
+    config = analysis.config() | {"preselection": "good and other(good and seen == 0)"}
+    return "other_tau_ignored" in run(config).warning_codes
+
+
+@identity(lambda o: o.layout in LAYOUTS_OF_TWO_TAUS and not o.pairs and o.normalisation in ("decays", "luminosity"))
+def layouts_warn_alike(analysis, rng):
+    """If lists show that a tag needs `pairs`, so does each other layout of the two taus."""
+    lists = analysis.but(layout="lists", generated="expression", rest=False, correction="", looks=False)
+    lists = lists.but(other_decays=pick(rng, ("", "unselected")))
+    if not _warns_of_the_other_tau(lists):
         raise NotApplicableError
     for layout in alternatives(lists.options, "layout", LAYOUTS_OF_TWO_TAUS):
-        if "other_tau_ignored" not in lists.but(layout=layout).result().warning_codes:
+        if not _warns_of_the_other_tau(lists.but(layout=layout)):
             raise BrokenIdentityError(f"as {layout}: no warning of the other tau")
 
 
@@ -172,12 +179,14 @@ def skim_with_a_tree_or_whole_sample(analysis, _):
     knows_partners = options.pairs or options.layout == "one candidate"
     knows_weights = not (is_weighted and options.has_simulated_background)
     has_exact_errors = not options.is_skimmed or (knows_partners and knows_weights)
+    whole = analysis.but(generated="").result()
+    assert_close(analysis.result().generated, whole.generated, whole.generated, TOLERANCE["least_squares"], "N_j")
     if options.is_skimmed and _sees_other_decays(options):
         raise NotApplicableError
     if not (has_exact_errors or _values_need_no_errors(options)):
         raise NotApplicableError
     keep = bool if has_exact_errors else is_value
-    assert_same(analysis.result(), analysis.but(generated="").result(), f"with the {options.generated}", keep=keep)
+    assert_same(analysis.result(), whole, f"with the {options.generated}", keep=keep)
 
 
 @identity(lambda o: o.generated in GIVEN_TOTALS and not o.pairs and o.layout != "collections")
@@ -280,6 +289,8 @@ def table_or_expression(analysis, _):
 @identity(lambda o: o.normalisation == "luminosity" and o.backgrounds != "cross_section" and not o.periods)
 def luminosity_or_decays(analysis, _):
     """A luminosity times an exact cross section equals their product, given as a number of decays."""
+    if not is_sound(analysis.options.but(normalisation="decays")):
+        raise NotApplicableError
     config = analysis.config()
     config["normalisation"]["cross_section"]["error"] = 0
     assert_same(run(config), analysis.but(normalisation="decays").result(), "with a luminosity")
