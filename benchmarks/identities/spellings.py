@@ -81,13 +81,13 @@ def _warns_of_the_other_tau(analysis):
 
 @identity(lambda o: o.layout in LAYOUTS_OF_TWO_TAUS and not o.pairs and o.normalisation in ("decays", "luminosity"))
 def layouts_warn_alike(analysis, rng):
-    """If lists show that a tag needs `pairs`, so does each other layout of the two taus."""
-    lists = analysis.but(layout="lists", generated="expression", rest=False, correction="", looks=False)
-    lists = lists.but(other_decays=pick(rng, ("", "unselected")))
+    """If lists show that a tag needs `pairs`, so does each layout of the two taus, with N_j as an expression."""
+    lists = analysis.but(layout="lists", generated="", rest=False, correction="", looks=False)
+    lists = lists.but(systematics=(), samples="", other_decays=pick(rng, ("", "unselected")))
     if not _warns_of_the_other_tau(lists):
         raise NotApplicableError
-    for layout in alternatives(lists.options, "layout", LAYOUTS_OF_TWO_TAUS):
-        if not _warns_of_the_other_tau(lists.but(layout=layout)):
+    for layout in LAYOUTS_OF_TWO_TAUS:
+        if not _warns_of_the_other_tau(lists.but(layout=layout, generated="expression")):
             raise BrokenIdentityError(f"as {layout}: no warning of the other tau")
 
 
