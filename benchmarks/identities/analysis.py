@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from identities import events as ev
-from identities.checking import run
+from identities.checking import as_in_a_period, run
 from identities.files import histogram, write_file
 
 P_MIN = 1.2
@@ -56,6 +56,10 @@ class Analysis:
     def name(self, plain):
         """Return the name that the config has for a mode, a selection or the like."""
         return plain + self.options.suffix
+
+    def period_name(self, plain):
+        """Return the name that the config has for a period."""
+        return as_in_a_period(self.name(plain))
 
     def events(self, sample):
         """Return all events of a sample, before any skim."""
@@ -426,12 +430,12 @@ def _add_periods(analysis, config):
     periods = {}
     for period, cut in (("early", "x < 0.5"), ("late", "x >= 0.5")):
         if kind == "cuts":
-            periods[analysis.name(period)] = {"mc": {"cut": cut}, "data": {"cut": cut}}
+            periods[analysis.period_name(period)] = {"mc": {"cut": cut}, "data": {"cut": cut}}
             continue
         keys = {"data": {"files": analysis.files(f"data_{period}")}}
         if kind == "own files":
             keys |= mc_files(analysis, lambda sample, period=period: analysis.files(f"{sample}_{period}"))
-        periods[analysis.name(period)] = keys
+        periods[analysis.period_name(period)] = keys
     config["periods"] = periods
 
 

@@ -124,8 +124,8 @@ def assert_same(got, expected, what, *, suffix="", keep=lambda _: True):
         keep: Takes a name in the measurement, and returns whether to compare it.
     """
     tolerance = TOLERANCE[expected.metadata["fit"]]
-    ours = {name.replace(suffix, ""): value for name, value in measurement(got).items()}
-    theirs = {name.replace(suffix, ""): value for name, value in measurement(expected).items()}
+    ours = {_without(suffix, name): value for name, value in measurement(got).items()}
+    theirs = {_without(suffix, name): value for name, value in measurement(expected).items()}
     for name in filter(keep, theirs | ours):
         unit = expected.errors
         if name.startswith("covariance"):
@@ -133,6 +133,15 @@ def assert_same(got, expected, what, *, suffix="", keep=lambda _: True):
         if name in ("chi2", "ndf"):
             unit = max(1.0, expected.chi2)
         assert_close(ours.get(name, 0.0), theirs.get(name, 0.0), unit, tolerance, f"{what}: {name}")
+
+
+def as_in_a_period(name):
+    """Return the text as a period's name may have it, which is without a slash."""
+    return name.replace("/", "|")
+
+
+def _without(suffix, name):
+    return name.replace(suffix, "").replace(as_in_a_period(suffix), "")
 
 
 def differences(first, second, tolerance=1e-9):

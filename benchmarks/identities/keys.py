@@ -422,12 +422,7 @@ def _all_keys():
     keys = _mc_keys() + _data_keys() + _background_keys() + _mode_keys() + _selection_keys()
     keys += _normalisation_keys("normalisation") + _normalisation_keys("normalization")
     keys += _correction_keys() + _systematic_keys() + _look_keys() + _keys_of_numbers() + _other_keys()
-    return [key for key in keys if has_fraction() or not key.path.endswith(".fraction")]
-
-
-def has_fraction():
-    """Return whether the schema has the key `fraction`."""
-    return "mc.fraction" in schema_paths()
+    return keys
 
 
 KEYS = _all_keys()

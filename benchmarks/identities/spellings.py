@@ -15,7 +15,6 @@ from identities.checking import (
     run,
     unless_refused,
 )
-from identities.keys import has_fraction
 from identities.options import GIVEN_TOTALS, LAYOUTS_OF_TWO_TAUS, ODD_SUFFIXES, Options, is_sound
 
 
@@ -227,7 +226,7 @@ def forced_production_inherits(analysis, _):
         assert_same(inherited, analysis.result(), "with the inherited histogram")
 
 
-@identity(lambda o: has_fraction() and o.generated == "number" and o.mc == "one sample")
+@identity(lambda o: o.generated == "number" and o.mc == "one sample")
 def fraction_or_smaller_totals(analysis, _):
     """A `cut` with its `fraction` equals the same cut with each given total multiplied by hand."""
     config = overlaid(analysis.config(), {"mc": {"cut": "y < 0.7"}})
@@ -341,7 +340,7 @@ def one_period_or_none(analysis, _):
     are compared by their sum, as a period renames some.
     """
     config = analysis.config()
-    config["periods"] = {analysis.name("only"): {"data": config.pop("data")}}
+    config["periods"] = {analysis.period_name("only"): {"data": config.pop("data")}}
     assert_same(run(config), analysis.result(), "as one period", keep=_is_not_renamed_by_periods)
 
 
@@ -368,8 +367,8 @@ def shared_mc_in_other_words(analysis, rng):
         raise NotApplicableError
     spelling = "x < 2" if key == "cut" else f"1 * ({config['mc'].get(key, 1)})"
     if key == "cut":
-        config["periods"][analysis.name("early")]["mc"] = {"cut": "x > -1"}
-    config["periods"][analysis.name("late")]["mc"] = {key: spelling}
+        config["periods"][analysis.period_name("early")]["mc"] = {"cut": "x > -1"}
+    config["periods"][analysis.period_name("late")]["mc"] = {key: spelling}
     assert_same(run(config), analysis.result(), f"with another spelling of the {key}")
 
 

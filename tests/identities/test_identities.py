@@ -6,7 +6,7 @@ import pytest
 from identities import idle_keys, running
 from identities.analysis import Analysis, Folder
 from identities.checking import BrokenIdentityError, assert_same, differences
-from identities.keys import KEYS, Key, has_fraction, schema_path, schema_paths
+from identities.keys import KEYS, Key, schema_path, schema_paths
 from identities.options import VALUES, Options, draw_options
 
 FIRST_SLOW_SEED = 5000
@@ -21,8 +21,6 @@ def assert_passed(checks):
 
 @pytest.mark.parametrize("name", running.IDENTITIES)
 def test_each_identity_holds_on_an_analysis(name):
-    if "fraction" in name and not has_fraction():
-        pytest.skip("the schema has no `fraction`")
     first_seed = 20 * sum(name.encode())  # so that the identities meet different analyses
     assert_passed(running.first_checks(name, 1, first_seed))
 
