@@ -12,6 +12,7 @@ from identities.files import histogram, write_file
 
 P_MIN = 1.2
 BACKGROUND_SCALE = ev.DATA_FAKES / ev.EVENTS["qq"]
+SECOND_SCALE = 0.7  # of the second production
 SPARE_TREE_WEIGHT = 2.0
 TABLE_EDGES = (0, 2, 3.5, 1000)
 TABLE_FACTORS = (0.95, 1.04, 0.98)
@@ -319,7 +320,7 @@ def _mc(analysis):
         mc["unmatched"] = "ignore"
     if options.mc in ("one sample", "own files"):
         return mc | {"files": analysis.files("mc")}
-    second = {"files": analysis.files("second"), "scale": 0.7}
+    second = {"files": analysis.files("second"), "scale": SECOND_SCALE}
     if options.mc == "forced":
         second["forced"] = analysis.name(ev.MODES[ev.FORCED_MODE])
         if options.generated not in ("", "expression", "tree"):

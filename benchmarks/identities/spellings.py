@@ -3,7 +3,7 @@
 import numpy as np
 
 from identities import events as ev
-from identities.analysis import WEIGHT_KEYS, Analysis, mc_files
+from identities.analysis import SECOND_SCALE, WEIGHT_KEYS, Analysis, mc_files
 from identities.checking import (
     TOLERANCE,
     BrokenIdentityError,
@@ -218,17 +218,33 @@ def forms_of_a_total(analysis, rng):
 
 @identity(lambda o: o.mc == "forced" and o.generated == "histogram" and o.layout != "one candidate")
 def forced_production_inherits(analysis, _):
-    """A forced production that inherits a histogram of decays does not take them for events. It may be refused."""
+    """A forced production that inherits a histogram of decays does not take them for events.
+
+    It gives the result of its own cutflow, if the events are unweighted, the modes cover every decay, and each
+    candidate's partner is known. Otherwise both taus of its mode may be counted, and N_j must then count both too.
+    """
+    options = analysis.options
     config = analysis.config()
     del config["mc"]["productions"][analysis.name("second")]["generated"]
-    inherited = unless_refused(run, config)
-    if inherited is not None and not analysis.options.weights:
+    inherited = run(config)
+    if options.other_decays or options.layout == "collections":
+        if options.periods:
+            raise NotApplicableError
+        decays = analysis.totals("mc")[ev.FORCED_MODE] + SECOND_SCALE * analysis.totals("second")[ev.FORCED_MODE]
+        assert_close(inherited.generated[ev.FORCED_MODE], decays, decays, TOLERANCE["least_squares"], "N_j")
+    elif options.weights:
+        raise NotApplicableError
+    else:
         assert_same(inherited, analysis.result(), "with the inherited histogram")
 
 
-@identity(lambda o: o.generated == "number" and o.mc == "one sample")
+@identity(lambda o: o.generated == "number" and o.mc == "one sample" and _values_need_no_errors(o))
 def fraction_or_smaller_totals(analysis, _):
-    """A `cut` with its `fraction` equals the same cut with each given total multiplied by hand."""
+    """A `cut` with its `fraction` equals the same cut with each given total multiplied by hand.
+
+    Only `fraction` knows that the number of decays which the cut keeps fluctuates. So the errors from the size of the
+    simulated samples differ, and the problem must be square.
+    """
     config = overlaid(analysis.config(), {"mc": {"cut": "y < 0.7"}})
     by_hand = overlaid(config, {})
     for mode in by_hand["modes"].values():
@@ -239,7 +255,11 @@ def fraction_or_smaller_totals(analysis, _):
         config["backgrounds"][name] |= {"cut": "y < 0.6", "fraction": 0.6}
         by_hand["backgrounds"][name]["cut"] = "y < 0.6"
         by_hand["backgrounds"][name]["generated"]["value"] *= 0.6
-    assert_same(run(config), run(by_hand), "with `fraction`")
+    assert_same(run(config), run(by_hand), "with `fraction`", keep=_is_free_of_simulated_statistics)
+
+
+def _is_free_of_simulated_statistics(name):
+    return _is_value_or_shift(name) or name.startswith(("covariance_sources.data_stat", "covariance_sources.systematic"))
 
 
 @identity(lambda o: not o.periods and o.mc != "own files" and o.generated not in GIVEN_TOTALS)
