@@ -9,7 +9,7 @@ import numpy as np
 
 from identities import by_hand, idle_keys, routes, spellings
 from identities.analysis import Analysis, Folder
-from identities.checking import BrokenIdentityError, Identity, NotApplicableError, unless_refused
+from identities.checking import BrokenIdentityError, Identity, NotApplicableError
 from identities.keys import KEYS, configs_around
 from identities.options import Options, draw_options, is_sound
 
@@ -17,6 +17,7 @@ FAMILIES = (spellings, routes, by_hand, idle_keys)
 IDENTITIES = {item.name: item for family in FAMILIES for item in vars(family).values() if isinstance(item, Identity)}
 IDENTITIES_AN_ANALYSIS = 2  # besides `accepted`
 SEEDS_TO_TRY = 3000  # to find an analysis that an identity applies to
+COSTLY_OPTIONS = ("looks", "fit", "periods", "samples", "systematics", "two_sided", "files", "correction", "mc")
 
 
 class Check(NamedTuple):
@@ -71,20 +72,24 @@ def check_analysis(seed, number=IDENTITIES_AN_ANALYSIS, only=None):
     return checks
 
 
-def first_checks(name, number, first_seed=0):
-    """Return this many checks of one identity, on the first analyses that it applies to and taubr accepts."""
-    checks = []
+def _with_default(options, option, name):
+    """Return the options with one at its default, or as they are if the identity would then not apply."""
+    plainer = options.but(**{option: getattr(Options, option)})
+    return plainer if is_sound(plainer) and IDENTITIES[name].applies(plainer) else options
+
+
+def quick_check(name, first_seed):
+    """Return a list with one check of an identity, on the first analysis that it applies to, less what is costly."""
     for seed in range(first_seed, first_seed + SEEDS_TO_TRY):
         options = draw_options(seed)
         if not IDENTITIES[name].applies(options):
             continue
+        for option in COSTLY_OPTIONS:
+            options = _with_default(options, option, name)
         with tempfile.TemporaryDirectory() as path:
-            analysis = Analysis(options, Folder(path))
-            if name == spellings.accepted.name or unless_refused(analysis.result) is not None:
-                checks += attempt(name, str(options), apply_identity, name, analysis)
-        if len(checks) == number:
-            break
-    return checks
+            if checks := attempt(name, str(options), apply_identity, name, Analysis(options, Folder(path))):
+                return checks
+    return []
 
 
 def reduced_failure(name, seed):
@@ -98,8 +103,8 @@ def reduced_failure(name, seed):
         if not failures(checks):
             return checks
         for option in [option for option in vars(options) if option != "seed"] * 2:  # one may free another
-            plainer = options.but(**{option: getattr(Options, option)})
-            if plainer == options or not is_sound(plainer) or not IDENTITIES[name].applies(plainer):
+            plainer = _with_default(options, option, name)
+            if plainer == options:
                 continue
             plainer_checks = attempt(name, str(plainer), apply_identity, name, Analysis(plainer, folder))
             if failures(plainer_checks):

@@ -259,7 +259,9 @@ def fraction_or_smaller_totals(analysis, _):
 
 
 def _is_free_of_simulated_statistics(name):
-    return _is_value_or_shift(name) or name.startswith(("covariance_sources.data_stat", "covariance_sources.systematic"))
+    return _is_value_or_shift(name) or name.startswith(
+        ("covariance_sources.data_stat", "covariance_sources.systematic")
+    )
 
 
 @identity(lambda o: not o.periods and o.mc != "own files" and o.generated not in GIVEN_TOTALS)

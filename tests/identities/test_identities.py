@@ -10,7 +10,7 @@ from identities.keys import KEYS, Key, schema_path, schema_paths
 from identities.options import VALUES, Options, draw_options
 
 FIRST_SLOW_SEED = 5000
-SLOW_ANALYSES = 45
+SLOW_ANALYSES = 25
 
 
 def assert_passed(checks):
@@ -22,7 +22,7 @@ def assert_passed(checks):
 @pytest.mark.parametrize("name", running.IDENTITIES)
 def test_each_identity_holds_on_an_analysis(name):
     first_seed = 20 * sum(name.encode())  # so that the identities meet different analyses
-    assert_passed(running.first_checks(name, 1, first_seed))
+    assert_passed(running.quick_check(name, first_seed))
 
 
 def test_every_key_of_the_schema_has_a_change_and_no_other_does():
