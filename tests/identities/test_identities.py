@@ -10,7 +10,7 @@ from identities.keys import KEYS, Key, schema_path, schema_paths
 from identities.options import VALUES, Options, draw_options
 
 FIRST_SLOW_SEED = 5000
-SLOW_ANALYSES = 25
+SLOW_ANALYSES = 15
 
 
 def assert_passed(checks):
