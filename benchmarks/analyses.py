@@ -1,12 +1,13 @@
 """A whole analysis of a given kind: its config, its events, and the true ratios."""
 
 from dataclasses import replace
-from itertools import pairwise
 
+import effects
 import numpy as np
+import totals
 
 import choices as slips
-from nature import Detector, generator_weights, joined, kept, laid_out, passing
+from nature import Detector, as_collections, generator_weights, joined, kept, laid_out, passing, with_pile_up
 
 TAUS = ("mode", "seen", "p")
 EVENT_CUTS = {
@@ -15,9 +16,15 @@ EVENT_CUTS = {
     "veto": ("not (seen == 0 and other(seen) == 0)", lambda seen, other: (seen != 0) | (other != 0)),
 }
 CROSS_CHECKS = {"subset": {"preselection": "p < 5 or p > 9"}, "threshold": {"define": {"p_min": 1.4}}}
-TABLE_EDGES = np.array([0, 2, 4, 8, np.inf])
-HEADROOM = 1.1  # nature can only lower an efficiency, so the data's is first raised by this
-REPLICAS = 40
+# The same cuts where the other tau need not be a candidate.
+IN_A_COLLECTION = {
+    "other(seen) <= 1": "n_seen0 + n_seen1 - (seen <= 1) == 1",
+    "other(seen) == 0": "n_seen0 - (seen == 0) == 1",
+    "other(seen) == 1": "n_seen1 - (seen == 1) == 1",
+}
+OTHER_P_MIN = 2
+SKIM_MARGIN = 0.9  # a factor on a skim's thresholds, so that it keeps what passes once the momenta are raised
+UNMATCHED_SHARE = 0.03
 # For periods that share events. The branch `lot` is uniform from 0 to 1, and has nothing to do with the rest.
 TAGS = {"e_tag": "other(seen) == 0", "mu_tag": "other(seen) == 1"}
 KEPT_BY_CUT = 0.7
@@ -29,16 +36,31 @@ PILE_UP = {
 
 
 class Analysis:
-    """By the sample's name, `samples` are its branches, and `generated` those of a tree of generated events."""
+    """One analysis, with the events that it is run on.
+
+    Attributes:
+        config: The config, without any files.
+        true: The true ratios, of the modes that the config leaves out too.
+        samples: Each sample's branches, by its name.
+        generated: The branches of the tree of generated events, for each sample that has one.
+        histogrammed: The generated events, for each sample that has a histogram of them.
+    """
 
     def __init__(self, rng, choices, folder):
-        self.rng, self.choices, self.samples, self.generated = rng, choices, {}, {}
+        self.rng = rng
+        self.choices = choices
+        self.samples = {}
+        self.generated = {}
+        self.histogrammed = {}
         self.simulated = rng.dirichlet(np.full(choices.modes, 12.0))
         true = self.simulated * rng.uniform(0.8, 1.2, choices.modes)
         self.true = true / true.sum()
         self.names = [f"m{j}" for j in range(choices.modes - (choices.last_mode == "left out"))]
         self.config = self._description()
-        self._identification = self._correct(folder)
+        self._identification = effects.correct_identification(self.config, rng, choices, folder)
+        self._vertex_shares = effects.reweight_pile_up(self.config, rng, folder) if choices.pile_up_table else None
+        self._fake_rate = effects.vary_fake_rate(self.config, rng) if choices.fake_rate else 1
+        self._momentum_scale = effects.vary_momentum_scale(self.config, rng) if choices.momentum_scale else 1
         self._cross_sections = self._measured(0.9, 0.003), self._measured(0.054, 0.08)  # of taus and of fakes
         isolated = choices.last_mode == "left out" and choices.slip != slips.IGNORED_MODE
         detector, mc = Detector.draw(rng, choices.modes, isolated), None
@@ -54,20 +76,25 @@ class Analysis:
             self._record(keys, prefix, detector, choices.data_events // (3 if period == "late" else 1))
         if choices.periods == slips.TWO_TAGS:
             preselection = self.config["preselection"]
-            self.config["periods"] = {name: {"preselection": f"{preselection} and {tag}"} for name, tag in TAGS.items()}
+            self.config["periods"] = {
+                name: {"preselection": f"{preselection} and {self._in_layout(tag)}"} for name, tag in TAGS.items()
+            }
         elif choices.periods == slips.OVERLAPPING_CUTS:
             self.config["periods"] = {name: {"data": {"cut": cut}} for name, cut in DATA_CUTS.items()}
 
     def _description(self):
         c = self.choices
-        modes = {name: {"truth": f"mode == {j}"} for j, name in enumerate(self.names)}
+        true_mode = "mode[match]" if c.layout == slips.COLLECTION else "mode"
+        modes = {name: {"truth": f"{true_mode} == {j}"} for j, name in enumerate(self.names)}
+        for name, generated in totals.inherited_totals(c, self.names).items():
+            modes[name]["generated"] = generated
         if c.last_mode == "rest":
             modes[self.names[-1]]["truth"] = "rest"
         if c.last_mode == "fixed":
             modes[self.names[-1]]["fixed"] = self._measured(self.true[-1], 0.02)
         config = {
             "mc": {"weight": "w", "unmatched": "ignore" if c.slip == slips.IGNORED_MODE else None},
-            "preselection": " and ".join(filter(None, ["fired and p > p_min", EVENT_CUTS[c.event_cut][0]])),
+            "preselection": self._preselection(),
             "modes": modes,
             "selections": self._selections(),
             "pairs": c.pairs and c.slip not in (slips.NO_PAIRS, slips.ROWS_APART),
@@ -78,13 +105,42 @@ class Analysis:
         }
         if c.layout == "sides":
             config["candidates"] = [{name: f"{name}{side}" for name in TAUS} for side in (0, 1)]
-        elif c.layout != "lists":
+        elif c.layout in ("rows", "one candidate"):
             config["event_id"] = "event"
         if c.layout == "one candidate" and config["pairs"]:
             config["pairs"] = {"other": {name: f"tag_{name}" for name in TAUS}}
         if c.slip == slips.DROPPED_WEIGHT:
             config["systematics"]["pileup"] = {"up": {"weight": "1 + 0.001 * p"}, "samples": "mc"}
+        config["mc"] |= self._random_cut()
+        if c.slip == slips.NO_FRACTION:
+            del config["mc"]["fraction"]
         return config
+
+    def _preselection(self):
+        cuts = ["fired and p > p_min"]
+        if self.choices.event_cut != "none":
+            cuts.append(self._in_layout(EVENT_CUTS[self.choices.event_cut][0]))
+        if self.choices.momentum_scale:
+            cuts.append(f"other(p) > {OTHER_P_MIN}")
+        return " and ".join(cuts)
+
+    def _in_layout(self, cut):
+        """Return a cut on the other tau's class as the layout needs it written."""
+        if self.choices.layout == slips.COLLECTION:
+            for usual, replacement in IN_A_COLLECTION.items():
+                cut = cut.replace(usual, replacement)
+        return cut
+
+    def _random_cut(self):
+        """Return the keys with which a simulated sample keeps a random share of its events, if it does."""
+        fraction = self.choices.fraction
+        return {"cut": f"coin < {fraction}", "fraction": fraction} if fraction < 1 else {}
+
+    def _with_coins(self, events):
+        """Return the events with the branch that the random cut needs, if there is such a cut."""
+        if self.choices.fraction == 1:
+            return events
+        return events | {"coin": self.rng.random(len(events["p"]))}
 
     def _selections(self):
         c = self.choices
@@ -106,48 +162,15 @@ class Analysis:
         """An outside number, off by its error."""
         return {"value": true * self.rng.normal(1, relative), "error": true * relative}
 
-    def _correct(self, folder):
-        """Writes the scale factors into the config, and gives nature's own as a function of (seen, p)."""
-        c, rng, mc = self.choices, self.rng, self.config["mc"]
-        # A factor on a class that a veto uses would change which events are vetoed, and be another analysis.
-        lowest = 0 if c.event_cut == "tag" and c.identification == "table" else 2
-        true = {"none": np.ones(4), "factor": np.array([0.9, 0.9, 1, 1])}.get(c.identification, rng.uniform(0.88, 1, 4))
-        factors = ["seen == 2 and p < 4 ? 0.9 : 1"] * (c.identification == "factor")
-        of_preselection = ["0.92"] * (c.trigger and c.slip != slips.TRIGGER_AS_FACTOR)
-        factors += ["0.92"] * (c.slip == slips.TRIGGER_AS_FACTOR)
-        if c.identification == "table":
-            stated = true + 0.02 * rng.normal(size=4) + 0.008 * rng.normal()
-            rows = (f"{a},{b},{value},0.02,0.008" for (a, b), value in zip(pairwise(TABLE_EDGES), stated, strict=True))
-            (folder / "id.csv").write_text("\n".join(["p_min,p_max,factor,stat,syst", *rows]))
-            keys = {"axes": {"p": "p"}, "value": "factor", "uncorrelated": "stat", "correlated": "syst"}
-            self.config["corrections"] = {
-                "id": {"table": str(folder / "id.csv"), "where": f"{lowest} <= seen <= 2", **keys}
-            }
-            factors.append("id")
-            of_preselection += ["other(id)"] * (lowest == 0)
-        for key, parts in (("scale_factor", factors), ("preselection_scale_factor", of_preselection)):
-            mc[key] = " * ".join(f"({part})" for part in parts) or None
-
-        varied = f"{mc['scale_factor'] or 1} * (seen == 2 ? 1 + 0.015 * {{}} : 1)"
-        if c.systematic == "two sides":
-            sides = {side: {"scale_factor": varied.format(sign)} for side, sign in (("up", 1), ("down", -1))}
-            self.config["systematics"]["tracking"] = sides | {"samples": "mc"}
-        elif c.systematic == "replicas":
-            self.config["define"] |= {f"draw{k}": float(draw) for k, draw in enumerate(rng.normal(size=REPLICAS))}
-            replicas = {"count": REPLICAS, "scale_factor": varied.format("draw{}")}
-            self.config["systematics"]["tracking"] = {"replicas": replicas, "samples": "mc"}
-        off = 1 + 0.015 * rng.normal() * (c.systematic != "none")
-
-        def identification(seen, p):
-            factor = np.where((lowest <= seen) & (seen <= 2), true[np.digitize(p, TABLE_EDGES) - 1], 1)
-            return factor * np.where(seen == 2, off / HEADROOM, 1)
-
-        return identification
-
-    def _passes(self, events):
-        """The preselection, for each tau."""
+    def _passes(self, events, margin=1):
+        """Tell for each tau whether it passes the preselection, with its thresholds multiplied by `margin`."""
         event_cut = EVENT_CUTS[self.choices.event_cut][1](events["seen"], events["seen"][:, ::-1])
-        return events["fired"][:, None] & (events["p"] > 1) & event_cut
+        passes = events["fired"][:, None] & (events["p"] > margin) & event_cut
+        if self.choices.momentum_scale:
+            passes &= events["p"][:, ::-1] > margin * OTHER_P_MIN
+        if self.choices.layout == slips.COLLECTION:
+            passes &= events["seen"] < len(self.names)
+        return passes
 
     def _preselected(self, events):
         passed = self._passes(events)
@@ -156,20 +179,27 @@ class Analysis:
     def _in_tree(self, events):
         """What a skim keeps, laid out as the analysis has it."""
         c = self.choices
+        if c.layout == slips.COLLECTION:
+            return as_collections(events, len(self.names))
+        margin = SKIM_MARGIN if c.momentum_scale else 1
         if c.skim != "none":
-            events = kept(events, self._passes(events).any(axis=1))
+            events = kept(events, self._passes(events, margin).any(axis=1))
         rows = laid_out(events, c.layout)
         if c.skim != "none" and c.layout == "one candidate":
-            rows = kept(rows, self._passes(events).ravel())
+            rows = kept(rows, self._passes(events, margin).ravel())
         if c.slip == slips.ROWS_APART:
             rows = kept(rows, np.argsort(np.arange(len(rows["p"])) % 2, kind="stable"))
         return rows
 
     def _simulate(self, detector):
         c = self.choices
-        productions = {"generic": detector.record(self.rng, c.mc_events, self.simulated)}
+        events = round(c.mc_events / c.fraction)
+        productions = {"generic": detector.record(self.rng, events, self.simulated)}
         if c.signal:
-            productions["signal"] = detector.record(self.rng, c.mc_events // 2, self.simulated, first=1)
+            productions["signal"] = detector.record(self.rng, events // 2, self.simulated, first=1)
+        productions = {name: self._with_coins(mc) for name, mc in productions.items()}
+        if c.pile_up_table:
+            productions = {name: with_pile_up(self.rng, mc) for name, mc in productions.items()}
         if c.periods == slips.OWN_WEIGHTS:
             productions = {name: self._with_lots(mc) for name, mc in productions.items()}
         return {
@@ -179,33 +209,29 @@ class Analysis:
     def _with_lots(self, events):
         return events | {"lot": self.rng.random(len(events["p"]))}
 
+    def _as_matched(self, mc):
+        """Return the MC with the truth that its ntuple has, which is NaN where the matching failed."""
+        if self.choices.slip != slips.NAN_TRUTH:
+            return mc
+        is_unmatched = self.rng.random(mc["mode"].shape) < UNMATCHED_SHARE
+        return mc | {"mode": np.where(is_unmatched, np.nan, mc["mode"])}
+
     def _describe_mc(self, keys, prefix, productions):
         c = self.choices
         for name, mc in productions.items():
             sample = f"{prefix}mc.productions.{name}" if prefix or c.signal else "mc"
-            self.samples[sample], generated = self._in_tree(mc), {}
+            self.samples[sample] = self._in_tree(self._as_matched(mc))
             event_weights = mc["w"]
             if c.periods == slips.OWN_WEIGHTS:
                 expression, pile_up = PILE_UP[prefix.removesuffix("/")]
-                keys.setdefault("mc", {})["weight"] = f"w * ({expression})"
+                keys.setdefault("mc", {})["weight"] = f"{self.config['mc']['weight']} * ({expression})"
                 event_weights = mc["w"] * pile_up(mc["lot"])
-            if c.skim == "tree":
-                self.generated[sample] = {"first": mc["mode"][:, 0], "second": mc["mode"][:, 1], "w": mc["w"]}
-                if "lot" in mc:
-                    self.generated[sample]["lot"] = mc["lot"]
-                generated = {
-                    m: {"expression": f"(first == {j}) + (second == {j})", "tree": "generated"}
-                    for j, m in enumerate(self.names)
-                }
-            elif c.skim == "numbers":
-                weights = event_weights ** (c.slip != slips.COUNT_FOR_WEIGHTS)
-                sums = {
-                    m: (mc["mode"] == j).sum(axis=1) @ weights / (1 + (c.slip == slips.EVENTS_FOR_DECAYS))
-                    for j, m in enumerate(self.names)
-                }
-                generated = {
-                    m: float(f"{n:.6g}") for m, n in (sums if name == "generic" else {"m1": weights.sum()}).items()
-                }
+            truth_tree = totals.truth_tree(c, mc)
+            if truth_tree:
+                self.generated[sample] = truth_tree
+            if totals.has_histogram(c, name):
+                self.histogrammed[sample] = {"mode": mc["mode"], "w": mc["w"]}
+            generated = totals.production_totals(c, self.names, name, modes=mc["mode"], weights=event_weights)
             if sample == "mc":
                 for mode, given in generated.items():
                     self.config["modes"][mode]["generated"] = given
@@ -216,16 +242,16 @@ class Analysis:
                 keys.setdefault("mc", {}).setdefault("productions", {})[name] = {"generated": generated, **forced}
 
     def _record(self, keys, prefix, detector, events):
-        c, rng = self.choices, self.rng
+        c = self.choices
         real = replace(
             detector,
             trigger=detector.trigger * (0.92 if c.trigger else 1),
-            confusion=detector.confusion * np.where(np.arange(c.modes) == 2, HEADROOM, 1),
+            confusion=detector.confusion * np.where(np.arange(c.modes) == 2, effects.HEADROOM, 1),
             identification=self._identification,
+            momentum_scale=self._momentum_scale,
         )
         before_cut = events / KEPT_BY_CUT if c.periods == slips.OVERLAPPING_CUTS else events
-        fakes = rng.poisson(0.06 * before_cut) if c.background != "none" else 0
-        data = joined(real.record(rng, rng.poisson(before_cut), self.true), real.fakes(rng, fakes))
+        data = self._collisions(real, before_cut)
         if c.periods == slips.OVERLAPPING_CUTS:
             data = self._with_lots(data)
         if c.data == "counts":
@@ -246,16 +272,32 @@ class Analysis:
                 self._background(prefix, detector, 0.06 * events)
             )
 
+    def _collisions(self, detector, events):
+        """Return the recorded events, with their background, where this many tau pairs are expected."""
+        c, rng = self.choices, self.rng
+        # More fakes are selected either as more are identified, or under a tag or a veto as there are more of them.
+        rate = self._fake_rate if c.event_cut == "none" else 1
+        fakes = rng.poisson(0.06 * events * (self._fake_rate / rate)) if c.background != "none" else 0
+        taus = detector.record(rng, rng.poisson(events), self.true)
+        if c.pile_up_table:
+            taus = with_pile_up(rng, taus, self._vertex_shares)
+            del taus["vertices"]
+        # A background that is given as numbers cannot follow a variation.
+        momentum_scale = 1 if c.background == "numbers" else self._momentum_scale
+        return joined(taus, detector.fakes(rng, fakes, rate=rate, momentum_scale=momentum_scale))
+
     def _background(self, prefix, detector, events):
         c, rng = self.choices, self.rng
         if c.background == "numbers":
             columns, share = self._preselected(detector.fakes(rng, 60_000)), events / 60_000
             counts = {name: share * passing(text, columns) for name, text in self.config["selections"].items()}
             return {"counts": counts, "total": share * len(columns["p"]), "scale": self._measured(1, 0.08)}
-        scale = 80 if c.slip == slips.TINY_BACKGROUND else rng.choice([0.2, 0.5])
+        scale = 80 if c.slip == slips.TINY_BACKGROUND else rng.choice([0.2, 0.5]) * c.fraction
         size = round(events / scale) if c.background == "cross section" else max(rng.poisson(events / scale), 1)
-        self.samples[f"{prefix}backgrounds.fakes"] = self._in_tree(detector.fakes(rng, size))
+        self.samples[f"{prefix}backgrounds.fakes"] = self._in_tree(self._with_coins(detector.fakes(rng, size)))
         if c.background == "cross section":
             self.config.setdefault("backgrounds", {}).setdefault("fakes", {})["cross_section"] = self._cross_sections[1]
-            return {"generated": size}
-        return {"scale": "free" if c.background == "free" else self._measured(scale, 0.08)}
+            return {"generated": size} | self._random_cut()
+        if c.background == "free":
+            return {"scale": "free"}
+        return {"scale": self._measured(scale, 0.08)} | self._random_cut()

@@ -15,6 +15,16 @@ TWO_TAGS = "two tags"
 OVERLAPPING_CUTS = "overlapping cuts"
 OWN_WEIGHTS = "one MC with two weights"
 SHARED_EVENTS = (TWO_TAGS, OVERLAPPING_CUTS, OWN_WEIGHTS)  # periods whose covariance only files can tell
+COLLECTION = "collection"  # a layout whose truth is in another collection, which holds only the listed decays
+# Further ways for a skim to give N_j.
+HISTOGRAM = "histogram"  # of the decays by mode, which signal MC has too
+HISTOGRAM_AND_NUMBER = "histogram, and a number for signal MC"
+TREE_OF_ROWS = "tree with two rows an event"
+GIVEN_TOTALS = ("numbers", HISTOGRAM, HISTOGRAM_AND_NUMBER)  # which no cut or weight can reach
+NO_FRACTION = "a random `cut` without `fraction`"
+COLLECTION_WITHOUT_PAIRS = "no `pairs`, with the truth in another collection"
+COLLECTION_BY_SAMPLE = "`normalisation: sample`, with the truth in another collection"
+NAN_TRUTH = "NaN for a truth, beside `rest`"
 # Each slip, with what an analysis needs for it to be possible.
 SLIPS = {
     NO_PAIRS: lambda c: c.event_cut != "none" and c.layout != "one candidate",
@@ -27,10 +37,30 @@ SLIPS = {
     DROPPED_WEIGHT: lambda c: c.skim == "numbers" and c.weights in ("large", "small"),
     NOT_FORCED: lambda c: c.signal and c.layout != "one candidate",
 }
+# The slips that are drawn after the extras, which most of them need.
+EXTRA_SLIPS = {
+    NO_FRACTION: lambda c: c.fraction < 1,
+    COLLECTION_WITHOUT_PAIRS: lambda c: c.layout == COLLECTION and c.event_cut != "none",
+    COLLECTION_BY_SAMPLE: lambda c: c.layout == COLLECTION,
+    NAN_TRUTH: lambda c: c.last_mode == "rest",
+}
 
 
 @dataclass(frozen=True)
 class Choices:
+    """One kind of analysis.
+
+    `draw` gives only analyses that every release can run, and each seed must keep its own, since releases are compared
+    on them. So what came later is added by the `perhaps_with` methods, from random numbers of their own.
+
+    Attributes:
+        fraction: The share of the simulation that a random cut keeps.
+        fake_rate: Whether the background has a `relative` systematic.
+        momentum_scale: Whether the other tau's momentum is cut on, and a `replace` systematic shifts both momenta.
+        pile_up_table: Whether the MC's weight has a correction table in it.
+        table_twice: Whether the table of identification factors is used under two names, for two tracks.
+    """
+
     modes: int
     layout: str
     event_cut: str
@@ -53,6 +83,11 @@ class Choices:
     mc_events: int
     slip: str | None = None
     spread_over_files: bool = False
+    fraction: float = 1
+    fake_rate: bool = False
+    momentum_scale: bool = False
+    pile_up_table: bool = False
+    table_twice: bool = False
 
     @classmethod
     def draw(cls, rng):
@@ -112,3 +147,61 @@ class Choices:
             # Each tag has half of the tagged events.
             changed = replace(changed, data_events=2 * changed.data_events, mc_events=2 * changed.mc_events)
         return changed
+
+    def perhaps_with_extras(self, rng):
+        """Return these choices, or for three sound analyses in five the nearest ones with some further features."""
+        if self.slip or rng.random() >= 0.6:
+            return self
+        changed = self._with_extra_layout(rng)._with_extra_totals(rng)._with_extra_errors(rng)
+        if changed.systematic == "replicas" and rng.random() < 0.7:  # they triple a trial's time, so keep them rare
+            changed = replace(changed, systematic="two sides")
+        possible = [slip for slip, applies in EXTRA_SLIPS.items() if applies(changed)]
+        if not possible or rng.random() >= 0.25:
+            return changed
+        changed = replace(changed, slip=possible[rng.integers(len(possible))])
+        if changed.slip == COLLECTION_WITHOUT_PAIRS:
+            return replace(changed, pairs=False)
+        if changed.slip == COLLECTION_BY_SAMPLE:
+            return replace(changed, normalisation="sample")
+        return changed
+
+    def _with_extra_layout(self, rng):
+        """Return these choices, perhaps with the truth in another collection or with a cut on the other momentum."""
+        if self.last_mode == "left out" and rng.random() < 0.75:
+            event_cut = self.event_cut
+            if event_cut == "none":
+                event_cut = str(rng.choice(["none", "tag", "veto"]))
+            return replace(
+                self,
+                layout=COLLECTION,
+                event_cut=event_cut,
+                pairs=self.pairs or event_cut != "none",
+                normalisation="decays" if self.normalisation == "sample" else self.normalisation,
+            )
+        if self.layout == "one candidate" and rng.random() < 0.7:
+            # The cut on the other tau loses a third of the taus, and most of the background.
+            more_events = {"data_events": 2 * self.data_events, "mc_events": 2 * self.mc_events}
+            return replace(self, momentum_scale=True, pairs=True, **more_events)
+        return self
+
+    def _with_extra_totals(self, rng):
+        """Return these choices, perhaps with another source of N_j, and with a fraction or a table that acts on it."""
+        skim = self.skim
+        if skim != "none" and self.layout in ("rows", "one candidate") and rng.random() < 0.4:
+            skim = TREE_OF_ROWS
+        elif skim == "numbers" and self.periods != OWN_WEIGHTS and rng.random() < 0.65:  # one histogram has one weight
+            skim = HISTOGRAM_AND_NUMBER if self.signal and rng.random() < 0.5 else HISTOGRAM
+        if skim in GIVEN_TOTALS:
+            return replace(self, skim=skim, fraction=float(rng.choice([0.5, 0.8, 1])))
+        return replace(self, skim=skim, pile_up_table=rng.random() < (0.2 if skim == "none" else 0.6))
+
+    def _with_extra_errors(self, rng):
+        """Return these choices, perhaps with an error on the background's selected counts, or a table used twice."""
+        # Under a tag or a veto, nature cannot change the fakes' selected counts and leave their preselected ones.
+        can_vary_fakes = self.event_cut == "none" or self.normalisation != "sample"
+        has_fixed_background = self.background not in ("none", "free")
+        return replace(
+            self,
+            fake_rate=has_fixed_background and can_vary_fakes and rng.random() < 0.6,
+            table_twice=self.identification == "table" and rng.random() < 0.6,
+        )

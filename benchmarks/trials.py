@@ -22,19 +22,25 @@ from choices import SHARED_EVENTS, Choices
 from storing import write_analysis
 from studies import decorrelated
 
+# This warning tells of a fit with smaller errors, and casts no doubt on the result.
+ADVICE = "likelihood_more_precise"
+REFUSED = "refused"
+
 
 class Outcome(NamedTuple):
     choices: Choices
     pulls: np.ndarray
     decorrelated: np.ndarray  # the pulls along the axes of their correlation matrix
-    remarks: tuple  # the warnings, or the refusal
+    remarks: tuple  # the codes of the warnings, or the refusal
     is_advised: bool = False  # to use the likelihood for smaller errors, which casts no doubt on the result
     differences: tuple = ()  # the pulls of its cross-check
 
 
 def solve(analysis, config, folder):
-    """From arrays, unless the choice is files, or there are trees of generated events or periods that share events."""
-    if not (analysis.generated or analysis.choices.spread_over_files or analysis.choices.periods in SHARED_EVENTS):
+    """Return the result, from arrays unless the analysis has something that only files can hold or tell."""
+    choices = analysis.choices
+    has_totals_in_files = analysis.generated or analysis.histogrammed
+    if not (has_totals_in_files or choices.spread_over_files or choices.periods in SHARED_EVENTS):
         return taubr.solve(config, sum(taubr.fill(config, events, name) for name, events in analysis.samples.items()))
     write_analysis(analysis, config, folder)
     return taubr.run(config, jobs=1, cache=False)
@@ -44,18 +50,19 @@ def trial(seed, **changes):
     rng = np.random.default_rng(seed)
     with tempfile.TemporaryDirectory() as folder:
         choices = Choices.draw(rng).perhaps_with_shared_events(np.random.default_rng([seed, 1]))
+        choices = choices.perhaps_with_extras(np.random.default_rng([seed, 2]))
         analysis = Analysis(rng, replace(choices, spread_over_files=seed % 5 == 0), Path(folder))
         try:
             result = solve(analysis, analysis.config | changes, Path(folder))
         except taubr.TaubrError as error:
-            return Outcome(analysis.choices, np.zeros(0), np.zeros(0), (str(error),))
+            return Outcome(analysis.choices, np.zeros(0), np.zeros(0), (f"{REFUSED}: {error}",))
     offsets, errors = result.branching_ratios - analysis.true[: len(result.modes)], result.errors
     if result.intervals:  # the side that faces the truth
         errors = np.abs(np.where(offsets > 0, *np.transpose(list(result.intervals.values()))) - result.branching_ratios)
     pulls = offsets / errors
-    doubts = tuple(warning for warning in result.warnings if "would shrink" not in warning)
+    doubts = tuple(code for code in result.warning_codes if code != ADVICE)
     differences = [pull for name in result.cross_checks for pull in check_pulls(result, name) if np.isfinite(pull)]
-    is_advised = doubts != result.warnings
+    is_advised = ADVICE in result.warning_codes
     return Outcome(analysis.choices, pulls, decorrelated(pulls, result.correlation), doubts, is_advised, differences)
 
 
@@ -90,9 +97,9 @@ def report(outcomes):
             print(
                 table_row(f"{key}: {option}", [outcome for outcome in sound if getattr(outcome.choices, key) == option])
             )
-    print("\nTheir warnings, by how they end:\n")
-    for ending, number in Counter(remark[-70:] for outcome in sound for remark in outcome.remarks).most_common():
-        print(number, ending)
+    print("\nTheir warnings:\n")
+    for remark, number in Counter(remark for outcome in sound for remark in outcome.remarks).most_common():
+        print(number, remark)
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def test_results_without_a_warning_are_right_and_sound_ones_have_none():
 def test_the_trials_would_see_missing_correlations():
     drawn = ((seed, Choices.draw(np.random.default_rng(seed))) for seed in range(TRIALS))
     seeds = [seed for seed, choices in drawn if choices.selections == "cumulative" and choices.fit != "likelihood"]
-    outcomes = [trials.trial(seed, correlations="none") for seed in seeds]
+    outcomes = [trials.trial(seed, correlations="none", cross_checks=None) for seed in seeds]
     assert len(trials.unwarned_pulls(outcomes)) > 100
     width = trials.unwarned_pulls(outcomes).std()
     assert abs(width - 1) > allowed_mean(outcomes) / np.sqrt(2)
