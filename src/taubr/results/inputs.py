@@ -62,8 +62,17 @@ class Inputs:
 
     @cached_property
     def is_reliable(self) -> bool:
-        """Whether linear errors hold: by the paper's test, or else by that of the matrix's weakest direction."""
-        return self.determinant.reliable or self.inverse.weakest_significance() >= RELIABLE_SIGNIFICANCE
+        """Whether linear errors hold: by the paper's test, or else by that of the matrix's weakest direction.
+
+        Under `pairs`, a fit combines the selections by how they depend on the ratios, df/dB, and not by eps. Those
+        combinations of eps can be singular by accident where the fit is not, so df/dB then has the last word.
+        """
+        if self.determinant.reliable or self.inverse.weakest_significance() >= RELIABLE_SIGNIFICANCE:
+            return True
+        solution = self.solved.solution
+        if not solution.ndf:
+            return False
+        return Inverse.at(solution, through_partner=True).weakest_significance() >= RELIABLE_SIGNIFICANCE
 
     @cached_property
     def fitted_scales(self) -> dict[str, int]:

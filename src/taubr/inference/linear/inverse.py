@@ -50,8 +50,14 @@ class Inverse:
     samples: list[_McSample]
 
     @classmethod
-    def at(cls, solution: Solution) -> "Inverse":
-        """Return the inverse at a solution: inv(K @ eps) @ K, where K combines the fractions as the solution does."""
+    def at(cls, solution: Solution, *, through_partner: bool = False) -> "Inverse":
+        """Return the inverse at a solution: inv(K @ eps) @ K, where K combines the fractions as the solution does.
+
+        Args:
+            solution: The solution.
+            through_partner: Whether to invert df/dB in place of eps. The two differ only under `pairs`, where eps
+                itself depends on the ratios.
+        """
         model = solution.model
         ratios = solution.ratios
         modes = len(ratios)
@@ -59,6 +65,9 @@ class Inverse:
         efficiency = np.vstack([period.efficiency.at(ratios)[:, :modes] for period in model.periods])  # (rows, modes)
         variances = np.vstack([covariance.variances()[:, :modes] for covariance in covariances])
         of_measured = efficiency[:, model.measured]
+        if through_partner:
+            jacobians = [period.fractions(ratios, 0.0)[1] for period in model.periods]
+            of_measured = np.vstack(jacobians)[:, model.measured]
         combination = _combination_of_fractions(solution)
         inverse = np.asarray(np.linalg.solve(combination @ of_measured, combination), float)  # (measured modes, rows)
 
