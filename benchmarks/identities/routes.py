@@ -1,5 +1,6 @@
 """Another route: however the events come to be counted and the counts to be solved, the result is that of `run`."""
 
+import dataclasses
 import json
 import os
 from pathlib import Path
@@ -93,14 +94,17 @@ def _samples_with_files(config):
 
 @identity(lambda o: o.generated in ("", "number", "expression") and "files" not in o.systematics)
 def fill(analysis, _):
-    """`fill` with each file's arrays equals `run`. It cannot read what a file holds beside its tree."""
+    """`fill` with each file's arrays equals `run`. It cannot read what a file holds beside its tree.
+
+    Arrays do not tell which events are the same. So periods cannot share a sample, and those that cut the same files
+    get the warning that they are taken to be independent.
+    """
     config = analysis.config()
     files = _samples_with_files(config)
     if "periods" in config:
         files = {}
         for period, keys in config["periods"].items():
             files |= {f"{period}/{name}": paths for name, paths in _samples_with_files(overlaid(config, keys)).items()}
-    # Arrays do not tell which events are the same, so periods cannot share a sample.
     if analysis.options.periods and (analysis.options.periods == "one mc" or analysis.options.has_simulated_background):
         raise NotApplicableError
     counts = []
@@ -108,7 +112,20 @@ def fill(analysis, _):
         for path in paths:
             with uproot.open(path) as file:
                 counts.append(taubr.fill(config, file["events"].arrays(), sample))
-    assert_identical(taubr.solve(config, sum(counts)), analysis.result(), "filled")
+    filled = taubr.solve(config, sum(counts))
+    if analysis.options.periods == "cuts":
+        filled = _without_warning(filled, "periods_assumed_independent")
+    assert_identical(filled, analysis.result(), "filled")
+
+
+def _without_warning(result, code):
+    """Return the result without the warnings of this code, of which it must have one."""
+    if code not in result.warning_codes:
+        raise BrokenIdentityError(f"there is no warning {code}")
+    kept = [number for number, other in enumerate(result.warning_codes) if other != code]
+    warnings = tuple(result.warnings[number] for number in kept)
+    codes = tuple(result.warning_codes[number] for number in kept)
+    return dataclasses.replace(result, warnings=warnings, warning_codes=codes)
 
 
 def _draw_change(analysis, rng, keys):
