@@ -78,11 +78,13 @@ def solve_by_likelihood(model: Model, data: Observed, rows: list[int], starts: l
     chosen, *other_fits = [fit for fit in fits if fit.best.value <= lowest_chi2 + _COMPARABLE_CHI2]
 
     mode_count = len(model.modes)
+    ratios = chosen.best.x[:mode_count]
+    least_difference = chosen.errors[:mode_count] + 1e-12  # an exact ratio may differ by rounding
     other_solutions = []
     for other in other_fits:
-        differs = np.abs(other.best.x - chosen.best.x) > chosen.errors + 1e-12  # an exact ratio may differ by rounding
-        if differs[:mode_count].any():
-            other_solutions.append(other.best.x[:mode_count])
+        other_ratios = other.best.x[:mode_count]  # the alphas that follow may differ in number from fit to fit
+        if (np.abs(other_ratios - ratios) > least_difference).any():
+            other_solutions.append(other_ratios)
 
     parameter_count = len(model.parameters)
     equations = best_equations(model, data, chosen.error_point.x[:parameter_count], rows)
