@@ -252,7 +252,7 @@ def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: A
             is_one_sided = True
         estimator = _choose_estimator(totals, index, tally, is_one_sided=is_one_sided)
         generated = estimator(sample_totals)
-        pairs = replace(pairs, outside_derivatives=CorrectionDerivatives())  # they come through T
+        pairs = _without_generated_tree(pairs)
         counts_both_taus = not (is_one_sided or counts_one_side)
 
     completed = with_unseen_pairs(
@@ -262,6 +262,15 @@ def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: A
     return SamplePairs(
         seen=pairs, completed=completed, factors=factors, total_coefficients=total_coefficients, estimator=estimator
     )
+
+
+def _without_generated_tree(pairs: Tally) -> Tally:
+    """Return a pair tally without what a tree of generated decays gave, for a sample whose N_jk are estimated.
+
+    A tree that does not tell the partners has all its taus in the pairs with no mode. Their squared weights would add
+    to the error of T a second time, beside those of the estimated pairs. The derivatives come through T.
+    """
+    return replace(pairs, outside=np.full_like(pairs.outside, np.nan), outside_derivatives=CorrectionDerivatives())
 
 
 def _is_forced_on_either_side(recipe: Recipe, seen: Array) -> bool:

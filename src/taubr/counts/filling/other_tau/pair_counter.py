@@ -25,7 +25,7 @@ from taubr.counts.filling.tallying.candidates import Candidates
 from taubr.counts.filling.tallying.codes import Classified
 from taubr.counts.filling.tallying.correction_derivatives import differentiate_generated
 from taubr.counts.filling.tallying.events import Events
-from taubr.counts.filling.tallying.generated import add_generated, find_generated
+from taubr.counts.filling.tallying.generated import GeneratedDecays, add_generated, find_generated
 from taubr.counts.filling.tallying.items import Items
 from taubr.counts.filling.tallying.outer_products import Contribution, sum_outer_products
 from taubr.counts.samples.recipes import Recipe
@@ -233,17 +233,18 @@ class PairCounter:
         weights_by_mode = []
         partners_by_mode = []
         groups_of_dropped = []
-        for terms in plan.generated:
-            decays = find_generated(terms, self._evaluation, self._events.kept_rows)
+        all_decays = [find_generated(terms, self._evaluation, self._events.kept_rows) for terms in plan.generated]
+        n_sides = _sides_of_generated(plan, all_decays)
+        for terms, decays in zip(plan.generated, all_decays, strict=True):
             if not ((decays.counts == 1) | (decays.counts == 2)).all():
                 return None
             repeats = decays.counts.astype(np.intp)
             kept = np.repeat(decays.kept, repeats)  # an item that holds two decays is two taus
             modes = np.full(len(kept), terms.column)
-            taus_by_mode.append(self._as_taus(decays.items, kept, modes, len(self._recipe.defines)))
+            taus_by_mode.append(self._as_taus(decays.items, kept, modes, n_sides))
 
             if len(decays.dropped):
-                groups_of_dropped.append(self._groups(decays.items, len(self._recipe.defines))[decays.dropped])
+                groups_of_dropped.append(self._groups(decays.items, n_sides)[decays.dropped])
 
             weights = np.repeat(decays.weights, repeats)
             if not rules[terms.column].counted:  # a mode that has its MC elsewhere is only a partner here
@@ -271,6 +272,24 @@ class PairCounter:
             self._recipe.pair_rules, plan.other_tau_counts, items=items, evaluation=self._evaluation, is_used=is_used
         )
         return np.asarray(modes[kept])
+
+
+def _sides_of_generated(plan: PairPlan, all_decays: list[GeneratedDecays]) -> int:
+    """Return the number of sides in a row of the tree over which the `generated` expressions run.
+
+    The sample's own tree has the sides of its candidates. A tree of generated decays has a layout of its own, which
+    only the expressions tell. Its rows have two sides if an expression is taken once a side, or adds up two taus.
+
+    Args:
+        plan: What tells the modes.
+        all_decays: What each of its `generated` expressions counts in the chunk.
+    """
+    if plan.truths:  # only the sample's own tree has them
+        return len(plan.truths)
+    n_modes = len({terms.column for terms in plan.generated})
+    is_taken_once_a_side = len(plan.generated) > n_modes
+    adds_two_taus = any((decays.counts == 2).any() for decays in all_decays)
+    return 2 if is_taken_once_a_side or adds_two_taus else 1
 
 
 def _refuse_split_events(taus: Taus, groups_of_dropped: Array) -> None:
