@@ -130,3 +130,33 @@ def test_rows_that_are_not_tied_give_what_their_totals_give(layout):
     expected = run(config(content, **numbers))
     assert_same(result, expected, 1e-8)
     np.testing.assert_allclose(result.covariance, expected.covariance, rtol=1e-7)
+
+
+@pytest.mark.parametrize("layout", ["sides", "lists"])
+@pytest.mark.parametrize("is_tied", [True, False])
+def test_signal_mc_has_the_efficiency_that_is_counted_by_hand(layout, is_tied):
+    """Only with tied rows can a second decay to the forced mode count as half. Otherwise all count in full."""
+    arrange, keys = LAYOUTS[layout]
+    mc = numbered(MC)
+    signal = part(mc, mc["mode0"] == 0)
+    truth = truth_rows(signal)
+    if not is_tied:
+        del truth["event"]
+    write("data.root", arrange(numbered(DATA)))
+    write("mc.root", arrange(mc))
+    write("signal.root", arrange(skimmed(signal)), others={"truth": truth})
+    generated = {name: {"expression": f"true_mode == {code}", "tree": "truth"} for code, name in enumerate(MODES)}
+    productions = {
+        "generic": {"files": "mc.root"},
+        "signal": {"files": "signal.root", "forced": "e", "generated": generated},
+    }
+    content = config(BASE, **keys, pairs=None, preselection=None, mc__files=None, mc__productions=productions)
+
+    is_forced = both(signal, "mode") == 0
+    weights = is_forced * signal["w"][:, None]
+    if is_tied:
+        weights /= is_forced.sum(axis=1, keepdims=True)
+    generic_weights = (both(mc, "mode") == 0) * mc["w"][:, None]
+    selected = weights[both(signal, "seen") == 0].sum() + generic_weights[both(mc, "seen") == 0].sum()
+    efficiency = selected / (weights.sum() + generic_weights.sum())
+    assert run(content).efficiency[0, 0] == pytest.approx(efficiency, rel=1e-9)

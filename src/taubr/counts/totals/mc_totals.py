@@ -187,7 +187,7 @@ class McTotals:
         counts_decays = not counts_events and not np.isnan(generated[column])
         has_both_taus = bool(tally.sums[ALL, ~is_forced].any())
         pairs = tally.pairs
-        has_generated_pairs = pairs is not None and np.isfinite(pairs.outside).all() and pairs.outside[0].any()
+        has_generated_pairs = pairs is not None and has_counted_pairs(pairs, n_columns)
 
         if pairs is None or not has_both_taus or (counts_decays and not has_generated_pairs):
             factors = is_forced.astype(float)
@@ -280,6 +280,15 @@ def _variances_of_totals(tally: Tally) -> Array | None:
     columns = left - (tally.sums.size - n_columns)
     is_variance = (left == right) & (columns >= 0)
     return np.bincount(columns[is_variance], tally.products.values[is_variance], n_columns)
+
+
+def has_counted_pairs(pairs: Tally, n_columns: int) -> bool:
+    """Return whether a tree of generated decays gave the N_jk of this pair tally. `n_columns` is K.
+
+    A tree of single taus that nothing ties gives none: all its taus seem to have a partner of no mode.
+    """
+    generated = pairs.outside[0].reshape(n_columns, n_columns)
+    return bool(np.isfinite(generated).all() and generated[:-1, :-1].any())
 
 
 def forced_factors(column: int, n_columns: int) -> Array:

@@ -31,7 +31,7 @@ from taubr.counts.products import Products
 from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, Tally
 from taubr.counts.totals.kept_share import kept_shares, with_kept_totals, with_sampling_errors
-from taubr.counts.totals.mc_totals import McTotals, forced_factors
+from taubr.counts.totals.mc_totals import McTotals, forced_factors, has_counted_pairs
 from taubr.counts.totals.missing_sums import lacks_sums_by_pair
 from taubr.counts.totals.pair_skims import with_unseen_pairs
 from taubr.errors import TaubrError
@@ -238,9 +238,8 @@ def _sample_pairs(totals: McTotals, index: int, variation: str, sample_totals: A
         return SamplePairs(seen=pairs, completed=pairs, factors=factors, total_coefficients=total_coefficients)
 
     is_counted = np.array([rule.counted for rule in recipe.pair_rules] + [False])  # (K,)
-    generated = pairs.outside[0].reshape(n_columns, n_columns)
-    is_in_generated_tree = np.isfinite(generated).all() and generated[:-1, :-1].any()
-    if is_in_generated_tree:
+    if has_counted_pairs(pairs, n_columns):
+        generated = pairs.outside[0].reshape(n_columns, n_columns)
         estimator = None
         # With one candidate a row, that tree may have just one side. N_jk and N_kj then differ.
         among_counted = generated[np.ix_(is_counted, is_counted)]
