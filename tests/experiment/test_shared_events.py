@@ -317,10 +317,9 @@ def test_one_mc_in_other_words_has_one_error(correlations):
 @pytest.mark.usefixtures("events")
 def test_the_order_of_the_periods_does_not_matter():
     content = config(OWN_WEIGHTS, periods__c={"mc": {"weight": "w * (1.5 - x)"}, "data": {"cut": "x < 0.5"}})
-    backwards = config(content, periods=dict(reversed(content["periods"].items())))
     expected = run(content)
-    assert_same_errors(run(backwards), expected, 1e-7)
-    assert_same_errors(taubr.solve(backwards, taubr.count(content)), expected, 1e-7)
+    assert_same_errors(run(backwards(content)), expected, 1e-7)
+    assert_same_errors(taubr.solve(backwards(content), taubr.count(content)), expected, 1e-7)
 
 
 def test_shared_events_count_once(events):
@@ -530,6 +529,51 @@ def test_the_likelihood_refuses_what_it_cannot_take():
     periods = {"a": {"selections": {"pi": None}}, "b": {"selections": {"e": None, "mu": None}}}
     assert "List all their selections in one period, or use the default fit" in refusal(config(whole, periods=periods))
     assert_close(run(config(whole, periods=periods, fit=None)), run(whole))
+
+
+def backwards(content):
+    return content | {"periods": dict(reversed(content["periods"].items()))}
+
+
+@pytest.mark.usefixtures("events")
+@pytest.mark.parametrize("normalisation", ["sample", "unitarity", "free"])
+def test_the_likelihood_refuses_a_repeat_that_ties_two_n(normalisation):
+    content = config(TWO_TAGS, normalisation=normalisation, fit="likelihood")
+    if normalisation == "free":
+        content["modes"]["e"] = {"truth": "mode == 0", "fixed": float(TRUE[0])}
+    for ordered in (content, backwards(content)):
+        assert "Use `fit: least_squares`, or list the selections of both in one period" in refusal(ordered)
+
+    expected = run(config(content, fit="least_squares"))
+    assert_same_errors(run(backwards(config(content, fit="least_squares"))), expected, 1e-6)
+    merged = in_one_period(content)
+    if normalisation == "sample":
+        merged["preselection"] = "other(seen) == 0 or other(seen) == 1"
+        expected = run(config(merged, fit="least_squares"))  # which has one preselected count, and not two
+    found = run(merged)
+    assert_close(found, expected)
+    assert (np.abs(found.branching_ratios - TRUE[-len(found.errors) :]) < 3 * found.errors).all()
+
+
+@pytest.mark.usefixtures("events")
+def test_the_likelihood_leaves_out_a_repeat_that_tells_next_to_nothing():
+    """A scale factor is that of the candidate and not of the tag, so the two predictions differ by the MC's noise."""
+    content = config(TWO_TAGS, mc__scale_factor="p > 3 ? 0.99 : 1.01")
+    expected = run(content)
+    for ordered in (content, backwards(content)):
+        found = run(config(ordered, fit="likelihood"))
+        assert found.ndf == expected.ndf - 1
+        assert_close(found, expected)
+
+
+@pytest.mark.usefixtures("events")
+def test_the_likelihood_takes_tags_in_either_order_where_no_constraint_is_lost():
+    no_repeat = config(TWO_TAGS, normalisation="unitarity", periods__mu_tag__selections={"e": None})
+    for content in (TWO_TAGS, no_repeat):
+        by_likelihood = config(content, fit="likelihood")
+        found = run(by_likelihood)
+        assert_close(found, run(content))
+        assert_same_errors(run(backwards(by_likelihood)), found, 1e-3)
 
 
 # Against the truth

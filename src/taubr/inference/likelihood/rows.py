@@ -185,7 +185,7 @@ def build_rows(model: Model, data: Observed, selections: list[int], values: Floa
         values: The model's parameters. Every free component must have some events there, to show how its events are
             shared between selections.
     """
-    selections = without_repeats_of_other_periods(model, data, selections)
+    selections = without_repeats_of_other_periods(model, data, selections, values)
     require_no_sparse_shared_row(model, data, selections, values)
     templates = Templates.of(model.without_systematics(), values, np.eye(model.rows))
     blocks = []
