@@ -40,7 +40,8 @@ HARDEST_TO_DRAW = [("A", "a"), ("a/b:c", "a;b c"), ("<b>*{字}", "$x_{1^$ \\d#%"
 @pytest.fixture
 def events():
     """The events of each file, by its name."""
-    Path("table.csv").write_text("p_min,p_max,f,e\n0,4,0.9,0.02\n4,999,1.05,0.03\n")
+    for name in ("table.csv", "other.csv"):
+        Path(name).write_text("p_min,p_max,f,e\n0,4,0.9,0.02\n4,999,1.05,0.03\n")
     samples = {"mc": simulate(1, 2000), "more": simulate(2, 1000), "fakes": simulate(3, 300), "noise": simulate(4, 200)}
     samples |= {"early": simulate(5, 1500), "late": simulate(6, 1200)}
     for name, sample in samples.items():
@@ -73,7 +74,7 @@ def analysis(names):
             {"files": "fakes.root", "scale": {"value": 0.2, "error": 0.02}},
             {"files": "noise.root", "scale": 0.1},
         ),
-        "corrections": two("correction", table, table | {"axes": {"p": "2 * p"}}),
+        "corrections": two("correction", table, table | {"table": "other.csv", "axes": {"p": "2 * p"}}),
         "systematics": two(
             "systematic",
             {"up": {"replace": {"x": "x + 0.02"}}, "samples": [f"productions.{names['production'][0]}"]},
