@@ -37,6 +37,7 @@ def partner_rule(totals: Totals, columns: int) -> Partners:
 
     The remainder goes to the mode with `truth: rest`; else to the decays of no mode; else to the measured modes in
     proportion. Fixed modes get no share, as a fixed tag mode must keep the value and the error that it was given.
+    Under `normalisation: free`, all modes take it in proportion.
 
     Args:
         totals: The period's counts with its config.
