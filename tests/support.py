@@ -1,9 +1,11 @@
 """Small seeded samples, and ways to run and compare analyses."""
 
 import copy
+import hashlib
 import importlib.util
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -68,7 +70,25 @@ def simulate(seed, events, ratios=(0.4, 0.3, 0.2, 0.1), taus=None):
     return {name: ak.unflatten(values, counts) for name, values in columns.items()} | {"w": weight}
 
 
+_WRITTEN = {}  # the bytes of small files, by all that they were written from
+_LARGEST_KEPT = 2**20
+
+
 def write(path, branches, name="Events", kind="ttree", basket=700, others=(), **options):
+    """Many tests start from the same files, which uproot is slow to write. A new file may be a copy of such a one."""
+    if others or Path(path).exists():
+        _write(path, branches, name, kind, basket, others, options)
+        return
+    key = hashlib.sha256(pickle.dumps((str(path), branches, name, kind, basket, repr(options)))).digest()
+    if key in _WRITTEN:
+        Path(path).write_bytes(_WRITTEN[key])
+        return
+    _write(path, branches, name, kind, basket, others, options)
+    if Path(path).stat().st_size < _LARGEST_KEPT:
+        _WRITTEN[key] = Path(path).read_bytes()
+
+
+def _write(path, branches, name, kind, basket, others, options):
     with Path(path).open("w+b") as stream, uproot.recreate(stream, **options) as file:
         for key, content in {name: branches, **dict(others)}.items():
             if isinstance(content, dict):

@@ -41,12 +41,14 @@ def follow(page, printed=""):
     return printed
 
 
+@pytest.mark.slow
 def test_the_readme():
     follow("README.md", cli("demo", "--no-report").stdout)
     assert taubr.load("results")["three_prong"].value == pytest.approx(0.135, abs=0.005)
     assert Path("results/report.html").exists()
 
 
+@pytest.mark.slow
 def test_the_tutorial():
     assert "closure test passed" in follow("docs/tutorial.md")
     result = taubr.load("results")
@@ -70,6 +72,7 @@ def test_the_tutorials_root_snippet():
     np.testing.assert_array_equal(np.array(printed.split(), float), taubr.load("results").covariance[1])
 
 
+@pytest.mark.slow
 def test_the_python_guide():
     table = cli("demo", "--no-report").stdout.split("\n\nThe references")[0]
     printed = follow("docs/python.md")

@@ -17,6 +17,7 @@ def example(name):
     return python(PROJECT / "examples" / name)
 
 
+@pytest.mark.slow
 def test_the_configs_find_the_true_ratios():
     shutil.copytree(PROJECT / "configs", "configs", ignore=shutil.ignore_patterns("inputs"))
     python("configs/make_inputs.py")
@@ -59,6 +60,7 @@ def test_coffeas_runner_gives_what_the_command_does():
     assert printed.split("\n\nThe references")[0] in example("with_coffea.py")
 
 
+@pytest.mark.slow
 def test_systematics():
     cli("demo", "--no-report")
     assert re.search(r"systematic:vertexing +three_prong -0\.0002", example("systematics.py"))

@@ -148,6 +148,7 @@ def test_a_tefficiency(reference):
     )
 
 
+@pytest.mark.slow
 def test_init_gives_a_config_that_checks(reference):
     for name in ("formats/nano_dy_rntuple", "formats/uproot-HZZ-objects", "formats/uproot-nesteddirs", "opal/tt"):
         Path("starter.yaml").write_text(cli("init", reference / f"{name}.root").stdout)
@@ -163,6 +164,7 @@ print(taubr.solve(content, taubr.fill(content, events, "data")).data_counts[0])
 """
 
 
+@pytest.mark.slow
 def test_the_counters_of_nanoevents(reference):
     path = str(reference / "formats/nano_dy.root")
     content = config(COUNTING, selections={"s": "nTau > 1 and Tau_pt > 20"}, data={"files": path, "tree": "Events"})

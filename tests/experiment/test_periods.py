@@ -140,6 +140,7 @@ def test_a_period_that_cannot_be_solved_alone():
     assert repr(taubr.load("results")) == repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_tasks")
 def test_every_way_to_count_and_every_output():
     expected = taubr.run(BASE, toys=30_000)

@@ -353,6 +353,7 @@ def test_the_workspace_says_what_periods_share():
 # Every route
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("events", "small_tasks")
 def test_every_way_to_count():
     content = config(TWO_TAGS, cross_checks={"fast": {"preselection": "p > 2"}}, periods__mu_tag__mc__weight="w * x")
@@ -379,6 +380,7 @@ def test_every_way_to_count():
     assert_same_errors(taubr.run(edited), run(edited))
 
 
+@pytest.mark.slow
 @needs(module="distributed")
 @pytest.mark.usefixtures("events")
 def test_on_a_cluster():

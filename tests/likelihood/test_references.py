@@ -97,6 +97,7 @@ def test_a_background_of_few_events_gives_the_binomial_significance(seen, off, k
     assert in_events(result["rare"].value) == pytest.approx(seen - off / 2, abs=0.01)
 
 
+@pytest.mark.slow
 def test_pseudo_experiments_agree_with_a_sum_over_all_outcomes():
     """Five bins have too many outcomes for taubr to list."""
     signal, background, seen = np.array([[0.05, 0.2, 0.45, 0.2, 0.1], [1.5, 1, 0.7, 0.4, 0.3], [2, 0, 2, 1, 0]])
@@ -114,6 +115,7 @@ def test_pseudo_experiments_agree_with_a_sum_over_all_outcomes():
         assert_events([limit.feldman_cousins[1], limit.cls], expected)
 
 
+@pytest.mark.slow
 def test_fits_and_asymptotic_limits_agree_with_pyhf():
     rng = np.random.default_rng(3)
     x, signal = np.linspace(-2, 2, 8), stats.norm.pdf(np.linspace(-2, 2, 8), 0, 0.7) / 4

@@ -180,6 +180,7 @@ def change_sources(folder, pattern, replacement, files="*.py"):
     assert changed, f"uproot no longer has {pattern}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES_TO_UPROOT)
 def test_falling_back_under_a_changed_copy_of_uproot(change, samples, monkeypatch):
     write("data.root", samples["data"], kind="rntuple")

@@ -14,6 +14,7 @@ NEAR_SINGULAR = config(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalisation", ["sample", "unitarity", {"decays": {"value": 5800, "error": 60}}])
 @pytest.mark.parametrize(
     "changes", [{}, {"selections__extra": "x > 2"}, {"correlations": "none"}], ids=["square", "fit", "none"]
