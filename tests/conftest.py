@@ -44,3 +44,8 @@ def small_tasks(monkeypatch):
     """Makes small files go through many chunks and tasks, and through a pool."""
     for name, value in (("CHUNK_ENTRIES", 333), ("TASK_ENTRIES", 1000), ("POOL_ENTRIES", 1)):
         monkeypatch.setattr(f"taubr.running.runner.{name}", value)
+
+
+def pytest_collection_modifyitems(items):
+    """The trials take minutes, so they start first, or one core would run them alone at the end."""
+    items.sort(key=lambda item: item.path.name != "test_trials.py")
