@@ -57,9 +57,9 @@ def test_the_tutorial():
     assert taubr.run("starter.yaml")["mode_3"].value == pytest.approx(0.108, abs=0.005)
 
 
-def test_the_likelihood_page():
-    Path("search.yaml").write_text(blocks("docs/likelihood.md")[0][1])
-    assert dict(blocks("docs/likelihood.md"))["text"] in cli("run", "search.yaml", "--no-report", "--strict").stdout
+def test_the_limits_page():
+    Path("search.yaml").write_text(blocks("docs/limits.md")[0][1])
+    assert dict(blocks("docs/limits.md"))["text"] in cli("run", "search.yaml", "--no-report", "--strict").stdout
 
 
 @pytest.mark.slow

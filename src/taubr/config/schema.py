@@ -62,7 +62,7 @@ class Mode(Section):
     reference: AnyRatio | None = None
     """A value to show beside the result. It plays no part in the measurement."""
     limit: Annotated[Number, Field(ge=0.5, le=0.999)] | None = None
-    """For a rare mode: the confidence level of its [limits](likelihood.md#limits), such as 0.9."""
+    """For a rare mode: the confidence level of its [limits](limits.md), such as 0.9."""
     label: Name | None = None
     """The name in figures and LaTeX tables. Mathematics goes between dollar signs."""
 
