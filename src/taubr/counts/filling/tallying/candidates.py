@@ -47,8 +47,8 @@ class Candidates:
     Attributes:
         classified: Their codes.
         weights_by_row: For each row of the tally, the weights that fill it. Each array has one weight a candidate or,
-            if `classified.is_paired`, possibly one for each two. Rows with equal weights hold the very same array, so
-            that it is summed only once: hence the comparisons with `is` below.
+            if `classified.can_sum_by_row`, possibly one for each two. Rows with equal weights hold the very same array,
+            so that it is summed only once: hence the comparisons with `is` below.
         grouping: Which candidates share an event.
         plain_sums: The plain weights summed by code, if that has been done already.
     """
@@ -156,7 +156,7 @@ class Candidates:
         check_weights_by_row = [shared[id(weights)] for weights in check.weights_by_row[:ALL]]
 
         joint = Candidates(classified, (*check_weights_by_row, *self.weights_by_row), self.grouping)
-        if classified.is_paired and len(joint._distinct_weights) == 1:
+        if classified.can_sum_by_row and len(joint._distinct_weights) == 1:
             return joint
         return joint.with_one_weight_each()
 
@@ -232,7 +232,7 @@ class Weigher:
 
         That halves the number of values to be summed.
         """
-        if not self.classified.is_paired:
+        if not self.classified.can_sum_by_row:
             return None
         if term is not None and term.evaluate(self._evaluation).layout is not None:
             return None

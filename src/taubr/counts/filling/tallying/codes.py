@@ -82,8 +82,8 @@ class Classified:
         return len(self.columns)
 
     @property
-    def is_paired(self) -> bool:
-        """Whether each row holds two candidates, with few enough codes to histogram the rows by their pairs."""
+    def can_sum_by_row(self) -> bool:
+        """Whether weights may be given one a row: each row holds two candidates, and their codes make few pairs."""
         layout = self.items.layout
         return layout is not None and layout.width == 2 and self.n_codes <= _MOST_PAIRED_CODES
 
@@ -98,7 +98,7 @@ class Classified:
         return np.asarray(self.codes[::2] * self.n_codes + self.codes[1::2], np.intp)
 
     def sum_by_code(self, weights: Array) -> CodeSums:
-        """Return the sums of weights that are one a candidate or, if `is_paired`, one a row."""
+        """Return the sums of weights that are one a candidate or, if `can_sum_by_row`, one a row."""
         if len(weights) == len(self.codes):
             return CodeSums(np.bincount(self._indices, weights, self.n_codes), None)
         by_code_pair = np.bincount(self._pair_indices, weights, self.n_codes**2).reshape(self.n_codes, self.n_codes)
