@@ -110,6 +110,18 @@ class Node:
 
     def names(self) -> set[str]:
         """Return the names that the expression uses, which may be branches, defines or corrections."""
+        return {node.value for node in self._all_nodes() if node.kind == "name"}
+
+    def calls(self, function: str) -> bool:
+        """Return whether the expression has a call of this function, named as in `kind`.
+
+        >>> parse("1 + other(p)").calls("other"), parse("`other(p)` + other").calls("other")
+        (True, False)
+        """
+        return any(node.kind == function for node in self._all_nodes())
+
+    def _all_nodes(self) -> list["Node"]:
+        """Return this node and all below it, each once."""
         # `x in [...]` and chained comparisons share nodes, so a plain recursion could take exponential time.
         visited: dict[int, Node] = {}
         pending = [self]
@@ -118,7 +130,7 @@ class Node:
             if id(node) not in visited:
                 visited[id(node)] = node
                 pending.extend(node.arguments)
-        return {node.value for node in visited.values() if node.kind == "name"}
+        return list(visited.values())
 
 
 @lru_cache(maxsize=4096)

@@ -268,6 +268,25 @@ class Recipe:
         assert self.forced is not None
         return self.modes.index(self.forced)
 
+    def expressions(self) -> list[str]:
+        """Return the text of every expression in the recipe, with those of its variations and cross-checks."""
+        texts = [self.cut, self.preselection, self.weight, self.scale_factor, self.preselection_scale_factor]
+        texts += [*self.event_id, *self.selections.values(), *self.steps.values(), *self.other_names.values()]
+        texts += [rule.truth for rule in self.rules]
+        texts += [quantity.expression for quantity in self.plots.values()]
+        for defines in self.defines:
+            texts += defines.values()
+        for total in self.totals():
+            texts += [total.settings.get(key) for key in ("expression", "cut", "weight")]
+        for lookup in self.corrections.values():
+            texts += [*lookup.axes.values(), lookup.where]
+        for check in self.checks.values():
+            texts += [check.preselection, *check.defines.values()]
+        for change in self.changes.values():
+            texts += [change.weight, change.scale_factor, change.preselection_scale_factor]
+            texts += change.replacements.values()
+        return [text for text in texts if text]
+
     def totals(self, rules: Sequence[ModeRule] | None = None) -> list[GeneratedTotal]:
         """Return each `generated` that the sample has. For the MC, `rules` may take the place of the recipe's own."""
         if not self.rules:

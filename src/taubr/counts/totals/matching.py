@@ -1,7 +1,5 @@
 """Whether counts belong to a config."""
 
-import json
-import re
 from dataclasses import replace
 
 from taubr.counts.counts import Counts, TallyKey
@@ -9,12 +7,9 @@ from taubr.counts.origins import TallyOrigin
 from taubr.counts.samples.digests import recipe_digests
 from taubr.counts.samples.recipes import Recipe
 from taubr.counts.samples.samples import Samples, tally_origins
-from taubr.counts.samples.stored_fields import stored_form
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError, quote_names
 from taubr.expressions.syntax import parse
-
-_CALL_OF_OTHER = re.compile(r"\bother\s*\(")
 
 
 def match_counts(samples: Samples, counts: Counts) -> list[Totals]:
@@ -120,7 +115,7 @@ def _require_both_taus_altered(samples: Samples, counts: Counts) -> None:
 
 def _calls_other(recipe: Recipe) -> bool:
     """Return whether any of the recipe's expressions looks at the other tau."""
-    return bool(_CALL_OF_OTHER.search(json.dumps(stored_form(recipe))))
+    return any(parse(text).calls("other") for text in recipe.expressions())
 
 
 def _names_altered_on_one_tau(recipe: Recipe) -> list[str]:
