@@ -1,6 +1,8 @@
 """Turning awkward and numpy arrays into flat blocks, and reading arrays in memory as if they were a tree."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import chain
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +35,7 @@ def to_block(array: Any, name: str, members: tuple[str, ...] = ()) -> Block:
     """Return an array as a block. A missing number becomes NaN, and a missing list an empty one.
 
     Args:
-        array: Anything that `awkward.Array` takes, with one row an entry.
+        array: Anything that `awkward.Array` takes, or a numpy array of objects, with one row an entry.
         name: The name that the user wrote, for messages.
         members: The members to take from each object, from the outermost in.
 
@@ -42,9 +44,7 @@ def to_block(array: Any, name: str, members: tuple[str, ...] = ()) -> Block:
     """
     import awkward as ak
 
-    if isinstance(array, np.ndarray):  # awkward takes only the machine's byte order
-        array = array.astype(array.dtype.newbyteorder("="), copy=False)
-    array = ak.Array(array)
+    array = _to_awkward(array, name)
 
     for member in members:
         if member not in array.fields:
@@ -66,6 +66,50 @@ def to_block(array: Any, name: str, members: tuple[str, ...] = ()) -> Block:
     if np.ma.is_masked(content):
         content = content.astype(np.float64).filled(np.nan)
     return Block(np.asarray(content), *counts_by_depth)
+
+
+def _to_awkward(array: Any, name: str) -> Any:
+    """Return an array as an awkward one, in which the numbers keep their type."""
+    import awkward as ak
+
+    if not isinstance(array, np.ndarray):
+        return ak.Array(array)
+    if array.dtype == object:
+        return _objects_to_awkward(list(array), name)
+    return ak.Array(array.astype(array.dtype.newbyteorder("="), copy=False))  # it takes only the machine's byte order
+
+
+def _objects_to_awkward(rows: list[Any], name: str) -> Any:
+    """Return the rows of a numpy array of objects as an awkward array.
+
+    That is how uproot's `library="np"` gives a jagged branch: each row is an array, or for a list of lists, a sequence
+    of arrays.
+
+    Raises:
+        TaubrError: The rows are not all numbers, or all lists of one depth.
+    """
+    import awkward as ak
+
+    if rows and all(_is_list(row) for row in rows):
+        filled_rows = [row for row in rows if len(row)]  # an empty array may be of another type than the others
+        if all(isinstance(row, np.ndarray) and row.ndim == 1 for row in rows):
+            elements = _to_awkward(np.concatenate(filled_rows or rows), name)
+        else:
+            elements = _objects_to_awkward(list(chain.from_iterable(filled_rows)), name)
+        return ak.unflatten(elements, np.array([len(row) for row in rows]))
+
+    if all(isinstance(row, Real | np.bool_) for row in rows):
+        return ak.Array(np.array(rows))
+    if all(row is None or isinstance(row, Real | np.bool_) for row in rows):
+        return ak.Array(np.array(rows, float))  # None becomes NaN
+    raise TaubrError(f"{name!r} must hold a number in every row, or a list of numbers in every row.")
+
+
+def _is_list(row: Any) -> bool:
+    """Return whether an object is an array or a sequence, such as uproot's STLVector, and not a text."""
+    if isinstance(row, np.ndarray):
+        return row.ndim > 0
+    return isinstance(row, Sequence) and not isinstance(row, str | bytes)
 
 
 class _FieldPath(NamedTuple):
