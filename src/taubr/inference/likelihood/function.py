@@ -57,6 +57,7 @@ class Point:
         x: The model's parameters and then the alphas, of shape (parameters,).
         value: -2 ln L.
         gradient: Its derivatives by x, of shape (parameters,).
+        mean_gradient: Its derivatives by each row's mean.
         deviance_residuals: r = +-sqrt(D), which is positive where more is expected than seen.
         residual_derivatives: dr / d mean.
         means: The expected counts, with each sample as it was counted.
@@ -73,6 +74,7 @@ class Point:
     x: Floats
     value: float
     gradient: Floats
+    mean_gradient: Floats
     deviance_residuals: Floats
     residual_derivatives: Floats
     means: Floats
@@ -386,6 +388,7 @@ class Likelihood:
             x=x,
             value=float(deviance_term + correlation_term + constraint_term),
             gradient=2 * ((of_deviances + of_correlations) @ jacobian + of_constraints),
+            mean_gradient=2 * (of_deviances + of_correlations),
             deviance_residuals=residuals,
             residual_derivatives=residual_derivatives,
             means=expectation.means,
@@ -410,6 +413,11 @@ class Likelihood:
         counts = np.where(rows, self._expectation(x).means, self.counts)
         return replace(self, counts=counts).at(x)
 
+    def means_at(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return the means at x with each sample as it was counted, and their Jacobian, of shape (rows, parameters)."""
+        expectation = self._expectation(x)
+        return expectation.means, self._jacobian(expectation, self.template_offsets)
+
     def _expectation(self, x: Floats) -> _Expectation:
         """Return the mean of each row at x, with what its derivatives need.
 
@@ -430,7 +438,7 @@ class Likelihood:
 
         bent_alphas, bend_derivatives = bend(alphas)
         changes = np.tensordot(alphas, templates.odd, 1) + np.tensordot(bent_alphas, templates.even, 1)
-        varied = soften(templates.nominal, changes)
+        varied = soften(self._yields, changes)
 
         model_counts, model_jacobian = self.model.expected(values)
         template_changes = varied.changes + varied.factors * self.template_offsets
@@ -458,11 +466,16 @@ class Likelihood:
         by_value = expectation.nominal_jacobian + np.vstack(through_sizes)  # (rows, the model's parameters)
 
         # A change acts directly, and through factor = 1 + change / nominal on the offset.
-        by_change = expectation.sizes * varied.derivatives * (1 + divide_or_zero(template_offsets, templates.nominal))
+        by_change = expectation.sizes * varied.derivatives * (1 + divide_or_zero(template_offsets, self._yields))
         through_odd = np.einsum("ic,aic->ia", by_change, templates.odd)
         through_even = np.einsum("ic,aic->ia", by_change, templates.even)
         by_alpha = through_odd + through_even * expectation.bend_derivatives  # (rows, alphas)
         return np.hstack([by_value, by_alpha])
+
+    @cached_property
+    def _yields(self) -> Floats:
+        """The templates, with 0 in each remainder. Its cells are differences, which systematics move linearly."""
+        return np.where(self.rows.is_selection[:, None], self.templates.nominal, 0)
 
     @cached_property
     def _sample_counts(self) -> _SampleCounts:
