@@ -336,6 +336,7 @@ def _variation_keys(side):
 def _systematic_keys():
     at = "systematics.s"
     relative = {f"{at}.relative": 0.02}
+    constrained = {"fit": "likelihood", "selections": "control"}
     by_weight = {f"{at}.up.scale_factor": "1 + 0.01 * p"}
     replicas = {f"{at}.replicas.count": 3, f"{at}.replicas.scale_factor": "1 + 0.01 * ({} - 1) * p"}
     return [
@@ -354,6 +355,7 @@ def _systematic_keys():
         Key(f"{at}.replicas.scale_factor", "1 + 0.01 * ({} - 1) * seen", {}, replicas),
         Key(f"{at}.replicas.preselection_scale_factor", "1 + 0.01 * ({} - 1) * seen", {}, replicas),
         Key(f"{at}.group", "detector", {}, relative),
+        Key(f"{at}.profile", False, constrained, relative | {f"{at}.selections": "e"}),
     ]
 
 

@@ -22,6 +22,7 @@ from taubr.config.fields import (
     Positive,
     Section,
     SelectionName,
+    Switch,
     Template,
     Text,
     names_in_section,
@@ -125,7 +126,7 @@ class Replicas(Section):
 
 
 class Systematic(Section):
-    """One source of error. It shifts a ratio by up minus nominal or, if it has a `down`, by half of up minus down."""
+    """One source of error. It shifts a ratio by half of up minus down. A side that is missing mirrors the other."""
 
     up: Variation | None = None
     """The analysis at +1 sigma."""
@@ -141,6 +142,8 @@ class Systematic(Section):
     """Where it applies, if not to all simulation: `mc`, or names of backgrounds, productions and modes."""
     replicas: Replicas | None = None
     """In place of `up` and `down`: many random draws of a weight, whose spread gives the error."""
+    profile: Switch = True
+    """With `false`, the error is propagated after the fit, and the data never constrain it."""
     group: Name | None = None
     """Systematics and corrections with the same group share one line in the error budget's tables."""
 

@@ -11,8 +11,12 @@ A systematic is a nuisance alpha, in sigmas, that changes the templates by
     alpha * odd + bend(alpha) * even        odd = (up - down) / 2        even = (up + down) / 2
 
 where up and down are the changes under its two sides. `bend` is |alpha|, rounded off within one sigma.
+
+A fit follows only the part of those changes that `taubr.model.significant_shifts` lets it profile. The raw changes are
+kept beside that part, as the errors are the fit's response to them.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +24,9 @@ import numpy as np
 
 from taubr.model.error_sources import CorrectionError, SystematicError, error_sources
 from taubr.model.model import Model, Period
+from taubr.model.significant_shifts import profiled_changes
 from taubr.stats.covariance import Floats
+from taubr.systematics.kind import SystematicKind
 
 # Of a count's variance: what the combinations of a source that are left out may add up to. It moves no quoted digit.
 _NEGLIGIBLE_VARIANCE = 1e-4
@@ -95,8 +101,11 @@ class Templates:
         variances: Their variances from the size of each sample, of the same shape.
         event_weights: What one more event of each sample would add to them, of the same shape; 0 for given numbers.
         sources: The source of error to which each nuisance alpha belongs.
-        odd: The odd change of the templates with each alpha, of shape (alphas, rows, components).
-        even: The even change, of the same shape.
+        odd: The odd change of the templates with each alpha, as far as it is profiled, of shape (alphas, rows,
+            components).
+        even: The even change, likewise.
+        raw_odd: The whole odd change, as it was counted, of the same shape.
+        raw_even: The whole even change, likewise.
     """
 
     basis: Floats
@@ -107,6 +116,8 @@ class Templates:
     sources: tuple[str, ...]
     odd: Floats
     even: Floats
+    raw_odd: Floats
+    raw_even: Floats
 
     @classmethod
     def of(cls, model: Model, values: Floats, basis: Floats) -> "Templates":
@@ -124,13 +135,9 @@ class Templates:
             period_rows.append(rows)
             start = rows.stop
 
-        sources: list[str] = []
-        odd = [np.zeros((0, *nominal.shape))]
-        even = [np.zeros((0, *nominal.shape))]
-        for nuisances in _nuisances(model, values, basis, nominal, sizes):
-            sources += [nuisances.source] * len(nuisances.odd)
-            odd.append(nuisances.odd)
-            even.append(nuisances.even)
+        by_source = _nuisances(model, values, basis, nominal, sizes)
+        sources = [nuisances.source for nuisances in by_source for _ in nuisances.odd]
+        no_changes = np.zeros((0, *nominal.shape))
         return cls(
             basis=basis,
             periods=period_rows,
@@ -138,8 +145,10 @@ class Templates:
             variances=variances.clip(0),
             event_weights=event_weights,
             sources=tuple(sources),
-            odd=np.concatenate(odd),
-            even=np.concatenate(even),
+            odd=np.concatenate([no_changes, *(nuisances.odd for nuisances in by_source)]),
+            even=np.concatenate([no_changes, *(nuisances.even for nuisances in by_source)]),
+            raw_odd=np.concatenate([no_changes, *(nuisances.raw_odd for nuisances in by_source)]),
+            raw_even=np.concatenate([no_changes, *(nuisances.raw_even for nuisances in by_source)]),
         )
 
 
@@ -191,12 +200,43 @@ def _sample_noise(model: Model, period: Period, values: Floats, basis: Floats) -
     return variances, event_weights
 
 
+def sizes_by_row(model: Model, values: Floats) -> Floats:
+    """Return each component's size in each of the model's rows, of shape (the model's rows, components)."""
+    sizes = np.zeros((model.rows, _component_count(model)))
+    for period, rows in model.periods_with_rows():
+        sizes[rows], _ = component_sizes(model, period, values)
+    return sizes
+
+
+class TemplateChanges(NamedTuple):
+    """The varied less the nominal templates of one systematic, by variation, of shape (model's rows, components).
+
+    Attributes:
+        raw: The changes as they were counted.
+        profiled: The part of them that a fit may constrain.
+    """
+
+    raw: Mapping[str, Floats]
+    profiled: Mapping[str, Floats]
+
+
+def template_changes(model: Model, systematic: str, values: Floats) -> TemplateChanges:
+    """Return how each variation of the systematic of this name changes the templates at these parameters."""
+    nominal = _templates(model, model, values)
+    varied_models = model.systematics[systematic].models
+    raw = {side: _templates(model, varied, values) - nominal for side, varied in varied_models.items()}
+    profiled = profiled_changes(model, systematic, changes=raw, nominal=nominal, sizes=sizes_by_row(model, values))
+    return TemplateChanges(raw, profiled)
+
+
 class _Nuisances(NamedTuple):
-    """The nuisances of one source, with their odd and even changes of shape (alphas, rows, components)."""
+    """The nuisances of one source, with the changes that `Templates` has, of shape (alphas, rows, components)."""
 
     source: str
     odd: Floats
     even: Floats
+    raw_odd: Floats
+    raw_even: Floats
 
 
 def _nuisances(model: Model, values: Floats, basis: Floats, nominal: Floats, sizes: Floats) -> list[_Nuisances]:
@@ -208,21 +248,34 @@ def _nuisances(model: Model, values: Floats, basis: Floats, nominal: Floats, siz
     of_corrections = []
     for source in error_sources(model):
         if isinstance(source, SystematicError):
-            systematic = model.systematics[source.systematic]
-            changes = {}
-            for side, varied in systematic.models.items():
-                changes[side] = (basis @ _templates(model, varied, values) - nominal).ravel()
-            odd, even = systematic.kind.odd_and_even(changes, nominal.ravel())
-            odd = odd.reshape(-1, *nominal.shape)
-            even = even.reshape(-1, *nominal.shape)
-            if not systematic.kind.is_one_parameter:
-                odd = _leading_combinations(odd, nominal, sizes)
-                even = np.zeros_like(odd)
-            of_systematics.append(_Nuisances(source.name, odd, even))
+            kind = model.systematics[source.systematic].kind
+            changes = template_changes(model, source.systematic, values)
+            odd, even = _odd_and_even(kind, changes.profiled, basis, nominal)
+            raw_odd, raw_even = _odd_and_even(kind, changes.raw, basis, nominal)
+            if not kind.is_one_parameter:
+                combinations = _leading_combinations(raw_odd, nominal, sizes)
+                odd = np.tensordot(combinations, odd, axes=1)
+                raw_odd = np.tensordot(combinations, raw_odd, axes=1)
+                even = raw_even = np.zeros_like(odd)
+            of_systematics.append(_Nuisances(source.name, odd, even, raw_odd, raw_even))
         elif isinstance(source, CorrectionError):
-            odd = _leading_combinations(basis @ _correction_changes(source, values), nominal, sizes)
-            of_corrections.append(_Nuisances(source.name, odd, np.zeros_like(odd)))
+            by_error = basis @ _correction_changes(source, values)
+            odd = np.tensordot(_leading_combinations(by_error, nominal, sizes), by_error, axes=1)
+            even = np.zeros_like(odd)
+            of_corrections.append(_Nuisances(source.name, odd, even, raw_odd=odd, raw_even=even))
     return of_systematics + of_corrections
+
+
+def _odd_and_even(
+    kind: SystematicKind, changes: Mapping[str, Floats], basis: Floats, nominal: Floats
+) -> tuple[Floats, Floats]:
+    """Return a systematic's odd and even changes in the rows of `basis`, of shape (alphas, rows, components).
+
+    `changes` are those of each variation in the model's rows, and `nominal` holds the templates in the basis's rows.
+    """
+    in_basis = {side: (basis @ change).ravel() for side, change in changes.items()}
+    odd, even = kind.odd_and_even(in_basis, nominal.ravel())
+    return odd.reshape(-1, *nominal.shape), even.reshape(-1, *nominal.shape)
 
 
 def _correction_changes(source: CorrectionError, values: Floats) -> Floats:
@@ -260,7 +313,7 @@ def _leading_combinations(changes: Floats, nominal: Floats, sizes: Floats) -> Fl
         sizes: Each component's size in each row, of the same shape.
 
     Returns:
-        An array of shape (few, rows, components), with at least one combination.
+        The coefficients of at least one combination, of shape (few, many).
     """
     poisson_errors = np.sqrt(np.abs(sizes * nominal).sum(axis=1, keepdims=True) + 1)  # 1 more, for empty rows
     inverse_size_errors = np.linalg.norm(nominal / poisson_errors, axis=0)
@@ -272,7 +325,7 @@ def _leading_combinations(changes: Floats, nominal: Floats, sizes: Floats) -> Fl
     combinations, singular_values, _ = np.linalg.svd(effects, full_matrices=False)
     variance_from_smallest = np.cumsum(singular_values[::-1] ** 2)
     kept = max(int((variance_from_smallest > _NEGLIGIBLE_VARIANCE).sum()), 1)
-    return np.tensordot(_with_stable_signs(combinations).T[:kept], changes, axes=1)
+    return _with_stable_signs(combinations).T[:kept]
 
 
 def _with_stable_signs(combinations: Floats) -> Floats:
