@@ -244,14 +244,16 @@ def _nuisances(model: Model, values: Floats, basis: Floats, nominal: Floats, siz
 
     `nominal` holds the templates and `sizes` each component's size in each row, both of shape (rows, components).
     """
+    # A difference of selections is empty only if they all are. One that merely cancels can fall as well as rise.
+    contents = np.abs(basis) @ np.abs(_templates(model, model, values))
     of_systematics = []
     of_corrections = []
     for source in error_sources(model):
         if isinstance(source, SystematicError):
             kind = model.systematics[source.systematic].kind
             changes = template_changes(model, source.systematic, values)
-            odd, even = _odd_and_even(kind, changes.profiled, basis, nominal)
-            raw_odd, raw_even = _odd_and_even(kind, changes.raw, basis, nominal)
+            odd, even = _odd_and_even(kind, changes.profiled, basis, contents)
+            raw_odd, raw_even = _odd_and_even(kind, changes.raw, basis, contents)
             if not kind.is_one_parameter:
                 combinations = _leading_combinations(raw_odd, nominal, sizes)
                 odd = np.tensordot(combinations, odd, axes=1)
@@ -267,15 +269,15 @@ def _nuisances(model: Model, values: Floats, basis: Floats, nominal: Floats, siz
 
 
 def _odd_and_even(
-    kind: SystematicKind, changes: Mapping[str, Floats], basis: Floats, nominal: Floats
+    kind: SystematicKind, changes: Mapping[str, Floats], basis: Floats, contents: Floats
 ) -> tuple[Floats, Floats]:
     """Return a systematic's odd and even changes in the rows of `basis`, of shape (alphas, rows, components).
 
-    `changes` are those of each variation in the model's rows, and `nominal` holds the templates in the basis's rows.
+    `changes` are those of each variation in the model's rows, and `contents` is 0 in the basis's empty cells.
     """
     in_basis = {side: (basis @ change).ravel() for side, change in changes.items()}
-    odd, even = kind.odd_and_even(in_basis, nominal.ravel())
-    return odd.reshape(-1, *nominal.shape), even.reshape(-1, *nominal.shape)
+    odd, even = kind.odd_and_even(in_basis, contents.ravel())
+    return odd.reshape(-1, *contents.shape), even.reshape(-1, *contents.shape)
 
 
 def _correction_changes(source: CorrectionError, values: Floats) -> Floats:
