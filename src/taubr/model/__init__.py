@@ -9,5 +9,6 @@ data_covariance.py  the covariance that the data are predicted to have
 shared_data.py      the same between periods whose data have events in common
 error_sources.py    the one list of the sources of error
 templates.py        the model taken apart by mode and background, for the likelihood and for HistFactory
+shift_noise.py      the noise of a systematic's shift, from the size of the samples
 building/           a config and its counts -> all of the above
 """

@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from taubr.counts.totals.totals import Totals
 from taubr.model.data_covariance import PredictedCovariance, exclusive_covariance
 from taubr.model.efficiency import Efficiency
 from taubr.model.mc_links import McLink
@@ -132,6 +133,7 @@ class Period:
         corrections: The tables of factors that have errors, by name.
         mc: Periods that name the same MC have one and the same error from its size.
         event_weights: What one more MC event would add to an efficiency in each column; 0 for given numbers.
+        totals: The counts that it was built from, if any. `shift_noise` takes the noise of the systematics from them.
     """
 
     selections: tuple[str, ...]
@@ -143,6 +145,7 @@ class Period:
     corrections: Mapping[str, Correction] = field(default_factory=dict)
     mc: str = ""
     event_weights: Floats | float = 0.0
+    totals: Totals | None = None
 
     @property
     def rows(self) -> int:

@@ -122,7 +122,7 @@ class Templates:
     @classmethod
     def of(cls, model: Model, values: Floats, basis: Floats) -> "Templates":
         """Return the model's templates in these rows. Under `pairs`, the efficiencies are those at `values`."""
-        nominal = basis @ _templates(model, model, values)
+        nominal = basis @ varied_templates(model, model, values)
         variances = np.zeros_like(nominal)
         event_weights = np.zeros_like(nominal)
         sizes = np.zeros_like(nominal)
@@ -152,14 +152,14 @@ class Templates:
         )
 
 
-def _row_factors(period: Period, ratios: Floats) -> Floats:
+def row_factors(period: Period, ratios: Floats) -> Floats:
     """Return 1 for each selection, and 1 / sum(shares) for the preselection, whose fraction is sum(p B) / sum(B)."""
     factors = np.ones(period.rows)
     factors[-1] /= period.shares(ratios).sum() or 1
     return factors
 
 
-def _templates(model: Model, varied: Model, values: Floats) -> Floats:
+def varied_templates(model: Model, varied: Model, values: Floats) -> Floats:
     """Return the templates of `varied`, of shape (the model's rows, components), for the sizes of `model`.
 
     So a variation's factor on N or on a background's scale shows as a change of the templates.
@@ -167,7 +167,7 @@ def _templates(model: Model, varied: Model, values: Floats) -> Floats:
     ratios = values[: len(model.modes)]
     templates = np.zeros((model.rows, _component_count(model)))
     for nominal_period, (period, rows) in zip(model.periods, varied.periods_with_rows(), strict=True):
-        efficiency = period.efficiency.at(ratios) * _row_factors(period, ratios)[:, None]
+        efficiency = period.efficiency.at(ratios) * row_factors(period, ratios)[:, None]
         templates[rows, : efficiency.shape[1]] = efficiency * period.decays.constant / nominal_period.decays.constant
         for name, background in period.backgrounds.items():
             factor = background.scale.constant / nominal_period.backgrounds[name].scale.constant
@@ -186,7 +186,7 @@ def _sample_noise(model: Model, period: Period, values: Floats, basis: Floats) -
     event_weights = np.zeros_like(variances)
 
     mc_covariance = period.efficiency.covariance(ratios)
-    combinations = basis * _row_factors(period, ratios)
+    combinations = basis * row_factors(period, ratios)
     variances[:, :columns] = combinations**2 @ mc_covariance.variances()
     is_mixed = np.count_nonzero(basis, axis=1) > 1  # only these rows need the correlations, which are costly
     if is_mixed.any():
@@ -222,9 +222,9 @@ class TemplateChanges(NamedTuple):
 
 def template_changes(model: Model, systematic: str, values: Floats) -> TemplateChanges:
     """Return how each variation of the systematic of this name changes the templates at these parameters."""
-    nominal = _templates(model, model, values)
+    nominal = varied_templates(model, model, values)
     varied_models = model.systematics[systematic].models
-    raw = {side: _templates(model, varied, values) - nominal for side, varied in varied_models.items()}
+    raw = {side: varied_templates(model, varied, values) - nominal for side, varied in varied_models.items()}
     profiled = profiled_changes(model, systematic, changes=raw, nominal=nominal, sizes=sizes_by_row(model, values))
     return TemplateChanges(raw, profiled)
 
@@ -245,7 +245,7 @@ def _nuisances(model: Model, values: Floats, basis: Floats, nominal: Floats, siz
     `nominal` holds the templates and `sizes` each component's size in each row, both of shape (rows, components).
     """
     # A difference of selections is empty only if they all are. One that merely cancels can fall as well as rise.
-    contents = np.abs(basis) @ np.abs(_templates(model, model, values))
+    contents = np.abs(basis) @ np.abs(varied_templates(model, model, values))
     of_systematics = []
     of_corrections = []
     for source in error_sources(model):
@@ -295,7 +295,7 @@ def _correction_changes(source: CorrectionError, values: Floats) -> Floats:
             changes_by_table[correction.table] = np.zeros((errors, model.rows, _component_count(model)))
         changes = changes_by_table[correction.table]
         for column, this_column_alone in enumerate(np.eye(period.efficiency.mean.shape[1])):
-            changes[:, rows, column] += correction.of_mc(ratios, this_column_alone).T * _row_factors(period, ratios)
+            changes[:, rows, column] += correction.of_mc(ratios, this_column_alone).T * row_factors(period, ratios)
         for background, of_background in correction.of_backgrounds.items():
             changes[:, rows, _background_component(model, background)] += of_background.T
         changes[:, rows, -1] -= correction.of_data.T  # more data act as fewer expected counts do

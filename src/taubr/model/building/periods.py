@@ -124,6 +124,7 @@ class PeriodBuilder:
             predicted_covariance=self._predicted_covariance(matrix.mc, variation),
             mc=self._sharing.first_user(self._totals, "mc"),
             event_weights=self._totals.event_weights[: matrix.efficiency.mean.shape[1]],
+            totals=self._totals,
         )
 
     def _predicted_covariance(self, mc: Tally | None, variation: str) -> PredictedCovariance | None:
