@@ -12,9 +12,10 @@ from taubr.inference.analysis import Problem, analyse
 from taubr.inference.linear.estimation import solve_with_same_weights
 from taubr.inference.linear.propagation import measured_fractions, responses
 from taubr.model.building.builder import Builder
+from taubr.model.components import component_sizes
 from taubr.model.model import Observed, Scale
 from taubr.model.pairs import Partners
-from taubr.model.templates import bend, component_sizes
+from taubr.model.templates import bend
 from taubr.stages import load_samples
 
 from support import config, simulate

@@ -1,14 +1,17 @@
 """The expected counts as a function of the parameters, with every source of error.
 
-model.py            the expected counts N * eps @ B + backgrounds, and their derivatives
-efficiency.py       eps = n_ij / N_j as a constant matrix
-pairs.py            eps(B), where it depends on the other tau's decay
-mc_covariance.py    the covariance of eps from the size of the MC
-mc_links.py         the same between periods whose MC has events in common
-data_covariance.py  the covariance that the data are predicted to have
-shared_data.py      the same between periods whose data have events in common
-error_sources.py    the one list of the sources of error
-templates.py        the model taken apart by mode and background, for the likelihood and for HistFactory
-shift_noise.py      the noise of a systematic's shift, from the size of the samples
-building/           a config and its counts -> all of the above
+model.py               the expected counts N * eps @ B + backgrounds, and their derivatives
+efficiency.py          eps = n_ij / N_j as a constant matrix
+pairs.py               eps(B), where it depends on the other tau's decay
+mc_covariance.py       the covariance of eps from the size of the MC
+mc_links.py            the same between periods whose MC has events in common
+data_covariance.py     the covariance that the data are predicted to have
+shared_data.py         the same between periods whose data have events in common
+error_sources.py       the one list of the sources of error
+components.py          the model taken apart by mode and background
+shift_noise.py         the noise of a systematic's shift, from the size of the samples
+shift_shapes.py        the part of one shift that stands out from that noise
+significant_shifts.py  that part of every template's shift, which is what a fit may constrain
+templates.py           the components with their errors, for the likelihood and for HistFactory
+building/              a config and its counts -> all of the above
 """

@@ -9,7 +9,7 @@ and the covariance of the changes follows from that of the sums, in `taubr.count
 no N. Different components are taken to be independent.
 
 A *combination* gives each side a coefficient: {"up": 0.5, "down": -0.5} is the change (T_up - T_down) / 2. Components
-are numbered as in `templates`, and periods by their place in the model.
+are numbered as in `components`, and periods by their place in the model.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,11 +22,11 @@ import numpy as np
 
 from taubr.counts.tally import ALL
 from taubr.counts.totals.varied_sums import ColumnSums, VariedSums
+from taubr.model.components import background_names, component_sizes, row_factors, varied_templates
 from taubr.model.error_sources import BackgroundError, ErrorSource, McStatistics, error_sources
 from taubr.model.mc_covariance import CountedCovariance
 from taubr.model.model import Model, Period
 from taubr.model.pairs import PairEfficiency
-from taubr.model.templates import background_names, component_sizes, row_factors, varied_templates
 from taubr.stats.covariance import Floats, symmetric_covariance_factor
 
 # Of a template's largest variance: a variance under this is rounding, as that of weights in single precision.

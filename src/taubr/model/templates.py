@@ -1,10 +1,6 @@
-"""The model taken apart, as a likelihood and HistFactory need it.
+"""The components' templates with their errors, as a likelihood and HistFactory need them.
 
-    expected[i] = sum_c size[c] * template[i, c]
-
-The components c are the modes, the decays of no mode, the backgrounds, and last the data, which have no template and
-move only with a correction. A mode's size is N B and its template is its efficiencies. A background's size is its
-scale, and its template is its unscaled counts.
+`taubr.model.components` says what the components and their templates are.
 
 A systematic is a nuisance alpha, in sigmas, that changes the templates by
 
@@ -22,9 +18,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taubr.model.components import (
+    background_component,
+    component_count,
+    component_sizes,
+    next_event_weights,
+    row_factors,
+    varied_templates,
+)
 from taubr.model.error_sources import CorrectionError, SystematicError, error_sources
 from taubr.model.model import Model, Period
-from taubr.model.significant_shifts import profiled_changes
+from taubr.model.significant_shifts import template_changes
 from taubr.stats.covariance import Floats
 from taubr.systematics.kind import SystematicKind
 
@@ -47,47 +51,6 @@ def bend(alpha: Floats) -> tuple[Floats, Floats]:
     polynomial = square * (15 - 10 * square + 3 * square**2) / 8
     polynomial_derivative = alpha * (30 - 40 * square + 18 * square**2) / 8
     return np.where(is_inside, polynomial, np.abs(alpha)), np.where(is_inside, polynomial_derivative, np.sign(alpha))
-
-
-def background_names(model: Model) -> list[str]:
-    """Return the names of the backgrounds of all periods, in the order of their components."""
-    return list(dict.fromkeys(name for period in model.periods for name in period.backgrounds))
-
-
-def _component_count(model: Model) -> int:
-    """Return the number of components: the modes, no mode, the backgrounds and the data."""
-    return len(model.modes) + 1 + len(background_names(model)) + 1
-
-
-def _background_component(model: Model, name: str) -> int:
-    """Return the position of a background among the components."""
-    return len(model.modes) + 1 + background_names(model).index(name)
-
-
-def component_sizes(model: Model, period: Period, values: Floats) -> tuple[Floats, Floats]:
-    """Return the size of each component in one period, and its derivatives by the parameters.
-
-    Returns:
-        The sizes, of shape (components,), and their Jacobian, of shape (components, parameters).
-    """
-    modes = len(model.modes)
-    sizes = np.zeros(_component_count(model))
-    jacobian = np.zeros((len(sizes), len(values)))
-
-    decays = period.decays.at(values)
-    shares = period.shares(values[:modes])
-    columns = len(shares)
-    shares_by_ratio = np.vstack([np.eye(modes), -np.ones(modes)])[:columns]  # the share of no mode is 1 - sum(B)
-    sizes[:columns] = decays * shares
-    jacobian[:columns] = np.outer(shares, period.decays.gradient(values))
-    jacobian[:columns, :modes] += decays * shares_by_ratio
-
-    for name, background in period.backgrounds.items():
-        component = _background_component(model, name)
-        sizes[component] = background.scale.at(values)
-        jacobian[component] = background.scale.gradient(values)
-    sizes[-1] = 1  # the data
-    return sizes, jacobian
 
 
 @dataclass(frozen=True)
@@ -130,7 +93,8 @@ class Templates:
         start = 0
         for period, model_rows in model.periods_with_rows():
             rows = slice(start, start + int(basis[:, model_rows].any(axis=1).sum()))
-            variances[rows], event_weights[rows] = _sample_noise(model, period, values, basis[rows, model_rows])
+            variances[rows] = _sample_variances(model, period, values, basis[rows, model_rows])
+            event_weights[rows] = next_event_weights(model, period)
             sizes[rows], _ = component_sizes(model, period, values)
             period_rows.append(rows)
             start = rows.stop
@@ -152,38 +116,14 @@ class Templates:
         )
 
 
-def row_factors(period: Period, ratios: Floats) -> Floats:
-    """Return 1 for each selection, and 1 / sum(shares) for the preselection, whose fraction is sum(p B) / sum(B)."""
-    factors = np.ones(period.rows)
-    factors[-1] /= period.shares(ratios).sum() or 1
-    return factors
+def _sample_variances(model: Model, period: Period, values: Floats, basis: Floats) -> Floats:
+    """Return the variances of one period's templates, of shape (rows, components).
 
-
-def varied_templates(model: Model, varied: Model, values: Floats) -> Floats:
-    """Return the templates of `varied`, of shape (the model's rows, components), for the sizes of `model`.
-
-    So a variation's factor on N or on a background's scale shows as a change of the templates.
-    """
-    ratios = values[: len(model.modes)]
-    templates = np.zeros((model.rows, _component_count(model)))
-    for nominal_period, (period, rows) in zip(model.periods, varied.periods_with_rows(), strict=True):
-        efficiency = period.efficiency.at(ratios) * row_factors(period, ratios)[:, None]
-        templates[rows, : efficiency.shape[1]] = efficiency * period.decays.constant / nominal_period.decays.constant
-        for name, background in period.backgrounds.items():
-            factor = background.scale.constant / nominal_period.backgrounds[name].scale.constant
-            templates[rows, _background_component(model, name)] = factor * background.unscaled.counts
-    return templates
-
-
-def _sample_noise(model: Model, period: Period, values: Floats, basis: Floats) -> tuple[Floats, Floats]:
-    """Return the variances of one period's templates, and what one more event would add to each.
-
-    `basis` has the shape (rows, the period's rows), and both results have the shape (rows, components).
+    `basis` has the shape (rows, the period's rows).
     """
     ratios = values[: len(model.modes)]
     columns = period.efficiency.mean.shape[1]
-    variances = np.zeros((len(basis), _component_count(model)))
-    event_weights = np.zeros_like(variances)
+    variances = np.zeros((len(basis), component_count(model)))
 
     mc_covariance = period.efficiency.covariance(ratios)
     combinations = basis * row_factors(period, ratios)
@@ -191,42 +131,11 @@ def _sample_noise(model: Model, period: Period, values: Floats, basis: Floats) -
     is_mixed = np.count_nonzero(basis, axis=1) > 1  # only these rows need the correlations, which are costly
     if is_mixed.any():
         variances[is_mixed, :columns] = mc_covariance.sandwich_variances(combinations[is_mixed], np.eye(columns))
-    event_weights[:, :columns] = period.event_weights
 
     for name, background in period.backgrounds.items():
-        component = _background_component(model, name)
+        component = background_component(model, name)
         variances[:, component] = ((basis @ background.unscaled.covariance) * basis).sum(axis=1)
-        event_weights[:, component] = background.event_weight
-    return variances, event_weights
-
-
-def sizes_by_row(model: Model, values: Floats) -> Floats:
-    """Return each component's size in each of the model's rows, of shape (the model's rows, components)."""
-    sizes = np.zeros((model.rows, _component_count(model)))
-    for period, rows in model.periods_with_rows():
-        sizes[rows], _ = component_sizes(model, period, values)
-    return sizes
-
-
-class TemplateChanges(NamedTuple):
-    """The varied less the nominal templates of one systematic, by variation, of shape (model's rows, components).
-
-    Attributes:
-        raw: The changes as they were counted.
-        profiled: The part of them that a fit may constrain.
-    """
-
-    raw: Mapping[str, Floats]
-    profiled: Mapping[str, Floats]
-
-
-def template_changes(model: Model, systematic: str, values: Floats) -> TemplateChanges:
-    """Return how each variation of the systematic of this name changes the templates at these parameters."""
-    nominal = varied_templates(model, model, values)
-    varied_models = model.systematics[systematic].models
-    raw = {side: varied_templates(model, varied, values) - nominal for side, varied in varied_models.items()}
-    profiled = profiled_changes(model, systematic, changes=raw, nominal=nominal, sizes=sizes_by_row(model, values))
-    return TemplateChanges(raw, profiled)
+    return variances
 
 
 class _Nuisances(NamedTuple):
@@ -292,12 +201,12 @@ def _correction_changes(source: CorrectionError, values: Floats) -> Floats:
         correction = period.corrections[name]
         if correction.table not in changes_by_table:
             errors = correction.of_data.shape[1]
-            changes_by_table[correction.table] = np.zeros((errors, model.rows, _component_count(model)))
+            changes_by_table[correction.table] = np.zeros((errors, model.rows, component_count(model)))
         changes = changes_by_table[correction.table]
         for column, this_column_alone in enumerate(np.eye(period.efficiency.mean.shape[1])):
             changes[:, rows, column] += correction.of_mc(ratios, this_column_alone).T * row_factors(period, ratios)
         for background, of_background in correction.of_backgrounds.items():
-            changes[:, rows, _background_component(model, background)] += of_background.T
+            changes[:, rows, background_component(model, background)] += of_background.T
         changes[:, rows, -1] -= correction.of_data.T  # more data act as fewer expected counts do
     return np.concatenate(list(changes_by_table.values()))
 

@@ -28,9 +28,10 @@ from taubr.inference.likelihood.shared_data import (
     require_no_sparse_shared_row,
     without_repeats_of_other_periods,
 )
+from taubr.model.components import component_sizes
 from taubr.model.model import Model, Observed, Period
 from taubr.model.shared_data import rows_with_shared_data
-from taubr.model.templates import Templates, component_sizes
+from taubr.model.templates import Templates
 from taubr.stats.covariance import Floats, correlation, propagate_covariance
 from taubr.stats.rank import independent_rows
 

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from taubr.model.components import background_names
 from taubr.model.model import Period, Scale
-from taubr.model.templates import Templates, background_names
+from taubr.model.templates import Templates
 from taubr.results.distinct import distinct_name
 from taubr.results.inputs import Inputs
 from taubr.stats.covariance import Floats
