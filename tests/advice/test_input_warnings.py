@@ -61,8 +61,14 @@ GENERATED = [
     ),
     warned(
         "fraction_too_small",
-        HALF.but(mc__fraction=0.45).from_files(),
-        Remedy("the share that is kept", HALF.from_files()),
+        HALF.but(mc__fraction=0.4),
+        Remedy("the share that is kept", HALF),
+    ),
+    warned("fraction_too_large", HALF.but(mc__fraction=0.6), Remedy("the share that is kept", HALF)),
+    warned(
+        "fraction_too_large",
+        HALF.but(mc__cut="not (event % 2 == 1 or p < 2)", preselection="p >= 2"),
+        Remedy("with `and`", HALF.but(mc__cut="event % 2 == 0 and p >= 2", preselection="p >= 2")),
     ),
     warned(
         "generated_ignores_cut",

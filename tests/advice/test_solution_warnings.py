@@ -87,6 +87,7 @@ PAIRS_WITHOUT_C = TAGGED.but(modes=A_AND_B, selections=NO_C_IN_MC.keys["selectio
 SKIM_OF_TWO = SKIMMED.but(
     normalisation="sample", modes__c=None, selections=NO_C_IN_MC.keys["selections"], mc__unmatched="ignore"
 )
+SKIM_WITH_REST = SKIM_OF_TWO.but(modes__c={"truth": "rest", "generated": generated(MC)["c"]})
 FAKES_IN_MC = SUBTRACTED.reading(mc=joined(MC, fakes(11, 500))).but(normalisation="sample", mc__unmatched="ignore")
 PRESELECTED_COUNTS = selected_counts(part(DATA, DATA["p"] > 1))
 SKIM_AND_NUMBERS = SKIMMED.but(preselection=None, data={"counts": PRESELECTED_COUNTS, "total": DECAYS})
@@ -153,10 +154,12 @@ NORMALISATION = [
         "other_decays_uncounted",
         SKIM_OF_TWO,
         Remedy(
-            "`truth: rest` and no background, and its `generated`",
-            SKIM_OF_TWO.but(modes__c={"truth": "rest", "generated": generated(MC)["c"]}, selections=SELECTIONS),
+            "`truth: rest` and no background, its `generated` if the MC is skimmed, and a selection",
+            SKIM_WITH_REST.but(selections=SELECTIONS),
             BY_SAMPLE,
         ),
+        Remedy("or a `fixed` value", SKIM_WITH_REST.but(modes__c__fixed=0.2)),
+        Remedy("the number of decays", SKIM_OF_TWO.but(normalisation={"decays": DECAYS})),
     ),
     warned(
         "other_decays_uncounted",

@@ -68,7 +68,7 @@ def test_other_decays_that_cannot_be_counted_are_named():
     data = decays(2, 20_000)
     faked = config(LEPTONS, selections__e="faking == 0", mc__unmatched="ignore")
     subtracted = config(faked, backgrounds={"rest": {"cut": "mode > 1", "scale": 0.5}})
-    assert has_warning(solved(subtracted, {"mc": mc, "data": data, "backgrounds.rest": mc}), "shares of these", "rest")
+    assert has_warning(solved(subtracted, {"mc": mc, "data": data, "backgrounds.rest": mc}), "common factor", "rest")
     assert has_warning(solved(faked, {"mc": mc, "data": data}), "no background accounts for them")
     skimmed = config(
         LEPTONS, modes={name: {"truth": text, "generated": 7203} for name, text in LEPTONS["modes"].items()}

@@ -9,6 +9,8 @@ values of each cross product with another period, and each table of repeats. A t
     multiplicity                    (3,)
     products                        keys, then values; if it has them
     magnitudes                      (rows, columns); if it has them
+    outside_partners                (2,); if it has them
+    cut_outcomes                    keys, then values; if it has them
     each correction's derivatives   keys, then values
     each histogram                  keys, then values
     pairs                           as a tally; if it has them
@@ -77,6 +79,10 @@ def _write_tally(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
         arrays += [tally.products.keys, tally.products.values]
     if tally.magnitudes is not None:
         arrays.append(tally.magnitudes)
+    if tally.outside_partners is not None:
+        arrays.append(tally.outside_partners)
+    if tally.cut_outcomes is not None:
+        arrays += [tally.cut_outcomes.keys, tally.cut_outcomes.values]
 
     derivative_sizes = _write_derivatives(tally.correction_derivatives, arrays)
     outside_derivative_sizes = _write_derivatives(tally.outside_derivatives, arrays)
@@ -98,6 +104,8 @@ def _write_tally(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
         "outside_slopes": outside_derivative_sizes,
         "uncut": None if tally.uncut is None else tally.uncut.tolist(),
         "magnitudes": tally.magnitudes is not None,
+        "outside_partners": tally.outside_partners is not None,
+        "cut_outcomes": None if tally.cut_outcomes is None else len(tally.cut_outcomes.keys),
         "columns": n_columns,
         "products": None if tally.products is None else len(tally.products.keys),
         "pairs": pairs_layout,
@@ -271,6 +279,8 @@ def _read_tally(layout: dict[str, Any], reader: _NumberReader, n_selections: int
     multiplicity = reader.take(3)
     products = None if layout["products"] is None else reader.take_sparse(layout["products"])
     magnitudes = reader.take(n_rows, n_columns) if layout.get("magnitudes") else None
+    outside_partners = reader.take(2) if layout.get("outside_partners") else None
+    cut_outcomes = None if layout.get("cut_outcomes") is None else reader.take_sparse(layout["cut_outcomes"])
 
     derivatives = {name: reader.take_sparse(size) for name, size in layout.get("slopes", {}).items()}
     outside_derivatives = {name: reader.take_sparse(size) for name, size in layout.get("outside_slopes", {}).items()}
@@ -295,6 +305,8 @@ def _read_tally(layout: dict[str, Any], reader: _NumberReader, n_selections: int
         histograms=Histograms(histograms),
         outside_derivatives=CorrectionDerivatives(outside_derivatives),
         uncut=uncut,
+        outside_partners=outside_partners,
+        cut_outcomes=cut_outcomes,
     )
 
 

@@ -63,6 +63,11 @@ class Tally:
             are the columns.
         uncut: Positive for each total in `outside` that was summed over another tree without the sample's `cut`. None
             where that was not noted. Shape (columns,).
+        outside_partners: Of the decays that a tree of generated decays gave, the sums over those whose partner is of a
+            mode and of no mode. It is kept even where the candidates are not pairs, and so have no `pairs`. It is NaN
+            if that tree does not tell the partners, and None where it was not noted. Shape (2,).
+        cut_outcomes: The number of events by which conditions of the `cut` they pass: see `count_cut_outcomes`. It is
+            counted in the first tally of a sample that may have a `fraction`, and is None where it was not noted.
         sampling_variances: What the N_j that are a `fraction` of a given total add to the variance of n - eps N, over
             eps^2, beside `squares` and `cross`. It is set when solving, and is not stored. Shape (columns,), or 0.
     """
@@ -79,6 +84,8 @@ class Tally:
     histograms: Histograms = field(default_factory=Histograms)
     outside_derivatives: CorrectionDerivatives = field(default_factory=CorrectionDerivatives)
     uncut: Array | None = None
+    outside_partners: Array | None = None
+    cut_outcomes: Products | None = None
     sampling_variances: Array | float = 0.0
 
     @classmethod
@@ -93,6 +100,8 @@ class Tally:
             multiplicity=np.zeros(3),
             products=Products.none(),
             uncut=np.zeros(columns),
+            outside_partners=np.zeros(2),
+            cut_outcomes=Products.none(),
         )
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -108,13 +117,17 @@ class Tally:
         """Return the tally after every weight is multiplied by a factor.
 
         Args:
-            factors: One number, or one for each column. The latter leaves no `pairs` and no `histograms`.
+            factors: One number, or one for each column. The latter leaves no `pairs`, `outside_partners` or
+                `histograms`.
         """
         is_one_factor = np.ndim(factors) == 0
         if is_one_factor and factors == 1:
             return self
         cell_factors = np.broadcast_to(factors, self.sums.shape).ravel()
         outside_sums, outside_squares = self.outside
+        outside_partners = None
+        if self.outside_partners is not None and is_one_factor:
+            outside_partners = self.outside_partners * float(factors)
         return Tally(
             sums=self.sums * factors,
             squares=self.squares * factors**2,
@@ -128,6 +141,8 @@ class Tally:
             histograms=self.histograms.scaled(float(factors)) if is_one_factor else Histograms(),
             outside_derivatives=self.outside_derivatives.scaled(cell_factors),
             uncut=self.uncut,
+            outside_partners=outside_partners,
+            cut_outcomes=self.cut_outcomes,
             sampling_variances=self.sampling_variances * factors**2,
         )
 

@@ -280,8 +280,19 @@ TOPICS: dict[str, list[WarningCode]] = {
         ),
         WarningCode(
             code="fraction_too_small",
-            cause="An MC sample's `cut` keeps a share of its entries that is over 5 sigma above its `fraction`.",
+            cause="A sample's `cut` keeps a share of its events that is over 5 sigma above its `fraction`.",
             remedy="Give the share that is kept. The cut must be blind to what the events hold.",
+        ),
+        WarningCode(
+            code="fraction_too_large",
+            cause=(
+                "A sample's `cut` keeps a share of its events that is over 5 sigma below its `fraction`, and no choice "
+                "of the conditions that it joins with `and` keeps that share."
+            ),
+            remedy=(
+                "Give the share that is kept. If the cut also selects, join that to its random condition with `and`, "
+                "and give the share of the random one."
+            ),
         ),
         WarningCode(
             code="generated_too_small",
@@ -519,12 +530,13 @@ TOPICS: dict[str, list[WarningCode]] = {
             code="other_decays_uncounted",
             cause=(
                 "The MC has candidates of no mode, but a skim or a background hides how many of those decays are "
-                "preselected, which `normalisation: sample` needs. The ratios may be shares of the listed modes alone, "
+                "preselected, which `normalisation: sample` needs. The ratios may be wrong by a common factor, "
                 "and their sum is not tested until this is accepted."
             ),
             remedy=(
-                "If they are tau decays, give them a mode with `truth: rest` and no background, and its `generated` "
-                "if the MC is skimmed. If not, remove them with `mc.cut`."
+                "Give a luminosity or `{decays: N}`. Or, if they are tau decays, give them a mode with `truth: rest` "
+                "and no background, its `generated` if the MC is skimmed, and a selection or a `fixed` value. If they "
+                "are not, remove them with `mc.cut`."
             ),
         ),
         WarningCode(

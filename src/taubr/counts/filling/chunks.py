@@ -14,6 +14,7 @@ from taubr.counts.filling.plans import Plans
 from taubr.counts.filling.tallying.candidates import Candidates, Weigher
 from taubr.counts.filling.tallying.codes import Classifier
 from taubr.counts.filling.tallying.correction_derivatives import differentiate_generated, differentiate_sums
+from taubr.counts.filling.tallying.cut_outcomes import count_cut_outcomes, may_have_fraction
 from taubr.counts.filling.tallying.events import Events
 from taubr.counts.filling.tallying.generated import add_generated, find_generated
 from taubr.counts.filling.tallying.items import Items, first_collection
@@ -113,6 +114,7 @@ class ChunkCounter:
         tally = self._tally(plan, sides, variation)
         if is_first:
             tally = self._with_derivatives(tally, plan, sides)
+            tally = self._with_cut_outcomes(tally, plan.sides[0].criteria.cut, sides[0].classified.items)
         tallies = {key: self._with_histograms(tally, plan, sides)}
 
         for check in plan.checks:
@@ -221,6 +223,9 @@ class ChunkCounter:
         self._add_outside_totals(tally, plan)
         if tally.pairs is not None:
             tally.pairs.outside[:] = self._pair_counter.sum_generated(plan.pairs)
+            generated_pairs = tally.pairs.outside[0].reshape(tally.sums.shape[1], -1)  # N_jk
+            by_partner = generated_pairs[:-1].sum(axis=0)
+            tally = replace(tally, outside_partners=np.array([by_partner[:-1].sum(), by_partner[-1]]))
         for terms in plan.generated:
             is_cut = terms.cut is not None and self._evaluation.program.branches(terms.cut.step)
             if not is_cut and tally.uncut is not None:
@@ -243,6 +248,12 @@ class ChunkCounter:
             are_single_decays = np.isin(decays.counts, counts_of_decays).all()
             squares = decays.counts @ np.square(decays.weights) if are_single_decays else np.nan
             tally.outside[:, terms.column] += (total, squares)
+
+    def _with_cut_outcomes(self, tally: Tally, cut: Term | None, items: Items) -> Tally:
+        """Return the tally with the counts by which a `fraction` is tested, given the first side's cut and items."""
+        if cut is None or not may_have_fraction(self._recipe):
+            return tally
+        return replace(tally, cut_outcomes=count_cut_outcomes(cut, items, self._evaluation, self._events))
 
     # What corrections, plots and the cutflow need
 

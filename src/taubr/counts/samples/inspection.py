@@ -108,5 +108,12 @@ def _with_outside_totals(tally: Tally, nominal: Tally) -> Tally:
     pairs = None
     if tally.pairs is not None and nominal.pairs is not None:
         pairs = _with_outside_totals(tally.pairs, nominal.pairs)
-    derivatives = nominal.outside_derivatives
-    return replace(tally, outside=nominal.outside, outside_derivatives=derivatives, uncut=nominal.uncut, pairs=pairs)
+    return replace(
+        tally,
+        outside=nominal.outside,
+        outside_derivatives=nominal.outside_derivatives,
+        outside_partners=nominal.outside_partners,
+        uncut=nominal.uncut,
+        cut_outcomes=nominal.cut_outcomes,
+        pairs=pairs,
+    )

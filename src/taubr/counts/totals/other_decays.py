@@ -40,7 +40,7 @@ class OtherDecays:
         try:
             pairs = generated_pairs(self._totals)
         except NoPairsError:
-            return None
+            return self._share_in_truth_trees()
         # If no event has two decays of the modes, the events may have one tau each, or a tag that was forced.
         if pairs.is_estimated or pairs.sums[:-1, :-1].sum() <= 0:
             return None
@@ -104,6 +104,19 @@ class OtherDecays:
         """
         by_partner = generated_pairs(self._totals, variation).sums[:-1].sum(axis=0)  # (K,)
         return float(by_partner[-1] / by_partner.sum())
+
+    def _share_in_truth_trees(self) -> float | None:
+        """Return `share_of_partners` from the trees of generated decays alone, or None unless each sample has one.
+
+        That serves a skim which keeps single taus, so that its candidates have no sums by pair.
+        """
+        by_partner = np.zeros(2)  # of a mode, and of no mode
+        for recipe in self._totals.generic_recipes:
+            partners = self._totals.counts.tallies[recipe.key].outside_partners
+            if partners is None or not partners[0] > 0:  # it may be NaN
+                return None
+            by_partner += partners * self._totals.sample_scale(recipe)
+        return max(float(by_partner[1] / by_partner.sum()), 0.0)
 
     @property
     def _decays_of_modes(self) -> float:

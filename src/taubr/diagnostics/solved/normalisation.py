@@ -62,8 +62,9 @@ def _other_decays_uncounted(solved_period: SolvedPeriod) -> Iterator[CodedWarnin
             template=(
                 "`normalisation: sample` needs to know how many of the decays that the modes leave out are "
                 "preselected. The MC has candidates of no mode, but a skim or a background hides that, so the ratios "
-                "may be shares of these modes alone. If they are tau decays, give them a mode with `truth: rest` and "
-                "no background, and its `generated` if the MC is skimmed. If not, remove them with `mc.cut`."
+                "may be wrong by a common factor. Give a luminosity or the number of decays. Or, if those candidates "
+                "are tau decays, give them a mode with `truth: rest` and no background, its `generated` if the MC is "
+                "skimmed, and a selection or a `fixed` value. If they are not, remove them with `mc.cut`."
             ),
         )
 
