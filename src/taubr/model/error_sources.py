@@ -249,8 +249,18 @@ def constraint_shifts(model: Model, values: Floats) -> Floats:
 
     These are the scales, fixed ratios, corrections and systematics. The shape is (rows, causes), and the causes are
     independent, so their covariance of the counts is shifts @ shifts.T.
+
+    Under unitarity a fixed ratio cannot rise alone. The measured ratios then fall by as much together, each in
+    proportion to its value, so that the derivative by a fixed ratio B_f is
+
+        d expected / d B_f - sum_m (B_m / sum(B_m)) d expected / d B_m,    m over the measured modes
     """
     _, jacobian = model.expected(values)
+    if model.has_unitarity:
+        measured_ratios = values[model.measured]
+        portions = measured_ratios / (measured_ratios.sum() or 1)
+        by_measured_sum = jacobian[:, model.measured] @ portions  # (rows,)
+        jacobian[:, model.fixed] -= by_measured_sum[:, None]
     columns = []
     for source in error_sources(model):
         columns.append(source.parameter_shifts(jacobian))
