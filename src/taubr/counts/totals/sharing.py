@@ -68,6 +68,17 @@ class PeriodSample:
         """Whether it was filled from arrays, and not read from files."""
         return not any(file.sample == self.recipe.sample for file in self.totals.counts.inputs)
 
+    @cached_property
+    def is_known_by_size_alone(self) -> bool:
+        """Whether only its number of events identifies it, which separate productions often have in common.
+
+        That is so for arrays of MC that hold one mode and have equal weights, as signal MC may.
+        """
+        if not (self.is_from_arrays and self.recipe.key.is_mc) or np.count_nonzero(self.tally.sums[ALL]) != 1:
+            return False
+        effective_events = self.tally.sums[ALL].sum() ** 2 / self.tally.squares[ALL].sum()
+        return bool(abs(effective_events - np.rint(effective_events)) <= _ROUNDING * effective_events)
+
     def has_the_tally_of(self, other: "PeriodSample") -> bool:
         """Return whether both have the same files, and the same sums but for rounding."""
         if self.files != other.files or self.tally.sums.shape != other.tally.sums.shape:
@@ -188,7 +199,12 @@ class Sharing:
 
         Two samples of one period are taken to be independent, and so are their twins in other periods.
         """
-        for one, another in product(self._in_role(first, role), self._in_role(second, role)):
+        first_samples = self._in_role(first, role)
+        second_samples = self._in_role(second, role)
+        have_the_same_files = [one.files for one in first_samples] == [another.files for another in second_samples]
+        for one, another in product(first_samples, second_samples):
+            if _only_sizes_agree(one, another, have_the_same_files=have_the_same_files):
+                continue
             periods_of_one = {twin.period for twin in self._twins[one]}
             meet_in_a_period = any(twin.period in periods_of_one for twin in self._twins[another])
             if another in self._twins[one] or not (meet_in_a_period or one.files.isdisjoint(another.files)):
@@ -373,6 +389,17 @@ def _are_taken_as_separate(one: PeriodSample, another: PeriodSample) -> bool:
     """Return whether two samples take different parts of their common files, which need not overlap."""
     read_other_objects = one.recipe.tree != another.recipe.tree or one.recipe.histograms != another.recipe.histograms
     return read_other_objects or _have_different_cuts(one, another)
+
+
+def _only_sizes_agree(one: PeriodSample, another: PeriodSample, *, have_the_same_files: bool) -> bool:
+    """Return whether two samples are separate events, though they may have the size that identifies both.
+
+    One recipe gives the same events the same sums. Where the recipes differ, the sums cannot tell, and equal sizes
+    count only if all other samples of the two periods agree too, which `have_the_same_files` says.
+    """
+    if not one.is_known_by_size_alone or one.has_the_tally_of(another):
+        return False
+    return one.digest == another.digest or not have_the_same_files
 
 
 def _may_be_the_same_arrays(one: PeriodSample, another: PeriodSample) -> bool:
