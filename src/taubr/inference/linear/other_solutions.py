@@ -3,6 +3,8 @@
 A veto of events with two electrons leaves N B (1 - B) of them, so B and 1 - B give the same count.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from taubr.errors import TaubrError
@@ -70,7 +72,53 @@ def solve_with_other_solutions(
     for solution in candidates:
         if not _is_among(solution.ratios, [known.ratios for known in distinct]):
             distinct.append(solution)
-    return distinct[0], distinct[1:]
+    reported, *others = distinct
+
+    guessed_ratios = [solution.ratios for solution in from_guess]
+    listed = []
+    for other in others:
+        is_from_guess = _is_among(other.ratios, guessed_ratios)
+        if is_from_guess or not _needs_negative_ratios(other, reported, data, rows):
+            listed.append(other)
+    return reported, listed
+
+
+def _needs_negative_ratios(other: Solution, reported: Solution, data: Observed, rows: list[int]) -> bool:
+    """Return whether another solution is ruled out once neither it nor the reported one may have a negative ratio.
+
+    Its errors cannot tell that. Under a tag, a negative ratio can all but cancel the tag's rate, and N and the errors
+    then grow until every ratio seems to be compatible with 0.
+    """
+    if not _negative_modes(other):
+        return False
+    try:
+        excess = _chi2_without_negative_ratios(other, data, rows) - _chi2_without_negative_ratios(reported, data, rows)
+    except TaubrError:  # a fit that fails rules nothing out
+        return False
+    return excess > _RULED_OUT_CHI2
+
+
+def _negative_modes(solution: Solution) -> list[int]:
+    """Return the positions of the measured modes whose ratio is below 0."""
+    return [position for position in solution.model.measured if solution.ratios[position] < 0]
+
+
+def _chi2_without_negative_ratios(solution: Solution, data: Observed, rows: list[int]) -> float:
+    """Return chi2 near a solution, with its most negative ratio held at 0, and then the next, until none is left.
+
+    Raises:
+        TaubrError: A fit fails, or no ratio would be left to fit.
+    """
+    while negative_modes := _negative_modes(solution):
+        if len(solution.model.measured) == 1:
+            raise NoSolutionError("no measured ratio is positive.")
+        lowest = min(negative_modes, key=solution.ratios.__getitem__)
+        parameters = list(solution.model.parameters)
+        parameters[lowest] = replace(parameters[lowest], value=0.0, free=False)
+        start = solution.values.copy()
+        start[lowest] = 0
+        solution = solve(replace(solution.model, parameters=tuple(parameters)), data, rows, start)
+    return solution.chi2
 
 
 def _solutions_from_many_starts(equations: Equations, data: Observed, rows: list[int]) -> Floats:
