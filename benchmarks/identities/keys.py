@@ -4,7 +4,7 @@ import copy
 import functools
 import importlib.util
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import hist
@@ -15,6 +15,8 @@ from identities import events as ev
 from identities.analysis import TABLE_EDGES, TABLE_FACTORS
 from identities.files import write_file
 from taubr.cli import main
+
+NEEDS_SAMPLE = dict.fromkeys(("normalisation", "normalization"), "only `sample` uses the preselected count")
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,9 +170,15 @@ def _bins_keys(at, needs, setup):
     return [Key(f"{at}{name}", value, needs, setup) for name, value in changes.items()]
 
 
+def _idle_where_inherited(key, production):
+    """Return a production's key with the note that `mc` hands it the same value, where that has the same change."""
+    return replace(key, idle_beside={key.path.replace(production, "mc"): "the production inherits that value"})
+
+
 def _mc_keys():
     productions = {"mc": "productions"}
     second = "mc.productions.second"
+    fraction = Key(f"{second}.fraction", 0.9, productions | {"generated": "number"}, {f"{second}.cut": "y < 0.9"})
     histograms = {"layout": "one candidate", "inputs": "histograms"}
     return [
         *_sample_keys("mc", "mc", {}),
@@ -179,8 +187,8 @@ def _mc_keys():
         Key("mc.histograms.selected", "other_selected", histograms),
         Key("mc.histograms.generated", "other_generated", histograms),
         Key("mc.histograms.truth_axis", "y", histograms),
-        *_sample_keys(second, "second", productions),
-        Key(f"{second}.fraction", 0.9, productions | {"generated": "number"}, {f"{second}.cut": "y < 0.9"}),
+        *[_idle_where_inherited(key, second) for key in _sample_keys(second, "second", productions)],
+        _idle_where_inherited(fraction, second),
         Key(f"{second}.scale", 0.4, productions),
         Key(f"{second}.forced", "mu", {"mc": "forced"}, {f"{second}.forced": None}),
         *_generated_keys(f"{second}.generated.e", productions, (750, 800), "mode == 0"),
@@ -197,7 +205,7 @@ def _data_keys():
         Key("data.histograms.total", 2100, histograms, by_sample),
         Key("data.expected", 5000, {"normalisation": "unitarity"}, {"data": {"expected": 4000}}),
         Key("data.counts.e", 650, {}, counts),
-        Key("data.total", 3100, {"normalisation": "sample"}, counts),
+        Key("data.total", 3100, {"normalisation": "sample"}, counts, idle_beside=NEEDS_SAMPLE),
     ]
 
 
@@ -214,7 +222,7 @@ def _background_keys():
         *_number_keys(f"{at}.cross_section", 0.075, cross_section),
         *_generated_keys(f"{at}.generated", cross_section, (600, 700), "1"),
         *_number_keys(f"{at}.counts.e", 10, counts),
-        *_number_keys(f"{at}.total", 100, counts | {"normalisation": "sample"}),
+        *_number_keys(f"{at}.total", 100, counts | {"normalisation": "sample"}, idle_beside=NEEDS_SAMPLE),
         *_number_keys("luminosity", 2000, cross_section | {"normalisation": "decays"}),
     ]
 
@@ -402,7 +410,7 @@ def _other_keys():
     tagged = {"layout": "one candidate", "pairs": True, "partner_cut": "tag"}
     return [
         Key("title", "A title"),
-        Key("define.p_min", 1.3),
+        Key("define.p_min", 1.3, {"inputs": "ntuples"}),  # no other input has an expression that uses it
         Key("candidates", [sides[0], sides[1] | {"p": "1.1 * p1"}], {"layout": "sides"}),
         Key("event_id", "floor(event / 2)", {"layout": "rows", "pairs": False, "partner_cut": ""}),
         Key("preselection", "good and momentum > p_min and p < 8"),
