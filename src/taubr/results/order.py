@@ -19,6 +19,7 @@ SUMMARY_LINES = (
     "fit_quality",
     "periods",
     "nuisances",
+    "profiled",
     "selections",
     OTHERS,
 )
@@ -34,6 +35,7 @@ REPORT = (
     "budget",
     "derived",
     "nuisances",
+    "profiled",
     "selections",
     "reliability",
     OTHERS,

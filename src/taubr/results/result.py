@@ -23,6 +23,7 @@ from taubr.results.sections.nuisances import NuisanceValues
 from taubr.results.sections.overview import OverviewValues
 from taubr.results.sections.periods import PeriodValues
 from taubr.results.sections.plots.section import PlotValues
+from taubr.results.sections.profiled import ProfiledValues
 from taubr.results.sections.ratios import Basics, RatioValues, mode_ratio
 from taubr.results.sections.reliability import ReliabilityValues
 from taubr.results.sections.selections import SelectionValues
@@ -51,6 +52,7 @@ class Result(
     FitQualityValues,
     ToyValues,
     NuisanceValues,
+    ProfiledValues,
     LimitValues,
     PeriodValues,
     CutflowValues,
