@@ -42,7 +42,7 @@ def solve_under_systematics(
     """
     model = solution.model
     effects = []
-    for source in _systematic_sources(model):
+    for source in systematic_sources(model):
         systematic = model.systematics[source.systematic]
         # Between periods, the nominal weights already allow for the systematic.
         is_weighed_anew = systematic.kind.has_mc_errors and len(model.periods) == 1
@@ -68,13 +68,13 @@ def profiled_systematics(solution: Solution, shifts: Mapping[str, Floats], respo
 
     Args:
         solution: The best fit.
-        shifts: By source, what the fit itself gives for one sigma of each nuisance, of shape (nuisances, parameters).
+        shifts: By source, the fit's response to one sigma of each nuisance, of shape (nuisances, parameters).
         response: The derivative of the fitted parameters by the data, of shape (parameters, rows).
     """
     model = solution.model
     nominal_counts, _ = model.expected(solution.values)
     effects = []
-    for source in _systematic_sources(model):
+    for source in systematic_sources(model):
         systematic = model.systematics[source.systematic]
         changes = {}
         for side, varied_model in systematic.models.items():
@@ -86,6 +86,6 @@ def profiled_systematics(solution: Solution, shifts: Mapping[str, Floats], respo
     return effects
 
 
-def _systematic_sources(model: Model) -> list[SystematicError]:
+def systematic_sources(model: Model) -> list[SystematicError]:
     """Return those of the model's sources of error that are systematics."""
     return [source for source in error_sources(model) if isinstance(source, SystematicError)]

@@ -7,6 +7,12 @@ With J the Jacobian of the rows' means, V the covariance of their residuals and 
 A source's share V_s of V gives response V_s response^T, and a constrained parameter p shifts x by
 cov(x)[:, p] / width_p for one sigma of its constraint. These add up to cov(x) exactly.
 
+That is the likelihood's own covariance. The one that is quoted has what -2 ln L leaves out, too:
+
+    the dropped shifts   A part d of a systematic's shift of the means may not be profiled. The fit responds to it all
+                         the same, so one sigma of that alpha shifts x by cov(x)[:, alpha] - response d.
+    the pulled noise     A shift is known only within its own noise: see `taubr.inference.pulled_noise`.
+
 They come from Fisher's information, and not from the Hessian. So the response and the shifts are the fit's exact
 derivatives only for data that the model meets, and they take no account of the parameters' bounds.
 """
@@ -21,11 +27,14 @@ from taubr.inference.likelihood.division import divide_or_zero
 from taubr.inference.likelihood.function import Likelihood, Point
 from taubr.inference.likelihood.minimising import covariance_factor, minimise, nearest_allowed
 from taubr.inference.likelihood.rows import build_rows
+from taubr.inference.pulled_noise import pulled_noise
+from taubr.inference.systematics import systematic_sources
+from taubr.model.components import sizes_by_row
 from taubr.model.error_sources import DATA_STAT
 from taubr.model.model import Model, Observed
 from taubr.model.pairs import PairEfficiency
 from taubr.model.templates import Templates
-from taubr.stats.covariance import Floats, propagate_covariance
+from taubr.stats.covariance import Floats, propagate_covariance, standard_deviations
 
 # These are judgements.
 NO_EVENTS = 1e-2  # a fitted mean below this is one that only the rounding of the deviance keeps from 0
@@ -70,14 +79,14 @@ class Fit:
 
     @cached_property
     def covariance(self) -> Floats:
-        """cov(x), of shape (parameters, parameters)."""
+        """The likelihood's own cov(x), of shape (parameters, parameters)."""
         information = self.error_point.jacobian.T @ self._weighted_jacobian + np.diag(self.likelihood.precisions)
         factor = covariance_factor(self.likelihood, information)
         return np.asarray(factor @ factor.T)
 
     @property
     def errors(self) -> Floats:
-        """The error of each parameter."""
+        """The likelihood's own error of each parameter."""
         return np.sqrt(np.diagonal(self.covariance))
 
     @cached_property
@@ -90,12 +99,73 @@ class Fit:
         """Column p is the shift of x for +1 sigma of the constraint on p. The shape is (parameters, parameters)."""
         return np.asarray(self.covariance * np.sqrt(self.likelihood.precisions))
 
+    @property
+    def _error_values(self) -> Floats:
+        """The model's parameters at the error point, without the alphas."""
+        return self.error_point.x[: len(self.likelihood.model.parameters)]
+
+    @cached_property
+    def dropped_shifts(self) -> Floats:
+        """Column p is d, the shift of the means for +1 sigma of p that is not profiled. Shape (rows, parameters).
+
+        It is the raw less the profiled odd change, times the components' sizes. Only an alpha can have one.
+        """
+        templates = self.likelihood.templates
+        sizes = sizes_by_row(self.likelihood.model, self._error_values)
+        first_model_rows = np.argmax(templates.basis != 0, axis=1)  # a row lies within one period, and has its sizes
+        of_alphas = np.einsum("ic,aic->ia", sizes[first_model_rows], templates.raw_odd - templates.odd)
+        return np.hstack([np.zeros((len(of_alphas), len(self._error_values))), of_alphas])
+
+    @cached_property
+    def raw_shifts(self) -> Floats:
+        """`constraint_shifts`, with the response to what was dropped. The shape is (parameters, parameters)."""
+        return np.asarray(self.constraint_shifts - self.response @ self.dropped_shifts)
+
+    @cached_property
+    def systematic_positions(self) -> dict[str, int]:
+        """The position in x of each systematic that is one parameter, by its name."""
+        model = self.likelihood.model
+        positions = {}
+        for source in systematic_sources(model):
+            if model.systematics[source.systematic].kind.is_one_parameter:
+                positions[source.systematic] = len(model.parameters) + self.likelihood.templates.sources.index(
+                    source.name
+                )
+        return positions
+
+    @cached_property
+    def added_covariances(self) -> dict[str, Floats]:
+        """The covariance of x from each sample's size that -2 ln L leaves out, by source of error, if it has any."""
+        likelihood = self.likelihood
+        pulls = {name: float(self.best.x[position]) for name, position in self.systematic_positions.items()}
+        return pulled_noise(likelihood.model, self._error_values, pulls, self.response @ likelihood.rows.basis)
+
     def covariances_from_samples(self) -> dict[str, Floats]:
         """Return the covariance of x from the size of the data, the MC and each background, by source of error."""
         return {
-            source: propagate_covariance(self.response, covariance)
+            source: propagate_covariance(self.response, covariance) + self.added_covariances.get(source, 0)
             for source, covariance in self.row_covariances.items()
         }
+
+    @cached_property
+    def excess_covariance(self) -> Floats:
+        """The total covariance of x less the likelihood's own. It need not be positive."""
+        from_dropped_shifts = self.raw_shifts @ self.raw_shifts.T - self.constraint_shifts @ self.constraint_shifts.T
+        return np.asarray(sum(self.added_covariances.values(), start=from_dropped_shifts))
+
+    @property
+    def total_covariance(self) -> Floats:
+        """The covariance of x that is quoted, of shape (parameters, parameters)."""
+        return self.covariance + self.excess_covariance
+
+    @property
+    def total_errors(self) -> Floats:
+        """The error of each parameter that is quoted."""
+        return standard_deviations(self.total_covariance)
+
+    def with_errors_at(self, point: Point) -> "Fit":
+        """Return this fit with its errors taken at another point, such as the best one for a tested ratio."""
+        return replace(self, error_point=_error_point(self.likelihood, point))
 
     def extrapolate(self, start: Point, parameter: int, value: float) -> Floats:
         """Return where x would go from `start` if one parameter were moved to this value, and all were linear."""
@@ -129,26 +199,35 @@ def fit_model(model: Model, data: Observed, selections: list[int], start: Floats
 
 
 def _fit_with_fixed_templates(model: Model, data: Observed, selections: list[int], start: Floats) -> Fit:
-    """Return the fit with the rows and the templates made at `start`.
-
-    The correlations depend a little on the result. So they are set and the minimum is found, in turn, until no
-    parameter moves by more than 0.005 sigma.
-    """
+    """Return the fit with the rows and the templates made at `start`."""
     values = with_one_event_each(model, start)
     rows = build_rows(model, data, selections, values)
     templates = Templates.of(model, values, rows.basis)
     likelihood = Likelihood.uncorrelated(model, rows, templates)
     x = nearest_allowed(likelihood, np.append(values, np.zeros(len(templates.sources))))
+    return settled_fit(likelihood, x)
 
+
+def settled_fit(likelihood: Likelihood, x: Floats) -> Fit:
+    """Return the fit of a likelihood, starting from x.
+
+    The correlations depend a little on the result. So they are set and the minimum is found, in turn, until no
+    parameter moves by more than 0.005 sigma.
+    """
+    model = likelihood.model
     for _ in range(_MAX_PASSES):
         likelihood = likelihood.with_correlations_at(best_x=x, error_x=with_one_event_each(model, x))
         best = minimise(likelihood, x)
-        error_point = likelihood.asimov(best).at_expected_counts(with_one_event_each(model, best.x))
-        fit = Fit(likelihood, best, error_point)
+        fit = Fit(likelihood, best, _error_point(likelihood, best))
         if (np.abs(best.x - x) <= _SETTLED_SHIFT * fit.errors + _ROUNDING * np.abs(x)).all():
             return _snap_to_bounds(fit)
         x = best.x
     raise FitError("its correlations do not settle. Check that the MC and the backgrounds can explain the data.")
+
+
+def _error_point(likelihood: Likelihood, point: Point) -> Point:
+    """Return the point with an event or more of each free component, and with the data that are expected there."""
+    return likelihood.asimov(point).at_expected_counts(with_one_event_each(likelihood.model, point.x))
 
 
 def _snap_to_bounds(fit: Fit) -> Fit:

@@ -128,7 +128,7 @@ def _constraint_shifts(fit: Fit, source: ErrorSource) -> Floats:
     first_alpha = len(source.model.parameters)
     alpha_sources = np.array(fit.likelihood.templates.sources)
     alphas = first_alpha + np.flatnonzero(alpha_sources == source.name)
-    return fit.constraint_shifts[:first_alpha, [*source.parameters, *alphas]].T
+    return fit.raw_shifts[:first_alpha, [*source.parameters, *alphas]].T
 
 
 def _ratio_shifts(fit: Fit, sources: list[ErrorSource]) -> dict[str, Floats]:
@@ -154,7 +154,7 @@ def nuisance_pulls(fit: Fit) -> dict[str, Pull]:
             names[position] = source
 
     offsets = fit.best.x - likelihood.centres
-    errors = fit.errors
+    errors = fit.total_errors
     pulls = {}
     for position, name in names.items():
         width = likelihood.widths[position]

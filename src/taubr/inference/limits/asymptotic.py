@@ -3,14 +3,20 @@
 q(B) is the rise of -2 ln L above its minimum, with the ratio held at B and all else fitted. q_A(B) is the same for the
 Asimov data set of B = 0. No ratio is negative, so these are the statistics with a tilde in arXiv:1007.1727. Phi is the
 standard normal distribution function.
+
+The ratio's total variance may hold an excess over the likelihood's own, as from a shift that is not profiled. Both q
+and q_A are widened by the excess at the tested B: see `widened_rise`.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
+from taubr.errors import FitError
 from taubr.inference.likelihood.fitting import Fit, with_one_event_each
 from taubr.inference.likelihood.function import Likelihood, Point
 from taubr.inference.likelihood.minimising import minimise, nearest_allowed, unitarity_coefficients
@@ -25,7 +31,44 @@ _CROSSING_TOLERANCE = 1e-3  # in sigmas, or in ln(CLs)
 _NARROWEST_BRACKET = 1e-6  # of the distance from the origin. It ends the search where the function jumps
 _MAX_EVALUATIONS = 60
 _MAX_GROWTH = 3  # of the distance, from one evaluation to the next
+_NEGLIGIBLE_EXCESS = 2e-3  # of the ratio's variance. It would move an edge by 0.001 sigma
 _FURTHEST = 1e4  # first steps. A crossing that is not found within them is taken to be at infinity
+_LEAST_VARIANCE = 0.01  # of the likelihood's own: a guard, as the excess is an estimate and may be negative
+
+
+class Excess(NamedTuple):
+    """By how much a ratio's total variance exceeds the likelihood's own, and that own one, at one value of it."""
+
+    variance: float
+    own_variance: float
+
+    @classmethod
+    def of(cls, fit: Fit, parameter: int) -> "Excess":
+        """Return those of one parameter, at the fit's error point."""
+        return cls(float(fit.excess_covariance[parameter, parameter]), float(fit.covariance[parameter, parameter]))
+
+
+def widened_rise(rise: float, distance: float, excess: Excess) -> float:
+    """Return a rise of -2 ln L as it would be with the ratio's total variance: rise * own / (own + excess).
+
+    The likelihood's own variance is distance^2 / rise, which holds for a profile that is no parabola too. So a rise of
+    9 at a distance of 12 stands for an error of 4, and with a further error of 3 it becomes (12 / 5)^2:
+
+    >>> widened_rise(9, 12, Excess(variance=3**2, own_variance=4**2))
+    5.76
+
+    A negative excess could outweigh that variance. It is set against Fisher's instead, and leaves at least 1% of it.
+
+    Args:
+        rise: The rise above the minimum.
+        distance: That of the tested ratio from the minimum.
+        excess: The excess at the tested ratio.
+    """
+    if rise <= 0 or distance == 0 or excess.variance == 0:
+        return rise
+    if excess.variance < 0:
+        return rise / max(1 + excess.variance / excess.own_variance, _LEAST_VARIANCE)
+    return distance**2 / (distance**2 / rise + excess.variance)
 
 
 class Profile:
@@ -35,7 +78,7 @@ class Profile:
         fit: The fit with the ratio free.
         parameter: The ratio's position among the parameters.
         value: Its best value.
-        error: Its error, from Fisher's information.
+        error: Its total error.
         upper_bound: The most that it can be, which may be infinite.
     """
 
@@ -43,9 +86,10 @@ class Profile:
         self.fit = fit
         self.parameter = parameter
         self.value = float(fit.best.x[parameter])
-        self.error = float(fit.errors[parameter])
+        self.error = float(fit.total_errors[parameter])
         self.upper_bound = _upper_bound(fit, parameter)
         self._minima = {self.value: fit.best}
+        self._excesses = {self.value: Excess.of(fit, parameter)}
 
     def at(self, value: float) -> Point:
         """Return the best fit with the ratio held at this value."""
@@ -59,7 +103,7 @@ class Profile:
     def _minimise_at(self, likelihood: Likelihood, value: float, near: Point) -> Point:
         """Return the minimum of a likelihood with the ratio held at this value, given that at another value."""
         start = self.fit.extrapolate(near, self.parameter, value)
-        if abs(value - near.x[self.parameter]) > _FAR_EXTRAPOLATION * self.error:
+        if abs(value - near.x[self.parameter]) > _FAR_EXTRAPOLATION * self.fit.errors[self.parameter]:
             # Far away, the linear guess can be much worse than none.
             others_unmoved = near.x.copy()
             others_unmoved[self.parameter] = value
@@ -83,8 +127,34 @@ class Profile:
 
     def sqrt_q(self, value: float) -> float:
         """Return sqrt(q) at this value of the ratio. At 0 that is the significance."""
-        rise = self.at(value).value - self.fit.best.value
-        return float(np.sqrt(max(rise, 0)))
+        point = self.at(value)
+        if value not in self._excesses:
+            self._excesses[value] = self._excess_at(point)
+
+        # Where the ratio rests on 0, -2 ln L would fall on below that. Its parabola says how far, and to where.
+        slope = max(float(self.fit.best.gradient[self.parameter]), 0) if self.value == 0 else 0.0
+        overshoot = slope * self._excesses[self.value].own_variance / 2
+        depth = slope * overshoot / 2
+
+        rise = max(point.value - self.fit.best.value, 0)
+        at_value = widened_rise(rise + depth, value - self.value + overshoot, self._excesses[value])
+        at_best = widened_rise(depth, overshoot, self._excesses[self.value])
+        return float(np.sqrt(max(at_value - at_best, 0)))
+
+    def _excess_at(self, point: Point) -> Excess:
+        """Return the excess of the ratio's variance at the best fit for a tested value.
+
+        It costs as much as the fit's errors. So near the best value it is taken from there, if growing as B^2 would
+        change it by under 0.2% of the variance.
+        """
+        at_best = self._excesses[self.value]
+        distance = abs(point.x[self.parameter] - self.value)
+        is_near = distance < self.value / 2
+        if is_near and 2 * abs(at_best.variance) * distance / self.value < _NEGLIGIBLE_EXCESS * self.error**2:
+            return at_best
+        with suppress(FitError):  # at 0 the data may be impossible, and leave the other parameters open
+            return Excess.of(self.fit.with_errors_at(point), self.parameter)
+        return at_best
 
     @cached_property
     def _asimov(self) -> tuple[Likelihood, Point]:
@@ -96,7 +166,8 @@ class Profile:
     def sqrt_q_asimov(self, value: float) -> float:
         """Return sqrt(q_A) at this value of the ratio. It is at least 1e-10, so that one can divide by it."""
         likelihood, minimum = self._asimov
-        rise = self._minimise_at(likelihood, value, minimum).value - minimum.value
+        point = self._minimise_at(likelihood, value, minimum)
+        rise = widened_rise(point.value - minimum.value, value, self._excess_at(point))
         return float(np.sqrt(max(rise, 1e-20)))
 
     def interval_edge(self, level: float, side: int) -> float:

@@ -1,0 +1,232 @@
+"""What the noise of the systematics' shifts adds to a fit that has pulled them: to its errors, and to its chi2.
+
+The nominal counts m and each shift s_k are worked out from finite samples. At the pulls alpha the prediction is
+m + sum_k alpha_k s_k, so the samples give it the covariance
+
+    cov(m) + sum_k alpha_k (C_k + C_k^T) + sum_kl alpha_k alpha_l cov(s_k, s_l)        C_k = cov(s_k, m)
+
+All but the first term is the *pulled noise*. It need not be positive: a pull of 1 towards a larger sample takes the
+nominal one's noise away. cov(s_k, s_k) and C_k are counted. Two systematics are taken to share only the noise that each
+shares with the nominal, so that cov(s_k, s_l) = C_k inv(cov(m)) C_l^T.
+
+A shift that is an exact multiple of the nominal, as that of `relative` is, has no noise of its own and is left out.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from taubr.inference.linear.least_squares import LeastSquares, least_squares
+from taubr.model.components import component_count
+from taubr.model.model import Model
+from taubr.model.shift_noise import Combination, Noise, ShiftNoise, shift_noise
+from taubr.model.templates import bend
+from taubr.stats.covariance import Floats, correlation, propagate_covariance, standard_deviations
+
+_NEGLIGIBLE_PULL = 1e-6  # sigmas. It is what the minimiser leaves in a square problem
+_NEGLIGIBLE_VARIANCE = 1e-8  # in units in which each count has a variance of 1; a guard against rounding
+_MOST_STEPS = 100  # of the search for the lowest chi2, which takes about ten
+_SETTLED_GRADIENT = 1e-4  # of chi2 by the pulls, in units of their errors
+
+
+def noisy_systematics(model: Model, values: Floats) -> list[str]:
+    """Return the names of the systematics that are one parameter, and whose shift has a noise of its own."""
+    return [name for name in model.systematics if _own_noise(model, name, values) is not None]
+
+
+def _own_noise(model: Model, systematic: str, values: Floats) -> ShiftNoise | None:
+    """Return the noise of a systematic's shift, or None if it is exact or is not one parameter."""
+    if not model.systematics[systematic].kind.is_one_parameter:
+        return None
+    noise = shift_noise(model, systematic, values)
+    for period in range(len(model.periods)):
+        if not all(noise.is_exact(period, component) for component in range(component_count(model))):
+            return noise
+    return None
+
+
+def _combination(model: Model, systematic: str, bend_derivative: float = 0.0) -> Combination:
+    """Return each side's coefficient in the shift odd + bend_derivative * even."""
+    varied = model.systematics[systematic]
+    unit_changes = dict(zip(varied.models, np.eye(len(varied.models)), strict=True))
+    odd, even = varied.kind.odd_and_even(unit_changes, nominal=np.ones(len(unit_changes)))
+    coefficients = odd[0] + bend_derivative * even[0]
+    return dict(zip(varied.models, coefficients.tolist(), strict=True))
+
+
+@dataclass(frozen=True)
+class _ProjectedNoise:
+    """The noise of some shifts, in some linear combinations of the counts.
+
+    Attributes:
+        with_nominal: C_k + C_k^T, of shape (shifts, combinations, combinations).
+        shared: G_k, for which G_k G_l^T = C_k inv(cov(m)) C_l^T, of shape (shifts, combinations, any).
+        independent: cov(s_k, s_k) - G_k G_k^T, of shape (shifts, combinations, combinations).
+    """
+
+    with_nominal: Floats
+    shared: Floats
+    independent: Floats
+
+    def covariance(self, pulls: Floats) -> Floats:
+        """Return the pulled noise, of shape (combinations, combinations), for pulls of shape (shifts,)."""
+        shared = np.tensordot(pulls, self.shared, axes=1)
+        linear = np.tensordot(pulls, self.with_nominal, axes=1)
+        return np.asarray(linear + shared @ shared.T + np.tensordot(pulls**2, self.independent, axes=1))
+
+    def gradient(self, pulls: Floats, vector: Floats) -> Floats:
+        """Return the derivatives of vector @ covariance(pulls) @ vector by the pulls."""
+        shared = vector @ self.shared  # (shifts, any)
+        linear = self.with_nominal @ vector @ vector
+        independent = self.independent @ vector @ vector
+        return np.asarray(linear + 2 * shared @ (pulls @ shared) + 2 * pulls * independent)
+
+
+class _NoiseCollector:
+    """Projects one shift's noise after another, so that only one is ever held over all of the model's rows.
+
+    Args:
+        projection: The combinations, of shape (combinations, the model's rows).
+        shift_count: How many shifts there will be. A single one shares its noise with no other.
+    """
+
+    def __init__(self, projection: Floats, shift_count: int) -> None:
+        self._projection = projection
+        self._whitening = np.zeros((projection.shape[1], 0)) if shift_count == 1 else None
+        self._with_nominal: list[Floats] = []
+        self._shared: list[Floats] = []
+        self._independent: list[Floats] = []
+
+    def add(self, noise: Noise) -> None:
+        """Add the next shift."""
+        if self._whitening is None:
+            self._whitening = _whitening(noise.of_nominal)
+        half_projected = self._projection @ noise.with_nominal
+        with_nominal = half_projected @ self._projection.T
+        shared = half_projected @ self._whitening
+        self._with_nominal.append(with_nominal + with_nominal.T)
+        self._shared.append(shared)
+        self._independent.append(propagate_covariance(self._projection, noise.of_change) - shared @ shared.T)
+
+    def collected(self) -> _ProjectedNoise:
+        """Return the noise of the shifts that were added."""
+        return _ProjectedNoise(np.array(self._with_nominal), np.array(self._shared), np.array(self._independent))
+
+
+def _whitening(covariance: Floats) -> Floats:
+    """Return W, of shape (rows, any), with W @ W.T = inv(covariance) over the combinations that have a variance."""
+    errors = standard_deviations(covariance)
+    variances, directions = np.linalg.eigh(correlation(covariance))
+    has_variance = variances > _NEGLIGIBLE_VARIANCE
+    units = np.where(errors > 0, errors, np.inf)
+    return np.asarray(directions[:, has_variance] / np.sqrt(variances[has_variance]) / units[:, None])
+
+
+def pulled_noise(model: Model, values: Floats, pulls: Mapping[str, float], response: Floats) -> dict[str, Floats]:
+    """Return what the pulled noise adds to the covariance of a fit's parameters, by the sample's source of error.
+
+    Args:
+        model: The model.
+        values: Its parameters.
+        pulls: By name, how far the fit has pulled each systematic, in sigmas.
+        response: The derivative of the fit's parameters by the data, of shape (parameters, the model's rows).
+
+    Returns:
+        Matrices of shape (parameters, parameters), or none if no noisy shift is pulled.
+    """
+    pulled = [name for name, pull in pulls.items() if abs(pull) > _NEGLIGIBLE_PULL]
+    collectors: dict[str, _NoiseCollector] = {}
+    noisy_pulls = []
+    for name in pulled:
+        noise = _own_noise(model, name, values)
+        if noise is None:
+            continue
+        noisy_pulls.append(pulls[name])
+        for source, of_sample in noise.of_counts_by_source(_combination(model, name)).items():
+            collectors.setdefault(source, _NoiseCollector(response, len(pulled))).add(of_sample)
+    return {source: collector.collected().covariance(np.array(noisy_pulls)) for source, collector in collectors.items()}
+
+
+@dataclass(frozen=True)
+class LinearMisfit:
+    """A fit's residuals as a linear function of its free parameters and of some systematics' pulls.
+
+    Attributes:
+        residuals: r, the data less the prediction with those pulls at 0, of shape (residuals,).
+        covariance: V, their covariance from every other source of error, of shape (residuals, residuals).
+        design: The prediction's derivatives by the free parameters, of shape (residuals, any), with full column rank.
+        shifts: S, its derivatives by the pulls, of shape (residuals, systematics).
+    """
+
+    residuals: Floats
+    covariance: Floats
+    design: Floats
+    shifts: Floats
+
+    @cached_property
+    def if_exact(self) -> LeastSquares:
+        """The fit that takes the shifts for exact, and so has V + S S^T as its covariance."""
+        return least_squares(self.design, self.covariance + self.shifts @ self.shifts.T)
+
+    def chi2(self) -> float:
+        """Return the lowest chi2 if the shifts are exact."""
+        return self.if_exact.chi2(self.residuals)
+
+
+def chi2_with_noise(
+    misfit: LinearMisfit, model: Model, values: Floats, pulls: Mapping[str, float], to_residuals: Floats
+) -> float:
+    """Return the lowest chi2 where the shifts are known only within their noise, as in any errors-in-variables fit.
+
+        chi2 = (r - S alpha)^T inv(V + pulled noise(alpha)) (r - S alpha) + alpha^T alpha
+
+    At the true pulls this has a chi2 distribution, whatever the true shifts are. So at its minimum over the pulls and
+    the free parameters, a real shift does not show as a misfit, even one that is hidden in its noise. The search starts
+    from the best pulls for exact shifts.
+
+    Args:
+        misfit: r, V and S.
+        model: The model.
+        values: Its parameters.
+        pulls: For the systematic of each column of S, by name, the pull at which that derivative was taken. Away from 0
+            it has some of the even change, and so of its noise.
+        to_residuals: Takes data - expected in the model's rows to the residuals, of shape (residuals, model's rows).
+    """
+    from scipy.linalg import cho_factor, cho_solve
+    from scipy.optimize import minimize
+
+    # In these combinations the free parameters have no effect, and V + S S^T is the unit matrix.
+    whitening = misfit.if_exact.whitening
+    residuals = whitening @ misfit.residuals
+    shifts = whitening @ misfit.shifts
+    covariance = propagate_covariance(whitening, misfit.covariance) + _NEGLIGIBLE_VARIANCE * np.eye(len(residuals))
+    if not len(residuals):
+        return 0.0
+
+    collector = _NoiseCollector(whitening @ to_residuals, len(pulls))
+    _, bend_derivatives = bend(np.array(list(pulls.values())))
+    for name, bend_derivative in zip(pulls, bend_derivatives, strict=True):
+        collector.add(shift_noise(model, name, values).of_counts(_combination(model, name, bend_derivative)))
+    noise = collector.collected()
+
+    # The search is made in units of the pulls' errors, which may differ widely.
+    start = shifts.T @ residuals
+    variances, directions = np.linalg.eigh(np.eye(len(start)) - shifts.T @ shifts)
+    steps = directions * np.sqrt(variances.clip(_NEGLIGIBLE_VARIANCE))
+    chi2_if_exact = float(residuals @ residuals)
+
+    def chi2_and_gradient(position: Floats) -> tuple[float, Floats]:
+        """Return chi2 at alpha = start + steps @ position, and its derivatives by the position."""
+        alphas = start + steps @ position
+        left = residuals - shifts @ alphas
+        try:
+            weighted = cho_solve(cho_factor(covariance + noise.covariance(alphas)), left)
+        except np.linalg.LinAlgError:  # the estimates of the noise disagree, and leave these pulls no covariance
+            return chi2_if_exact + float(position @ position), 2 * position
+        gradient = 2 * alphas - 2 * shifts.T @ weighted - noise.gradient(alphas, weighted)
+        return float(left @ weighted + alphas @ alphas), steps.T @ gradient
+
+    options = {"maxiter": _MOST_STEPS, "gtol": _SETTLED_GRADIENT}
+    return float(minimize(chi2_and_gradient, np.zeros(len(start)), jac=True, method="BFGS", options=options).fun)
