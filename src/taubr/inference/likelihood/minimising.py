@@ -2,21 +2,33 @@
 
 import warnings
 from collections.abc import Collection
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import minimize, nnls
 
-from taubr.errors import FitError
+from taubr.inference.likelihood.coordinates import CurvedCoordinates, Place, StraightCoordinates
 from taubr.inference.likelihood.division import nonzero
+from taubr.inference.likelihood.failures import not_settled, undetermined
 from taubr.inference.likelihood.function import Likelihood, Point
+from taubr.inference.likelihood.other_sides import starts_on_other_sides
+from taubr.model.pairs import PairEfficiency
 from taubr.stats.covariance import Floats
 
 # These are judgements. A fall of 1e-7 in -2 ln L is a distance of 0.0003 sigma, and one of 1e-2 is 0.1 sigma.
-_MAX_RUNS = 12  # of SLSQP
+_MAX_RUNS = 14  # of SLSQP
 _MAX_ITERATIONS = 60  # in one run
+_FIRST_ITERATIONS = 15  # in the first run, which needs fewer unless the valley is curved
 _CONVERGED_FALL = 1e-7  # what -2 ln L may still have to fall
 _STALLED_FALL = 1e-2  # the same, where it falls no further: a corner can hide the minimum from the gradient
+_STALLED_GAIN = 1e-5  # a run that lowers -2 ln L by less has stalled
+_CREASE_STEPS = (0.3, 0.03, 0.003, 0.0003)  # sigmas: the steps that are tried from a corner
+_MAX_CREASE_GRADIENTS = 12  # that are collected around a corner
+_OTHER_SIDE_GAIN = 1e-4  # by which a minimum on another side must be lower, so that rounding does not choose
+_INVOLVED = 0.1  # of the largest share in a direction without information: a parameter with less is not named
+_MAX_PAIRED_RATIO = 2  # under `pairs`. It is far enough from 1 that no error of a measured ratio reaches it
 
 # These guard against rounding.
 _MIN_INFORMATION = 1e-14  # in any direction, where each parameter alone has 1
@@ -24,22 +36,63 @@ _ON_BOUND = 1e-7  # sigmas: a parameter this near its bound rests on it
 _BOUND_TOLERANCE = 1e-6  # sigmas: how far beyond a bound SLSQP's point may be, and still be accepted
 
 
-class _Coordinates(NamedTuple):
-    """Coordinates y about a point, in which the covariance is the unit matrix: x = point.x + factor @ y.
+class _Bounds(NamedTuple):
+    """The bounds of the parameters that can move. Each attribute has the shape (bounds,).
 
     Attributes:
-        factor: The covariance's factor, of shape (parameters, directions).
-        bound_normals: The unit vector in y that leads away from each bound, of shape (bounds, directions).
-        bound_distances: How far the point is from each bound, in sigmas, of shape (bounds,).
+        positions: The position in x of each bound's parameter.
+        values: The bounds.
+        signed_errors: The parameters' errors, with a minus sign for an upper bound.
     """
 
-    factor: Floats
-    bound_normals: Floats
-    bound_distances: Floats
+    positions: NDArray[np.intp]
+    values: Floats
+    signed_errors: Floats
 
-    def distances_at(self, y: Floats) -> Floats:
-        """Return how far y is from each bound, in sigmas. It is negative beyond the bound."""
-        return self.bound_normals @ y + self.bound_distances
+    @classmethod
+    def of(cls, likelihood: Likelihood, factor: Floats) -> "_Bounds":
+        """Return the bounds, given the factor of the parameters' covariance."""
+        errors = np.linalg.norm(factor, axis=1)
+        positions = np.tile(np.arange(len(errors)), 2)
+        values = np.append(likelihood.lower_bounds, _upper_bounds(likelihood))
+        signed_errors = np.append(errors, -errors)
+        can_be_reached = np.isfinite(values) & (signed_errors != 0)
+        return cls(positions[can_be_reached], values[can_be_reached], signed_errors[can_be_reached])
+
+    def distances(self, x: Floats) -> Floats:
+        """Return how far x is from each bound, in sigmas. It is negative beyond the bound."""
+        return (x[self.positions] - self.values) / self.signed_errors
+
+    def normals(self, jacobian: Floats) -> Floats:
+        """Return the distances' derivatives by y, of shape (bounds, directions), given dx / dy."""
+        return jacobian[self.positions] / self.signed_errors[:, None]
+
+    def clip(self, x: Floats) -> Floats:
+        """Return x with each parameter that is beyond its bound put on it."""
+        is_beyond = self.distances(x) < 0
+        x = x.copy()
+        x[self.positions[is_beyond]] = self.values[is_beyond]
+        return x
+
+
+class _Descent(NamedTuple):
+    """The lowest point that a descent has found, and whether that is a minimum."""
+
+    point: Point
+    has_converged: bool
+
+
+def _upper_bounds(likelihood: Likelihood) -> Floats:
+    """Return the most that each parameter may be: 2 for a measured ratio under `pairs`, and otherwise infinity.
+
+    A ratio far above 1 leaves the other tau a negative one. The efficiencies can then cancel to within the MC's errors,
+    and ever larger ratios would explain any data.
+    """
+    model = likelihood.model
+    bounds = np.full(len(likelihood.widths), np.inf)
+    if any(isinstance(period.efficiency, PairEfficiency) for period in model.periods):
+        bounds[model.measured] = _MAX_PAIRED_RATIO
+    return bounds
 
 
 def unitarity_coefficients(likelihood: Likelihood) -> Floats:
@@ -67,7 +120,8 @@ def covariance_factor(likelihood: Likelihood, information: Floats, held: Collect
     floating = [int(position) for position in np.flatnonzero(likelihood.widths) if position not in held]
     # Each is scaled to an information of 1, since a ratio may be 1e-9 and N 1e9.
     diagonal = np.diagonal(information)[floating]
-    directions = np.eye(len(information))[:, floating] / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    directions = np.eye(len(information))[:, floating] / scales
 
     sum_changes = unitarity_coefficients(likelihood) @ directions
     if sum_changes.any():
@@ -77,10 +131,9 @@ def covariance_factor(likelihood: Likelihood, information: Floats, held: Collect
 
     eigenvalues, eigenvectors = np.linalg.eigh(directions.T @ information @ directions)
     if len(eigenvalues) and not eigenvalues[0] > _MIN_INFORMATION:
-        raise FitError(
-            "the data leave some combination of the ratios, N and the free scales open. Check that each has events in "
-            "a selection that shows it."
-        )
+        scaled_changes = np.abs(directions @ eigenvectors[:, 0])[floating] * scales
+        is_involved = ~(scaled_changes < _INVOLVED * scaled_changes.max())  # which holds for NaN too
+        raise undetermined(likelihood, np.array(floating)[is_involved])
     return np.asarray(directions @ eigenvectors / np.sqrt(eigenvalues))
 
 
@@ -90,7 +143,9 @@ def nearest_allowed(likelihood: Likelihood, x: Floats, held: Collection[int] = (
     What the ratios' sum lacks of 1 is shared among those that are not held. The free ones take it in proportion to
     their values, or equally if all are 0. If none is free, the fixed ones take it in proportion to min(width, 1)^2.
     """
-    x = np.maximum(x, likelihood.lower_bounds)
+    upper_bounds = _upper_bounds(likelihood)
+    upper_bounds[list(held)] = np.inf
+    x = np.clip(x, likelihood.lower_bounds, upper_bounds)
     in_sum = unitarity_coefficients(likelihood)
     if not in_sum.any():
         return x
@@ -113,8 +168,8 @@ def nearest_allowed(likelihood: Likelihood, x: Floats, held: Collection[int] = (
 def minimise(likelihood: Likelihood, start: Floats, held: Collection[int] = ()) -> Point:
     """Return the minimum of -2 ln L.
 
-    SLSQP is run in coordinates whose errors are 1. Those are made anew, and it is run again, until the gradient
-    promises a fall of under 1e-7; or of under 1e-2, if the last run gained under 1e-7.
+    A systematic whose two sides go the same way can give -2 ln L a minimum on each side, with a saddle between them.
+    So the descent is repeated from wherever `starts_on_other_sides` suspects a lower minimum.
 
     Args:
         likelihood: The likelihood.
@@ -122,56 +177,128 @@ def minimise(likelihood: Likelihood, start: Floats, held: Collection[int] = ()) 
         held: The positions of the parameters that stay as they are in `start`.
 
     Raises:
-        FitError: If -2 ln L or its gradient is not finite, or 12 runs find no minimum.
+        FitError: If the lowest point that is found is no minimum.
+    """
+    lowest = _descend(likelihood, start, held)
+    for _ in range(2 * len(likelihood.templates.sources)):  # each alpha has two sides
+        if not lowest.has_converged:
+            break
+        starts = starts_on_other_sides(likelihood, lowest.point, held)
+        descents = (_descend(likelihood, other_start, held) for other_start in starts)
+        to_beat = lowest.point.value - _OTHER_SIDE_GAIN
+        lower = next((descent for descent in descents if descent.point.value < to_beat), None)
+        if lower is None:
+            break
+        lowest = lower
+    if not lowest.has_converged:
+        raise not_settled(likelihood, lowest.point)
+    return lowest.point
+
+
+def _descend(likelihood: Likelihood, start: Floats, held: Collection[int]) -> _Descent:
+    """Return the point below `start` at which the gradient vanishes, as far as the bounds let it.
+
+    SLSQP is run in coordinates whose errors are 1. Those are made anew, straight and curved in turn, and it is run
+    again, until the gradient promises a fall of under 1e-7. If both kinds have been tried and a run gains under 1e-5,
+    then `_leave_corner` decides.
     """
     point = likelihood.at(nearest_allowed(likelihood, start, held))
     previous_value = np.inf
-    for _ in range(_MAX_RUNS):
+    extra_events = 1 / len(point.means)  # one event is spread over the rows, so that empty ones do not make steps tiny
+    for run in range(_MAX_RUNS):
         if not np.isfinite(point.value + point.gradient.sum()):
             break
-        coordinates = _coordinates_about(likelihood, point, held)
-        expected_fall = _expected_fall(point, coordinates)
-        has_stalled = previous_value - point.value < _CONVERGED_FALL
-        if expected_fall < _CONVERGED_FALL or (has_stalled and expected_fall < _STALLED_FALL):
-            return point
+        factor = covariance_factor(likelihood, likelihood.information(point, extra_events), held)
+        bounds = _Bounds.of(likelihood, factor)
+        slope = _least_slope([point], factor, bounds)
+        if slope @ slope < _CONVERGED_FALL:
+            return _Descent(point, has_converged=True)
+        if run >= 2 and previous_value - point.value < _STALLED_GAIN:
+            point, is_minimum = _leave_corner(likelihood, point, factor, held)
+            if is_minimum:
+                return _Descent(point, has_converged=True)
+
         previous_value = point.value
-        point = _run_slsqp(likelihood, point, coordinates)
-    raise FitError(
-        "it does not settle on a minimum. Check that the MC and the backgrounds can explain every selection, and that "
-        "no variation is larger than what it varies. Under `normalisation: free`, the fixed mode must have events."
-    )
+        if run % 2 == 0:
+            iterations = _FIRST_ITERATIONS if run == 0 else _MAX_ITERATIONS
+            point = _run_slsqp(likelihood, StraightCoordinates(point, factor), bounds, iterations)
+        else:
+            curved = CurvedCoordinates(point, factor, likelihood, extra_events)
+            point = _follow_valley(curved, bounds, held)
+    return _Descent(point, has_converged=False)
 
 
-def _coordinates_about(likelihood: Likelihood, point: Point, held: Collection[int]) -> _Coordinates:
-    """Return coordinates whose errors are 1 at this point, with the bounds of the parameters that can move."""
-    # One event is spread over the rows, so that empty ones do not make the steps tiny.
-    information = likelihood.information(point, extra_events=1 / len(point.means))
-    factor = covariance_factor(likelihood, information, held)
-    errors = np.linalg.norm(factor, axis=1)
-    bounded = np.flatnonzero(np.isfinite(likelihood.lower_bounds) & (errors > 0))
-    return _Coordinates(
-        factor=factor,
-        bound_normals=factor[bounded] / errors[bounded, None],
-        bound_distances=(point.x - likelihood.lower_bounds)[bounded] / errors[bounded],
-    )
+def _least_slope(points: list[Point], factor: Floats, bounds: _Bounds) -> Floats:
+    """Return g, of shape (directions,): half of the gradient in y. Were -2 ln L a parabola, it would fall by |g|^2.
 
-
-def _expected_fall(point: Point, coordinates: _Coordinates) -> float:
-    """Return how far -2 ln L would still fall if it were a parabola: |g|^2, with g half of its gradient in y.
-
-    Whatever of g only presses parameters against the bounds on which they rest is taken out first.
+    Whatever of g only presses parameters against the bounds on which the first point rests is taken out. Of several
+    points, it is the shortest weighted mean of their g.
     """
-    half_gradient = coordinates.factor.T @ point.gradient / 2
-    active_normals = coordinates.bound_normals[coordinates.bound_distances < _ON_BOUND]
-    if len(active_normals) == 0:
-        return float(half_gradient @ half_gradient)
-    _, remaining_length = nnls(active_normals.T, half_gradient, maxiter=100 * len(active_normals))
-    return float(remaining_length**2)
+    half_gradients = np.array([factor.T @ point.gradient / 2 for point in points])
+    active_normals = bounds.normals(factor)[bounds.distances(points[0].x) < _ON_BOUND]
+    if len(points) == 1 and len(active_normals) == 0:
+        return np.asarray(half_gradients[0])
+
+    # A last row asks the points' weights to sum to 1. It is met only in part, which scales all weights alike.
+    vectors = np.vstack([half_gradients, -active_normals]).T
+    is_point = np.arange(vectors.shape[1]) < len(points)
+    length = max(float(np.linalg.norm(half_gradients[0])), _CONVERGED_FALL)
+    matrix = np.vstack([vectors, length * is_point])
+    target = np.append(np.zeros(len(vectors)), length)
+    weights, _ = nnls(matrix, target, maxiter=100 * len(is_point))
+    return np.asarray(vectors @ weights / weights[is_point].sum())
 
 
-def _run_slsqp(likelihood: Likelihood, start: Point, coordinates: _Coordinates) -> Point:
+def _leave_corner(likelihood: Likelihood, corner: Point, factor: Floats, held: Collection[int]) -> _Descent:
+    """Return a point below one at which SLSQP has stalled, or else that point, which may be the minimum.
+
+    -2 ln L has creases, as where one empty sample takes over from another in explaining a bin's events. A minimum may
+    lie in one, though the gradient on neither side of it vanishes. So wherever a step downhill fails, the gradient
+    beyond the crease joins those that are known. The point is a minimum once they together promise a fall under 1e-2.
+    """
+    bounds = _Bounds.of(likelihood, factor)
+    around = [corner]
+    for _ in range(_MAX_CREASE_GRADIENTS):
+        slope = _least_slope(around, factor, bounds)
+        if slope @ slope < _STALLED_FALL:
+            return _Descent(corner, has_converged=True)
+        downhill = -factor @ slope / np.linalg.norm(slope)
+        for step in _CREASE_STEPS:
+            trial = likelihood.at(nearest_allowed(likelihood, corner.x + step * downhill, held))
+            if trial.value < corner.value - _STALLED_GAIN:
+                return _Descent(trial, has_converged=False)
+        if not np.isfinite(trial.gradient).all():
+            break
+        around.append(trial)
+    return _Descent(corner, has_converged=False)
+
+
+def _follow_valley(coordinates: CurvedCoordinates, bounds: _Bounds, held: Collection[int]) -> Point:
+    """Return the lower of the result of SLSQP in curved coordinates, and that of one step of least squares.
+
+    That step leads back into the valley from where a row with events has a negative mean. The deviance is so steep
+    there that its gradient says nothing of how far to go.
+    """
+    likelihood = coordinates.likelihood
+    point = _run_slsqp(likelihood, coordinates, bounds, _MAX_ITERATIONS)
+    with np.errstate(all="ignore"):
+        place = coordinates.least_squares_place()
+        if place is None:
+            return point
+        by_least_squares = likelihood.at(nearest_allowed(likelihood, place.x, held))
+    return by_least_squares if by_least_squares.value < point.value else point
+
+
+def _run_slsqp(likelihood: Likelihood, coordinates: StraightCoordinates, bounds: _Bounds, iterations: int) -> Point:
     """Return the lowest point within the bounds that one run of SLSQP visits, whether or not it reports success."""
+    start = coordinates.origin
     best = start
+
+    @lru_cache(maxsize=1)  # the value and the bounds are asked for one after the other
+    def place_at(y: tuple[float, ...]) -> Place:
+        """Return the parameters at y. Where curved coordinates have none, the straight ones stand in."""
+        place = coordinates.place(np.array(y))
+        return Place(start.x + coordinates.factor @ y, coordinates.factor) if place is None else place
 
     def half_rise(y: Floats) -> tuple[float, Floats]:
         """Return half of the rise of -2 ln L, and its gradient in y. Its Hessian is near 1, as SLSQP first assumes.
@@ -179,21 +306,23 @@ def _run_slsqp(likelihood: Likelihood, start: Point, coordinates: _Coordinates) 
         A trial beyond a bound takes the value and the gradient on that bound, where the likelihood is defined.
         """
         nonlocal best
-        point = start
-        if y.any():
-            x = start.x + coordinates.factor @ y
-            point = likelihood.at(np.maximum(x, likelihood.lower_bounds))
-        if point.value < best.value and (coordinates.distances_at(y) > -_BOUND_TOLERANCE).all():
+        place = place_at(tuple(y))
+        point = likelihood.at(bounds.clip(place.x)) if y.any() else start
+        if point.value < best.value and (bounds.distances(place.x) > -_BOUND_TOLERANCE).all():
             best = point
-        return (point.value - start.value) / 2, coordinates.factor.T @ point.gradient / 2
+        return (point.value - start.value) / 2, place.jacobian.T @ point.gradient / 2
 
     constraints = []
-    if len(coordinates.bound_distances):
+    if len(bounds.positions):
         constraints.append(
-            {"type": "ineq", "fun": coordinates.distances_at, "jac": lambda _: coordinates.bound_normals}
+            {
+                "type": "ineq",
+                "fun": lambda y: bounds.distances(place_at(tuple(y)).x),
+                "jac": lambda y: bounds.normals(place_at(tuple(y)).jacobian),
+            }
         )
     origin = np.zeros(coordinates.factor.shape[1])
-    options = {"ftol": _CONVERGED_FALL / 100, "maxiter": _MAX_ITERATIONS}
+    options = {"ftol": _CONVERGED_FALL / 100, "maxiter": iterations}
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         minimize(half_rise, origin, jac=True, method="SLSQP", constraints=constraints, options=options)

@@ -1,0 +1,112 @@
+"""With many events and as many selections as unknowns, the likelihood is inversion.
+
+That is hardest where the selections leave few preselected candidates or none, since the remainder then ties the
+parameters together all but exactly.
+"""
+
+from itertools import pairwise
+
+import awkward as ak
+import numpy as np
+import pytest
+
+import taubr
+
+MC_EVENTS = 20_000
+DATA_EVENTS = 20_000
+
+
+def simulate(rng, events, ratios, taus):
+    """x peaks at the mode's number, and u is flat."""
+    mode = rng.choice(len(ratios), (events, taus), p=ratios / ratios.sum())
+    columns = {
+        "mode": mode,
+        "x": mode + rng.normal(0, 0.25, mode.shape),
+        "p": rng.exponential(4 + 2 * mode),
+        "u": rng.random(mode.shape),
+    }
+    if taus == 1:
+        return {name: values[:, 0] for name, values in columns.items()}
+    return {name: ak.unflatten(values.ravel(), np.full(events, taus)) for name, values in columns.items()}
+
+
+def draw_systematic(rng, selections, modes):
+    """Inversion takes whole differences and the likelihood derivatives, so only two sides may be large."""
+    small = float(rng.choice([0.003, 0.015]))
+    large = float(rng.choice([0.01, 0.1]))
+    kinds = [
+        {"relative": small},
+        {"relative": small, "selections": str(rng.choice(selections))},
+        {"relative": small, "modes": str(rng.choice(modes))},
+        {"up": {"scale_factor": f"1 + {small} * (x > 0.7)"}},
+        {"up": {"scale_factor": f"1 + {large} * (x < 0.5)"}, "down": {"scale_factor": f"1 - {large} * (x < 0.5)"}},
+        {"up": {"scale_factor": f"1 + {large}"}, "down": {"scale_factor": f"1 - {large}"}},
+        {"up": {"weight": f"1 + {large} * (p > 3)"}, "down": {"weight": f"1 - {large} * (p > 3)"}},
+        {"up": {"replace": {"x": f"x + {small}"}}, "down": {"replace": {"x": f"x - {small}"}}},
+    ]
+    return kinds[rng.integers(len(kinds))]
+
+
+def draw_analysis(seed):
+    """Return a random config with its counts."""
+    rng = np.random.default_rng(seed)
+    normalisation = rng.choice(["sample", "unitarity", "free", "given"], p=[0.7, 0.1, 0.1, 0.1])
+    ratios = rng.uniform(0.2, 1, rng.integers(2, 5))
+    ratios /= ratios.sum()
+    modes = {f"m{number}": {"truth": f"mode == {number}"} for number in range(len(ratios))}
+    measured = list(modes)
+    if normalisation == "free" or rng.random() < 0.2:
+        modes[measured.pop()]["fixed"] = {"value": ratios[-1], "error": 0.01 * ratios[-1]}
+
+    edges = [-np.inf, *np.arange(len(measured) - 1 + (normalisation == "free")) + 0.5, np.inf]
+    is_kept = f"u >= {rng.choice([0, 0, 0, 1e-4, 1e-3, 0.1])}"
+    if rng.random() < 0.3:
+        selections = {"s": {"cut": is_kept, "of": "x", "bins": edges}}
+    else:
+        cuts = [f"{max(low, -9)} <= x < {min(high, 9)}" for low, high in pairwise(edges)]
+        selections = {f"s{number}": f"{is_kept} and {cut}" for number, cut in enumerate(cuts)}
+
+    taus = int(rng.integers(1, 3))
+    content = {"modes": modes, "selections": selections, "preselection": "p > 1", "normalisation": str(normalisation)}
+    content["systematics"] = {
+        f"v{number}": draw_systematic(rng, list(selections), measured) for number in range(rng.integers(1, 4))
+    }
+    if taus == 2 and rng.random() < 0.5:
+        content |= {"pairs": True, "preselection": "p > 1 and other(p) > 1"}
+
+    samples = {"mc": simulate(rng, MC_EVENTS, ratios * rng.uniform(0.8, 1.2, len(ratios)), taus)}
+    content["mc"] = {"files": "mc.root"}
+    decays = taus * DATA_EVENTS
+    if rng.random() < 0.4 and not any("fixed" in mode for mode in modes.values()):
+        decays = float(rng.choice([1e6, 1e9]))
+        content["data"] = {"expected": decays}
+    else:
+        content["data"] = {"files": "data.root"}
+        samples["data"] = simulate(rng, DATA_EVENTS, ratios, taus)
+    if normalisation == "given":
+        content["normalisation"] = {"decays": {"value": decays, "error": 0.02 * decays}}
+
+    if rng.random() < 0.4:
+        scale = decays / taus / 1e5
+        content["backgrounds"] = {"fakes": {"files": "fakes.root", "scale": {"value": scale, "error": 0.1 * scale}}}
+        samples["backgrounds.fakes"] = simulate(rng, 3000, np.ones(len(ratios)), taus)
+        if "data" in samples:
+            fakes = simulate(rng, round(3000 * scale), np.ones(len(ratios)), taus)
+            samples["data"] = {name: np.concatenate([samples["data"][name], fakes[name]]) for name in fakes}
+    return content, sum(taubr.fill(content, events, name) for name, events in samples.items())
+
+
+def assert_agrees_with_inversion(seed):
+    content, counts = draw_analysis(seed)
+    inverted = taubr.solve(content, counts)
+    fitted = taubr.solve(content | {"fit": "likelihood"}, counts)
+    np.testing.assert_allclose((fitted.branching_ratios - inverted.branching_ratios) / inverted.errors, 0, atol=0.05)
+    np.testing.assert_allclose(fitted.errors, inverted.errors, rtol=0.03)
+    widths = np.ptp(list(fitted.intervals.values()), axis=1)
+    np.testing.assert_allclose(widths, 2 * inverted.errors, rtol=0.05)
+    assert set(fitted.warning_codes) <= set(inverted.warning_codes)
+
+
+@pytest.mark.parametrize("seed", [11, 22, 38, 73, 75])
+def test_selections_that_leave_no_candidate_out_give_what_inversion_does(seed):
+    assert_agrees_with_inversion(seed)
