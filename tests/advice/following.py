@@ -121,6 +121,10 @@ def interval_holds(truth):
     return check
 
 
+def closes(result):
+    assert result.passed
+
+
 def same_as(sound, errors_within=1e-6):
     """Return a check that the ratios and their covariance are those of a sound analysis, in any order of the modes."""
 

@@ -1,14 +1,17 @@
 """Seeded events of known truth, and the sound analyses of them from which the faulty ones are made."""
 
+from dataclasses import replace
+
 import awkward as ak
 import hist
 import numpy as np
 from uproot.writing.identify import to_TAxis, to_TH1x, to_THashList, to_TObjString
 
 import taubr
+from taubr.counts.overlaps import Overlaps
 
 from advice.following import TRUTH, Analysis, tree
-from support import part
+from support import config, part
 
 DECAYS = 6000
 MC_RATIOS = (0.35, 0.35, 0.3)
@@ -78,12 +81,15 @@ def selected_counts(events):
 MC = decays(1, 8000, MC_RATIOS)
 DATA = decays(2, DECAYS, list(TRUTH.values()))
 SKIM = part(MC, MC["p"] > 1)
+HARDER = MC | {"p": 1.5 * MC["p"]}
 FAKES = fakes(3, 4000)
 FAKES_IN_DATA = fakes(5, 1000)
 SIGNAL = decays(7, 3000, MC_RATIOS)  # in which the first tau of each event is forced to the mode a
 SIGNAL["x"][::2] -= SIGNAL["mode"][::2]
 SIGNAL["p"][::2] /= 1 + SIGNAL["mode"][::2]
 SIGNAL["mode"][::2] = 0
+SIGNAL_EVENTS = len(SIGNAL["x"]) // 2
+TAG_SKIM = part(MC, (MC["x"] < 0.5) | (MC["tag_x"] < 0.5))
 FIRST_HALF = slice(DECAYS // 2)
 SECOND_HALF = slice(DECAYS // 2, None)
 
@@ -102,6 +108,12 @@ UNCUT = SOUND.but(preselection=None)
 WEIGHTED = SOUND.but(mc__weight="w")
 BY_SAMPLE = SOUND.but(normalisation="sample")
 SKIMMED = SOUND.reading(mc=SKIM).but(modes=with_generated(generated(MC)))
+HALF = SKIMMED.but(mc__cut="event % 2 == 0", mc__fraction=0.5)
+TWO_FILES = SOUND.but(data__files=["data.root", "late.root"]).reading(
+    data=part(DATA, FIRST_HALF), late=part(DATA, SECOND_HALF)
+)
+OVERLAPPING = UNCUT.but(selections={"low": "x < 0.5", "middle": "x < 1.5", "high": "x < 2.5"})
+OVERLAP_COUNTS = {name: int((DATA["x"] < edge).sum()) for name, edge in zip(SELECTIONS, (0.5, 1.5, 2.5), strict=True)}
 WITH_REST = SOUND.but(modes__c="rest")
 ONLY_A = SOUND.but(
     modes={"a": "mode == 0"}, selections={"low": SELECTIONS["low"]}, mc__cut="mode == 0", data__cut="mode == 0"
@@ -122,6 +134,8 @@ TAGGED = LISTS.but(preselection="other(x) < 0.5", pairs=True)
 TAGGED_ROWS = SOUND.but(preselection="tag_x < 0.5", pairs={"other": {"mode": "tag_mode"}})
 PRODUCTIONS = {"generic": {"files": "mc.root"}, "signal": {"files": "signal.root", "forced": "a"}}
 WITH_SIGNAL = LISTS.but(mc={"productions": PRODUCTIONS})
+FORCED_WITH_TOTAL = WITH_SIGNAL.but(mc__productions__signal__generated={"a": SIGNAL_EVENTS})
+SKIMMED_PAIRS = TAGGED.reading(mc=as_lists(TAG_SKIM)).but(modes=with_generated(generated(MC)))
 
 PERIODS = (
     SOUND.reading(early=part(DATA, FIRST_HALF), late=part(DATA, SECOND_HALF), mc2=decays(8, 8000, MC_RATIOS))
@@ -151,6 +165,9 @@ def numbers(matrix=MATRIX, total=10_000, error=0.002, truth=TRUTH):
 
 
 NUMBERS = numbers()
+ONE_BY_LIKELIHOOD = numbers([[0.5]], truth={"a": 0.5}).but(fit="likelihood")
+LOPSIDED = np.array([[900, 450, 20], [50, 500, 100], [20, 30, 800]])  # its transpose is no matrix of counts
+LOPSIDED_COUNTS = numbers(LOPSIDED / 1000).but(efficiency={"selected": LOPSIDED, "generated": [1000] * 3})
 
 
 def axis(labels):
@@ -195,6 +212,7 @@ def th1(values, labels=(), dtype=float, squares=None, entries=None, sum_of_weigh
     )
 
 
+STORED = {"selected": "selected", "generated": "generated", "truth_axis": "x"}
 DATA_COUNTS = list(selected_counts(DATA).values())
 IS_SELECTED = np.abs(MC["x"] - 1) < 1.5
 
@@ -211,16 +229,45 @@ def solving(counted):
     return lambda keys: taubr.solve(keys, counted.counts())
 
 
+def count(keys):
+    return taubr.count(keys, jobs=1, cache=False)
+
+
+def without_overlaps(counts):
+    """The counts as format 2 has them, with nothing of what the periods share."""
+    periods = {name: replace(period, overlaps=Overlaps()) for name, period in counts.periods.items()}
+    return replace(counts, periods=periods)
+
+
+def solving_format_2(keys):
+    return taubr.solve(keys, without_overlaps(count(keys)))
+
+
+def solving_files(**changes):
+    """An action that solves what was counted from the files while the config had these other keys."""
+    return lambda keys: taubr.solve(keys, count(config(keys, **changes)))
+
+
 def skim_with_truth(skim, whole):
     """What writes a skim, with the modes of all that was generated in the tree `truth`."""
     return tree(skim, truth={"mode": whole["mode"]})
 
 
 FROM_TRUTH_TREE = with_generated({name: {"expression": truth, "tree": "truth"} for name, truth in MODES.items()})
+IN_EVENTS = with_generated({name: {"expression": truth} for name, truth in MODES.items()})
+TRUTH_OF_PAIRS = (
+    TAGGED.reading(mc=skim_with_truth(as_lists(TAG_SKIM), as_lists(MC)))
+    .but(modes=FROM_TRUTH_TREE, mc__tree="Events")
+    .from_files()
+)
 
 
 def varied(analysis, **systematic):
     return analysis.but(systematics={"test": systematic})
+
+
+RESCALED = varied(SOUND, up={"replace": {"p": "1.01 * p"}})
+THEN_FIXED = RESCALED.but(modes__c={"truth": MODES["c"], "fixed": 0.2})
 
 
 def shifted_to(by_hand, nominal):

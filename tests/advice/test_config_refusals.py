@@ -14,7 +14,11 @@ from advice.sound import (
     FAKE_COUNTS,
     FAKES_IN_DATA,
     FITTED,
+    FORCED_WITH_TOTAL,
     FROM_TRUTH_TREE,
+    HALF,
+    HARDER,
+    IN_EVENTS,
     LISTS,
     MATRIX,
     MC,
@@ -22,14 +26,15 @@ from advice.sound import (
     MC_TRUTH,
     MODES,
     NUMBERS,
+    ONE_BY_LIKELIHOOD,
     ONLY_A,
     PERIODS,
     SELECTIONS,
     SIDES,
-    SIGNAL,
     SKIM,
     SKIMMED,
     SOUND,
+    STORED,
     SUBTRACTED,
     TAGGED,
     UNCUT,
@@ -59,7 +64,6 @@ AS_NUMBERS = SOUND.but(mc=None, modes=list(MODES), preselection=None).but(
         "generated": list(generated(MC).values()),
     }
 )
-STORED = {"selected": "selected", "generated": "generated", "truth_axis": "x"}
 
 
 def stored(events, weight=None):
@@ -77,8 +81,6 @@ FRACTIONS = NUMBERS.but(
 OWN_FILES = SOUND.but(mc=None, modes={mode: {"files": f"{mode}.root"} for mode in MODES}).reading(
     **{mode: part(MC, MC["mode"] == number) for number, mode in enumerate(MODES)}
 )
-LIKELIHOOD = numbers([[0.5]], truth={"a": 0.5}).but(fit="likelihood")
-IN_EVENTS = with_generated({mode: {"expression": truth} for mode, truth in MODES.items()})
 RELATIVE = SOUND.but(normalisation="free", modes__c={"truth": MODES["c"], "fixed": 0.2})
 BY_LUMINOSITY = {"luminosity": DECAYS / 4, "cross_section": 2}
 
@@ -173,10 +175,14 @@ ANALYSIS = [
     ),
     refused(
         "needs the likelihood",
-        LIKELIHOOD.but(modes__a__limit=0.9, fit="least_squares"),
-        Remedy("Remove `fit: least_squares`", LIKELIHOOD.but(modes__a__limit=0.9, fit=None), LIKELIHOOD),
+        ONE_BY_LIKELIHOOD.but(modes__a__limit=0.9, fit="least_squares"),
+        Remedy("Remove `fit: least_squares`", ONE_BY_LIKELIHOOD.but(modes__a__limit=0.9, fit=None), ONE_BY_LIKELIHOOD),
     ),
-    refused("always has the full correlations", LIKELIHOOD.but(correlations="none"), Remedy("Remove this", LIKELIHOOD)),
+    refused(
+        "always has the full correlations",
+        ONE_BY_LIKELIHOOD.but(correlations="none"),
+        Remedy("Remove this", ONE_BY_LIKELIHOOD),
+    ),
     refused(
         "pairs: needs the truth of both taus",
         PRESELECTED.but(pairs=True),
@@ -232,7 +238,6 @@ ANALYSIS = [
 ]
 
 ONE_PRODUCTION = SKIMMED.but(mc={"productions": {"generic": {"files": "mc.root"}}})
-FORCED = WITH_SIGNAL.but(mc__productions__signal__generated={"a": len(SIGNAL["x"]) // 2})
 BY_CROSS_SECTION = CONTAMINATED.but(
     luminosity=500, backgrounds__fakes={"files": "fakes.root", "cross_section": 2, "generated": 4000}
 )
@@ -280,8 +285,8 @@ SAMPLES = [
     ),
     refused(
         "the other tau follows the generic MC",
-        FORCED.but(mc__productions__signal__generated__b=500),
-        Remedy("Remove it", FORCED),
+        FORCED_WITH_TOTAL.but(mc__productions__signal__generated__b=500),
+        Remedy("Remove it", FORCED_WITH_TOTAL),
     ),
     refused(
         "needs `histogram` and `bin` together",
@@ -380,7 +385,6 @@ SAMPLES = [
     ),
 ]
 
-HALF = SKIMMED.but(mc__cut="event % 2 == 0", mc__fraction=0.5)
 HALF_OF_WHOLE = SOUND.but(mc__cut="event % 2 == 0")
 THIRD = {"files": "mc.root", "cut": "event % 3 == 0", "generated": generated(MC)}
 UNCUT_TOTALS = with_generated({mode: {"expression": truth, "cut": "1"} for mode, truth in MODES.items()})
@@ -425,7 +429,6 @@ FRACTION = [
     ),
 ]
 
-HARDER = MC | {"p": 1.5 * MC["p"]}
 OTHER_FILES = {"up": {"files": "other.root"}}
 TWO_PRODUCTIONS = SOUND.but(mc={"productions": {"first": {"files": "mc.root"}, "second": {"files": "more.root"}}})
 TWO_PRODUCTIONS = TWO_PRODUCTIONS.reading(more=decays(8, 8000, MC_RATIOS), other=HARDER).from_files()

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import hist
 import numpy as np
@@ -9,55 +10,70 @@ import pytest
 
 import taubr
 
-from advice.following import Remedy, follow_refusal, refused, tree
+from advice.following import Remedy, follow_refusal, refused, same_as, tree
 from advice.sound import (
     DATA,
     DATA_COUNTS,
     DECAYS,
+    FAKES,
     FIRST_HALF,
     FROM_TRUTH_TREE,
+    HALF,
+    HARDER,
+    IN_EVENTS,
     LISTS,
+    LOPSIDED,
+    LOPSIDED_COUNTS,
     MC,
     MODES,
+    OVERLAP_COUNTS,
+    OVERLAPPING,
     PERIODS,
     PRODUCTIONS,
+    RESCALED,
     SECOND_HALF,
     SELECTIONS,
     SIDES,
     SIGNAL,
+    SIGNAL_EVENTS,
     SKIM,
     SKIMMED,
+    SKIMMED_PAIRS,
     SOUND,
     SUBTRACTED,
+    TAG_SKIM,
     TAGGED,
     TAGGED_ROWS,
+    THEN_FIXED,
+    TRUTH_OF_PAIRS,
+    TWO_FILES,
     UNCUT,
     WITH_REST,
     WITH_SIGNAL,
     as_lists,
     axis,
     by_mode,
+    count,
     fakes,
     generated,
     histograms,
     joined,
-    numbers,
     selected_counts,
     shifted_to,
     skim_with_truth,
     solving,
+    solving_files,
     th1,
     varied,
     with_generated,
     without,
 )
-from support import cli, needs, part, saved
+from support import cli, config, needs, part, saved
 
 WITH_FAKES = SUBTRACTED.reading(mc=joined(MC, fakes(11, 500)))
 THRESHOLD = SOUND.but(define={"p_min": "0"}, mc__cut="event >= p_min", preselection="p > 1 + p_min")
 TIGHTER = {"tight": {"define": {"p_min": "1"}}}
 PER_ROW = with_generated({mode: {"expression": f"(mode0 == {j}) + (mode1 == {j})"} for j, mode in enumerate(MODES)})
-PER_SIDE = with_generated({mode: {"expression": truth} for mode, truth in MODES.items()})
 SIDE_WEIGHT = SIDES.but(mc__weight="1 + 0.1 * mode")
 FLAGS = {f"is_{mode}": 1.0 * (MC["mode"] == number) for number, mode in enumerate(MODES)}
 WITH_FLAGS = SOUND.reading(mc=tree(SKIM, truth=FLAGS)).but(mc__tree="Events", mc__cut="event >= 0").from_files()
@@ -69,9 +85,7 @@ FIRST_TAUS = LISTS.but(
     selections={name: selection.replace("x", "x[0]") for name, selection in SELECTIONS.items()},
     normalisation__decays=DECAYS // 2,
 )
-UNTIED_SIGNAL = SOUND.but(
-    mc={"productions": PRODUCTIONS}, mc__productions__signal__generated={"a": len(SIGNAL["x"]) // 2}
-)
+UNTIED_SIGNAL = SOUND.but(mc={"productions": PRODUCTIONS}, mc__productions__signal__generated={"a": SIGNAL_EVENTS})
 COPIED = SOUND.reading(data=tree(DATA), copy=lambda path: shutil.copy("data.root", path)).from_files()
 SCORED = SOUND.but(mc={"productions": {"first": {"files": "mc.root"}, "second": {"files": "more.root"}}})
 SCORED = SCORED.reading(
@@ -80,6 +94,12 @@ SCORED = SCORED.reading(
     mc_x=tree({"x": MC["x"][FIRST_HALF]}),
     more_x=tree({"x": MC["x"][SECOND_HALF]}),
 ).from_files()
+EVEN_FAKES = {"files": "fakes.root", "tree": "Events", "cut": "event % 2 == 0", "cross_section": 2}
+HALF_OF_FAKES = (
+    SUBTRACTED.reading(fakes=tree(FAKES, truth={"event": FAKES["event"], "one": np.ones(len(FAKES["event"]))}))
+    .but(luminosity=500, backgrounds__fakes=EVEN_FAKES | {"generated": {"expression": "one", "tree": "truth"}})
+    .from_files()
+)
 
 EVENTS = [
     refused(
@@ -120,7 +140,7 @@ EVENTS = [
     refused(
         "this counts a whole row",
         SIDE_WEIGHT.but(modes=PER_ROW),
-        Remedy("with the sides' names", SIDE_WEIGHT.but(modes=PER_SIDE), SIDES),
+        Remedy("with the sides' names", SIDE_WEIGHT.but(modes=IN_EVENTS), SIDES),
         Remedy(
             "its own `cut` and `weight`",
             SIDE_WEIGHT.but(
@@ -136,6 +156,17 @@ EVENTS = [
         "counts single decays, in a tree that lacks",
         WITH_FLAGS.but(modes=with_generated(BY_FLAG)),
         Remedy("its own `cut`", WITH_FLAGS.but(modes=with_generated(OWN_CUT)), SOUND),
+    ),
+    refused(
+        "where one an event is needed",
+        FIRST_TAUS.but(mc__weight="1 + 0 * p"),
+        Remedy("as in x[0]", FIRST_TAUS.but(mc__weight="1 + 0 * p[0]"), FIRST_TAUS),
+        Remedy("reduce it", FIRST_TAUS.but(mc__weight="1 + 0 * sum(p)"), FIRST_TAUS),
+    ),
+    refused(
+        "backgrounds.fakes.fraction has no meaning, as the `cut` itself",
+        HALF_OF_FAKES.but(backgrounds__fakes__fraction=0.5),
+        Remedy("Remove it", HALF_OF_FAKES, HALF_OF_FAKES.but(backgrounds__fakes__generated=2000)),
     ),
     refused(
         "is in the file, not in the arrays",
@@ -176,16 +207,13 @@ EVENTS = [
 ]
 
 TAG_BY_NAME = TAGGED_ROWS.but(preselection="other(x) < 0.5")
+PARTNERS_P = MC["p"].reshape(-1, 2)[:, ::-1].ravel()
+WITH_PARTNERS = TAG_BY_NAME.but(pairs__other__x="tag_x").reading(mc=MC | {"tag_p": PARTNERS_P})
+SMEARED_TAG = varied(WITH_PARTNERS, up={"replace": {"x": "x + 0.01 * p"}})
+SMEARED_BY_HAND = TAGGED_ROWS.reading(mc=MC | {"x": MC["x"] + 0.01 * MC["p"], "tag_x": MC["tag_x"] + 0.01 * PARTNERS_P})
 TAGGED_SIDES = SIDES.but(preselection="other(x) < 0.5", pairs=True)
-TAG_SKIM = part(MC, (MC["x"] < 0.5) | (MC["tag_x"] < 0.5))
-SKIMMED_PAIRS = TAGGED.reading(mc=as_lists(TAG_SKIM)).but(modes=with_generated(generated(MC)))
-TRUTH_OF_PAIRS = (
-    TAGGED.reading(mc=skim_with_truth(as_lists(TAG_SKIM), as_lists(MC)))
-    .but(modes=FROM_TRUTH_TREE, mc__tree="Events")
-    .from_files()
-)
 SIGNAL_SKIM = part(SIGNAL, np.repeat((SIGNAL["x"].reshape(-1, 2) < 0.5).any(axis=1), 2))
-FORCED_SKIM = {"files": "signal.root", "forced": "a", "generated": {"a": len(SIGNAL["x"]) // 2}}
+FORCED_SKIM = {"files": "signal.root", "forced": "a", "generated": {"a": SIGNAL_EVENTS}}
 BOTH_SKIMMED = SKIMMED_PAIRS.reading(signal=as_lists(SIGNAL_SKIM)).but(
     modes=MODES,
     mc={"productions": {"generic": {"files": "mc.root", "generated": generated(MC)}, "signal": FORCED_SKIM}},
@@ -229,6 +257,11 @@ PAIRS = [
         Remedy("the candidate's truth first", TAGGED_ROWS),
     ),
     refused(
+        "the replacement of 'x' reads 'p'",
+        SMEARED_TAG,
+        Remedy("Add one there", SMEARED_TAG.but(pairs__other__p="tag_p"), shifted_to(SMEARED_BY_HAND, TAGGED_ROWS)),
+    ),
+    refused(
         "names no counterpart",
         TAG_BY_NAME,
         Remedy("Add it there", TAG_BY_NAME.but(pairs__other__x="tag_x"), TAGGED_ROWS),
@@ -253,20 +286,20 @@ PAIRS = [
     ),
     refused(
         "`generated` expressions find",
-        TAGGED.but(modes=PER_SIDE, modes__b__generated__expression="mode >= 1"),
-        Remedy("Make them exclusive", TAGGED.but(modes=PER_SIDE), TAGGED),
+        TAGGED.but(modes=IN_EVENTS, modes__b__generated__expression="mode >= 1"),
+        Remedy("Make them exclusive", TAGGED.but(modes=IN_EVENTS), TAGGED),
     ),
     refused(
         "expressions do not find in its event",
         TAGGED.but(
-            modes=PER_SIDE, modes__b__generated__expression="mode == 2", modes__c__generated__expression="mode == 1"
+            modes=IN_EVENTS, modes__b__generated__expression="mode == 2", modes__c__generated__expression="mode == 1"
         ),
-        Remedy("agree", TAGGED.but(modes=PER_SIDE), TAGGED),
+        Remedy("agree", TAGGED.but(modes=IN_EVENTS), TAGGED),
     ),
     refused(
         "other numbers than 0, 1 or 2 taus",
-        TAGGED.but(modes=PER_SIDE, modes__a__generated__expression="0.5 * (mode == 0)"),
-        Remedy("Check it", TAGGED.but(modes=PER_SIDE), TAGGED),
+        TAGGED.but(modes=IN_EVENTS, modes__a__generated__expression="0.5 * (mode == 0)"),
+        Remedy("Check it", TAGGED.but(modes=IN_EVENTS), TAGGED),
     ),
     refused(
         "is skimmed and has taus of no mode",
@@ -314,10 +347,6 @@ def efficiency_totals(numbers):
 ALL_GENERATED = np.repeat([list(generated(MC).values())], 3, axis=0).T
 TWO_MODES = histograms().but(modes=["a", "b"])
 BY_TOTAL = UNCUT.but(normalisation="sample")
-LOPSIDED = np.array([[900, 450, 20], [50, 500, 100], [20, 30, 800]])
-AS_COUNTS = numbers(LOPSIDED / 1000).but(efficiency={"selected": LOPSIDED, "generated": [1000] * 3})
-OVERLAPPING = UNCUT.but(selections={"low": "x < 0.5", "middle": "x < 1.5", "high": "x < 2.5"})
-OVERLAP_COUNTS = {name: int((DATA["x"] < edge).sum()) for name, edge in zip(SELECTIONS, (0.5, 1.5, 2.5), strict=True)}
 OVERLAP_NUMBERS = OVERLAPPING.but(data={"counts": OVERLAP_COUNTS, "total": DECAYS})
 CUTFLOW = th1([*generated(MC).values(), 5], ["a", "b", "c", "c"])
 BY_CUTFLOW = SKIMMED.reading(mc=tree(SKIM, cutflow=CUTFLOW)).from_files()
@@ -356,7 +385,9 @@ HISTOGRAMS = [
         Remedy("total", histograms(total=DECAYS).but(normalisation="sample"), BY_TOTAL),
         Remedy("unitarity", histograms().but(normalisation="unitarity")),
     ),
-    refused("times its N_j", AS_COUNTS.but(efficiency__selected=LOPSIDED.T), Remedy("transposed", AS_COUNTS)),
+    refused(
+        "times its N_j", LOPSIDED_COUNTS.but(efficiency__selected=LOPSIDED.T), Remedy("transposed", LOPSIDED_COUNTS)
+    ),
     refused(
         "past their total",
         OVERLAP_NUMBERS,
@@ -371,7 +402,7 @@ def added(*analyses):
 
 
 def counted(times):
-    return lambda keys: taubr.solve(keys, sum([taubr.count(keys, jobs=1, cache=False)] * times))
+    return lambda keys: taubr.solve(keys, sum([count(keys)] * times))
 
 
 def solving_periods(keys):
@@ -390,10 +421,26 @@ def in_jobs(*jobs):
 MC_ALONE = SOUND.but(data=None)
 TIGHT = SOUND.but(preselection="p > 2")
 REORDERED = SOUND.but(selections=dict(reversed(SELECTIONS.items())))
-TWO_FILES = SOUND.but(data__files=["data.root", "late.root"]).reading(
-    data=part(DATA, FIRST_HALF), late=part(DATA, SECOND_HALF)
-)
 VARIED_TAG = varied(TAGGED, up={"weight": "w"})
+OTHER_GENERATOR = varied(SOUND, up={"files": "other.root", "weight": "w"}).reading(other=HARDER).from_files()
+HALF_OF_TRUTH_TREE = WITH_FLAGS.but(modes=with_generated(OWN_CUT), mc__cut="event % 2 == 0", mc__fraction=0.5)
+SHIFTED_TAG = varied(WITH_PARTNERS, up={"replace": {"x": "x + 0.05"}})
+SHIFTED_MC = MC | {"x": MC["x"] + 0.05, "tag_x": MC["tag_x"] + 0.05}
+
+
+def with_signal_under_another_truth(keys):
+    """The mode a's own MC was counted before the other modes' `truth` was mended. That changes only its partners."""
+    swapped = config(keys, modes__b=MODES["c"], modes__c=MODES["b"])
+    counts = [taubr.fill(keys, LATE_SIGNAL.inputs[name], name) for name in ("mc", "data")]
+    return taubr.solve(keys, sum(counts) + taubr.fill(swapped, LATE_SIGNAL.inputs["signal"], "modes.a"))
+
+
+def solving_older_counts(keys):
+    """Formats 1 and 2 say neither how a tally was counted, nor which of its totals the `cut` reached."""
+    counts = count(keys)
+    tallies = {key: replace(tally, uncut=None) for key, tally in counts.tallies.items()}
+    return taubr.solve(keys, replace(counts, tallies=tallies, origins={}))
+
 
 SAVED_COUNTS = [
     refused(
@@ -427,6 +474,37 @@ SAVED_COUNTS = [
     refused("the counts have none", PERIODS.by(solving(SOUND)), Remedy("Count again", PERIODS)),
     refused(
         "no sums over pairs", VARIED_TAG.by(solving(VARIED_TAG.but(pairs=None))), Remedy("Count again", VARIED_TAG)
+    ),
+    refused(
+        "was counted without `files` of its own",
+        OTHER_GENERATOR.by(solving_files(systematics__test__up__files=None)),
+        Remedy("Count again", OTHER_GENERATOR, shifted_to(SOUND.reading(mc=HARDER).but(mc__weight="w"), SOUND)),
+    ),
+    refused(
+        "tell the other tau's mode by another `truth`",
+        LATE_SIGNAL.by(with_signal_under_another_truth),
+        Remedy("Count again", LATE_SIGNAL),
+    ),
+    refused(
+        "did not reach other()",
+        SHIFTED_TAG.by(solving_older_counts),
+        Remedy("Count again", SHIFTED_TAG, shifted_to(TAGGED_ROWS.reading(mc=SHIFTED_MC), TAGGED_ROWS)),
+    ),
+    refused(
+        "do not say whether the `cut` was applied",
+        HALF_OF_TRUTH_TREE.by(solving_older_counts),
+        Remedy("Count again", HALF_OF_TRUTH_TREE, HALF),
+    ),
+    refused(
+        "lack the MC's errors under the systematic",
+        THEN_FIXED.by(solving(RESCALED)),
+        Remedy("Count again", THEN_FIXED),
+        Remedy(
+            "`accept: variation_errors_not_counted`",
+            THEN_FIXED.but(accept="variation_errors_not_counted").by(solving(RESCALED)),
+            same_as(THEN_FIXED, errors_within=0.01),
+            leaves=("variation_errors_not_counted",),
+        ),
     ),
     refused(
         "the counts lack the jobs",

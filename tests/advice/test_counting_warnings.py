@@ -21,16 +21,20 @@ from advice.sound import (
     MC,
     MC_RATIOS,
     MODES,
+    RESCALED,
     SECOND_HALF,
     SELECTIONS,
     SKIM,
     SOUND,
     SUBTRACTED,
     TAGGED,
+    THEN_FIXED,
+    TWO_FILES,
     UNCUT,
     WEIGHTED,
     axis,
     by_mode,
+    count,
     decays,
     fakes,
     generated,
@@ -41,7 +45,6 @@ from advice.sound import (
     selected_counts,
     solving,
     th1,
-    varied,
     with_generated,
 )
 from support import in_root, needs, part
@@ -76,17 +79,10 @@ def with_tree_weight(path):
 
 def solving_counts_of_other_files(keys):
     tree(EARLY)("early.root")
-    return taubr.solve(keys, taubr.count(keys | {"data": {"files": "early.root"}}, jobs=1, cache=False))
+    return taubr.solve(keys, count(keys | {"data": {"files": "early.root"}}))
 
 
-def solving_counts_of_a_square_problem(keys):
-    return taubr.solve(keys, RESCALED.counts())
-
-
-RESCALED = varied(SOUND, up={"replace": {"p": "1.01 * p"}})
-THEN_FIXED = RESCALED.but(modes__c={"truth": MODES["c"], "fixed": 0.2})
 PLOTTED = TAGGED.but(plots={"momentum": "p"})
-TWO_FILES = SOUND.but(data__files=["data.root", "late.root"]).reading(data=EARLY, late=part(DATA, SECOND_HALF))
 FINE_BINS = SOUND.but(selections={"x": {"of": "x", "bins": {"count": 150, "low": -0.5, "high": 2.5}}}).reading(
     mc=decays(9, 60_000, MC_RATIOS)
 )
@@ -131,7 +127,7 @@ FILES = [
     ),
     warned(
         "variation_errors_not_counted",
-        THEN_FIXED.but(accept="variation_errors_not_counted").by(solving_counts_of_a_square_problem),
+        THEN_FIXED.but(accept="variation_errors_not_counted").by(solving(RESCALED)),
         Remedy("Count again", THEN_FIXED),
     ),
     warned(

@@ -13,7 +13,11 @@ from advice.sound import (
     FAKES,
     FAKES_IN_DATA,
     FITTED,
+    FORCED_WITH_TOTAL,
+    HALF,
     LISTS,
+    LOPSIDED,
+    LOPSIDED_COUNTS,
     MATRIX,
     MC,
     MC_RATIOS,
@@ -21,8 +25,11 @@ from advice.sound import (
     MODES,
     NUMBERS,
     ONLY_A,
+    OVERLAP_COUNTS,
+    OVERLAPPING,
     SELECTIONS,
     SIGNAL,
+    SIGNAL_EVENTS,
     SKIM,
     SKIMMED,
     SOUND,
@@ -41,13 +48,11 @@ from advice.sound import (
 from support import needs, part
 
 EVEN = part(MC, MC["event"] % 2 == 0)
-HALF = SKIMMED.but(mc__cut="event % 2 == 0", mc__fraction=0.5)
 LIGHT_WEIGHTS = SKIMMED.but(mc__weight="0.3 * w")
-OWN_MC = LISTS.but(modes__a={"truth": MODES["a"], "files": "signal.root", "generated": len(SIGNAL["x"]) // 2})
+OWN_MC = LISTS.but(modes__a={"truth": MODES["a"], "files": "signal.root", "generated": SIGNAL_EVENTS})
 RENUMBERED = SIGNAL | {"mode": np.where((SIGNAL["mode"] == 0) & (SIGNAL["event"] % 4 == 0), 10, SIGNAL["mode"])}
 TWO_CODES = WITH_SIGNAL.reading(signal=as_lists(RENUMBERED)).but(mc__unmatched="ignore")
 SECOND_GENERIC = WITH_SIGNAL.reading(signal=as_lists(decays(8, 3000, MC_RATIOS)))
-FORCED_WITH_TOTAL = WITH_SIGNAL.but(mc__productions__signal__generated={"a": len(SIGNAL["x"]) // 2})
 
 GENERATED = [
     warned("generated_incomplete", SKIMMED.but(modes__c__generated=None), Remedy("for every mode", SKIMMED, SOUND)),
@@ -116,12 +121,7 @@ GENERATED = [
     ),
 ]
 
-OVERLAPPING = UNCUT.but(selections={"low": "x < 0.5", "middle": "x < 1.5", "high": "x < 2.5"})
-OVERLAP_COUNTS = {name: int((DATA["x"] < edge).sum()) for name, edge in zip(SELECTIONS, (0.5, 1.5, 2.5), strict=True)}
-LOPSIDED = np.array([[900, 450, 20], [50, 500, 100], [20, 30, 800]])
-AS_COUNTS = numbers(LOPSIDED / 1000).but(
-    efficiency={"selected": LOPSIDED, "generated": [1000] * 3}, correlations="none"
-)
+AS_COUNTS = LOPSIDED_COUNTS.but(correlations="none")
 WITH_TOTAL = UNCUT.but(data={"counts": selected_counts(DATA), "total": DECAYS}, normalisation="sample")
 SEPARATE = {name: {"truth": truth, "files": f"{name}.root"} for name, truth in MODES.items()}
 IN_OWN_FILES = EXPECTED.but(mc=None, modes=SEPARATE)

@@ -1,14 +1,11 @@
 """Following the advice of the warnings about events that periods share."""
 
-from dataclasses import replace
-
 import pytest
 
 import taubr
-from taubr.counts.overlaps import Overlaps
 
 from advice.following import TRUTH, Remedy, follow_warning, near, tree, warned
-from advice.sound import DATA, MC, PERIODS, SOUND
+from advice.sound import DATA, MC, PERIODS, SOUND, solving_format_2
 from support import part
 
 # The middle third of the data is in both periods.
@@ -30,12 +27,6 @@ def filled(**data_by_period):
         return taubr.solve(keys, sum(counts))
 
     return solve
-
-
-def solving_format_2(keys):
-    counts = taubr.count(keys, jobs=1, cache=False)
-    periods = {name: replace(period, overlaps=Overlaps()) for name, period in counts.periods.items()}
-    return taubr.solve(keys, replace(counts, periods=periods))
 
 
 def counts_no_event_twice(result):

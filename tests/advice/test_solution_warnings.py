@@ -7,14 +7,13 @@ import pytest
 
 import taubr
 
-from advice.following import TRUTH, Remedy, follow_warning, near, warned
+from advice.following import TRUTH, Remedy, closes, follow_warning, near, warned
 from advice.sound import (
     BY_SAMPLE,
     CONTAMINATED,
     DATA,
     DECAYS,
     FAKES,
-    FROM_TRUTH_TREE,
     LISTS,
     MATRIX,
     MC,
@@ -25,10 +24,12 @@ from advice.sound import (
     SELECTIONS,
     SKIM,
     SKIMMED,
+    SKIMMED_PAIRS,
     SOUND,
     SUBTRACTED,
     TAGGED,
     TAGGED_ROWS,
+    TRUTH_OF_PAIRS,
     WITH_REST,
     as_lists,
     decays,
@@ -38,7 +39,6 @@ from advice.sound import (
     numbers,
     selected_counts,
     shifted_to,
-    skim_with_truth,
     varied,
     with_generated,
     without,
@@ -198,8 +198,6 @@ SYMMETRIC = LISTS.but(
 HAS_TWO_A = (MC["mode"] == 0) & (MC["tag_mode"] == 0)
 VETOED_MC = as_lists(part(MC, ~HAS_TWO_A))
 VETOED = LISTS.but(preselection="mode != 0 or other(mode) != 0", pairs=True)
-TAG_SKIM = as_lists(part(MC, (MC["x"] < 0.5) | (MC["tag_x"] < 0.5)))
-SKIMMED_PAIRS = TAGGED.reading(mc=TAG_SKIM).but(modes=with_generated(generated(MC)))
 
 OTHER_TAU = [
     warned("other_tau_ignored", TAGGED.but(pairs=None), Remedy("`pairs: true`", TAGGED)),
@@ -221,9 +219,7 @@ OTHER_TAU = [
         Remedy("Check them", SKIMMED_PAIRS),
         Remedy(
             "from a tree that has the truth of both taus",
-            TAGGED.reading(mc=skim_with_truth(TAG_SKIM, as_lists(MC)))
-            .but(modes=FROM_TRUTH_TREE, mc__tree="Events")
-            .from_files(),
+            TRUTH_OF_PAIRS,
             TAGGED,
         ),
     ),
@@ -421,10 +417,6 @@ def closure(keys):
     warnings = [line for line in printed.splitlines() if line.startswith("Warning")]
     codes = [line.rpartition("[")[2].rstrip("]") for line in warnings]
     return replace(taubr.closure(keys), warnings=warnings, warning_codes=codes)
-
-
-def closes(result):
-    assert result.passed
 
 
 THRESHOLD = SOUND.but(define={"p_min": "1"}, preselection="p > p_min")

@@ -5,7 +5,7 @@ import pytest
 
 import taubr
 
-from advice.following import TRUTH, Remedy, follow_refusal, interval_holds, near, refused
+from advice.following import TRUTH, Remedy, closes, follow_refusal, interval_holds, near, refused
 from advice.sound import (
     BY_SAMPLE,
     CONTAMINATED,
@@ -21,6 +21,7 @@ from advice.sound import (
     MC_TRUTH,
     MODES,
     NUMBERS,
+    ONE_BY_LIKELIHOOD,
     ONLY_A,
     SELECTIONS,
     SOUND,
@@ -100,8 +101,17 @@ TWO_ALIKE = SUBTRACTED.but(backgrounds__fakes__scale="free", selections__beyond=
 VETO = LISTS.but(
     preselection=None, pairs=True, modes={"c": MODES["c"]}, selections={"c": "mode == 2 and other(mode) != 2"}
 )
+TWO_ROWS = numbers([[0.5], [0.5]], error=0.01, truth={"a": 0.5})
+ONE_ROW = numbers([[0.5]], error=0.01, truth={"a": 0.5})
+WITH_BACKGROUND = TWO_ROWS.but(data__counts__middle=2700, backgrounds__fakes__counts={"middle": 200})
 
 LEAST_SQUARES = [
+    refused(
+        "does not settle",
+        WITH_BACKGROUND.but(data__counts__middle=2500, backgrounds__fakes__counts__middle=20_000),
+        Remedy("Check the backgrounds", WITH_BACKGROUND),
+        Remedy("one selection for each mode", ONE_ROW),
+    ),
     refused(
         "no selection takes any MC of 'c'",
         numbers(BLIND_TO_C),
@@ -147,7 +157,6 @@ SIGNED = FEW.but(data__cut="mode <= 0", data__weight="sign", selections__far="x 
     fakes=SIDEBAND,
 )
 NO_REFERENCE = numbers(np.eye(3) / 2, error=0).but(normalisation="free", modes__c__fixed=0.2, fit="likelihood")
-VAGUE = numbers([[0.5]], truth={"a": 0.5}).but(fit="likelihood")
 
 LIKELIHOOD = [
     refused(
@@ -157,8 +166,8 @@ LIKELIHOOD = [
     ),
     refused(
         "uncertain by many times its size",
-        VAGUE.but(efficiency__errors=[[100]], data__counts__low=1500),
-        Remedy("rests on an event or two", VAGUE),
+        ONE_BY_LIKELIHOOD.but(efficiency__errors=[[100]], data__counts__low=1500),
+        Remedy("rests on an event or two", ONE_BY_LIKELIHOOD),
     ),
     refused(
         "where neither a mode nor a background can have any",
@@ -190,10 +199,6 @@ def closure(**options):
     return lambda keys: taubr.closure(keys, jobs=1, cache=False, **options)
 
 
-def closes(result):
-    assert result.passed
-
-
 SYSTEMATICS = {
     "pid": {"replicas": {"count": 2, "scale_factor": "0.99 + 0.02 * {}"}},
     "generator": {"up": {"files": "signal.root"}},
@@ -201,8 +206,37 @@ SYSTEMATICS = {
 }
 DISTORTED = SOUND.but(systematics=SYSTEMATICS)
 BY_TRACKING = Remedy("Choose another", DISTORTED.by(closure(distort="tracking")), closes)
+# In some toys this background exceeds the data, which leaves no positive N.
+VAGUE_SCALE = SUBTRACTED.but(normalisation="sample", backgrounds__fakes__scale={"value": 0.25, "error": 2})
+
+
+def with_toys(count, seeds=(0,)):
+    """An action that draws toys with each seed, of which one is sure to be unlucky, and gives the last result."""
+
+    def solve(keys):
+        counts = VAGUE_SCALE.counts()
+        results = [taubr.solve(keys, counts, toys=count, seed=seed) for seed in seeds]
+        return results[-1]
+
+    return solve
+
+
+def has_toys_around_the_result(result):
+    low, high = np.transpose(result.toys.interval_68)
+    assert ((low < result.branching_ratios) & (result.branching_ratios < high)).all()
+
 
 STUDIES = [
+    refused(
+        "hardly any toy has a solution",
+        VAGUE_SCALE.by(with_toys(2, seeds=range(30))),
+        Remedy(
+            "more toys",
+            VAGUE_SCALE.by(with_toys(200)),
+            has_toys_around_the_result,
+            leaves=("imprecise_normalisation", "failed_toys"),
+        ),
+    ),
     refused(
         "a closure test splits the MC", NUMBERS.by(closure()), Remedy("needs ntuples", SOUND.by(closure()), closes)
     ),
