@@ -61,6 +61,7 @@ class Analysis:
         self._vertex_shares = effects.reweight_pile_up(self.config, rng, folder) if choices.pile_up_table else None
         self._fake_rate = effects.vary_fake_rate(self.config, rng) if choices.fake_rate else 1
         self._momentum_scale = effects.vary_momentum_scale(self.config, rng) if choices.momentum_scale else 1
+        effects.restate_systematics(self.config, choices)
         self._cross_sections = self._measured(0.9, 0.003), self._measured(0.054, 0.08)  # of taus and of fakes
         isolated = choices.last_mode == "left out" and choices.slip != slips.IGNORED_MODE
         detector, mc = Detector.draw(rng, choices.modes, isolated), None

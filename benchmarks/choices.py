@@ -59,6 +59,8 @@ class Choices:
         momentum_scale: Whether the other tau's momentum is cut on, and a `replace` systematic shifts both momenta.
         pile_up_table: Whether the MC's weight has a correction table in it.
         table_twice: Whether the table of identification factors is used under two names, for two tracks.
+        down_alone: Whether each systematic that has two sides is given by its `down` alone.
+        unprofiled: Whether every systematic has `profile: false`.
     """
 
     modes: int
@@ -88,6 +90,8 @@ class Choices:
     momentum_scale: bool = False
     pile_up_table: bool = False
     table_twice: bool = False
+    down_alone: bool = False
+    unprofiled: bool = False
 
     @classmethod
     def draw(cls, rng):
@@ -164,6 +168,14 @@ class Choices:
         if changed.slip == COLLECTION_BY_SAMPLE:
             return replace(changed, normalisation="sample")
         return changed
+
+    def perhaps_with_other_systematics(self, rng):
+        """Return these choices, with the systematics perhaps given by one side, and perhaps never constrained."""
+        has_two_sides = self.systematic == "two sides" or self.momentum_scale
+        has_systematics = self.systematic != "none" or self.momentum_scale or self.fake_rate
+        down_alone = rng.random() < 0.3
+        unprofiled = rng.random() < 0.3
+        return replace(self, down_alone=down_alone and has_two_sides, unprofiled=unprofiled and has_systematics)
 
     def _with_extra_layout(self, rng):
         """Return these choices, perhaps with the truth in another collection or with a cut on the other momentum."""

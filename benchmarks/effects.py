@@ -91,6 +91,15 @@ def vary_momentum_scale(config, rng):
     return rng.normal(1, MOMENTUM_ERROR)
 
 
+def restate_systematics(config, choices):
+    """Take away each `up` that has a `down`, and keep the fit from profiling, if the analysis does so."""
+    for systematic in config["systematics"].values():
+        if choices.down_alone and "down" in systematic:
+            del systematic["up"]
+        if choices.unprofiled:
+            systematic["profile"] = False
+
+
 def _vary_tracking(config, rng, choices):
     """Give the efficiency of class 2 an error, if the analysis has one, and return nature's factor on it."""
     varied = f"{config['mc']['scale_factor'] or 1} * (seen == 2 ? 1 + {TRACKING_ERROR} * {{}} : 1)"

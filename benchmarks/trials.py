@@ -51,6 +51,7 @@ def trial(seed, **changes):
     with tempfile.TemporaryDirectory() as folder:
         choices = Choices.draw(rng).perhaps_with_shared_events(np.random.default_rng([seed, 1]))
         choices = choices.perhaps_with_extras(np.random.default_rng([seed, 2]))
+        choices = choices.perhaps_with_other_systematics(np.random.default_rng([seed, 3]))
         analysis = Analysis(rng, replace(choices, spread_over_files=seed % 5 == 0), Path(folder))
         try:
             result = solve(analysis, analysis.config | changes, Path(folder))

@@ -1,5 +1,7 @@
 """By hand: what taubr works out in one pass equals the config, or the files, edited by hand and run again."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import taubr
@@ -138,6 +140,46 @@ def idle_systematic(analysis, rng):
     variation = pick(rng, variations)
     config.setdefault("systematics", {})["idle"] = {"up": variation}
     assert_same(run(config), analysis.result(), f"with an idle {next(iter(variation))}")
+
+
+@identity(lambda o: set(o.systematics) - {"relative", "replicas"})
+def down_alone(analysis, rng):
+    """A variation as `down` alone gives what it gives as `up` alone, but for the sign of its shift."""
+    kind = pick(rng, [kind for kind in analysis.options.systematics if kind not in ("relative", "replicas")])
+    name = analysis.name(kind)
+    source = f"systematic:{name}"
+    as_up = analysis.but(two_sided=False)
+    config = as_up.config()
+    config["systematics"][name]["down"] = config["systematics"][name].pop("up")
+    result = run(config)
+    mirrored = replace(
+        result,
+        shifts=result.shifts | {source: -result.shifts[source]},
+        variations=result.variations | {source: {"up": result.variations[source]["down"]}},
+    )
+    assert_same(mirrored, as_up.result(), f"{kind} as `down`")
+
+
+def _without_profiling(config):
+    """Return the config with `profile: false` in every systematic."""
+    return overlaid(config, {"systematics": {name: {"profile": False} for name in config["systematics"]}})
+
+
+@identity(lambda o: o.systematics and not o.periods and (o.is_square or o.fit == "least_squares"))
+def nothing_to_profile(analysis, _):
+    """`profile: false` changes nothing in a square problem, nor in the default fit of one period."""
+    expected = analysis.result()
+    if expected.ndf and analysis.options.fit == "likelihood":  # a ratio rests on 0, and leaves a selection to spare
+        raise NotApplicableError
+    assert_same(run(_without_profiling(analysis.config())), expected, "with `profile: false`")
+
+
+@identity(lambda o: o.systematics and not o.periods)
+def unprofiled_or_absent(analysis, _):
+    """With `profile: false`, the ratios are those of the analysis without its systematics."""
+    unprofiled = run(_without_profiling(analysis.config()))
+    absent = run(overlaid(analysis.config(), {"systematics": None}))
+    _assert_shift(unprofiled.branching_ratios, absent.branching_ratios, absent, "an unprofiled ratio")
 
 
 @identity(lambda o: not o.looks and o.backgrounds != "counts")

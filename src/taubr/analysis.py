@@ -188,15 +188,15 @@ def closure(
         scheduler: A Dask scheduler's address, a Client or a Cluster to count on, in place of local processes.
         cache: Whether to read and write cached partial counts.
         seed: The seed with which the events are split into halves.
-        distort: The name of a systematic whose up variation gives the efficiencies. This shows how large a fault the
-            test would catch.
+        distort: The name of a systematic whose `up`, or else `down`, gives the efficiencies. This shows how large a
+            fault the test would catch.
 
     Returns:
         The `Closure`. A test that fails raises nothing: look at its `passed`.
 
     Raises:
         TaubrError: If the config or a file cannot be used, the MC is not in ntuples, `distort` is not a systematic
-            with an up variation of the same files, or the ratios have no solution.
+            with such a side in the same files, or the ratios have no solution.
     """
     options = Options(workers=jobs, scheduler=scheduler, cache=cache)
     return run_closure(load_samples(config), options, seed=seed, distort=distort)

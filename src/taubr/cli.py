@@ -289,7 +289,7 @@ def toys(
 
 
 @main.command()
-@click.option("--distort", metavar="SYSTEMATIC", help="Take the efficiencies from this systematic's up variation.")
+@click.option("--distort", metavar="SYSTEMATIC", help="Take the efficiencies from this systematic's up, or else down.")
 @_config_argument
 @_seed_option
 @_jobs_option

@@ -501,9 +501,10 @@ SYSTEMATICS = [
         Remedy("'scale_factor'", varied(SOUND, replicas=REPLICAS)),
     ),
     refused(
-        "an `up` that changes something",
-        varied(SOUND, down={"scale_factor": "1.02"}),
+        "an `up` or a `down` that changes something",
+        varied(SOUND, down={}),
         Remedy("an `up`", varied(SOUND, up={"scale_factor": "1.02"}), varied(SOUND, relative=0.02)),
+        Remedy("a `down`", varied(SOUND, down={"scale_factor": "1.02"}), varied(SOUND, relative=0.02)),
     ),
     refused(
         "selections: has no meaning without `relative`",
@@ -532,6 +533,15 @@ IN_PERIODS = [
         "correlations: differs from",
         HALVES_WITH_DATA.but(periods__late__correlations="none"),
         Remedy("at the top level", HALVES_WITH_DATA.but(correlations="none")),
+    ),
+    refused(
+        "has another `profile` than in an earlier period",
+        OWN_MC.but(periods__early__systematics__test=UP, periods__late__systematics__test=UP | {"profile": False}),
+        Remedy(
+            "Match them",
+            OWN_MC.but(periods__early__systematics__test=UP, periods__late__systematics__test=UP),
+            varied(OWN_MC, **UP),
+        ),
     ),
     refused(
         "has other sides than in an earlier period",

@@ -240,7 +240,7 @@ STUDIES = [
     refused(
         "a closure test splits the MC", NUMBERS.by(closure()), Remedy("needs ntuples", SOUND.by(closure()), closes)
     ),
-    refused("has no up variation", DISTORTED.by(closure(distort="pid")), BY_TRACKING),
+    refused("has no `up` or `down`", DISTORTED.by(closure(distort="pid")), BY_TRACKING),
     refused("cannot be split with the MC", DISTORTED.by(closure(distort="generator")), BY_TRACKING),
 ]
 

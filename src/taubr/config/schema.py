@@ -131,7 +131,7 @@ class Systematic(Section):
     up: Variation | None = None
     """The analysis at +1 sigma."""
     down: Variation | None = None
-    """The analysis at -1 sigma."""
+    """The analysis at -1 sigma. It may stand alone. Beside `relative`, which is an up side, it is the second side."""
     relative: Annotated[Number, Field(gt=-1, lt=1)] | None = None
     """A factor on the selected counts of the MC, or of `samples`: 1 + this for up, and 1 - this with a `down`."""
     selections: Annotated[list[SelectionName], Field(min_length=1), one_or_more(str)] | None = None

@@ -1,8 +1,12 @@
 """A systematic that multiplies the selected counts of the MC, or of the samples that it names."""
 
+from collections.abc import Mapping
+from functools import cached_property
+
 import numpy as np
 
 from taubr.config.document import KeyPath
+from taubr.config.schema import Variation
 from taubr.config.selections import rows_by_selection
 from taubr.config.violations import Violations
 from taubr.errors import quote_names
@@ -19,6 +23,14 @@ class RelativeEfficiency(UpAndDown):
 
     key = "relative"
     needs_events = False
+
+    @cached_property
+    def variations(self) -> Mapping[str, Variation]:
+        """`relative` is itself an up side, so there always is one."""
+        variations = {"up": self.section.up or Variation.model_construct()}
+        if self.section.down:
+            variations["down"] = self.section.down
+        return variations
 
     def efficiency_factors(self, side: str, columns: int) -> Floats | None:
         """Return 1 +- r for the elements that `selections` and `modes` name, and 1 for the others.

@@ -8,6 +8,7 @@ from taubr.config.periods import is_set_by_period
 from taubr.config.rules.analysis import enough_selections_rule
 from taubr.config.schema import Config
 from taubr.config.violations import Violations
+from taubr.systematics.kind import SystematicKind
 from taubr.systematics.registry import systematics_by_name
 
 _KEYS_COMMON_TO_ALL_PERIODS = (
@@ -50,7 +51,7 @@ def joint_period_rules(configs: Mapping[str, Config], keys_by_period: Mapping[st
     yield from enough_selections_rule(list(configs.values()))
 
     first_name, first_config = next(iter(configs.items()))
-    earlier_sides: dict[str, list[str]] = {}
+    earlier_systematics: dict[str, SystematicKind] = {}
     for name, config in configs.items():
         path = ("periods", name)
         if config.correlations != first_config.correlations:
@@ -58,10 +59,12 @@ def joint_period_rules(configs: Mapping[str, Config], keys_by_period: Mapping[st
 
         # A systematic of one name is one source of error in all periods.
         for systematic_name, systematic in systematics_by_name(config).items():
-            sides = list(systematic.variations)
-            earlier_sides.setdefault(systematic_name, sides)
-            if sides != earlier_sides[systematic_name]:
+            earlier = earlier_systematics.setdefault(systematic_name, systematic)
+            if list(systematic.variations) != list(earlier.variations):
                 message = "has other sides than in an earlier period. Match them, or rename it."
+                yield (*path, "systematics", systematic_name), message
+            if systematic.section.profile != earlier.section.profile:
+                message = "has another `profile` than in an earlier period. Match them, or rename it."
                 yield (*path, "systematics", systematic_name), message
 
         if config.mc.files != first_config.mc.files:

@@ -31,10 +31,9 @@ def _kind_key_rules(kind: SystematicKind, path: KeyPath) -> Violations:
     remedy = "Make it a systematic of its own."
     yield from without_effect(kind.section, path, foreign_keys, beside=f"beside `{kind.key}`", remedy=remedy)
 
-    up = kind.section.up
-    if kind.key == "up" and not (up and up.model_fields_set):
+    if kind.key == "up" and not any(variation.model_fields_set for variation in kind.variations.values()):
         others = ", ".join(sorted(f"`{known.key}`" for known in KINDS if known.key != "up"))
-        yield path, f"needs {others}, or an `up` that changes something."
+        yield path, f"needs {others}, or an `up` or a `down` that changes something."
 
 
 def _dependent_key_rules(systematic: Systematic, path: KeyPath) -> Violations:

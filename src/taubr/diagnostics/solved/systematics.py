@@ -259,7 +259,7 @@ def check_shifts(solved: Solved) -> Iterator[CodedWarning]:
         shifts = {side: change[: len(model.modes)] for side, change in effect.changes.items()}
         if isinstance(effect.kind, WeightReplicas):
             yield from _replicas_off_centre(effect.name, np.array(list(shifts.values())), errors)
-        elif isinstance(effect.kind, UpAndDown) and "down" in shifts:
+        elif isinstance(effect.kind, UpAndDown) and shifts.keys() == {"up", "down"}:
             yield from _same_sign_shifts(effect.name, model.modes, up=shifts["up"], down=shifts["down"], errors=errors)
 
 

@@ -36,7 +36,8 @@ class BudgetValues:
         covariance_sources: By source of error, a matrix of shape (modes, modes). Together they sum to `covariance`.
         shifts: By source that is one parameter, the signed change of the ratios for +1 sigma, of shape (modes,). For a
             background it is that of its scale alone.
-        variations: By systematic, the change of the ratios under "up" and under "down", each of shape (modes,).
+        variations: By systematic, the change of the ratios under each side that it has, "up" and "down", of shape
+            (modes,).
         groups: By source, the group that the config puts it in, if any.
     """
 

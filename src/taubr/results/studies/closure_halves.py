@@ -61,17 +61,17 @@ def sample_files_for_half(samples: Samples, *, half: int, seed: int, distort: st
         samples: One period of the analysis.
         half: 0 or 1.
         seed: The seed of the hash that puts each event in one half.
-        distort: A systematic whose up variation is to be counted too.
+        distort: A systematic of which one side is to be counted too.
 
     Raises:
         TaubrError: If the MC is not in ntuples, or the systematic cannot distort the efficiencies.
     """
     if not samples.config.counts_events:
         raise TaubrError("a closure test splits the MC by event, so it needs ntuples, not histograms or numbers.")
+    needed_variations = [""]  # the nominal one
     if distort is not None:
-        _require_up_variation(samples, distort)
+        needed_variations.append(f"{distort}.{_distorting_side(samples, distort)}")
 
-    needed_variations = ("", f"{distort}.up")  # "" is the nominal one
     halved_samples = []
     for sample in samples.sample_files:
         recipe = sample.recipe
@@ -86,20 +86,22 @@ def sample_files_for_half(samples: Samples, *, half: int, seed: int, distort: st
     return halved_samples
 
 
-def _require_up_variation(samples: Samples, systematic: str) -> None:
-    """Refuse a systematic unless it has an up variation that is counted from the MC's own events."""
+def _distorting_side(samples: Samples, systematic: str) -> str:
+    """Return "up", or "down" if that stands alone. Refuse a side that is not counted from the MC's own events."""
     known_systematics = samples.config.systematics
     if systematic not in known_systematics:
         raise TaubrError(f"there is no systematic {systematic!r}. {suggest_name(systematic, known_systematics)}")
     variations = samples.systematics[systematic].variations
-    if "up" not in variations:
+    side = "up" if "up" in variations else "down"
+    if side not in variations:
         raise TaubrError(
-            f"systematics.{systematic} has no up variation to distort the efficiencies with. Choose another."
+            f"systematics.{systematic} has no `up` or `down` to distort the efficiencies with. Choose another."
         )
-    if variations["up"].files:
+    if variations[side].files:
         raise TaubrError(
             f"systematics.{systematic} has other files, which cannot be split with the MC. Choose another."
         )
+    return side
 
 
 def compare_halves(samples: Samples, training_counts: Counts, trial_counts: Counts, *, distort: str | None) -> Closure:
@@ -109,7 +111,7 @@ def compare_halves(samples: Samples, training_counts: Counts, trial_counts: Coun
         samples: One period of the analysis.
         training_counts: The half of its MC that gives the efficiencies.
         trial_counts: The half that is solved.
-        distort: A systematic whose up variation gives the efficiencies, to see what the test can detect.
+        distort: A systematic whose `up`, or else `down`, gives the efficiencies, to see what the test can detect.
     """
     config = samples.config
     training_half = _Half(samples, training_counts, other_counts=trial_counts)
@@ -118,10 +120,11 @@ def compare_halves(samples: Samples, training_counts: Counts, trial_counts: Coun
 
     training_efficiency = training_half.efficiency(by_pairs=uses_pairs)
     if distort is not None:
-        training_efficiency = training_half.efficiency(by_pairs=uses_pairs, variation=f"{distort}.up")
+        side = _distorting_side(samples, distort)
+        training_efficiency = training_half.efficiency(by_pairs=uses_pairs, variation=f"{distort}.{side}")
         # Some kinds of systematic are factors on the efficiencies, which no count shows.
         columns = training_efficiency.mean.shape[1]
-        distortion = samples.systematics[distort].efficiency_factors("up", columns)
+        distortion = samples.systematics[distort].efficiency_factors(side, columns)
         if distortion is not None:
             training_efficiency = training_efficiency.scaled(distortion)
 
@@ -297,7 +300,7 @@ class _Half:
 
         Args:
             by_pairs: Whether they follow the other tau's decay, and so depend on the ratios.
-            variation: "SYSTEMATIC.up", or "" for the nominal ones.
+            variation: "SYSTEMATIC.SIDE", or "" for the nominal ones.
         """
         tally = self._tally(variation)
         require_mc(self._half.counts.modes, tally)
