@@ -32,8 +32,17 @@ _SETTLED_GRADIENT = 1e-4  # of chi2 by the pulls, in units of their errors
 
 
 def noisy_systematics(model: Model, values: Floats) -> list[str]:
-    """Return the names of the systematics that are one parameter, and whose shift has a noise of its own."""
-    return [name for name in model.systematics if _own_noise(model, name, values) is not None]
+    """Return the names of the systematics whose noise chi2 allows for.
+
+    Each is one parameter, with a noise of its own that was counted. Older counts give only a high estimate of it, which
+    would hide a real misfit.
+    """
+    names = []
+    for name in model.systematics:
+        noise = _own_noise(model, name, values)
+        if noise is not None and not noise.is_estimated:
+            names.append(name)
+    return names
 
 
 def _own_noise(model: Model, systematic: str, values: Floats) -> ShiftNoise | None:
