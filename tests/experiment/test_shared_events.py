@@ -527,10 +527,14 @@ def test_the_likelihood_refuses_what_it_cannot_take():
         result = run(content)
         assert (np.abs(result.branching_ratios - TRUE) < 3 * result.errors).all()
 
-    whole = config(BASE, normalisation="sample", fit="likelihood")
-    periods = {"a": {"selections": {"pi": None}}, "b": {"selections": {"e": None, "mu": None}}}
-    assert "List all their selections in one period, or use the default fit" in refusal(config(whole, periods=periods))
-    assert_close(run(config(whole, periods=periods, fit=None)), run(whole))
+
+@pytest.mark.usefixtures("events")
+def test_the_likelihood_ties_periods_that_preselect_the_same_events():
+    whole = config(BASE, normalisation="sample")
+    split = {"a": {"selections": {"pi": None}}, "b": {"selections": {"e": None, "mu": None}}}
+    all_repeated = {"a": {}, "b": {"selections": {"e": None}}}
+    for periods in (split, all_repeated):
+        assert_close(run(config(whole, periods=periods, fit="likelihood")), run(whole))
 
 
 def backwards(content):
@@ -539,22 +543,26 @@ def backwards(content):
 
 @pytest.mark.usefixtures("events")
 @pytest.mark.parametrize("normalisation", ["sample", "unitarity", "free"])
-def test_the_likelihood_refuses_a_repeat_that_ties_two_n(normalisation):
-    content = config(TWO_TAGS, normalisation=normalisation, fit="likelihood")
+def test_the_likelihood_holds_a_repeat_that_ties_two_n(normalisation):
+    content = config(TWO_TAGS, normalisation=normalisation)
     if normalisation == "free":
         content["modes"]["e"] = {"truth": "mode == 0", "fixed": float(TRUE[0])}
+    expected = run(content)
+    assert_same_errors(run(backwards(content)), expected, 1e-6)
     for ordered in (content, backwards(content)):
-        assert "Use `fit: least_squares`, or list the selections of both in one period" in refusal(ordered)
+        found = run(config(ordered, fit="likelihood"))
+        assert_close(found, expected)
+        assert (found.ndf, found.chi2) == (expected.ndf, pytest.approx(expected.chi2, abs=0.1))
+        np.testing.assert_allclose(np.ptp(list(found.intervals.values()), axis=1), 2 * expected.errors, rtol=0.02)
 
-    expected = run(config(content, fit="least_squares"))
-    assert_same_errors(run(backwards(config(content, fit="least_squares"))), expected, 1e-6)
-    merged = in_one_period(content)
-    if normalisation == "sample":
-        merged["preselection"] = "other(seen) == 0 or other(seen) == 1"
-        expected = run(config(merged, fit="least_squares"))  # which has one preselected count, and not two
-    found = run(merged)
+
+@pytest.mark.usefixtures("events")
+def test_a_tie_that_follows_from_two_others_measures_nothing():
+    content = config(TWO_TAGS, normalisation="unitarity", periods__pi_tag={"preselection": "other(seen) == 2"})
+    found = run(config(content, fit="likelihood"))
+    expected = run(content)
+    assert found.ndf == expected.ndf
     assert_close(found, expected)
-    assert (np.abs(found.branching_ratios - TRUE[-len(found.errors) :]) < 3 * found.errors).all()
 
 
 @pytest.mark.usefixtures("events")

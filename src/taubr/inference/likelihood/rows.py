@@ -23,10 +23,10 @@ from taubr.inference.likelihood.shared_data import (
     FEW_UNSHARED_EVENTS,
     MAX_SHARED_VARIANCE,
     MC_EVENTS_HALF_BELIEVED,
+    find_repeats,
     is_well_filled,
-    require_distinct_remainders,
     require_no_sparse_shared_row,
-    without_repeats_of_other_periods,
+    without_idle_repeats,
 )
 from taubr.model.components import component_sizes
 from taubr.model.model import Model, Observed, Period
@@ -40,6 +40,7 @@ _NESTED_COVARIANCE = 0.75  # the covariance of a selection with one that holds i
 _MC_EVENTS_TO_TELL_NESTING = 5  # with fewer, the MC may show one selection within another by chance
 _EVENTS_HALF_MEASURED = 200  # at which half of a row's covariance is that of the data, and half the predicted one
 _CANDIDATES_TO_TELL_EXHAUSTIVE = 100  # if so many are all selected, the selections are taken to leave none out
+_REPEAT_VARIANCE = 1e-4  # the share by which a repeat's variance is raised, so that K can be inverted
 
 _ROUNDING = 1e-9  # of a count: what is left of an exact 0 in a difference of sums
 
@@ -56,6 +57,7 @@ class Rows:
         weights: The weight of a recorded event, sum(w^2) / sum(w), of shape (rows,).
         least_variances: Small variances that keep an exact row from dividing by zero, of shape (rows,).
         is_shared: Which belong to a period whose data are correlated with another's, of shape (rows,).
+        is_repeat: Which hold just the events of rows in earlier periods, and so tie those periods to theirs.
     """
 
     basis: Floats
@@ -65,6 +67,7 @@ class Rows:
     weights: Floats
     least_variances: Floats
     is_shared: NDArray[np.bool_]
+    is_repeat: NDArray[np.bool_]
 
     @property
     def is_selection(self) -> NDArray[np.bool_]:
@@ -133,7 +136,7 @@ class Rows:
         Raises:
             TaubrError: If that share is under 85%, and comes to fewer than 10 events.
         """
-        rows = np.flatnonzero(self.is_poisson & self.is_selection)
+        rows = np.flatnonzero(self.is_poisson & self.is_selection & ~self.is_repeat)
         covariance = data_covariance[np.ix_(rows, rows)]
         invertible = correlation(covariance) + _ROUNDING * np.eye(len(rows))
         unshared = 1 / np.diagonal(np.linalg.inv(invertible))
@@ -186,7 +189,7 @@ def build_rows(model: Model, data: Observed, selections: list[int], values: Floa
         values: The model's parameters. Every free component must have some events there, to show how its events are
             shared between selections.
     """
-    selections = without_repeats_of_other_periods(model, data, selections, values)
+    selections = without_idle_repeats(model, data, selections, values)
     require_no_sparse_shared_row(model, data, selections, values)
     templates = Templates.of(model.without_systematics(), values, np.eye(model.rows))
     blocks = []
@@ -215,15 +218,17 @@ def build_rows(model: Model, data: Observed, selections: list[int], values: Floa
     least_variances = np.where(is_poisson, 1e-6 * np.square(weights), _least_gaussian_variances(basis, data, rounding))
     row_data = Observed(counts, propagate_covariance(basis, data.covariance))
     is_shared = basis[:, rows_with_shared_data(model, data.covariance)].any(axis=1)
-    require_distinct_remainders(row_data, is_shared)
+    is_repeat = find_repeats(row_data, is_shared)
+    own_variances = _REPEAT_VARIANCE * np.diagonal(row_data.covariance) * is_repeat
     return Rows(
         basis=basis,
         names=tuple(name for block in blocks for name in block.names),
-        data=row_data,
+        data=Observed(counts, row_data.covariance + np.diag(own_variances)),
         is_poisson=is_poisson,
         weights=weights,
         least_variances=least_variances + TINY,
         is_shared=is_shared,
+        is_repeat=is_repeat,
     )
 
 
@@ -265,6 +270,8 @@ def _period_rows(period: Period, selections: list[int], period_counts: _PeriodCo
 
 def _without_duplicates(selections: list[int], period_counts: _PeriodCounts) -> list[int]:
     """Return the selections whose events are not just those of earlier ones, as the two of a double tag are."""
+    if not selections:  # they all repeat another period's
+        return []
     predicted = period_counts.predicted_covariance
     # A selection in which nothing is predicted gets a column to itself, so that it is kept.
     patterns = np.hstack([predicted, np.diag(~predicted.any(axis=1))])

@@ -2,19 +2,21 @@
 
 Within a period, nested selections are made exclusive, so that each row is a Poisson count. That is not done between
 periods, whose rows have different parameters. Their common events enter through the correlation K alone, which holds
-only for rows that are nearly Gaussian. So a selection that repeats another period's is left out, or refused if the fit
-would lose by that, and a sparse one that may share its events is refused.
+only for rows that are nearly Gaussian. So a sparse selection that may share its events is refused.
+
+Under an electron tag and a muon tag, the muons of the first and the electrons of the second are the same events. Such a
+repeat is left out if it tells nothing. Otherwise it ties the two periods' predictions together, as in N_1 = N_2. K
+holds that tie by itself, as two rows that are fully correlated must have the same residual.
 """
 
-from itertools import chain
+from itertools import chain, compress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from taubr.errors import TaubrError, quote_names
-from taubr.inference.linear.estimation import solve
-from taubr.inference.linear.propagation import propagate
-from taubr.model.error_sources import McStatistics
+from taubr.inference.likelihood.division import divide_or_zero
+from taubr.model.error_sources import McStatistics, constraint_shifts, error_sources, sample_covariances
 from taubr.model.model import Model, Observed
 from taubr.model.shared_data import rows_with_shared_data
 from taubr.stats.covariance import Floats, correlation, standard_deviations
@@ -25,9 +27,10 @@ FEW_UNSHARED_EVENTS = 10  # a row with fewer events that it does not share with 
 MAX_SHARED_VARIANCE = 0.15  # of such a row's variance. Two taus that decay independently share at most 1 / 9
 MC_EVENTS_HALF_BELIEVED = 3  # at which half of the correlations that they predict are believed
 
-# What leaving out a repeated selection may do to a ratio. These are judgements too.
-_MAX_ERROR_CHANGE = 0.005  # relative. A loss of so much moves the ratio by 0.1 sigma, as a standard deviation
-_MAX_SHIFT = 0.3  # sigmas: three times that, which shows that the two predictions disagree
+# A judgement too. The deviances of two rows with the same events differ by up to 2% of an error, as their samples are
+# profiled apart. A tie must be ten times as uncertain beforehand, or that difference would act as a measurement.
+_LEAST_TIE_VARIANCE = 0.04  # of the repeat's own variance
+_FLAT_PRIOR = 100  # sigmas, by which a free parameter may move the row that shows it best
 
 
 def is_well_filled(data: Observed) -> NDArray[np.bool_]:
@@ -36,70 +39,75 @@ def is_well_filled(data: Observed) -> NDArray[np.bool_]:
     return np.asarray((variances > 0) & (data.counts**2 >= FEW_UNSHARED_EVENTS * variances))
 
 
-def without_repeats_of_other_periods(model: Model, data: Observed, selections: list[int], values: Floats) -> list[int]:
-    """Return the selections whose events are not just those of selections in earlier periods.
+def find_repeats(rows: Observed, is_shared: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return which of the well-filled rows of periods with shared data follow from earlier ones, of shape (rows,).
 
-    Under an electron tag and a muon tag, the muons of the first and the electrons of the second are the same events.
-    The two periods must then expect equally many of them. If they do so whatever the free parameters are, the repeat
-    tells nothing. Otherwise that is a constraint, such as N_1 = N_2, which no Poisson row can hold. Without it the
-    result would depend on which period comes first.
+    Args:
+        rows: The data in some rows.
+        is_shared: Whether each belongs to a period that has events in common with another.
+    """
+    is_repeat = is_shared & is_well_filled(rows)
+    compared = np.flatnonzero(is_repeat)
+    if len(compared):
+        is_repeat[compared[independent_rows(rows.covariance[compared])]] = False
+    return is_repeat
+
+
+def without_idle_repeats(model: Model, data: Observed, selections: list[int], values: Floats) -> list[int]:
+    """Return the selections without those that repeat the events of earlier periods, and tell next to nothing.
+
+    The data of a repeat are known from other rows. It tells something only if its prediction does not follow from
+    theirs, as when it has an N or an MC of its own. So it is kept if, given all other rows and the earlier repeats that
+    are kept, its residual still has over 4% of its variance. Of three tags, two ties make all N equal, and the third is
+    left out.
 
     Args:
         model: The model.
         data: The data, over the model's rows.
         selections: The model's rows to choose from.
         values: The model's parameters, with some events of every free component.
-
-    Raises:
-        TaubrError: If leaving the repeats out changes a ratio or its error.
     """
-    is_compared = rows_with_shared_data(model, data.covariance) & is_well_filled(data)
-    candidates = [row for row in selections if is_compared[row]]
-    if not candidates:
+    of_selections = Observed(data.counts[selections], data.covariance[np.ix_(selections, selections)])
+    is_repeat = find_repeats(of_selections, rows_with_shared_data(model, data.covariance)[selections])
+    if not is_repeat.any():
         return selections
-    independent = {candidates[place] for place in independent_rows(data.covariance[candidates])}
-    repeats = [row for row in candidates if row not in independent]
-    kept = [row for row in selections if row not in repeats]
-    if repeats and not _give_the_same_result(model, data, selections, kept, values):
-        raise TaubrError(
-            f"the selection {quote_names(model.selections[row] for row in repeats)} repeats the events of another "
-            "period, which predicts them differently, as with an N of its own. `fit: likelihood` cannot require the "
-            "two predictions to agree. Use `fit: least_squares`, or list the selections of both in one period, each "
-            "joined to its period's `preselection` by `and`."
-        )
-    return kept
+    repeats = list(compress(selections, is_repeat))
+    others = list(compress(selections, ~is_repeat))
+    for period, rows in model.periods_with_rows():
+        if period.normalisation.uses_preselected_count:
+            others.append(rows.stop - 1)
+
+    covariance = _prior_covariance(model, data, values)
+    with_others = covariance[np.ix_(repeats, others)]
+    precision = np.linalg.pinv(covariance[np.ix_(others, others)], hermitian=True)
+    unexplained = covariance[np.ix_(repeats, repeats)] - with_others @ precision @ with_others.T
+
+    idle = set()
+    for place, row in enumerate(repeats):
+        variance = unexplained[place, place]
+        if variance > _LEAST_TIE_VARIANCE:
+            unexplained = unexplained - np.outer(unexplained[place], unexplained[place]) / variance
+        else:
+            idle.add(row)
+    return [row for row in selections if row not in idle]
 
 
-def _give_the_same_result(model: Model, data: Observed, selections: list[int], kept: list[int], values: Floats) -> bool:
-    """Return whether `kept` gives the ratios of all `selections` to 0.3 sigma, and their errors to 0.5%.
+def _prior_covariance(model: Model, data: Observed, values: Floats) -> Floats:
+    """Return the covariance of data - expected before a fit, of shape (rows, rows), in units of the samples' errors.
 
-    Both are solved by least squares, which can hold a constraint between two periods.
+    It has every source of error, and a very wide prior on each direction in which the free parameters can move.
     """
-    with_all = solve(model, data, selections, values)
-    try:
-        with_kept = solve(model, data, kept, with_all.values)
-    except TaubrError:  # only the constraint determines the parameters
-        return False
-    errors = standard_deviations(propagate(with_all, data).covariance)
-    errors_with_kept = standard_deviations(propagate(with_kept, data).covariance)
-    has_same_error = np.abs(errors_with_kept - errors) <= _MAX_ERROR_CHANGE * errors
-    has_same_value = np.abs(with_kept.ratios - with_all.ratios) <= _MAX_SHIFT * errors
-    return bool((has_same_error & has_same_value)[model.measured].all())
+    of_samples = np.sum(list(sample_covariances(error_sources(model, data.covariance), values).values()), axis=0)
+    inverse_errors = divide_or_zero(1, standard_deviations(of_samples))[:, None]
 
-
-def require_distinct_remainders(rows: Observed, is_shared: NDArray[np.bool_]) -> None:
-    """Refuse rows of which one follows from those of other periods, as can be left only for a preselection's remainder.
-
-    Args:
-        rows: The data in the likelihood's rows.
-        is_shared: Whether each belongs to a period that has events in common with another.
-    """
-    covariance = rows.covariance[is_shared & is_well_filled(rows)]
-    if len(covariance) and len(independent_rows(covariance)) < len(covariance):
-        raise TaubrError(
-            "fit: likelihood cannot take periods that preselect the same events and each find N from them, under "
-            "`normalisation: sample`. List all their selections in one period, or use the default fit."
-        )
+    _, jacobian = model.expected(values)
+    if model.has_unitarity:  # the first measured ratio makes up for the others
+        first = model.measured[0]
+        jacobian[:, : len(model.modes)] -= jacobian[:, [first]]
+    of_free = jacobian[:, model.free] * inverse_errors
+    of_free *= divide_or_zero(_FLAT_PRIOR, np.abs(of_free).max(axis=0))
+    shifts = np.hstack([of_free, constraint_shifts(model, values) * inverse_errors])
+    return np.asarray(of_samples * inverse_errors * inverse_errors.T + shifts @ shifts.T)
 
 
 def require_no_sparse_shared_row(model: Model, data: Observed, selections: list[int], values: Floats) -> None:
