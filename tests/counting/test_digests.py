@@ -83,6 +83,7 @@ OTHER_VALUES = {
         "ignore_unmatched": False,
         "half": (0, 0),
         "errors_of_variations": True,
+        "noise_of_shifts": True,
         "pair_rules": (),
         "needs_pairs": False,
         "forced": "b",

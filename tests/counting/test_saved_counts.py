@@ -91,8 +91,8 @@ def assert_refused(content, counts, words):
     ids="+".join,
 )
 def test_a_change_of_the_fit_after_counting(changes):
-    is_weighed = changes.get("fit") != "likelihood"  # and so needs the errors of a variation that changes something
-    content = config(SQUARE, systematics=IDLE) if is_weighed else VARIED
+    is_fit = "modes__c" in changes  # and so needs the errors of a variation that changes something
+    content = config(SQUARE, systematics=IDLE) if is_fit else VARIED
     result = assert_as_fresh(config(content, **changes), saved_counts(content))
     np.testing.assert_allclose(result.shifts["systematic:idle"] / result.errors, 0, atol=1e-6)
 

@@ -34,6 +34,11 @@ class ChangeProducts:
     def __add__(self, other: "ChangeProducts") -> "ChangeProducts":
         return ChangeProducts(add_by_key(self.by_variation, other.by_variation))
 
+    def scaled(self, factor: float) -> "ChangeProducts":
+        """Return the products after every weight is multiplied by a factor."""
+        scaled = {name: Products(sums.keys, sums.values * factor**2) for name, sums in self.by_variation.items()}
+        return ChangeProducts(scaled)
+
 
 def column_block(blocks: Products, column: int, n_rows: int, is_symmetric: bool) -> Floats:
     """Return one column's matrix, of shape (rows, rows), from sums that have the keys of `ChangeProducts`.

@@ -14,16 +14,19 @@ values of each cross product with another period, and each table of repeats. A t
     each correction's derivatives   keys, then values
     each histogram                  keys, then values
     pairs                           as a tally; if it has them
+    each of the change's products   keys, then values; if it has them
 
 The quoted names in this module and the order of the arrays are the file format: never change one. Names that are read
 with a default are missing from older files.
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from taubr.counts.change_products import ChangeProducts
 from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.counts import Counts, InputFile, TallyKey
 from taubr.counts.histograms import Binning, Histograms
@@ -84,8 +87,8 @@ def _write_tally(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
     if tally.cut_outcomes is not None:
         arrays += [tally.cut_outcomes.keys, tally.cut_outcomes.values]
 
-    derivative_sizes = _write_derivatives(tally.correction_derivatives, arrays)
-    outside_derivative_sizes = _write_derivatives(tally.outside_derivatives, arrays)
+    derivative_sizes = _write_sparse_sums(tally.correction_derivatives.by_name, arrays)
+    outside_derivative_sizes = _write_sparse_sums(tally.outside_derivatives.by_name, arrays)
 
     histograms = []
     for binning, sums in tally.histograms.by_binning.items():
@@ -95,6 +98,10 @@ def _write_tally(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
     pairs_layout = None
     if tally.pairs is not None:
         pairs_layout = _write_tally(tally.pairs, arrays)
+
+    change_sizes = None
+    if tally.change_products is not None:
+        change_sizes = _write_sparse_sums(tally.change_products.by_variation, arrays)
 
     n_rows, n_columns = tally.sums.shape
     return {
@@ -109,13 +116,14 @@ def _write_tally(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
         "columns": n_columns,
         "products": None if tally.products is None else len(tally.products.keys),
         "pairs": pairs_layout,
+        "changes": change_sizes,
     }
 
 
-def _write_derivatives(derivatives: CorrectionDerivatives, arrays: list[Array]) -> dict[str, int]:
-    """Append each correction's derivatives to the list, and return how many each has."""
+def _write_sparse_sums(sums_by_name: Mapping[str, Products], arrays: list[Array]) -> dict[str, int]:
+    """Append sparse sums, such as each correction's derivatives, to the list, and return how many each name has."""
     sizes = {}
-    for name, entries in derivatives.by_name.items():
+    for name, entries in sums_by_name.items():
         arrays += [entries.keys, entries.values]
         sizes[name] = len(entries.keys)
     return sizes
@@ -292,6 +300,9 @@ def _read_tally(layout: dict[str, Any], reader: _NumberReader, n_selections: int
         histograms[binning] = reader.take_sparse(size)
 
     pairs = _read_tally(layout["pairs"], reader, n_selections) if layout.get("pairs") else None
+    change_products = None
+    if layout.get("changes") is not None:
+        change_products = ChangeProducts({name: reader.take_sparse(size) for name, size in layout["changes"].items()})
     return Tally(
         sums=sums,
         squares=squares,
@@ -307,6 +318,7 @@ def _read_tally(layout: dict[str, Any], reader: _NumberReader, n_selections: int
         uncut=uncut,
         outside_partners=outside_partners,
         cut_outcomes=cut_outcomes,
+        change_products=change_products,
     )
 
 

@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from taubr.counts.change_products import ChangeProducts
 from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.histograms import Histograms
 from taubr.counts.products import Products
@@ -70,6 +71,8 @@ class Tally:
             counted in the first tally of a sample that may have a `fraction`, and is None where it was not noted.
         sampling_variances: What the N_j that are a `fraction` of a given total add to the variance of n - eps N, over
             eps^2, beside `squares` and `cross`. It is set when solving, and is not stored. Shape (columns,), or 0.
+        change_products: For a variation of the nominal tally's events, the covariances of its change from that. None
+            where they were not counted.
     """
 
     sums: Array
@@ -87,6 +90,7 @@ class Tally:
     outside_partners: Array | None = None
     cut_outcomes: Products | None = None
     sampling_variances: Array | float = 0.0
+    change_products: ChangeProducts | None = None
 
     @classmethod
     def empty(cls, selections: int, columns: int) -> "Tally":
@@ -100,6 +104,7 @@ class Tally:
             multiplicity=np.zeros(3),
             products=Products.none(),
             uncut=np.zeros(columns),
+            change_products=ChangeProducts(),
             outside_partners=np.zeros(2),
             cut_outcomes=Products.none(),
         )
@@ -117,14 +122,17 @@ class Tally:
         """Return the tally after every weight is multiplied by a factor.
 
         Args:
-            factors: One number, or one for each column. The latter leaves no `pairs`, `outside_partners` or
-                `histograms`.
+            factors: One number, or one for each column. The latter leaves no `pairs`, `outside_partners`,
+                `histograms` or `change_products`.
         """
         is_one_factor = np.ndim(factors) == 0
         if is_one_factor and factors == 1:
             return self
         cell_factors = np.broadcast_to(factors, self.sums.shape).ravel()
         outside_sums, outside_squares = self.outside
+        change_products = None
+        if is_one_factor and self.change_products is not None:
+            change_products = self.change_products.scaled(float(factors))
         outside_partners = None
         if self.outside_partners is not None and is_one_factor:
             outside_partners = self.outside_partners * float(factors)
@@ -144,6 +152,7 @@ class Tally:
             outside_partners=outside_partners,
             cut_outcomes=self.cut_outcomes,
             sampling_variances=self.sampling_variances * factors**2,
+            change_products=change_products,
         )
 
     def with_scale_factors(self, factors: Array) -> "Tally":
@@ -160,6 +169,7 @@ class Tally:
             pairs=None if self.pairs is None else self.pairs.with_scale_factors(np.repeat(factors, n_columns, axis=1)),
             magnitudes=None if self.magnitudes is None else self.magnitudes * np.abs(all_factors),
             correction_derivatives=self.correction_derivatives.scaled(cell_factors),
+            change_products=None,
         )
 
     def select_rows(self, rows: list[int]) -> "Tally":

@@ -255,14 +255,12 @@ class ShiftNoise:
         """Return the noise of a mode's efficiencies n / N, to which several samples may add."""
         period = self.model.periods[number]
         samples = [sample.column(column) for sample in self._varied_samples(number, column)]
-        templates = self._period_templates(number, column)
         sums = np.sum([sample.sums for sample in samples], axis=0)
         generated = sums[:, ALL, None]  # (V, 1)
+        efficiencies = sums[:, :ALL] / generated
 
-        by_count = np.divide(
-            templates, sums[:, :ALL], out=np.ones_like(templates) / generated, where=sums[:, :ALL] != 0
-        )
-        by_total = templates / generated
+        by_count = self._exact_factors(number, column, efficiencies) / generated
+        by_total = by_count * efficiencies
         if _has_no_preselection(period):
             by_count[:, -1] = 0
             by_total[:, -1] = 0
@@ -271,6 +269,21 @@ class ShiftNoise:
         if isinstance(period.efficiency, PairEfficiency):
             covariance = _with_nominal_variances(covariance, self._nominal_covariance(number, column).diagonal())
         return _TemplateNoise(covariance, any(sample.is_estimated for sample in samples))
+
+    def _exact_factors(self, number: int, column: int, efficiencies: Floats) -> Floats:
+        """Return what multiplies each version's n / N in a mode's template. Both have the shape (V, rows)."""
+        nominal = self.model.periods[number]
+        if not isinstance(nominal.efficiency, PairEfficiency):
+            templates = self._period_templates(number, column)
+            return np.divide(templates, efficiencies, out=np.ones_like(templates), where=efficiencies != 0)
+
+        factors = []
+        for model in (self.model, *self._varied_models.values()):
+            period = model.periods[number]
+            assert isinstance(period.efficiency, PairEfficiency)
+            on_efficiency = np.broadcast_to(period.efficiency.factors, period.efficiency.mean.shape)[:, column]
+            factors.append(on_efficiency * period.decays.constant / nominal.decays.constant)
+        return np.asarray(factors * row_factors(nominal, self.values[: len(self.model.modes)]))
 
     def _noise_of_background(self, number: int, component: int) -> _TemplateNoise:
         """Return the noise of a background's counts."""
@@ -322,13 +335,22 @@ def _propagate(sample: ColumnSums, by_count: Floats, by_total: Floats) -> Floats
 def _with_nominal_variances(covariance: Floats, variances: Floats) -> Floats:
     """Return the covariance with each row scaled such that the nominal template has these variances, of shape (rows,).
 
-    The changes are counted without regard to the other tau, whereas `pairs` weighs the events by its mode. That is
-    taken to raise the noise of a change as it raises that of the nominal.
+    The changes are counted without regard to the other tau, whereas `pairs` weighs the events by its mode. In each row
+    a change is split into a multiple of the nominal's fluctuation and an uncorrelated rest. The first is scaled as the
+    nominal is. So is the rest, but never down: knowing the partner steadies the nominal, and not what migrates.
     """
-    counted = covariance[0, :, 0].diagonal()
+    n_versions, n_rows = covariance.shape[:2]
+    with_nominal = np.einsum("vii->vi", covariance[:, :, 0])  # (V, rows)
+    counted = with_nominal[0]
     is_known = counted > _ROUNDING * counted.max()
-    factors = np.sqrt(np.divide(variances.clip(0), counted, out=np.ones(len(counted)), where=is_known))
-    return np.asarray(covariance * factors[:, None, None] * factors)
+    scales = np.sqrt(np.divide(variances.clip(0), counted, out=np.ones(n_rows), where=is_known))
+    multiples = np.divide(with_nominal, counted, out=np.zeros_like(with_nominal), where=is_known)
+
+    scales_of_rest = np.maximum(scales, 1)
+    mixing = np.eye(n_versions)[..., None] * scales_of_rest  # (V, V, rows)
+    mixing[:, 0] += multiples * (scales - scales_of_rest)
+    one_side = np.einsum("vai,aibk->vibk", mixing, covariance)
+    return np.asarray(np.einsum("vibk,wbk->viwk", one_side, mixing))
 
 
 def _with_known_total(covariance: Floats, templates: Floats, nominal: Floats) -> Floats:

@@ -19,6 +19,7 @@ Both add over events, so a sample can be counted in chunks of whole events, in a
    - `candidates` weighs them and sums the weights by code. **That gives n_ij and N_j.**
    - `generated` gives N_j instead, where the config counts the true decays with an expression.
    - `outer_products` sums x_e x_e^T. **That gives the covariance.**
+   - `changes` finds what a variation changes in each event, and `item_pairs` sums the products of that.
    - `correction_derivatives` and `plots` add what correction tables, plots and the cutflow need.
 
 4. `other_tau/` splits the same sums by the mode k of the event's other tau, into n_ijk and N_jk.

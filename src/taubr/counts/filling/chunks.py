@@ -12,6 +12,7 @@ from taubr.counts.filling.compiling.terms import Criteria, GeneratedTerms, Plan,
 from taubr.counts.filling.other_tau.pair_counter import PairCounter
 from taubr.counts.filling.plans import Plans
 from taubr.counts.filling.tallying.candidates import Candidates, Weigher
+from taubr.counts.filling.tallying.changes import ChangeCounter
 from taubr.counts.filling.tallying.codes import Classifier
 from taubr.counts.filling.tallying.correction_derivatives import differentiate_generated, differentiate_sums
 from taubr.counts.filling.tallying.cut_outcomes import count_cut_outcomes, may_have_fraction
@@ -66,6 +67,7 @@ class ChunkCounter:
         self._pair_counter = PairCounter(recipe, evaluation, self._events)
         # The first variation's codes, which those that vary only the weights use again.
         self._weighers: dict[Criteria, Weigher] = {}
+        self._change_counters: dict[str, ChangeCounter] = {}  # by cross-check, and under "" for the analysis
         self.warnings: list[CodedWarning] = []
 
     def count(self) -> dict[TallyKey, Tally]:
@@ -111,7 +113,7 @@ class ChunkCounter:
         classifier = Classifier(self._recipe, self._evaluation, self._events.kept_rows)
         sides = self._find_candidates(plan.sides, classifier, variation)
 
-        tally = self._tally(plan, sides, variation)
+        tally = self._with_change_products(self._tally(plan, sides, variation), key, plan, sides)
         if is_first:
             tally = self._with_derivatives(tally, plan, sides)
             tally = self._with_cut_outcomes(tally, plan.sides[0].criteria.cut, sides[0].classified.items)
@@ -146,6 +148,7 @@ class ChunkCounter:
         if not key.variation:
             counted_sides = [side.joined_with(check) for side, check in zip(nominal_sides, check_sides, strict=True)]
         tally = self._tally(check_plan, counted_sides, key.variation)
+        tally = self._with_change_products(tally, key, check_plan, check_sides)
         if key.variation == self._first_variation:
             # The derivatives are the cross-check's alone, and count in its own rows even in a joint tally.
             tally = self._with_derivatives(tally, check_plan, check_sides)
@@ -183,6 +186,20 @@ class ChunkCounter:
         if pairs is not None and candidates_give_totals:
             return pairs.summed_over_partners()  # n_ij = sum_k n_ijk, which saves a second pass over the candidates
         return replace(self._tally_by_mode(plan, sides, with_errors), pairs=pairs)
+
+    def _with_change_products(self, tally: Tally, key: TallyKey, plan: Plan, sides: list[Candidates]) -> Tally:
+        """Return a variation's tally with the products of its change. The nominal candidates are kept for that."""
+        recipe = self._recipe
+        change_products = None
+        generated = plan.generated if recipe.rules else ()  # a background's `generated` is not in its sums
+        if recipe.noise_of_shifts and recipe.changes[key.variation].has_mc_errors:
+            if key.variation:
+                change_products = self._change_counters[key.check].count(key.variation, sides, generated)
+            elif sum(change.has_mc_errors for change in recipe.changes.values()) > 1:
+                self._change_counters[key.check] = ChangeCounter(
+                    sides, generated, n_columns=tally.sums.shape[1], evaluation=self._evaluation, events=self._events
+                )
+        return replace(tally, change_products=change_products)
 
     def _tally_by_mode(self, plan: Plan, sides: list[Candidates], with_errors: bool) -> Tally:
         """Return n_ij and N_j and, with errors, the sum of the events' outer products, which is their covariance."""

@@ -170,6 +170,8 @@ class Recipe:
         half: For closure tests, which half of the events is kept, and the seed of the split.
         errors_of_variations: Whether the variations' products are counted, as well as the nominal ones. They can double
             the time of a pass, and only a least-squares fit uses them.
+        noise_of_shifts: Whether the products of each variation's change are counted. They tell a fit which part of a
+            shift is noise, and a fit can constrain a shift only if it has more selections than unknowns.
         pair_rules: The rules of all modes, by which the other tau's mode is told. Not all need be `counted`. There are
             none if the modes cannot be told.
         needs_pairs: Whether the config has `pairs`. If not, pairs are tallied only for the nominal sample, and only
@@ -211,6 +213,10 @@ class Recipe:
     errors_of_variations: Annotated[
         bool,
         NotStored("It changes no sum. A fit that needs the products and finds none says so: see `missing_sums`."),
+    ] = False
+    noise_of_shifts: Annotated[
+        bool,
+        NotStored("It changes no sum. Without those products the noise is estimated: see `varied_sums`."),
     ] = False
     pair_rules: Annotated[
         tuple[ModeRule, ...],

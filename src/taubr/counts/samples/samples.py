@@ -69,7 +69,10 @@ class Samples:
         """Fill `lookups` and `sample_files`."""
         self.lookups = read_corrections(self.config, self.loaded.folder)
         for sample in build_sample_files(self.config):
-            recipe = with_inspection(sample.recipe, self.config, scan)
+            # Periods that have as many selections as modes each still have more together.
+            can_constrain_shifts = sample.recipe.errors_of_variations or bool(self.period)
+            recipe = replace(sample.recipe, noise_of_shifts=can_constrain_shifts and len(sample.recipe.changes) > 1)
+            recipe = with_inspection(recipe, self.config, scan)
             recipe = with_corrections(recipe, self.lookups)  # last, as a check may use a correction
             self.sample_files.append(replace(sample, recipe=recipe))
 

@@ -81,7 +81,7 @@ class McTotals:
             tally, generated, seen_squares, _ = self._forced_tau_alone(recipe, tally, generated)
         if completed:
             tally = with_sampling_errors(with_unseen(tally, generated, seen_squares=seen_squares), shares)
-        return replace(tally, pairs=None).scaled(self.sample_scale(recipe))
+        return replace(tally, pairs=None, change_products=None).scaled(self.sample_scale(recipe))
 
     def column_factors(self, recipe: Recipe) -> Array:
         """Return what `sample_tally` multiplies each column of a sample's nominal sums by.

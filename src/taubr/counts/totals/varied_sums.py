@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taubr.counts.change_products import ChangeProducts, column_block, within_columns
+from taubr.counts.change_products import column_block, within_columns
 from taubr.counts.products import Products
 from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, PRESELECTED, Tally
@@ -117,7 +117,7 @@ class VariedSums:
             if sample_factors is not None:
                 factors[version, :ALL] = sample_factors[:, column]
             if not self._has_own_files(version):
-                if counted is self._counted[0] or _changes(counted) is not None:
+                if counted is self._counted[0] or counted.change_products is not None:
                     continue
                 if _is_proportional(self._counted[0], counted, column):
                     factors[version] = np.divide(sums[version], sums[0], out=np.ones(sums.shape[1]), where=sums[0] != 0)
@@ -139,14 +139,12 @@ class VariedSums:
         n_rows = len(self._counted[0].sums)
         covariance = np.zeros((n_versions, n_rows, n_versions, n_rows))
         covariance[0, :, 0] = self._own_covariance(self._counted[0], column)
-        is_counted = [_changes(tally) is not None for tally in self._counted]
         for version, tally in enumerate(self._counted):
-            changes = _changes(tally)
-            if changes is None:
+            if tally.change_products is None:
                 continue
             for other, variation in enumerate(self._variations):
-                products = changes.by_variation.get(variation)
-                if products is not None and (other == 0 or is_counted[other]):
+                products = tally.change_products.by_variation.get(variation)
+                if products is not None and (other == 0 or self._counted[other].change_products is not None):
                     block = column_block(products, column, n_rows, is_symmetric=other == version)
                     covariance[version, :, other] = block
                     covariance[other, :, version] = block.T
@@ -213,8 +211,3 @@ def _is_proportional(nominal: Tally, varied: Tally, column: int) -> bool:
         return bool(are_equal and (len(factors) > 1 or (factors == 1).all()))
     expected_squares = nominal.squares[:PRESELECTED, column][is_filled] * factors**2
     return bool(np.allclose(varied.squares[:PRESELECTED, column][is_filled], expected_squares, rtol=_ROUNDING, atol=0))
-
-
-def _changes(tally: Tally) -> ChangeProducts | None:
-    """Return the products of a variation's change, if they were counted."""
-    return getattr(tally, "change_products", None)

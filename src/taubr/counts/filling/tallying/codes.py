@@ -114,7 +114,7 @@ class Classified:
         """
         changed = np.flatnonzero(self.codes != check.codes)
         code_pairs = self.codes[changed].astype(np.intp) * check.n_codes + check.codes[changed]
-        occurring_pairs, pair_numbers = _renumber(code_pairs, self.n_codes * check.n_codes)
+        occurring_pairs, pair_numbers = renumber(code_pairs, self.n_codes * check.n_codes)
         changed_from, changed_to = np.divmod(occurring_pairs, check.n_codes)
 
         kept_codes = np.arange(min(self.n_codes, check.n_codes))
@@ -139,7 +139,7 @@ class Classified:
             partners: The mode k of each candidate's other tau, of shape (candidates,).
             n_modes: K, the number of modes, with one more for no mode.
         """
-        occurring, codes = _renumber(self._indices * n_modes + partners, self.n_codes * n_modes)
+        occurring, codes = renumber(self._indices * n_modes + partners, self.n_codes * n_modes)
         unsplit_code, partner = np.divmod(occurring, n_modes)  # (new codes,)
         return Classified(
             items=self.items,
@@ -391,7 +391,7 @@ def _encode_overlapping(states: Array, is_preselected: Array, flags: list[Array]
         for flag in reversed(flags[start : start + 8]):
             byte += byte  # shifts the bits up by one
             byte += flag.view(np.uint8)
-        occurring, codes = _renumber(codes * 256 + byte * is_preselected, len(meanings) * 256)
+        occurring, codes = renumber(codes * 256 + byte * is_preselected, len(meanings) * 256)
         earlier_code, last_byte = np.divmod(occurring, 256)
         meanings = np.column_stack([meanings[earlier_code], last_byte])
 
@@ -414,7 +414,7 @@ def _split_by_bin(encoding: _Encoding, selection: Selection, bin_numbers: Array,
     n_outcomes = selection.n_rows + 1  # a bin, or none
     is_preselected = encoding.passed[:, -1].take(encoding.codes)
     split_codes = encoding.codes.astype(np.intp) * n_outcomes + bin_numbers * is_preselected
-    occurring, codes = _renumber(split_codes, len(encoding.states) * n_outcomes)
+    occurring, codes = renumber(split_codes, len(encoding.states) * n_outcomes)
 
     earlier_code, bin_number = np.divmod(occurring, n_outcomes)  # (new codes,)
     is_in_bin = bin_number[:, None] == np.arange(1, n_outcomes)  # (new codes, bins)
@@ -452,10 +452,10 @@ def _assign_cells(recipe: Recipe, items: Items, encoding: _Encoding) -> Classifi
     )
 
 
-def _renumber(codes: Array, n_possible: int) -> tuple[Array, Array]:
+def renumber(codes: Array, n_possible: int) -> tuple[Array, Array]:
     """Return the codes that occur, in order, and each item's position among them. All are under `n_possible`.
 
-    >>> occurring, positions = _renumber(np.array([7, 2, 7]), 10)
+    >>> occurring, positions = renumber(np.array([7, 2, 7]), 10)
     >>> occurring.tolist(), positions.tolist()
     ([2, 7], [1, 0, 1])
     """
