@@ -9,7 +9,7 @@ import pytest
 
 import taubr
 
-from advice.following import Remedy, follow_warning, same_as, tree, warned
+from advice.following import TRUTH, Remedy, follow_warning, near, same_as, tree, warned
 from advice.sound import (
     DATA,
     DATA_COUNTS,
@@ -171,8 +171,20 @@ SKIMMED_DATA = OPTIONAL.reading(data=part(DATA, DATA["p"] > 1)).from_files()
 FAKES_IN_MC = fakes(11, 500) | {"mode": np.full(500, np.nan)}
 UNMATCHED_FAKES = SUBTRACTED.reading(mc=joined(MC, FAKES_IN_MC))
 UNMATCHED_TAUS = SOUND.reading(mc=MC | {"mode": np.where((MC["mode"] == 2) & (MC["p"] < 2), np.nan, MC["mode"])})
+BOTH_FAST = TAGGED.but(
+    modes=with_generated({mode: {"expression": truth} for mode, truth in MODES.items()}),
+    preselection="p > 1 and other(p > 1 and x < 0.5)",
+)
+FAST_MODES = with_generated({mode: {"expression": f"{truth} and p > 1"} for mode, truth in MODES.items()})
+FAST_TRUTH = {mode: TRUTH[mode] * np.exp(-1 / (2 + 2 * code)) for code, mode in enumerate(MODES)}
 
 EVENTS = [
+    warned(
+        "partner_dropped_by_cut",
+        BOTH_FAST.but(mc__cut="p > 1"),
+        Remedy("Move the condition to `preselection`", BOTH_FAST),
+        Remedy("write it into each `expression`", BOTH_FAST.but(mc__cut="p > 1", modes=FAST_MODES), near(FAST_TRUTH)),
+    ),
     warned(
         "nan_truth_in_rest",
         UNMATCHED_FAKES.but(modes__c="rest"),

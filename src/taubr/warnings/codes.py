@@ -585,6 +585,17 @@ TOPICS: dict[str, list[WarningCode]] = {
             remedy="If the MC is skimmed, give each mode `generated`. If not, add MC with those pairs.",
         ),
         WarningCode(
+            code="partner_dropped_by_cut",
+            cause=(
+                "With `pairs`, a `cut` keeps one generated tau of an event and drops the other, which then counts as a "
+                "decay of no mode."
+            ),
+            remedy=(
+                "Move the condition to `preselection`, and normalise to all decays. If what it drops are not decays of "
+                "the modes, write it into each `expression` instead."
+            ),
+        ),
+        WarningCode(
             code="pairs_exceed_generated",
             cause=(
                 "The MC holds 5 sigma more events with some pair of modes than its `generated` numbers allow for two "

@@ -128,6 +128,7 @@ class ChunkCounter:
             for side, candidates in zip(plan.sides, sides, strict=True):
                 self.warnings += self._warn_of_conditions(side.criteria, candidates.classified.items)
             self.warnings += self._warn_of_nan_truths(plan, sides)
+            self.warnings += diagnostics.partner_dropped_by_cut(key.sample, self._pair_counter.has_cut_partners)
         return tallies
 
     def _count_check(

@@ -118,6 +118,21 @@ def nan_truth_in_rest(sample: str, mode: str, is_unknown: Array) -> Iterator[Cod
         )
 
 
+def partner_dropped_by_cut(sample: str, has_cut_partners: bool) -> Iterator[CodedWarning]:
+    """Warn if, under `pairs`, a cut keeps one generated tau of an event and drops the other."""
+    if has_cut_partners:
+        yield CodedWarning(
+            code="partner_dropped_by_cut",
+            template=(
+                "pairs: in {sample}, the `cut` of `generated`, which by default is the sample's, keeps one tau of an "
+                "event and drops the other. That partner counts as a decay of no mode, which can bias the ratios. Move "
+                "the condition to `preselection`, and normalise to all decays. If what it drops are not decays of the "
+                "modes, write it into each `expression` instead."
+            ),
+            shown={"sample": sample},
+        )
+
+
 def scattered_rows(sample: str, is_repeated: bool) -> Iterator[CodedWarning]:
     """Warn if an `event_id` is repeated after rows of other events, since only adjacent rows form one event."""
     if is_repeated:

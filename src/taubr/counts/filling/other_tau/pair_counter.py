@@ -16,6 +16,7 @@ from taubr.counts.correction_derivatives import CorrectionDerivatives
 from taubr.counts.filling.compiling.terms import PairPlan
 from taubr.counts.filling.other_tau.partners import (
     Taus,
+    are_partners_dropped,
     find_modes,
     partners_among_candidates,
     partners_among_generated,
@@ -48,9 +49,14 @@ class _GeneratedTaus(NamedTuple):
 
 
 class PairCounter:
-    """Finds the partners of one chunk's candidates, and fills pair tallies."""
+    """Finds the partners of one chunk's candidates, and fills pair tallies.
+
+    Attributes:
+        has_cut_partners: Whether a cut was seen to drop the partner of a generated tau, which is then of no mode.
+    """
 
     def __init__(self, recipe: Recipe, evaluation: Evaluation, events: Events) -> None:
+        self.has_cut_partners = False
         self._recipe = recipe
         self._evaluation = evaluation
         self._events = events
@@ -232,7 +238,7 @@ class PairCounter:
         taus_by_mode = []
         weights_by_mode = []
         partners_by_mode = []
-        groups_of_dropped = []
+        dropped_by_mode = []
         all_decays = [find_generated(terms, self._evaluation, self._events.kept_rows) for terms in plan.generated]
         n_sides = _sides_of_generated(plan, all_decays)
         for terms, decays in zip(plan.generated, all_decays, strict=True):
@@ -244,7 +250,8 @@ class PairCounter:
             taus_by_mode.append(self._as_taus(decays.items, kept, modes, n_sides))
 
             if len(decays.dropped):
-                groups_of_dropped.append(self._groups(decays.items, n_sides)[decays.dropped])
+                dropped_modes = np.full(len(decays.dropped), terms.column)
+                dropped_by_mode.append(self._as_taus(decays.items, decays.dropped, dropped_modes, n_sides))
 
             weights = np.repeat(decays.weights, repeats)
             if not rules[terms.column].counted:  # a mode that has its MC elsewhere is only a partner here
@@ -257,13 +264,32 @@ class PairCounter:
         if plan.other_tau_counts:
             partners = np.concatenate(partners_by_mode)
         else:
-            if groups_of_dropped and not self._recipe.needs_pairs:
-                _refuse_split_events(taus, np.concatenate(groups_of_dropped))
+            if dropped_by_mode and are_partners_dropped(taus, Taus.concatenate(dropped_by_mode), len(rules)):
+                self._note_cut_partners(plan)
             partners = partners_among_generated(taus, taus, self._no_mode)
 
         columns = taus.modes * self._n_modes + partners
         order = np.argsort(taus.entries, kind="stable")
         return _GeneratedTaus(taus.reordered(order), columns[order], np.concatenate(weights_by_mode)[order], order)
+
+    def _note_cut_partners(self, plan: PairPlan) -> None:
+        """Note that a cut keeps one generated tau of an event and drops the other, which then seems of no mode.
+
+        In the sample's own tree it seems so to n_ijk and N_jk alike. That is right if the modes are meant to hold only
+        the decays that pass the cut, so it gets a warning.
+
+        Raises:
+            TaubrError: If N_jk is counted in another tree, as the candidates' partners keep their modes in n_ijk; or if
+                the config does not ask for pairs, which are then left uncounted.
+        """
+        is_own_tree = bool(plan.truths)
+        if not (is_own_tree and self._recipe.needs_pairs):
+            raise TaubrError(
+                "pairs: the `cut` of `generated`, which by default is the sample's, keeps one tau of an event and "
+                "drops the other, whose mode is then lost. Move the condition to `preselection`, and normalise to all "
+                "decays. If what it drops are not decays of the modes, write it into each `expression` instead."
+            )
+        self.has_cut_partners = True
 
     def _named_partners(self, plan: PairPlan, items: Items, kept: Array) -> Array:
         """Return the partner's mode for the generated taus at the positions `kept`, as `pairs.other` tells it."""
@@ -290,9 +316,3 @@ def _sides_of_generated(plan: PairPlan, all_decays: list[GeneratedDecays]) -> in
     is_taken_once_a_side = len(plan.generated) > n_modes
     adds_two_taus = any((decays.counts == 2).any() for decays in all_decays)
     return 2 if is_taken_once_a_side or adds_two_taus else 1
-
-
-def _refuse_split_events(taus: Taus, groups_of_dropped: Array) -> None:
-    """Raise if a cut drops one generated tau of an event and keeps the other, whose partner would seem of no mode."""
-    if np.isin(groups_of_dropped, taus.groups).any():
-        raise TaubrError("pairs: the `cut` of `generated` must keep or drop both taus of an event together.")

@@ -147,3 +147,23 @@ def partners_among_generated(taus: Taus, decays: Taus, no_mode: int) -> Array:
             "expressions do not find in its event. Make each mode's `truth` and `generated` agree."
         )
     return np.where(is_generated, partners, no_mode)
+
+
+def are_partners_dropped(kept: Taus, dropped: Taus, n_modes: int) -> bool:
+    """Return whether a cut keeps just one generated decay of some group, and drops what seems to be its partner.
+
+    A generator's record often has several copies of a tau, of which a cut keeps the last. So nothing is missing from a
+    group that keeps two decays. Nor does a dropped decay count if it has the mode of the kept one, since a cut that
+    splits events splits some with two different modes too, unless there is only one mode.
+
+    Args:
+        kept: The decays that pass the cut.
+        dropped: Those that fail it.
+        n_modes: The number of modes.
+    """
+    n_groups = max(int(kept.groups.max(initial=-1)), int(dropped.groups.max(initial=-1))) + 1
+    is_beside_one = np.bincount(kept.groups, minlength=n_groups)[dropped.groups] == 1
+    kept_mode = np.zeros(n_groups, np.intp)
+    kept_mode[kept.groups] = kept.modes
+    may_be_a_copy = (dropped.modes == kept_mode[dropped.groups]) & (n_modes > 1)
+    return bool((is_beside_one & ~may_be_a_copy).any())
