@@ -15,7 +15,7 @@ are numbered as in `components`, and periods by their place in the model.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -49,18 +49,6 @@ class Noise(NamedTuple):
     of_nominal: Floats
 
 
-class _TemplateNoise(NamedTuple):
-    """The noise of one component in one period.
-
-    Attributes:
-        covariance: That of the nominal template and then of each side's change, of shape (V, rows, V, rows).
-        is_estimated: Whether it is only a cautious estimate.
-    """
-
-    covariance: Floats
-    is_estimated: bool = False
-
-
 def shift_noise(model: Model, systematic: str, values: Floats) -> "ShiftNoise":
     """Return the noise of a systematic that is one parameter, at the parameters `values`. It is worked out on demand.
 
@@ -86,13 +74,13 @@ class ShiftNoise:
 
     def of_template(self, period: int, component: int, combination: Combination) -> Noise:
         """Return the noise of a change of one component's template, over the period's rows."""
-        covariance = self._template_noise(period, component).covariance
+        covariance = self._covariance(period, component)
         with_versions = np.tensordot(self._coefficients(combination), covariance, axes=1)  # (rows, V, rows)
         return Noise(self._coefficients(combination) @ with_versions, with_versions[:, 0], covariance[0, :, 0])
 
     def between(self, period: int, component: int, first: Combination, second: Combination) -> Floats:
         """Return the covariance between two changes of one component's template, of shape (rows, rows)."""
-        covariance = self._template_noise(period, component).covariance
+        covariance = self._covariance(period, component)
         return np.asarray(self._coefficients(second) @ np.tensordot(self._coefficients(first), covariance, axes=1))
 
     def is_exact(self, period: int, component: int) -> bool:
@@ -103,7 +91,7 @@ class ShiftNoise:
         """
         if not self._varied_samples(period, component):
             return True
-        variances = np.einsum("viwi->vwi", self._template_noise(period, component).covariance)
+        variances = np.einsum("viwi->vwi", self._covariance(period, component))
         relative_changes = self._relative_changes(period, component)  # (V, rows)
         for version, relative in enumerate(relative_changes[1:], start=1):
             left = variances[version, version] - 2 * relative * variances[version, 0] + relative**2 * variances[0, 0]
@@ -114,9 +102,10 @@ class ShiftNoise:
     @property
     def is_estimated(self) -> bool:
         """Whether the counts lack some change's products, as older ones do, so that its noise is overstated."""
-        for period in range(len(self.model.periods)):
-            for component in range(self._templates.shape[2]):
-                if self._varied_samples(period, component) and self._template_noise(period, component).is_estimated:
+        for period, by_role in zip(self.model.periods, self._sums, strict=True):
+            for role, samples in by_role.items():
+                columns = range(period.efficiency.mean.shape[1] if role == "mc" else 1)
+                if any(sample.is_estimated(column) for sample, column in product(samples, columns)):
                     return True
         return False
 
@@ -209,12 +198,12 @@ class ShiftNoise:
         return [] if background is None else self._sums[period].get(f"backgrounds.{background}", [])
 
     @cached_property
-    def _known(self) -> dict[tuple[int, int], _TemplateNoise]:
-        """What `_template_noise` has worked out, by period and component."""
+    def _known(self) -> dict[tuple[int, int], Floats]:
+        """What `_covariance` has worked out, by period and component."""
         return {}
 
-    def _template_noise(self, period: int, component: int) -> _TemplateNoise:
-        """Return the noise of one component in one period."""
+    def _covariance(self, period: int, component: int) -> Floats:
+        """Return the covariance of a nominal template and each side's change of it, of shape (V, rows, V, rows)."""
         if (period, component) not in self._known:
             if not self._varied_samples(period, component):
                 noise = self._noise_of_factors(period, component)
@@ -244,14 +233,14 @@ class ShiftNoise:
         factors = row_factors(period, self.values[:modes])
         return np.asarray(of_column * np.outer(factors, factors))
 
-    def _noise_of_factors(self, period: int, component: int) -> _TemplateNoise:
+    def _noise_of_factors(self, period: int, component: int) -> Floats:
         """Return the noise of changes that are exact multiples of the nominal template, row by row."""
         multiples = self._relative_changes(period, component)
         multiples[0] = 1
         nominal = self._nominal_covariance(period, component)
-        return _TemplateNoise(multiples[:, :, None, None] * nominal[:, None, :] * multiples)
+        return np.asarray(multiples[:, :, None, None] * nominal[:, None, :] * multiples)
 
-    def _noise_of_mode(self, number: int, column: int) -> _TemplateNoise:
+    def _noise_of_mode(self, number: int, column: int) -> Floats:
         """Return the noise of a mode's efficiencies n / N, to which several samples may add."""
         period = self.model.periods[number]
         samples = [sample.column(column) for sample in self._varied_samples(number, column)]
@@ -268,7 +257,7 @@ class ShiftNoise:
 
         if isinstance(period.efficiency, PairEfficiency):
             covariance = _with_nominal_variances(covariance, self._nominal_covariance(number, column).diagonal())
-        return _TemplateNoise(covariance, any(sample.is_estimated for sample in samples))
+        return np.asarray(covariance)
 
     def _exact_factors(self, number: int, column: int, efficiencies: Floats) -> Floats:
         """Return what multiplies each version's n / N in a mode's template. Both have the shape (V, rows)."""
@@ -285,7 +274,7 @@ class ShiftNoise:
             factors.append(on_efficiency * period.decays.constant / nominal.decays.constant)
         return np.asarray(factors * row_factors(nominal, self.values[: len(self.model.modes)]))
 
-    def _noise_of_background(self, number: int, component: int) -> _TemplateNoise:
+    def _noise_of_background(self, number: int, component: int) -> Floats:
         """Return the noise of a background's counts."""
         (varied_sums,) = self._varied_samples(number, component)
         sample = varied_sums.column(0)
@@ -298,7 +287,7 @@ class ShiftNoise:
         assert period.totals is not None
         if period.totals.config.backgrounds[str(self._background(component))].generated is not None:
             covariance = _with_known_total(covariance, templates, self._nominal_covariance(number, component))
-        return _TemplateNoise(covariance, sample.is_estimated)
+        return covariance
 
 
 def _has_no_preselection(period: Period) -> bool:

@@ -65,7 +65,7 @@ def _with_significant_parts(
     shapes: dict[tuple[int, int], tuple[str, ...]] = {}
 
     for number, (period, rows) in enumerate(model.periods_with_rows()):
-        layout = _layout(period)
+        layout = row_layout(period)
         events = next_event_weights(model, period)
         for component in range(component_count(model)):
             if noise.is_exact(number, component):
@@ -83,7 +83,7 @@ def _with_significant_parts(
     return TemplateChanges(raw, profiled if shapes else raw, shapes)
 
 
-def _layout(period: Period) -> Layout:
+def row_layout(period: Period) -> Layout:
     """Return the names of a period's rows, and which of them are the bins of one selection."""
     binned: dict[str, list[int]] = {}
     if period.totals is not None:

@@ -33,14 +33,12 @@ class ColumnSums(NamedTuple):
         covariance: That of (X, D_1, D_2, ...), of shape (V, R, V, R).
         factors: What multiplies each version's fluctuation, of shape (V, R).
         has_nominal_events: Whether each version fluctuates with X, of shape (V,).
-        is_estimated: Whether the counts lack the products of some side's change, which is then taken as independent.
     """
 
     sums: Floats
     covariance: Floats
     factors: Floats
     has_nominal_events: Floats
-    is_estimated: bool
 
 
 class VariedSums:
@@ -97,6 +95,18 @@ class VariedSums:
         key = self._recipe.key._replace(variation=self._variations[version])
         return version > 0 and any(sample.recipe.key == key for sample in self._totals.samples.sample_files)
 
+    def _lacks_products(self, version: int) -> bool:
+        """Return whether a side changes the sample's own events, and the products of that change were not counted."""
+        counted = self._counted[version]
+        return counted is not self._counted[0] and counted.change_products is None and not self._has_own_files(version)
+
+    def is_estimated(self, column: int) -> bool:
+        """Return whether some side of one column is taken for an independent sample, for lack of its products."""
+        for version, counted in enumerate(self._counted):
+            if self._lacks_products(version) and not _is_proportional(self._counted[0], counted, column):
+                return True
+        return False
+
     def _own_covariance(self, tally: Tally, column: int) -> Floats:
         """Return the covariance of one column of a tally that has products, of shape (R, R)."""
         assert tally.products is not None
@@ -110,19 +120,17 @@ class VariedSums:
         covariance = self._completed_covariance(self._counted_covariance(column), column, sums[:, ALL])
         factors = np.ones_like(sums)
         has_nominal_events = np.ones(len(sums))
-        is_estimated = False
 
         for version, counted in enumerate(self._counted):
             sample_factors = self._sample_factors(version)
             if sample_factors is not None:
                 factors[version, :ALL] = sample_factors[:, column]
-            if not self._has_own_files(version):
-                if counted is self._counted[0] or counted.change_products is not None:
-                    continue
-                if _is_proportional(self._counted[0], counted, column):
-                    factors[version] = np.divide(sums[version], sums[0], out=np.ones(sums.shape[1]), where=sums[0] != 0)
-                    continue
-                is_estimated = True
+            lacks_products = self._lacks_products(version)
+            if not (lacks_products or self._has_own_files(version)):
+                continue
+            if lacks_products and _is_proportional(self._counted[0], counted, column):
+                factors[version] = np.divide(sums[version], sums[0], out=np.ones(sums.shape[1]), where=sums[0] != 0)
+                continue
 
             # Sums of the same events are positively correlated, so taking them as independent overstates the noise.
             has_nominal_events[version] = 0
@@ -131,7 +139,7 @@ class VariedSums:
             else:
                 covariance[version, :, version] = self._own_covariance(self._completed[version], column)
                 factors[version] = 1  # that tally has them already
-        return ColumnSums(sums, covariance, factors, has_nominal_events, is_estimated)
+        return ColumnSums(sums, covariance, factors, has_nominal_events)
 
     def _counted_covariance(self, column: int) -> Floats:
         """Return the covariance of X and of the changes that were counted, of shape (V, R, V, R)."""
