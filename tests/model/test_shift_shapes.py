@@ -83,3 +83,10 @@ def test_the_kept_shift_obeys_the_relations_between_the_rows():
     assert part.shift[:BINS].sum() == pytest.approx(0, abs=1e-6)
     assert part.shift[:10].sum() == pytest.approx(part.shift[BINS], abs=1e-6)
     assert part.shift[-1] == 0
+
+
+def test_a_migration_between_two_bins_that_take_every_candidate_is_kept():
+    nominal = np.tile([1.0, 0, 1], (1000, 1))
+    changes = np.outer(np.arange(1000) < 500, [-1.0, 1, 0])
+    shift, part = part_of(nominal, changes, Layout(("low", "high"), {"x": [0, 1]}))
+    np.testing.assert_allclose(part.shift, shift, atol=1e-6)

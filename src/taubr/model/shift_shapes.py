@@ -93,7 +93,13 @@ def significant_part(shift: Floats, template: Floats, noise: Noise, event: float
     beta = -np.trace(rest_with_template) / rest_variance if rest_variance > 0 else 0.0
     base = template + np.clip(beta, 0, 1) * rest
 
-    whitening, exact_relations = _whiten(_cautious_covariance(rest_covariance, noise, event), event)
+    covariance = _cautious_covariance(rest_covariance, noise, event)
+    whitening, exact_relations = _whiten(covariance, event)
+    if len(exact_relations):
+        # Where the preselection follows from the selections, its own shape would explain away one direction of theirs.
+        of_selections, _ = _whiten(covariance[:-1, :-1], event)
+        if len(of_selections) == len(whitening):
+            whitening = np.pad(of_selections, [(0, 0), (0, 1)])
     names, shapes = _shapes(base, layout)
     chosen = _choose_shapes(whitening @ shapes, whitening @ rest)
     coefficients, *_ = np.linalg.lstsq(whitening @ shapes[:, chosen], whitening @ rest, rcond=None)
