@@ -11,6 +11,7 @@ from taubr.counts.totals.missing_sums import systematics_without_errors
 from taubr.counts.totals.sharing import Sharing
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError
+from taubr.inference.empty_selections import with_fillable_selections
 from taubr.inference.linear.estimation import Solution, informative_rows, solve
 from taubr.inference.linear.other_solutions import solve_with_other_solutions
 from taubr.inference.linear.propagation import Errors, propagate
@@ -64,7 +65,7 @@ class Problem:
         full = _build(periods, sharing, independent=False)
         independent = _build(periods, sharing, independent=True)
         # Which selections are redundant shows only in the correlations, even where those are then ignored.
-        return cls(periods, sharing, full, independent, informative_rows(full.model, full.data))
+        return cls(periods, sharing, full, independent, _rows_to_use(periods, full))
 
     def with_counts(self, counts: Floats, values: Floats) -> "Problem":
         """Return the problem with other data, of shape (rows,), whose covariance is that predicted at `values`."""
@@ -79,7 +80,15 @@ class Problem:
 
         full = with_other_data(*self.full)
         independent = with_other_data(*self.independent)
-        return replace(self, full=full, independent=independent, rows=informative_rows(full.model, full.data))
+        return replace(self, full=full, independent=independent, rows=_rows_to_use(self.periods, full))
+
+
+def _rows_to_use(periods: Sequence[Totals], full: ModelAndData) -> list[int]:
+    """Return the rows of the selections from which the config's fit can learn something."""
+    rows = informative_rows(full.model, full.data)
+    if periods[0].config.uses_likelihood:
+        return with_fillable_selections(full.model, full.data, rows)
+    return rows
 
 
 def _build(periods: Sequence[Totals], sharing: Sharing, independent: bool) -> ModelAndData:
