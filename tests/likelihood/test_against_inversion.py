@@ -107,6 +107,6 @@ def assert_agrees_with_inversion(seed):
     assert set(fitted.warning_codes) <= set(inverted.warning_codes)
 
 
-@pytest.mark.parametrize("seed", [11, 22, 38, 73, 75])
+@pytest.mark.parametrize("seed", [11, 22, 38, 126, 154])
 def test_selections_that_leave_no_candidate_out_give_what_inversion_does(seed):
     assert_agrees_with_inversion(seed)

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from taubr.errors import FitError
+from taubr.inference.likelihood.division import divide_or_zero
 from taubr.inference.likelihood.fitting import Fit, with_one_event_each
 from taubr.inference.likelihood.function import Likelihood, Point
 from taubr.inference.likelihood.minimising import minimise, nearest_allowed, unitarity_coefficients
@@ -30,6 +31,8 @@ _FAR_EXTRAPOLATION = 3  # sigmas, from which a linear guess of the other paramet
 _CROSSING_TOLERANCE = 1e-3  # in sigmas, or in ln(CLs)
 _NARROWEST_BRACKET = 1e-6  # of the distance from the origin. It ends the search where the function jumps
 _MAX_EVALUATIONS = 60
+_NEWTON_STEPS = 4  # towards a ratio's upper bound, from 1
+_BOUND_SIGMAS = 5  # beyond any level of a limit
 _MAX_GROWTH = 3  # of the distance, from one evaluation to the next
 _NEGLIGIBLE_EXCESS = 2e-3  # of the ratio's variance. It would move an edge by 0.001 sigma
 _FURTHEST = 1e4  # first steps. A crossing that is not found within them is taken to be at infinity
@@ -261,15 +264,32 @@ def _upper_bound(fit: Fit, parameter: int) -> float:
 
     bound = np.inf
     for remainder in np.flatnonzero(likelihood.rows.is_poisson & ~likelihood.rows.is_selection):
-        # The remainder falls as the ratio rises, and the other free ones can make room for it by falling to 0.
-        x = fit.best.x.copy()
-        x[likelihood.model.measured] = 0
-        x[parameter] = 1
-        point = likelihood.at_expected_counts(x)
-        derivative = point.jacobian[remainder, parameter]
-        if derivative < 0:
-            bound = min(bound, 1 - point.means[remainder] / derivative)
+        bound = min(bound, _ratio_without_remainder(fit, parameter, int(remainder)))
     return float(max(bound, fit.best.x[parameter]))
+
+
+def _ratio_without_remainder(fit: Fit, parameter: int, remainder: int) -> float:
+    """Return the ratio at which a remainder's mean is 0, with the other measured ratios at 0; or infinity.
+
+    If the remainder has events, they keep the ratio from there by themselves. The bound must then not cut off what the
+    constraints and the samples leave open, so it lies five of their errors further out.
+    """
+    likelihood = fit.likelihood
+    x = fit.best.x.copy()
+    x[likelihood.model.measured] = 0
+    x[parameter] = 1
+    for _ in range(_NEWTON_STEPS):  # beside fixed modes, the preselection is not linear in the ratio
+        means, jacobian = likelihood.means_at(x)
+        derivative = jacobian[remainder, parameter]
+        if not derivative < 0:
+            return np.inf
+        x[parameter] -= means[remainder] / derivative
+    if likelihood.counts[remainder] <= 0:
+        return float(x[parameter])
+
+    of_constraints = divide_or_zero(jacobian[remainder] ** 2, likelihood.precisions).sum()
+    variance = of_constraints + likelihood.at_expected_counts(x).sample_variances[remainder]
+    return float(x[parameter] - _BOUND_SIGMAS * np.sqrt(variance) / derivative)
 
 
 def _find_crossing(
