@@ -650,7 +650,10 @@ TOPICS: dict[str, list[WarningCode]] = {
                 "A systematic's two sides move a ratio the same way. The larger one, in place of half their "
                 "difference, would raise its error by 5%."
             ),
-            remedy="Check the variations, or keep the larger one alone.",
+            remedy=(
+                "Check the variations, or keep the larger one alone. Under `fit: likelihood`, the intervals and limits "
+                "follow both sides."
+            ),
         ),
         WarningCode(
             code="shift_within_mc_noise",

@@ -260,7 +260,10 @@ def check_shifts(solved: Solved) -> Iterator[CodedWarning]:
         if isinstance(effect.kind, WeightReplicas):
             yield from _replicas_off_centre(effect.name, np.array(list(shifts.values())), errors)
         elif isinstance(effect.kind, UpAndDown) and shifts.keys() == {"up", "down"}:
-            yield from _same_sign_shifts(effect.name, model.modes, up=shifts["up"], down=shifts["down"], errors=errors)
+            is_profiled = solved.fit is not None and effect.kind.section.profile
+            yield from _same_sign_shifts(
+                effect.name, model.modes, up=shifts["up"], down=shifts["down"], errors=errors, is_profiled=is_profiled
+            )
 
 
 def _shift_within_mc_noise(solved: Solved, effect: SystematicEffect, side: str) -> Iterator[CodedWarning]:
@@ -319,25 +322,34 @@ def _count_independent_selections(model: Model, data: Observed) -> int:
 
 
 def _same_sign_shifts(
-    name: str, modes: Sequence[str], *, up: Floats, down: Floats, errors: Floats
+    name: str, modes: Sequence[str], *, up: Floats, down: Floats, errors: Floats, is_profiled: bool
 ) -> Iterator[CodedWarning]:
     """Warn if both sides move a ratio the same way, and the larger one would raise its total error by 5%.
 
     The error takes half their difference, and so misses the variance max(up^2, down^2) - (up - down)^2 / 4. The shifts
-    and the errors have the shape (modes,).
+    and the errors have the shape (modes,). A likelihood that profiles the systematic misses nothing in its intervals.
     """
     missed_variances = np.maximum(up**2, down**2) - (up - down) ** 2 / 4
     matters = missed_variances > _MOST_MISSED_VARIANCE * errors**2 + _NEGLIGIBLE_SHIFT**2
     is_understated = (up * down > 0) & matters
-    if is_understated.any():
-        yield CodedWarning(
-            code="same_sign_shifts",
-            template=(
-                "systematics.{name}: up and down move {modes} the same way, so half their difference "
-                "understates the effect. Check the variations, or keep the larger one alone."
-            ),
-            shown={"name": name, "modes": quote_names(compress(modes, is_understated))},
+    if not is_understated.any():
+        return
+    if is_profiled:
+        template = (
+            "systematics.{name}: up and down move {modes} the same way, so `errors` and the covariance understate the "
+            "effect. Quote the `intervals` or the limits, which follow both sides. Check the variations, or keep the "
+            "larger one alone."
         )
+    else:
+        template = (
+            "systematics.{name}: up and down move {modes} the same way, so half their difference understates the "
+            "effect. Check the variations, or keep the larger one alone."
+        )
+    yield CodedWarning(
+        code="same_sign_shifts",
+        template=template,
+        shown={"name": name, "modes": quote_names(compress(modes, is_understated))},
+    )
 
 
 def _replicas_off_centre(name: str, shifts: Floats, errors: Floats) -> Iterator[CodedWarning]:

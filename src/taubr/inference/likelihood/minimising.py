@@ -13,7 +13,7 @@ from taubr.inference.likelihood.coordinates import CurvedCoordinates, Place, Str
 from taubr.inference.likelihood.division import nonzero
 from taubr.inference.likelihood.failures import not_settled, undetermined
 from taubr.inference.likelihood.function import Likelihood, Point
-from taubr.inference.likelihood.other_sides import starts_on_other_sides
+from taubr.inference.likelihood.other_sides import OtherSide, starts_on_other_sides
 from taubr.model.pairs import PairEfficiency
 from taubr.stats.covariance import Floats
 
@@ -26,6 +26,7 @@ _STALLED_FALL = 1e-2  # the same, where it falls no further: a corner can hide t
 _STALLED_GAIN = 1e-5  # a run that lowers -2 ln L by less has stalled
 _CREASE_STEPS = (0.3, 0.03, 0.003, 0.0003)  # sigmas: the steps that are tried from a corner
 _MAX_CREASE_GRADIENTS = 12  # that are collected around a corner
+_OFF_THE_SADDLE = 0.1  # the least |alpha| of the first run on another side
 _OTHER_SIDE_GAIN = 1e-4  # by which a minimum on another side must be lower, so that rounding does not choose
 _INVOLVED = 0.1  # of the largest share in a direction without information: a parameter with less is not named
 _MAX_PAIRED_RATIO = 2  # under `pairs`. It is far enough from 1 that no error of a measured ratio reaches it
@@ -58,6 +59,14 @@ class _Bounds(NamedTuple):
         signed_errors = np.append(errors, -errors)
         can_be_reached = np.isfinite(values) & (signed_errors != 0)
         return cls(positions[can_be_reached], values[can_be_reached], signed_errors[can_be_reached])
+
+    def with_one_more(self, position: int, value: float, signed_error: float) -> "_Bounds":
+        """Return these bounds and another."""
+        return _Bounds(
+            np.append(self.positions, position),
+            np.append(self.values, value),
+            np.append(self.signed_errors, signed_error),
+        )
 
     def distances(self, x: Floats) -> Floats:
         """Return how far x is from each bound, in sigmas. It is negative beyond the bound."""
@@ -184,7 +193,7 @@ def minimise(likelihood: Likelihood, start: Floats, held: Collection[int] = ()) 
         if not lowest.has_converged:
             break
         starts = starts_on_other_sides(likelihood, lowest.point, held)
-        descents = (_descend(likelihood, other_start, held) for other_start in starts)
+        descents = (_descend_on_other_side(likelihood, other_side, held) for other_side in starts)
         to_beat = lowest.point.value - _OTHER_SIDE_GAIN
         lower = next((descent for descent in descents if descent.point.value < to_beat), None)
         if lower is None:
@@ -193,6 +202,27 @@ def minimise(likelihood: Likelihood, start: Floats, held: Collection[int] = ()) 
     if not lowest.has_converged:
         raise not_settled(likelihood, lowest.point)
     return lowest.point
+
+
+def _descend_on_other_side(likelihood: Likelihood, side: OtherSide, held: Collection[int]) -> _Descent:
+    """Return the descent from a start whose alpha keeps its sign in a first run, as a long step could cross 0."""
+    start = likelihood.at(side.x)
+    factor = _factor_at(likelihood, start, held)
+    alpha = side.x[side.position]
+    nearest_to_zero = np.sign(alpha) * min(abs(alpha), _OFF_THE_SADDLE)
+    bounds = _Bounds.of(likelihood, factor).with_one_more(side.position, nearest_to_zero, np.sign(alpha))
+    point = _run_slsqp(likelihood, StraightCoordinates(start, factor), bounds, _FIRST_ITERATIONS)
+    return _descend(likelihood, point.x, held)
+
+
+def _extra_events(point: Point) -> float:
+    """Return what is added to each mean in a step's variances: one event in all, so that empty rows allow a step."""
+    return 1 / len(point.means)
+
+
+def _factor_at(likelihood: Likelihood, point: Point, held: Collection[int]) -> Floats:
+    """Return the factor of the covariance at this point, whose columns are the steps of one sigma."""
+    return covariance_factor(likelihood, likelihood.information(point, _extra_events(point)), held)
 
 
 def _descend(likelihood: Likelihood, start: Floats, held: Collection[int]) -> _Descent:
@@ -204,11 +234,10 @@ def _descend(likelihood: Likelihood, start: Floats, held: Collection[int]) -> _D
     """
     point = likelihood.at(nearest_allowed(likelihood, start, held))
     previous_value = np.inf
-    extra_events = 1 / len(point.means)  # one event is spread over the rows, so that empty ones do not make steps tiny
     for run in range(_MAX_RUNS):
         if not np.isfinite(point.value + point.gradient.sum()):
             break
-        factor = covariance_factor(likelihood, likelihood.information(point, extra_events), held)
+        factor = _factor_at(likelihood, point, held)
         bounds = _Bounds.of(likelihood, factor)
         slope = _least_slope([point], factor, bounds)
         if slope @ slope < _CONVERGED_FALL:
@@ -223,7 +252,7 @@ def _descend(likelihood: Likelihood, start: Floats, held: Collection[int]) -> _D
             iterations = _FIRST_ITERATIONS if run == 0 else _MAX_ITERATIONS
             point = _run_slsqp(likelihood, StraightCoordinates(point, factor), bounds, iterations)
         else:
-            curved = CurvedCoordinates(point, factor, likelihood, extra_events)
+            curved = CurvedCoordinates(point, factor, likelihood, _extra_events(point))
             point = _follow_valley(curved, bounds, held)
     return _Descent(point, has_converged=False)
 

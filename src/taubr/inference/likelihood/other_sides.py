@@ -13,6 +13,7 @@ however the other parameters follow. That takes no fit, and rules out nearly eve
 """
 
 from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,14 @@ _TRIED_ALPHAS = (1.0, -1.0, 0.3, -0.3)  # the inner two show a minimum that is n
 _LEAST_FALL = 1e-3  # of -2 ln L: a minimum that may be lower by less is not sought
 
 
-def starts_on_other_sides(likelihood: Likelihood, point: Point, held: Collection[int]) -> Iterator[Floats]:
+class OtherSide(NamedTuple):
+    """A start for another descent: the parameters x, in which the alpha at `position` has been moved."""
+
+    x: Floats
+    position: int
+
+
+def starts_on_other_sides(likelihood: Likelihood, point: Point, held: Collection[int]) -> Iterator[OtherSide]:
     """Yield, for each alpha that may have a lower minimum elsewhere, the point's x with that alpha moved there.
 
     Args:
@@ -47,7 +55,7 @@ def starts_on_other_sides(likelihood: Likelihood, point: Point, held: Collection
             starts.append(start)
         falls = [_greatest_fall(likelihood, point, start) for start in starts]
         if max(falls) > _LEAST_FALL:
-            yield starts[int(np.argmax(falls))]
+            yield OtherSide(starts[int(np.argmax(falls))], position)
 
 
 def _falls_with_even_changes(likelihood: Likelihood, point: Point) -> Floats:
