@@ -4,6 +4,7 @@ analysis.py     chooses the fit, and gives the solution with all its errors
 linear/         the default fit: the paper's inversion, or least squares
 likelihood/     `fit: likelihood`
 limits/         intervals and upper limits from the likelihood
+weight_noise.py how a fit's weights follow the noise of its templates, for both fits
 systematics.py  each systematic's shift
 toys.py         pseudo-experiments
 differences.py  the difference between two results from the same events, for cross-checks and scans

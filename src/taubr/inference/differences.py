@@ -6,7 +6,8 @@ outer products give the covariance V of (n', n) whatever events the two share, a
     cov(B' - B) = (R', -R) V (R', -R)^T
 
 For a subset with half of the events, this is the usual var(B') - var(B). A scale, a fixed ratio or a systematic adds
-the square of the difference between its two shifts.
+the square of the difference between its two shifts. In a fit, R has the second-order term of the MC's noise, and the
+scatter of the two corrections for dilution cancels as far as their rows have the same events.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ import numpy as np
 from taubr.counts.samples.inspection import counts_under_check, joint_counts
 from taubr.counts.totals.totals import Totals
 from taubr.inference.analysis import Problem, Solved, analyse
+from taubr.inference.weight_noise import sum_of_squares
 from taubr.model.building.builder import Builder
 from taubr.model.error_sources import constraint_shifts, error_sources, sample_covariances
 from taubr.model.model import Model
@@ -76,12 +78,16 @@ def difference(nominal: Solved, problem: Problem, check: str) -> Difference:
     joint_data = builder.data(joint)
 
     response = np.zeros((modes, joint.rows))  # (R', -R)
+    row_scatter = np.zeros_like(response)  # likewise
+    checked_scatter = _scatter_by_row(checked)
+    nominal_scatter = _scatter_by_row(nominal)
     predicted_data = np.zeros((joint.rows, joint.rows))
     is_predicted = np.zeros(joint.rows, bool)
     for totals, (period, joint_rows), (_, rows) in zip(
         joint_totals, joint.periods_with_rows(), model.periods_with_rows(), strict=True
     ):
         response[:, joint_rows] = np.hstack([checked.errors.response[:, rows], -nominal.errors.response[:, rows]])
+        row_scatter[:, joint_rows] = np.hstack([checked_scatter[:, rows], -nominal_scatter[:, rows]])
         predicted_data[joint_rows, joint_rows] = period.data_covariance(values, modes, exactly=True)
         # There may be no data, or a blind search must not use them.
         is_predicted[joint_rows] = totals.data is None or bool(nominal.problem.hidden)
@@ -89,11 +95,13 @@ def difference(nominal: Solved, problem: Problem, check: str) -> Difference:
     measured_data = np.where(is_predicted, predicted_data, joint_data.covariance)
 
     of_samples = sample_covariances(error_sources(joint), values)  # the MC and the backgrounds
-    from_samples = propagate_covariance(response, np.sum(list(of_samples.values()), axis=0))
+    samples_covariance = np.sum(list(of_samples.values()), axis=0)
+    from_samples = propagate_covariance(response, samples_covariance)
     checked_shifts = checked.errors.response @ constraint_shifts(checked.solution.model, values)
     nominal_shifts = nominal.errors.response @ constraint_shifts(model, values)
     shifts = checked_shifts - nominal_shifts
-    without_data = from_samples + shifts @ shifts.T
+    scatter = sum_of_squares(row_scatter, samples_covariance)
+    without_data = from_samples + shifts @ shifts.T + scatter
 
     measured_block = np.ix_(model.measured, model.measured)
     return Difference(
@@ -102,6 +110,14 @@ def difference(nominal: Solved, problem: Problem, check: str) -> Difference:
         if_predicted=(propagate_covariance(response, predicted_data) + without_data)[measured_block],
         nominal_errors=standard_deviations(nominal.covariance)[model.measured],
     )
+
+
+def _scatter_by_row(solved: Solved) -> Floats:
+    """Return each row's part in the scatter of the correction for dilution, of shape (modes, rows)."""
+    solution = solved.solution
+    if solution.equations.dilution is None:
+        return np.zeros_like(solved.errors.response)
+    return solution.equations.dilution.scatter_by_row(solution.values)[: len(solution.ratios)]
 
 
 def _joint_model(builder: Builder, ratios: Floats) -> Model:

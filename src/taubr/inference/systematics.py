@@ -4,9 +4,10 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 from taubr.errors import prefix_errors
-from taubr.inference.linear.estimation import Solution, solve, solve_with_same_weights
+from taubr.inference.linear.estimation import Solution, solve_with_new_weights, solve_with_same_weights
 from taubr.model.error_sources import SystematicError, error_sources
 from taubr.model.model import Model, Observed
+from taubr.model.shift_noise import ShiftNoise, shift_noise
 from taubr.stats.covariance import Floats
 from taubr.systematics.kind import SystematicKind
 
@@ -48,17 +49,30 @@ def solve_under_systematics(
         is_weighed_anew = systematic.kind.has_mc_errors and len(model.periods) == 1
         if source.systematic in without_errors:
             is_weighed_anew = False
+        noise = _counted_noise(solution, source.systematic, is_weighed_anew)
         solutions = {}
         for side, varied_model in systematic.models.items():
             with prefix_errors(f"systematics.{source.systematic}.{side}"):
                 if is_weighed_anew:
-                    solutions[side] = solve(varied_model, data, rows, solution.values)
+                    solutions[side] = solve_with_new_weights(solution, varied_model, data, rows, noise, side)
                 else:
-                    solutions[side] = solve_with_same_weights(solution, varied_model, data)
+                    solutions[side] = solve_with_same_weights(solution, varied_model, data, noise, side)
         changes = {side: varied.values - solution.values for side, varied in solutions.items()}
         shifts = systematic.kind.one_sigma(changes)
         effects.append(SystematicEffect(source.systematic, source.name, systematic.kind, changes, shifts, solutions))
     return effects
+
+
+def _counted_noise(solution: Solution, systematic: str, is_weighed_anew: bool) -> ShiftNoise | None:
+    """Return the noise of a systematic's shift, if the solution's correction for dilution needs it and it is known."""
+    model = solution.model
+    dilution = solution.equations.dilution
+    if dilution is None or not model.systematics[systematic].kind.is_one_parameter:
+        return None
+    if is_weighed_anew and dilution.needed_share == 1:
+        return None
+    noise = shift_noise(model, systematic, solution.values)
+    return None if noise.is_estimated else noise
 
 
 def profiled_systematics(solution: Solution, shifts: Mapping[str, Floats], response: Floats) -> list[SystematicEffect]:

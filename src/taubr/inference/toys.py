@@ -18,7 +18,8 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
     """Return the measured modes' ratios in each toy, of shape (count, measured modes); NaN where one has no solution.
 
     A toy draws the efficiencies, the counts and the outside numbers, and solves the same equations. So a fit's weights
-    are held. The corrections act linearly on the counts, and the systematics linearly on the ratios.
+    are held. The corrections act linearly on the counts, and the systematics linearly on the ratios. So does the
+    scatter of a fit's correction for dilution, which weights that are held cannot show.
 
     Args:
         solution: The nominal solution.
@@ -36,6 +37,9 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
     mc_covariances = [period.efficiency.covariance(solution.ratios) for period in model.periods]
     linked = _linked_samples(model, mc_covariances)
     systematic_shifts = np.array(list(shifts)).reshape(-1, modes)
+    if solution.equations.dilution is not None:
+        scatter = np.sum(list(solution.equations.dilution.scatter(solution.values).values()), axis=0)
+        systematic_shifts = np.vstack([systematic_shifts, covariance_factor(scatter[:modes, :modes]).T])
 
     # A background's scale is drawn with the counts. The other parameters are drawn themselves.
     errors = np.zeros(len(model.parameters))

@@ -9,6 +9,7 @@ data_covariance.py     the covariance that the data are predicted to have
 shared_data.py         the same between periods whose data have events in common
 error_sources.py       the one list of the sources of error
 components.py          the model taken apart by mode and background
+noisy_templates.py  each sample's templates with their covariance, for the fits' second-order terms
 shift_noise.py         the noise of a systematic's shift, from the size of the samples
 shift_shapes.py        the part of one shift that stands out from that noise
 significant_shifts.py  that part of every template's shift, which is what a fit may constrain

@@ -182,6 +182,29 @@ class CountedCovariance:
             shape=(rows * modes, (rows + 1) * self.columns),
         )
 
+    @cached_property
+    def _sums_covariance(self) -> Sparse:
+        """The products as a matrix, of shape (the table's cells, the table's cells)."""
+        cells = (len(self.by_count) + 1) * self.columns
+        return sparse_matrix(*self.products.entries(cells), shape=(cells, cells))
+
+    def combination_variances(self, left: Floats) -> Floats:
+        """Return the variance of each element of left @ eps, of shape (p, J), without the dense covariance of eps."""
+        modes = self.by_count.shape[1]
+        combination, row = np.nonzero(left)
+        sparse_left = sparse_matrix(combination, row, left[combination, row], left.shape)
+        variances = np.zeros((len(left), modes))
+        for mode in range(modes):
+            by_sums = sparse_left @ self.jacobian[mode::modes]  # (p, cells)
+            variances[:, mode] = np.ravel((by_sums @ self._sums_covariance).multiply(by_sums).sum(axis=1))
+        return variances
+
+    def covariance_with_sums(self, weights: Floats) -> Floats:
+        """Return the covariance of each element with each weighted sum, of the weights' shape (sums, rows, J)."""
+        by_sums = self.jacobian.T @ weights.reshape(len(weights), -1).T  # (cells, sums)
+        covariance = self.jacobian @ (self._sums_covariance @ by_sums)
+        return np.asarray(covariance.T.reshape(weights.shape))
+
     def product_shifts(self, vector: Floats, changes: SumChanges, causes: int) -> Floats:
         """Return how eps @ vector changes under each cause of `changes`, of shape (rows, causes)."""
         rows = len(self.by_count)

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from taubr.counts.products import Products
+from taubr.model.efficiency import ConstantEfficiency
 from taubr.model.mc_covariance import CountedCovariance
 from taubr.stats.covariance import ColumnCovariance, Floats, MatrixCovariance
 
@@ -137,6 +138,32 @@ class PairEfficiency:
     def scaled(self, factors: Floats) -> "PairEfficiency":
         """Return the matrix with each element multiplied by its factor."""
         return replace(self, factors=self.factors * factors)
+
+    @cached_property
+    def by_pair(self) -> ConstantEfficiency:
+        """n[i, j, k] / N[j, k] as a matrix with the column j * K + k for each pair. That of a pair without MC is 0."""
+        rows = len(self.selected)
+        by_count = np.asarray(self.factors)[..., None] * self.has_mc / self._generated_or_one
+        by_count = np.broadcast_to(by_count, self.selected.shape).reshape(rows, -1)
+        selected = self.selected.reshape(rows, -1)
+        if not isinstance(self.sums_covariance, Products):
+            variances = by_count**2 * self.sums_covariance.reshape(rows, -1)
+            return ConstantEfficiency(by_count * selected, ColumnCovariance.independent(variances))
+
+        modes, partners, totals = self.generated_by_total.shape
+        pairs = modes * partners
+        # Each N is its own column of the table, or is estimated from the totals that follow the pairs there.
+        generated_by_column = np.column_stack([np.ones(pairs), self.generated_by_total.reshape(pairs, totals)])
+        columns = np.column_stack([np.arange(pairs), np.tile(partners**2 + np.arange(totals), (pairs, 1))])
+        by_generated = by_count * selected / self._generated_or_one.ravel()
+        covariance = CountedCovariance(
+            products=self.sums_covariance,
+            by_count=by_count[..., None],
+            by_total=by_generated[..., None] * generated_by_column,
+            totals=columns,
+            columns=partners**2 + totals,
+        )
+        return ConstantEfficiency(by_count * selected, covariance)
 
     def pair_weights(self, ratios: Floats) -> Floats:
         """Return the weight on each pair's MC events that turns the MC's partners into B', of shape (J, K)."""

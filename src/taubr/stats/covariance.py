@@ -92,6 +92,21 @@ def symmetric_covariance_factor(covariance: Floats) -> Floats:
     return np.asarray((errors[:, None] * scaled_eigenvectors) @ eigenvectors.T)
 
 
+def whitening_matrix(covariance: Floats) -> Floats:
+    """Return W, of shape (any, n), for which W @ x has unit covariance, over the combinations that have a variance.
+
+    So W.T @ W is the inverse of the covariance, if it has one. Eigenvalues of the correlations up to 1e-10 count as 0.
+
+    >>> np.abs(whitening_matrix(np.diag([4.0, 0.0]))).tolist()
+    [[0.5, 0.0]]
+    """
+    errors = standard_deviations(covariance)
+    units = np.where(errors > 0, errors, np.inf)
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / units / units[:, None])
+    has_variance = eigenvalues > _ZERO_EIGENVALUE_IN_PROJECTOR
+    return np.asarray((eigenvectors[:, has_variance] / np.sqrt(eigenvalues[has_variance])).T / units)
+
+
 def without_negative_variances(covariance: Floats) -> Floats:
     """Return a matrix that was put together from estimates as a true covariance, with the same variances.
 
@@ -173,6 +188,19 @@ class MatrixCovariance(Protocol):
 
     def weighted_sum_variance(self, weights: Floats) -> float:
         """Return the variance of sum_ij weights_ij eps_ij. The weights have shape (rows, columns)."""
+
+    def combination_variances(self, left: Floats) -> Floats:
+        """Return the variance of each element of left @ eps, shape (p, columns), for `left` of shape (p, rows)."""
+
+    def covariance_with_sums(self, weights: Floats) -> Floats:
+        """Return the covariance of each element with some weighted sums of all, which is sum_kl C_ijkl weights_akl.
+
+        Args:
+            weights: Those of each sum a, shape (sums, rows, columns).
+
+        Returns:
+            An array [a, i, j] of the same shape.
+        """
 
     def sandwich_variances(self, left: Floats, right: Floats) -> Floats:
         """Return the variance of each element of left @ eps @ right.
@@ -290,20 +318,26 @@ class ColumnCovariance:
         weighted_v = (weights * v).sum(axis=0)
         return float(diagonal_term + 2 * weighted_u @ weighted_v)
 
+    def combination_variances(self, left: Floats) -> Floats:
+        """Return the variance of each element of left @ eps, shape (p, columns)."""
+        d, u, v = self._decomposition
+        return np.asarray(left**2 @ d + 2 * (left @ u) * (left @ v))
+
+    def covariance_with_sums(self, weights: Floats) -> Floats:
+        """Return the covariance of each element with each weighted sum, to which only its own column contributes."""
+        d, u, v = self._decomposition
+        weighted_u = (u * weights).sum(axis=1, keepdims=True)  # (sums, 1, columns)
+        weighted_v = (v * weights).sum(axis=1, keepdims=True)
+        return np.asarray(d * weights + u * weighted_v + v * weighted_u)
+
     def sandwich_variances(self, left: Floats, right: Floats) -> Floats:
         """Return the variance of each element of left @ eps @ right. With u = 0 this is the paper's equation 10."""
-        d, u, v = self._decomposition
         # The columns of left @ eps are independent too, so their variances add.
-        left_product_variances = left**2 @ d + 2 * (left @ u) * (left @ v)  # (p, columns)
-        return np.asarray(left_product_variances @ right**2)
+        return np.asarray(self.combination_variances(left) @ right**2)
 
     def second_order_mean(self, between: Floats) -> Floats:
         """Return the mean of d_eps @ between @ d_eps, to which only two elements of the same column contribute."""
-        d, u, v = self._decomposition
-        weights = between.T  # (rows, columns)
-        weighted_u = (u * weights).sum(axis=0)  # (columns,)
-        weighted_v = (v * weights).sum(axis=0)
-        return np.asarray(d * weights + u * weighted_v + v * weighted_u)
+        return np.asarray(self.covariance_with_sums(between.T[None])[0])
 
     def tensor(self) -> Floats:
         """Return cov(eps_ij, eps_kl) as an array [i, j, k, l], which is zero unless j = l."""
@@ -367,6 +401,15 @@ class FullCovariance:
         """Return the variance of sum_ij weights_ij eps_ij."""
         flat_weights = weights.ravel()
         return float(flat_weights @ self._flat @ flat_weights)
+
+    def combination_variances(self, left: Floats) -> Floats:
+        """Return the variance of each element of left @ eps, shape (p, columns)."""
+        within_columns = np.einsum("ijkj->jik", self.values)
+        return np.asarray(((left @ within_columns) * left).sum(axis=2).T)
+
+    def covariance_with_sums(self, weights: Floats) -> Floats:
+        """Return the covariance of each element with each weighted sum, shape (sums, rows, columns)."""
+        return np.tensordot(weights, self.values, axes=2)
 
     def sandwich_variances(self, left: Floats, right: Floats) -> Floats:
         """Return the variance of each element [a, b] of left @ eps @ right.

@@ -118,7 +118,10 @@ def _errors_with_full_weights(solved: Solved) -> Floats:
     values = solved.solution.values
     equations = best_equations(model, solved.data, values, solved.problem.rows)
     propagated = propagate(replace(solved.solution, equations=equations), solved.data)
-    propagated_covariance = np.sum(list(propagated.sources.values()), axis=0)
+    # The likelihood has about the same second-order term, so that is no gain.
+    first_order = replace(solved.solution, equations=replace(solved.solution.equations, dilution=None))
+    second_order = solved.errors.covariance - propagate(first_order, solved.data).covariance
+    propagated_covariance = propagated.covariance + second_order
 
     # The systematics are usually found by solving again. Here their first order is enough.
     count_shifts = [source.count_shifts(values) for source in error_sources(model) if source.is_solved_again]

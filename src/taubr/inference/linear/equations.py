@@ -4,7 +4,7 @@
     data - expected = 0                    in the preselection's row of each period with `normalisation: sample`
     1 - sum(B) = 0                         with `normalisation: unitarity`
 
-There are as many equations as free parameters.
+There are as many equations as free parameters. A fit adds its correction for dilution to those of the first line.
 """
 
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from taubr.inference.linear.dilution import Dilution
 from taubr.inference.linear.inversion import invert
 from taubr.model.efficiency import ConstantEfficiency
 from taubr.model.model import Model
@@ -29,10 +30,12 @@ class Equations:
     Attributes:
         model: The model.
         combination: The combinations of the selections that must match the data, of shape (combinations, rows).
+        dilution: The correction of those combinations for the noise of the templates, or None if they need none.
     """
 
     model: Model
     combination: Floats
+    dilution: Dilution | None = None
 
     @classmethod
     def of_normalisation(cls, model: Model) -> "Equations":
@@ -68,6 +71,10 @@ class Equations:
         expected, expected_jacobian = self.model.expected(values, noise)
         residuals = (counts - expected) @ self.by_counts.T
         jacobian = self.by_counts @ expected_jacobian
+        if self.dilution is not None:
+            offsets, offsets_jacobian = self.dilution.offsets(values)
+            residuals[..., : len(self.combination)] += offsets + self.combination @ self.dilution.data_offsets
+            jacobian[..., : len(self.combination), :] -= offsets_jacobian
         if self.model.has_unitarity:
             modes = len(self.model.modes)
             residuals[..., -1] = 1 - values[..., :modes].sum(axis=-1)
@@ -98,7 +105,7 @@ class Equations:
             noise: What toys add to each period's eps.
         """
         if self.are_linear:
-            return invert(self.model, self.combination, starts, counts, noise[0] if noise else 0.0)
+            return invert(self.model, self.combination, starts, counts, noise[0] if noise else 0.0, self.dilution)
         counts = np.broadcast_to(counts, (len(starts), self.model.rows))
         with np.errstate(all="ignore"):
             return self._newton(starts, counts, noise)

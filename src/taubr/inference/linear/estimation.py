@@ -7,7 +7,8 @@ With more selections than unknowns, the fit solves
 A is the derivative of the expected counts by the free parameters. V is the covariance of data - expected: that of the
 data as the model predicts it, plus those of the backgrounds' samples and of the MC. For a constant V this is the
 minimum of chi2 = r^T V^-1 r. But V depends on the ratios, so the equations are solved with V held, and V is then
-updated, until the ratios settle.
+updated, until the ratios settle. A and V are as noisy as the MC, so the settled equations are solved once more,
+with the correction in `dilution`.
 
 Scales, fixed ratios, corrections and systematics are not in V but are propagated afterwards, except between periods.
 The chi2 that is reported has every error in V.
@@ -21,12 +22,16 @@ from typing import NamedTuple
 import numpy as np
 
 from taubr.errors import TaubrError, quote_names
+from taubr.inference.linear.dilution import Dilution, exclusive_basis, share_needed
 from taubr.inference.linear.equations import Equations
 from taubr.inference.linear.least_squares import LeastSquares, least_squares, p_value
+from taubr.inference.weight_noise import LinearFit, WeightNoises, weight_noise
 from taubr.model.error_sources import McStatistics, constraint_shifts, error_sources, sample_covariances
 from taubr.model.model import Model, Observed, Period
+from taubr.model.noisy_templates import noisy_templates
 from taubr.model.shared_data import rows_with_shared_data, with_shared_data
-from taubr.stats.covariance import Floats, null_projector, propagate_covariance, standard_deviations
+from taubr.model.shift_noise import ShiftNoise
+from taubr.stats.covariance import Floats, null_projector, propagate_covariance, standard_deviations, whitening_matrix
 from taubr.stats.rank import independent_rows, require_full_rank
 
 _MOST_ITERATIONS = 200  # of the weights, which settle in about ten unless the MC is very small
@@ -50,6 +55,7 @@ class Solution:
         chi2: The misfit of the selections, with every error.
         ndf: Its degrees of freedom, which are 0 for a square problem.
         p_value: The chance of such a chi2, or None without degrees of freedom.
+        weight_noises: How a least-squares fit's weights follow its samples' noise, or None where they cannot.
     """
 
     equations: Equations
@@ -57,6 +63,7 @@ class Solution:
     chi2: float = 0.0
     ndf: int = 0
     p_value: float | None = None
+    weight_noises: WeightNoises | None = None
 
     @property
     def model(self) -> Model:
@@ -73,38 +80,157 @@ def solve(model: Model, data: Observed, rows: list[int], start: Floats | None = 
     """Return the solution of the selections in `rows`. Where there are several, the parameters `start` decide."""
     if start is None:
         start = first_guess(model, data, rows)
+    return _solve(model, data, rows, start, nominal_dilution=None)
+
+
+def solve_with_new_weights(
+    solution: Solution, varied: Model, data: Observed, rows: list[int], noise: ShiftNoise | None, side: str
+) -> Solution:
+    """Return the solution of another model, with weights of its own.
+
+    Its misfit cannot tell whether the data have the MC's noise, so it keeps the nominal solution's answer to that.
+    `noise` and `side` are as in `solve_with_same_weights`.
+    """
+    dilution = solution.equations.dilution
+    if dilution is not None and dilution.needed_share < 1:
+        dilution = dilution.under(varied, solution.values, noise, side)
+    return _solve(varied, data, rows, solution.values, dilution)
+
+
+def _solve(model: Model, data: Observed, rows: list[int], start: Floats, nominal_dilution: Dilution | None) -> Solution:
+    """Return the exact solution of a square problem, or else the fit."""
     require_determined(model, start, rows)
     if len(rows) == _unknown_count(model):
         return _solve_equations(Equations(model, _row_picker(model, rows)), data, start)
-    solution = _fit(model, data, rows, start)
+    solution, weights = _fit(model, data, rows, start)
+    if not _is_fitted_as_released(model):
+        solution = _without_dilution(solution, weights, data, rows, nominal_dilution)
     return _with_chi2(solution, data, rows)
 
 
-def _fit(model: Model, data: Observed, rows: list[int], start: Floats) -> Solution:
-    """Return the least-squares solution, with its weights iterated from equal ones."""
+class _Weights(NamedTuple):
+    """The least-squares fit near one point.
+
+    Attributes:
+        linear: Its design.
+        covariance: V, of shape (used selections, used selections).
+        fit: The matrices that follow from those two.
+    """
+
+    linear: "_Linearised"
+    covariance: Floats
+    fit: LeastSquares
+
+
+def _fit(model: Model, data: Observed, rows: list[int], start: Floats) -> tuple[Solution, _Weights]:
+    """Return the least-squares solution and its weights, which are iterated from equal ones."""
     # Between periods the weights have every error, so that one with a large error of its own leaves the result to the
     # others.
     with_constraints = len(model.periods) > 1
     solution = _solve_equations(unweighted_equations(model, start, rows), data, start)
     for _ in range(_MOST_ITERATIONS):
         previous_ratios = solution.ratios
-        weights = _weighted_fit(model, data, solution.values, rows, with_constraints)
-        equations = Equations(model, weights.left_inverse @ _row_picker(model, rows))
+        weights = _weights(model, data, solution.values, rows, with_constraints)
+        equations = Equations(model, weights.fit.left_inverse @ _row_picker(model, rows))
         solution = _solve_equations(equations, data, solution.values)
         if np.abs(solution.ratios - previous_ratios).max() <= _SETTLED * np.abs(solution.ratios).max():
-            return solution
+            return solution, weights
     raise TaubrError(
         "the least-squares fit does not settle: the selections contradict one another, or the MC is too small "
         "to weigh them. Check the backgrounds, or keep one selection for each mode."
     )
 
 
+def _is_fitted_as_released(model: Model) -> bool:
+    """Return whether the counts are of format 1, which are not corrected, so that published numbers come out again."""
+    period = model.periods[0]
+    return period.totals is not None and period.totals.counts.has_format_1 and period.predicted_covariance is None
+
+
+def _without_dilution(
+    diluted: Solution, weights: _Weights, data: Observed, rows: list[int], nominal: Dilution | None
+) -> Solution:
+    """Return the solution with the same weights, once its equations are corrected for the noise of the templates.
+
+    The weights are not iterated again. The correction holds for any, and they gain nothing by following the result.
+
+    Args:
+        diluted: The solution without the correction.
+        weights: Its weights.
+        data: The data.
+        rows: The rows of the selections that are used.
+        nominal: The nominal model's correction, if this model is a variation of that.
+    """
+    model = diluted.model
+    basis = _exclusive_rows(model, data, rows) if nominal is None else nominal.fit.basis
+    samples = noisy_templates(model, basis)
+    if not samples:
+        return diluted
+    fit = _linear_fit(diluted, weights, data, basis)
+    noises = weight_noise(fit, samples)
+    dilution = Dilution.of(fit, noises)
+    diluted = replace(diluted, weight_noises=WeightNoises(fit, noises))
+    if dilution is None:
+        return diluted
+
+    def solved_with(correction: Dilution) -> Solution:
+        """Return the solution under one form of the correction."""
+        solution = _solve_equations(replace(diluted.equations, dilution=correction), data, diluted.values)
+        return replace(solution, weight_noises=diluted.weight_noises)
+
+    if nominal is not None:
+        return solved_with(replace(dilution, data_offsets=nominal.data_offsets))
+    expected, _ = model.expected(diluted.values)
+    share = share_needed(weights.fit.chi2((data.counts - expected)[rows]), weights.fit.ndf)
+    values = solved_with(dilution.scaled(share)).values
+    equations = replace(diluted.equations, dilution=dilution.moving_by(share, values))
+    return replace(diluted, equations=equations, values=values)
+
+
+def _exclusive_rows(model: Model, data: Observed, rows: list[int]) -> Floats:
+    """Return the matrix that takes each row that is used out of those that hold it, of shape (rows, rows).
+
+    Under `sample` the preselection is used too, and becomes the count of the candidates that no selection takes.
+    """
+    covariance = _predicted_data_covariance(model, data, first_guess(model, data, rows))
+    basis = np.eye(model.rows)
+    for period, period_rows in model.periods_with_rows():
+        used = [row for row in rows if period_rows.start <= row < period_rows.stop]
+        if period.normalisation.uses_preselected_count:
+            used.append(period_rows.stop - 1)
+        if used:
+            basis[np.ix_(used, used)] = exclusive_basis(covariance[np.ix_(used, used)])
+    return basis
+
+
+def _linear_fit(solution: Solution, weights: _Weights, data: Observed, basis: Floats) -> LinearFit:
+    """Return the fit with these weights near its solution, in the rows that `basis` makes."""
+    model = solution.model
+    to_residuals = weights.linear.to_residuals @ np.linalg.inv(basis)
+    whitening = weights.fit.whitening @ to_residuals
+    data_covariance = _predicted_data_covariance(model, data, solution.values)
+    of_samples = sample_covariances(error_sources(model), solution.values)
+    return LinearFit(
+        model=model,
+        values=solution.values,
+        basis=basis,
+        response=weights.fit.left_inverse @ to_residuals,
+        directions=weights.linear.directions,
+        estimate_covariance=propagate_covariance(weights.fit.left_inverse, weights.covariance),
+        misfit_weights=whitening.T @ whitening,
+        data_variances=((basis @ data_covariance) * basis).sum(axis=1),
+        sample_covariances={source: propagate_covariance(basis, of_rows) for source, of_rows in of_samples.items()},
+    )
+
+
 def _with_chi2(solution: Solution, data: Observed, rows: list[int]) -> Solution:
     """Return the solution with its chi2, for which V has every error.
 
-    chi2 is made of the misfit alone, so it does not depend on the weights that the solution used.
+    But for the correction for dilution, chi2 is made of the misfit alone, so it does not depend on the weights that the
+    solution used.
     """
-    fit = _weighted_fit(solution.model, data, solution.values, rows, with_constraints=True)
+    weights = _weights(solution.model, data, solution.values, rows, with_constraints=True)
+    fit = weights.fit
     expected, _ = solution.model.expected(solution.values)
     residuals = (data.counts - expected)[rows]
     allowed = _CONTRADICTION * np.abs(fit.exact) @ np.abs(data.counts[rows]) + _NEGLIGIBLE
@@ -113,17 +239,27 @@ def _with_chi2(solution: Solution, data: Observed, rows: list[int]) -> Solution:
             "there are more selections than measured modes, and they contradict one another where they have no "
             "error. Give errors on the inputs, or keep one selection for each mode."
         )
-    chi2 = fit.chi2(residuals)
+    chi2 = fit.chi2(residuals) + _chi2_of_correction(solution, weights)
     return replace(solution, chi2=chi2, ndf=fit.ndf, p_value=p_value(chi2, fit.ndf))
 
 
-def _weighted_fit(
-    model: Model, data: Observed, values: Floats, rows: list[int], with_constraints: bool
-) -> LeastSquares:
+def _chi2_of_correction(solution: Solution, weights: _Weights) -> float:
+    """Return how much higher chi2 is at the corrected solution than at its minimum, which fits the MC's noise too."""
+    if solution.equations.dilution is None:
+        return 0.0
+    corrected, _ = solution.model.expected(solution.values)
+    diluted, _ = solution.model.expected(solution.equations.dilution.fit.values)
+    shifts = weights.fit.left_inverse @ weights.linear.to_residuals @ (corrected - diluted)  # of the unknowns
+    covariance = propagate_covariance(weights.fit.left_inverse, weights.covariance)
+    pulls = whitening_matrix(covariance) @ shifts
+    return float(pulls @ pulls)
+
+
+def _weights(model: Model, data: Observed, values: Floats, rows: list[int], with_constraints: bool) -> _Weights:
     """Return the least-squares fit for A and V at these parameters."""
     linear = _linearise(model, values, rows)
     covariance = _residual_covariance(model, data, values, linear.to_residuals, with_constraints)
-    return least_squares(linear.design, covariance)
+    return _Weights(linear, covariance, least_squares(linear.design, covariance))
 
 
 class _Linearised(NamedTuple):
@@ -133,10 +269,12 @@ class _Linearised(NamedTuple):
         design: A, of shape (used selections, unknowns).
         to_residuals: Takes data - expected in all rows to the residuals of the used selections, once N has followed the
             preselected count. Its shape is (used selections, rows).
+        directions: The change of the parameters with each unknown, of shape (parameters, unknowns).
     """
 
     design: Floats
     to_residuals: Floats
+    directions: Floats
 
 
 def _linearise(model: Model, values: Floats, rows: list[int]) -> _Linearised:
@@ -164,7 +302,18 @@ def _linearise(model: Model, values: Floats, rows: list[int]) -> _Linearised:
             preselection = period_rows.stop - 1
             by_decays = jacobian[:, period.decays.parameters[0]]
             to_residuals[:, preselection] -= by_decays / by_decays[preselection]
-    return _Linearised(design, to_residuals[rows])
+    directions = np.zeros((len(values), design.shape[1]))
+    directions[model.free] = allowed_directions
+    return _Linearised(design, to_residuals[rows], directions)
+
+
+def _predicted_data_covariance(model: Model, data: Observed, values: Floats) -> Floats:
+    """Return the data's covariance as the model predicts it, or their own where it cannot, of shape (rows, rows)."""
+    predicted = data.covariance.copy()
+    for period, period_rows in model.periods_with_rows():
+        if period.predicted_covariance:
+            predicted[period_rows, period_rows] = period.data_covariance(values, len(model.modes))
+    return with_shared_data(model, data, values, predicted)
 
 
 def _residual_covariance(
@@ -175,11 +324,7 @@ def _residual_covariance(
     It has the data as the model predicts them, the backgrounds' samples and the MC. `with_constraints` adds the scales,
     fixed ratios, corrections and systematics.
     """
-    predicted = data.covariance.copy()
-    for period, period_rows in model.periods_with_rows():
-        if period.predicted_covariance:
-            predicted[period_rows, period_rows] = period.data_covariance(values, len(model.modes))
-    sources = error_sources(model, with_shared_data(model, data, values, predicted))
+    sources = error_sources(model, _predicted_data_covariance(model, data, values))
     in_fractions = sample_covariances([source for source in sources if source.is_in_fractions], values)
     others = sample_covariances([source for source in sources if not source.is_in_fractions], values)
 
@@ -218,9 +363,22 @@ def _solve_equations(equations: Equations, data: Observed, start: Floats) -> Sol
     return Solution(equations, values)
 
 
-def solve_with_same_weights(solution: Solution, varied: Model, data: Observed) -> Solution:
-    """Return the solution of another model, with the weights of this one held."""
-    return _solve_equations(Equations(varied, solution.equations.combination), data, solution.values)
+def solve_with_same_weights(
+    solution: Solution, varied: Model, data: Observed, noise: ShiftNoise | None = None, side: str = ""
+) -> Solution:
+    """Return the solution of another model, with the weights of this one held.
+
+    Args:
+        solution: The nominal solution.
+        varied: The other model.
+        data: The data.
+        noise: That of the systematic under which the model is varied, if its events may differ from the nominal ones.
+        side: The name of that variation.
+    """
+    dilution = solution.equations.dilution
+    if dilution is not None:
+        dilution = dilution.under(varied, solution.values, noise, side)
+    return _solve_equations(Equations(varied, solution.equations.combination, dilution), data, solution.values)
 
 
 def unweighted_equations(model: Model, values: Floats, rows: list[int]) -> Equations:
@@ -233,7 +391,7 @@ def best_equations(model: Model, data: Observed, values: Floats, rows: list[int]
     """Return the equations of a fit that has every error in its weights, as a likelihood has."""
     if len(rows) == _unknown_count(model):
         return Equations(model, _row_picker(model, rows))
-    fit = _weighted_fit(model, data, values, rows, with_constraints=True)
+    fit = _weights(model, data, values, rows, with_constraints=True).fit
     return Equations(model, fit.left_inverse @ _row_picker(model, rows))
 
 

@@ -2,11 +2,19 @@
 
 import numpy as np
 
-from taubr.model.model import Model
+from taubr.inference.linear.dilution import Dilution
+from taubr.model.model import Model, Period
 from taubr.stats.covariance import Floats
 
 
-def invert(model: Model, combination: Floats, values: Floats, counts: Floats, noise: Floats | float = 0.0) -> Floats:
+def invert(
+    model: Model,
+    combination: Floats,
+    values: Floats,
+    counts: Floats,
+    noise: Floats | float = 0.0,
+    dilution: Dilution | None = None,
+) -> Floats:
     """Return the parameters with the measured ratios and N solved for, or NaN where there is no solution.
 
     The fixed modes' feed into the selections is subtracted, and the columns of the measured modes are inverted:
@@ -21,6 +29,7 @@ def invert(model: Model, combination: Floats, values: Floats, counts: Floats, no
         values: The parameters, of shape (batch, parameters). Those that are not free are taken from here.
         counts: The data, of shape (batch, rows).
         noise: What toys add to eps, of shape (batch, rows, columns).
+        dilution: A fit's correction for the noise of its templates.
     """
     (period,) = model.periods
     batch = len(values)
@@ -31,6 +40,11 @@ def invert(model: Model, combination: Floats, values: Floats, counts: Floats, no
     combined_efficiency = combination @ efficiency  # (batch, measured modes, columns)
     combined_signal = signal @ combination.T
     feed_of_fixed = np.einsum("tij,tj->ti", combined_efficiency[:, :, model.fixed], values[:, model.fixed])
+    if dilution is not None:
+        by_ratio, per_decay, of_counts = _linear_terms(dilution, period, combination, values)
+        combined_efficiency[:, :, :modes] -= by_ratio
+        feed_of_fixed -= values[:, model.fixed] @ by_ratio[:, model.fixed].T + per_decay
+        combined_signal += of_counts
     right_hand_sides = np.stack([combined_signal, feed_of_fixed], axis=-1)
     solved = np.linalg.solve(combined_efficiency[:, :, model.measured], right_hand_sides)
 
@@ -49,3 +63,30 @@ def invert(model: Model, combination: Floats, values: Floats, counts: Floats, no
         decays = period.decays.at(solution)
         solution[:, :modes] = yields / decays[:, None] + offsets
     return solution
+
+
+def _linear_terms(
+    dilution: Dilution, period: Period, combination: Floats, values: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return the correction as N * (by_ratio @ B + per_decay) + of_counts.
+
+    The second term is from the decays of no mode, whose share is 1 - sum(B), and the last is from the backgrounds.
+
+    Returns:
+        by_ratio, of shape (measured modes, modes); per_decay, of shape (measured modes,); and of_counts, of shape
+        (batch, measured modes).
+    """
+    modes = len(dilution.fit.model.modes)
+    by_ratio = np.zeros((len(combination), modes))
+    per_decay = np.zeros(len(combination))
+    of_counts = np.tile(combination @ dilution.data_offsets, (len(values), 1))
+    for noise, by_size in zip(dilution.noises, dilution.by_size, strict=True):
+        if noise.templates.background is None:
+            # The sizes are those of the nominal model, and a variation may have a factor on N.
+            by_share = by_size * noise.templates.period.decays.constant / period.decays.constant
+            per_decay = by_share[:, modes:].sum(axis=1)
+            by_ratio = by_share[:, :modes] - per_decay[:, None]
+        else:
+            sizes, _ = noise.templates.sizes(values)
+            of_counts += sizes @ by_size.T
+    return by_ratio, per_decay, of_counts

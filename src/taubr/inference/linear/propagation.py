@@ -12,6 +12,8 @@ inv(eps) / N, the data's V is N^2 cov(f), and the MC's V is N^2 cov(eps @ B). Th
 
 For one mode with eps = 0.5 +- 0.01, N = 1000 and 100 events, B = 0.2 and the response is 1 / 500. The data's error of
 10 events gives 0.02, and the MC's 1000 * 0.01 * 0.2 = 2 events give 0.004.
+
+In a fit, J holds the correction for dilution, which makes the response larger. That is the errors' second-order term.
 """
 
 from dataclasses import dataclass, replace
@@ -19,12 +21,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taubr.inference.linear.dilution import Dilution
 from taubr.inference.linear.equations import Equations
 from taubr.inference.linear.estimation import Solution
-from taubr.model.error_sources import ErrorSource, error_sources
+from taubr.model.error_sources import DATA_STAT, ErrorSource, error_sources
 from taubr.model.model import Observed
 from taubr.normalisation import AlreadyNormalised
-from taubr.stats.covariance import Floats, propagate_covariance
+from taubr.stats.covariance import Floats, covariance_factor, propagate_covariance, standard_deviations
 
 _PARALLEL = 1 - 1e-9  # the cosine between two shifts that are the same but for rounding
 
@@ -147,6 +150,8 @@ def propagate(solution: Solution, data: Observed) -> Errors:
             fraction_shifts = fractions.by_parameter @ parameter_shifts
             fractions_covariance += fraction_shifts @ fraction_shifts.T
 
+    if solution.equations.dilution is not None:
+        _add_second_order(covariances, solution.equations.dilution, values)
     fractions_covariance += propagate_covariance(fractions.response_to_data(response.to_data), signal_covariance)
     return Errors(
         sources={name: covariance[:modes, :modes] for name, covariance in covariances.items()},
@@ -155,6 +160,37 @@ def propagate(solution: Solution, data: Observed) -> Errors:
         parameter_covariance=np.sum(list(covariances.values()), axis=0),
         response=response.to_data[:modes],
     )
+
+
+def _add_second_order(covariances: dict[str, Floats], dilution: Dilution, values: Floats) -> None:
+    """Give each noisy sample its second-order term, in place. The covariances are those of all parameters.
+
+    That is the scatter of the correction, and what the correction added to the data's covariance D. Without a sample
+    whose share of the information is E, D would be (1 - E) D (1 - E)^T. The difference is moved to that sample.
+    """
+    for source, scatter in dilution.scatter(values).items():
+        undoing = np.eye(len(scatter)) - dilution.fit.directions @ dilution.offset_jacobians[source]
+        moved = _excess(covariances[DATA_STAT], undoing)
+        covariances[DATA_STAT] = covariances[DATA_STAT] - moved
+        covariances[source] = covariances[source] + moved + scatter
+
+
+def _excess(covariance: Floats, undoing: Floats) -> Floats:
+    """Return covariance - undoing @ covariance @ undoing.T, in those directions in which that is positive.
+
+    So both the result and what it leaves of the covariance are covariances.
+
+    >>> _excess(np.diag([4.0, 4.0]), np.diag([0.5, 1.1])).round(9).tolist()
+    [[3.0, 0.0], [0.0, 0.0]]
+    """
+    errors = standard_deviations(covariance)
+    units = np.where(errors > 0, errors, np.inf)[:, None]
+    factor = covariance_factor(covariance)
+    if not factor.size:
+        return np.zeros_like(covariance)
+    whitened, *_ = np.linalg.lstsq(factor / units, undoing @ factor / units, rcond=None)
+    shares, directions = np.linalg.eigh(np.eye(len(whitened)) - whitened @ whitened.T)
+    return propagate_covariance(factor @ directions, np.diag(shares.clip(0, 1)))
 
 
 def _covariance_of_counts(source: ErrorSource, values: Floats, jacobian: Floats) -> Floats:
@@ -208,7 +244,7 @@ def as_if_independent(solution: Solution, data: Observed, covariance: Floats) ->
     ]
     periods = [replace(period, normalisation=AlreadyNormalised()) for period in model.periods]  # it has no equation
     with_decays_held = replace(model, parameters=tuple(parameters), periods=tuple(periods))
-    response = responses(Equations(with_decays_held, solution.equations.combination), values).to_data
+    response = responses(replace(solution.equations, model=with_decays_held), values).to_data
     _, jacobian = model.expected(values)
     selections = list(model.selections)
     counts_by_count = jacobian @ response  # of which the preselections' rows are wanted

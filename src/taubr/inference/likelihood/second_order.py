@@ -1,0 +1,99 @@
+"""The second-order term of a likelihood's errors, from the noise of its templates.
+
+Fisher's information M is made of the fitted templates, so part of what tells the modes apart in it is their noise:
+
+    S = sum_ic misfit_share_ic * (M G_ic) (M G_ic)^T / (1 - h_ic) - sum_i b_i b_i^T
+    b_i = sum_c s_c * misfit_share_ic * M G_ic / sqrt(1 - h_ic)
+
+The terms are those of `taubr.inference.weight_noise`, and the leverage h is capped at 0.5. The b_i take out what the
+fit of the templates has learnt from the data. The gradient of ln L has the variance M, but its curvature is only M - S,
+as in any errors-in-variables fit. So the covariance is
+
+    inv(M - S) M inv(M - S)
+
+S is 0 for a square problem, and for a single template.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from taubr.inference.weight_noise import MOST_NOISE_SHARE, WeightNoises, second_order_strength, sum_of_squares
+from taubr.stats.covariance import Floats, propagate_covariance
+
+_MOST_LEVERAGE = 0.5  # a judgement: a row of one or two events is beyond this expansion, and is not to dominate it
+
+
+@dataclass(frozen=True)
+class SecondOrder:
+    """The second-order term of one fit. Matrices are in the whitened units of its estimates, in which M is 1.
+
+    Attributes:
+        noises: How the fit's weights follow its samples.
+    """
+
+    noises: WeightNoises
+
+    @cached_property
+    def _noise_information(self) -> Mapping[str, Floats]:
+        """Each sample's part of S, by source. The sum over b_i is shared as they would contribute to it alone."""
+        fit = self.noises.fit
+        squares: dict[str, Floats] = {}
+        row_terms: dict[str, Floats] = {}
+        for noise in self.noises.by_sample:
+            source = noise.templates.source
+            gradients = np.tensordot(fit.whitening, noise.gradients, axes=1)
+            gradients /= np.sqrt(1 - noise.leverages.clip(0, _MOST_LEVERAGE))
+            weighted = gradients * noise.misfit_shares
+            squares[source] = squares.get(source, 0) + np.tensordot(weighted, gradients, axes=([1, 2], [1, 2]))
+            row_terms.setdefault(source, np.zeros((len(gradients), len(fit.basis))))
+            row_terms[source][:, noise.templates.rows] += weighted @ noise.sizes
+
+        learnt = sum_of_squares(np.sum(list(row_terms.values()), axis=0), fit.noise_covariance)
+        weights = {source: np.square(terms).sum() for source, terms in row_terms.items()}
+        sum_of_weights = sum(weights.values()) or 1
+        information = {}
+        for source, of_source in squares.items():
+            shares, axes = np.linalg.eigh(of_source - learnt * weights[source] / sum_of_weights)
+            information[source] = propagate_covariance(axes, np.diag(shares.clip(0)))
+        return information
+
+    @cached_property
+    def _eigensystem(self) -> tuple[Floats, Floats]:
+        """The eigenvalues of S, which are the shares of the information that are noise, and its eigenvectors."""
+        shares, axes = np.linalg.eigh(np.sum(list(self._noise_information.values()), axis=0))
+        return shares.clip(0), axes
+
+    @cached_property
+    def _used_shares(self) -> Floats:
+        """The eigenvalues of S as they are used: at most 0.75, and 0 if all are negligible."""
+        shares, _ = self._eigensystem
+        return np.minimum(shares * second_order_strength(shares.max(initial=0)), MOST_NOISE_SHARE)
+
+    @cached_property
+    def _to_estimates(self) -> Floats:
+        """Takes the eigenvectors' coordinates to the estimates, of shape (estimates, any)."""
+        _, axes = self._eigensystem
+        return np.asarray(self.noises.fit.estimate_covariance @ self.noises.fit.whitening.T @ axes)
+
+    def added_covariances(self) -> dict[str, Floats]:
+        """Return inv(M - S) M inv(M - S) - inv(M), split by source, each of shape (estimates, estimates).
+
+        That is F S F with F = sqrt(2 - S) / (1 - S), so each source takes F S_s F for its own part S_s.
+        """
+        used = self._used_shares
+        if not used.any():
+            return {}
+        shares, axes = self._eigensystem
+        used_over_whole = used / np.where(shares > 0, shares, np.inf)
+        factors = np.sqrt(used_over_whole * (2 - used)) / (1 - used)
+        transform = (self._to_estimates * factors) @ axes.T
+        return {source: propagate_covariance(transform, part) for source, part in self._noise_information.items()}
+
+    def amplified(self, response: Floats) -> Floats:
+        """Return inv(M - S) M @ response, for a first-order response of shape (estimates, any)."""
+        _, axes = self._eigensystem
+        gains = self._used_shares / (1 - self._used_shares)
+        return np.asarray(response + (self._to_estimates * gains) @ axes.T @ self.noises.fit.whitening @ response)
