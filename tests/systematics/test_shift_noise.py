@@ -125,6 +125,14 @@ def assert_as_by_brute_force(noise, sample, sides, tolerance=1e-9):
         assert_noise(noise, mode, *moves, tolerance=tolerance)
 
 
+@pytest.mark.parametrize("taus", [2, None])
+def test_with_the_sparse_matrices_that_many_bins_get(taus, monkeypatch):
+    monkeypatch.setattr("taubr.counts.filling.tallying.item_pairs._MOST_DENSE_CODES", 0)
+    sample = events(taus=taus, size=500)
+    content = with_sides("shifted and weighed")
+    assert_as_by_brute_force(noise_of(content, taubr.fill(content, sample, "mc")), sample, "shifted and weighed")
+
+
 @pytest.mark.parametrize("layout", ["sides", "rows"])
 def test_flat_layouts(layout):
     sample = events(taus=2)
