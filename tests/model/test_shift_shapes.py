@@ -90,3 +90,21 @@ def test_a_migration_between_two_bins_that_take_every_candidate_is_kept():
     changes = np.outer(np.arange(1000) < 500, [-1.0, 1, 0])
     shift, part = part_of(nominal, changes, Layout(("low", "high"), {"x": [0, 1]}))
     np.testing.assert_allclose(part.shift, shift, atol=1e-6)
+
+
+def test_a_real_shift_between_two_selections_that_take_every_decay_is_kept():
+    """Their sum has no noise at all, as the template is a share of the decays."""
+
+    def sides_of(x):
+        return np.column_stack([x < 0.3, x >= 0.3, np.ones(len(x))]).astype(float)
+
+    x = np.random.default_rng(6).random(2000)
+    nominal = sides_of(x)
+    changes = sides_of(x + 0.05) - nominal
+    centred_nominal = nominal - nominal.mean(axis=0)
+    centred_changes = changes - changes.mean(axis=0)
+    noise = Noise(
+        centred_changes.T @ centred_changes, centred_changes.T @ centred_nominal, centred_nominal.T @ centred_nominal
+    )
+    part = significant_part(changes.sum(axis=0), nominal.sum(axis=0), noise, 1.0, Layout(("low", "high"), {}))
+    np.testing.assert_allclose(part.shift, changes.sum(axis=0), atol=1e-6)

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from taubr.model.shift_noise import Noise
-from taubr.stats.covariance import Floats
+from taubr.stats.covariance import Floats, propagate_covariance
 
 WHOLE = "whole"
 OVERALL_SIZE = "overall size"
@@ -81,31 +81,38 @@ def significant_part(shift: Floats, template: Floats, noise: Noise, event: float
         return SignificantPart(shift, (WHOLE,))
 
     # A shift of r T scales the sample with all its fluctuations, and adds no noise. So only the rest is fitted.
-    total = template[:-1].sum()
-    overall_factor = shift[:-1].sum() / total if total > 0 else 0.0
+    overall_factor = shift[:-1].sum() / _total(template[:-1])
     rest = shift - overall_factor * template
     rest_with_template = noise.with_nominal - overall_factor * noise.of_nominal
     rest_covariance = noise.of_change - overall_factor * (rest_with_template + noise.with_nominal.T)
 
     # A template that is high by chance makes the shift low. The shapes must not share that noise, so they are built on
     # the mean T + beta * rest that is uncorrelated with the rest. For two samples of equal size, beta is 1 / 2.
-    rest_variance = np.trace(rest_covariance)
-    beta = -np.trace(rest_with_template) / rest_variance if rest_variance > 0 else 0.0
-    base = template + np.clip(beta, 0, 1) * rest
+    rest_variance = np.trace(rest_covariance[:-1, :-1])
+    beta = -np.trace(rest_with_template[:-1, :-1]) / rest_variance if rest_variance > 0 else 0.0
+    base = (template + np.clip(beta, 0, 1) * rest)[:-1]
 
+    # The rest has no overall size left, so that is taken out of the shapes and of the noise too.
+    without_size = np.eye(len(base)) - base[:, None] / _total(base)
     covariance = _cautious_covariance(rest_covariance, noise, event)
-    whitening, exact_relations = _whiten(covariance, event)
-    if len(exact_relations):
-        # Where the preselection follows from the selections, its own shape would explain away one direction of theirs.
-        of_selections, _ = _whiten(covariance[:-1, :-1], event)
-        if len(of_selections) == len(whitening):
-            whitening = np.pad(of_selections, [(0, 0), (0, 1)])
-    names, shapes = _shapes(base, layout)
-    chosen = _choose_shapes(whitening @ shapes, whitening @ rest)
-    coefficients, *_ = np.linalg.lstsq(whitening @ shapes[:, chosen], whitening @ rest, rcond=None)
+    whitening, _ = _whiten(propagate_covariance(without_size, covariance[:-1, :-1]), event)
+    names, shapes = _shapes(base, event, layout)
+    shapes = without_size @ shapes
 
-    dropped = _without_exact_changes(rest - shapes[:, chosen] @ coefficients, base, exact_relations, event)
-    return SignificantPart(shift - dropped, (OVERALL_SIZE, *(names[column] for column in chosen[2:])))
+    whitened_shapes = whitening @ shapes
+    whitened_rest = whitening @ rest[:-1]
+    chosen = _choose_shapes(whitened_shapes, whitened_rest)
+    coefficients, *_ = np.linalg.lstsq(whitened_shapes[:, chosen], whitened_rest, rcond=None)
+
+    _, exact_relations = _whiten(covariance, event)
+    dropped = _without_exact_changes(rest[:-1] - shapes[:, chosen] @ coefficients, base, exact_relations, event)
+    return SignificantPart(shift - np.append(dropped, 0), (OVERALL_SIZE, *(names[column] for column in chosen)))
+
+
+def _total(template: Floats) -> float:
+    """Return the sum of a template, to divide by. It is infinite if signed weights cancel half of the sum or more."""
+    total = float(template.sum())
+    return total if total > np.abs(template).sum() / 2 else np.inf
 
 
 def _is_noise_negligible(shift: Floats, template: Floats, noise: Noise, event: float) -> bool:
@@ -154,14 +161,10 @@ def _whiten(covariance: Floats, event: float) -> tuple[Floats, Floats]:
     return combinations[has_noise] / np.sqrt(eigenvalues[has_noise])[:, None], combinations[~has_noise]
 
 
-def _shapes(base: Floats, layout: Layout) -> tuple[list[str], Floats]:
-    """Return the names of the shapes that a shift may have, and the shapes, of shape (rows, shapes).
-
-    The first two are always kept. They are the overall size and the preselection's row.
-    """
-    single_rows = np.eye(len(base))
-    names = [OVERALL_SIZE, "preselection"]
-    shapes = [np.append(base[:-1], 0), single_rows[-1]]
+def _shapes(base: Floats, event: float, layout: Layout) -> tuple[list[str], Floats]:
+    """Return the names of the shapes that a shift may have, and the shapes, of shape (selections, shapes)."""
+    names = []
+    shapes = []
     for selection, rows in layout.binned.items():
         highest_degree = min(_HIGHEST_DEGREE, len(rows) // 2)
         polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(rows)), highest_degree)
@@ -171,12 +174,12 @@ def _shapes(base: Floats, layout: Layout) -> tuple[list[str], Floats]:
             names.append(f"{selection} (degree {degree})")
             shapes.append(shape)
     names += layout.names
-    shapes += list(single_rows[:-1])
+    shapes += list(np.eye(len(base)) * event)
     return names, np.array(shapes).T
 
 
 def _choose_shapes(shapes: Floats, shift: Floats) -> list[int]:
-    """Return the first two shapes, and then the best of the others for as long as it stands out.
+    """Return the positions of the shapes that stand out: the best one, then the best beside it, and so on.
 
     A shape stands out if it lowers chi2 by s^2. s is 3.5, or more if the chance that any of the shapes gets so far on
     noise alone would be over 1%.
@@ -188,38 +191,42 @@ def _choose_shapes(shapes: Floats, shift: Floats) -> list[int]:
     one_tail = _FALSE_SHAPE_CHANCE / (2 * shapes.shape[1])
     least_gain = max(_LEAST_SIGMAS, -NormalDist().inv_cdf(one_tail)) ** 2
 
-    # `remainders` holds what each shape has that the chosen ones lack. Its overlap with the shift is its gain in chi2.
-    remainders = shapes / np.maximum(np.linalg.norm(shapes, axis=0), 1e-300)
+    # A shape that is only rounding, as the overall size is once that has been taken out, must not become a unit vector.
+    lengths = np.linalg.norm(shapes, axis=0)
+    is_real = lengths > _ROUNDING * lengths.max()
+
+    # `remainders` holds what each shape has that the chosen ones lack. Its overlap with the shift gives its gain.
+    remainders = shapes / np.where(is_real, lengths, np.inf)
     chosen: list[int] = []
     while True:
         squared_lengths = np.square(remainders).sum(axis=0)
-        is_new = squared_lengths > _ROUNDING
-        gains = np.where(is_new, (shift @ remainders) ** 2, 0) / np.maximum(squared_lengths, _ROUNDING)
-        if len(chosen) < 2:
-            best = len(chosen)
-        elif gains.max() > least_gain:
-            best = int(np.argmax(gains >= (1 - _ROUNDING) * gains.max()))  # the first, where rounding would decide
-        else:
+        gains = (shift @ remainders) ** 2 / np.where(squared_lengths > _ROUNDING, squared_lengths, np.inf)
+        if gains.max() <= least_gain:
             return chosen
+        best = int(np.argmax(gains >= (1 - _ROUNDING) * gains.max()))  # the first, where rounding would decide
         chosen.append(best)
-        if is_new[best]:
-            direction = remainders[:, best] / np.sqrt(squared_lengths[best])
-            remainders = remainders - np.outer(direction, direction @ remainders)
+        direction = remainders[:, best] / np.sqrt(squared_lengths[best])
+        remainders = remainders - np.outer(direction, direction @ remainders)
 
 
 def _without_exact_changes(dropped: Floats, base: Floats, exact_relations: Floats, event: float) -> Floats:
-    """Return the dropped part with none in the preselection, in the selections' sum, or in a relation without noise.
+    """Return the dropped part of the selections' shift, with none in their sum or in a relation that has no noise.
 
     Selections that take every preselected candidate must go on doing so under the kept shift, for example, or the fit
-    would rule that shift out. The correction is the smallest in sum(correction^2 / |base|), so for the sum alone it is
-    a factor on the template.
+    would rule that shift out. The correction is the smallest in sum(correction^2 / |base|).
+
+    Args:
+        dropped: Of shape (selections,). Nothing is dropped from the preselection.
+        base: The template, of the same shape.
+        exact_relations: Of shape (relations, selections + 1).
+        event: What one event adds to the template.
     """
-    relations = np.vstack([np.ones(len(base)), exact_relations])
+    relations = np.vstack([np.ones(len(base) + 1), exact_relations])
     relations = relations / np.linalg.norm(relations, axis=1, keepdims=True)
 
     # In these units the smallest correction is the projection onto the relations.
-    units = np.sqrt(np.abs(base[:-1]) + _ROUNDING * event)
+    units = np.sqrt(np.abs(base) + _ROUNDING * event)
     relations = relations[:, :-1] * units
-    dropped_in_units = dropped[:-1] / units
+    dropped_in_units = dropped / units
     correction, *_ = np.linalg.lstsq(relations, relations @ dropped_in_units, rcond=_ROUNDING)
-    return np.append((dropped_in_units - correction) * units, 0)
+    return np.asarray((dropped_in_units - correction) * units)
