@@ -20,10 +20,9 @@ def with_generated(config, expression="mode == {}", **keys):
 
 
 @pytest.mark.parametrize("layout", ["lists", "sides", "rows"])
-def test_a_truth_tree_whose_cut_splits_events_is_refused_and_is_right_without_it(tmp_path, layout):
+def test_a_truth_tree_whose_cut_splits_events_is_warned_of_and_is_right_without_it(tmp_path, layout):
     analysis = Analysis(TAGGED.but(layout=layout, generated="tree"), Folder(tmp_path))
-    with pytest.raises(taubr.TaubrError, match=r"keeps one tau .* Move the condition to `preselection`"):
-        run(with_generated(analysis.config(), cut="p > 1.2"))
+    assert "partner_dropped_by_cut" in run(with_generated(analysis.config(), cut="p > 1.2")).warning_codes
     result = analysis.result()  # whose preselection has that condition
     assert not result.warnings
     assert (np.abs(result.branching_ratios - DATA_RATIOS) < 3 * result.errors).all()

@@ -81,6 +81,7 @@ class ChunkCounter:
                 else:
                     tallies.update(self._count_variation(key, plan))
             self._evaluation.forget(self._plans.finished_after[variation])
+        self.warnings += diagnostics.partner_dropped_by_cut(self._recipe.sample, self._pair_counter.has_cut_partners)
         return tallies
 
     def nominal_items(self) -> dict[str, ChunkItems]:
@@ -128,7 +129,6 @@ class ChunkCounter:
             for side, candidates in zip(plan.sides, sides, strict=True):
                 self.warnings += self._warn_of_conditions(side.criteria, candidates.classified.items)
             self.warnings += self._warn_of_nan_truths(plan, sides)
-            self.warnings += diagnostics.partner_dropped_by_cut(key.sample, self._pair_counter.has_cut_partners)
         return tallies
 
     def _count_check(

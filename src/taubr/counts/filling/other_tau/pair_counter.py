@@ -265,30 +265,23 @@ class PairCounter:
             partners = np.concatenate(partners_by_mode)
         else:
             if dropped_by_mode and are_partners_dropped(taus, Taus.concatenate(dropped_by_mode), len(rules)):
-                self._note_cut_partners(plan)
+                self._note_cut_partners()
             partners = partners_among_generated(taus, taus, self._no_mode)
 
         columns = taus.modes * self._n_modes + partners
         order = np.argsort(taus.entries, kind="stable")
         return _GeneratedTaus(taus.reordered(order), columns[order], np.concatenate(weights_by_mode)[order], order)
 
-    def _note_cut_partners(self, plan: PairPlan) -> None:
+    def _note_cut_partners(self) -> None:
         """Note that a cut keeps one generated tau of an event and drops the other, which then seems of no mode.
 
-        In the sample's own tree it seems so to n_ijk and N_jk alike. That is right if the modes are meant to hold only
-        the decays that pass the cut, so it gets a warning.
+        That is right if what the cut drops are not decays of the modes, so it gets a warning and not a refusal.
 
         Raises:
-            TaubrError: If N_jk is counted in another tree, as the candidates' partners keep their modes in n_ijk; or if
-                the config does not ask for pairs, which are then left uncounted.
+            TaubrError: If the config does not ask for pairs, which are then left uncounted.
         """
-        is_own_tree = bool(plan.truths)
-        if not (is_own_tree and self._recipe.needs_pairs):
-            raise TaubrError(
-                "pairs: the `cut` of `generated`, which by default is the sample's, keeps one tau of an event and "
-                "drops the other, whose mode is then lost. Move the condition to `preselection`, and normalise to all "
-                "decays. If what it drops are not decays of the modes, write it into each `expression` instead."
-            )
+        if not self._recipe.needs_pairs:
+            raise TaubrError("pairs: the `cut` of `generated` must keep or drop both taus of an event together.")
         self.has_cut_partners = True
 
     def _named_partners(self, plan: PairPlan, items: Items, kept: Array) -> Array:
