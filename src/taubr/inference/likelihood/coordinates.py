@@ -97,6 +97,6 @@ class CurvedCoordinates(StraightCoordinates):
                 return Place(x, jacobian)
         return None
 
-    def least_squares_place(self) -> Place | None:
-        """Return the parameters that a fit by least squares would give, with the weights of the origin."""
-        return self.place(self._coordinates(self.likelihood.counts, self.likelihood.centres))
+    def distance_to_data(self) -> float:
+        """Return the length of the step in y that a fit by least squares would take, with the origin's weights."""
+        return float(np.linalg.norm(self._coordinates(self.likelihood.counts, self.likelihood.centres)))

@@ -26,6 +26,7 @@ _STALLED_FALL = 1e-2  # the same, where it falls no further: a corner can hide t
 _STALLED_GAIN = 1e-5  # a run that lowers -2 ln L by less has stalled
 _CREASE_STEPS = (0.3, 0.03, 0.003, 0.0003)  # sigmas: the steps that are tried from a corner
 _MAX_CREASE_GRADIENTS = 12  # that are collected around a corner
+_STEEP = 100  # the factor by which a first step may be too long, and SLSQP's line search still shorten it in time
 _OFF_THE_SADDLE = 0.1  # the least |alpha| of the first run on another side
 _OTHER_SIDE_GAIN = 1e-4  # by which a minimum on another side must be lower, so that rounding does not choose
 _INVOLVED = 0.1  # of the largest share in a direction without information: a parameter with less is not named
@@ -248,12 +249,10 @@ def _descend(likelihood: Likelihood, start: Floats, held: Collection[int]) -> _D
                 return _Descent(point, has_converged=True)
 
         previous_value = point.value
-        if run % 2 == 0:
-            iterations = _FIRST_ITERATIONS if run == 0 else _MAX_ITERATIONS
-            point = _run_slsqp(likelihood, StraightCoordinates(point, factor), bounds, iterations)
-        else:
-            curved = CurvedCoordinates(point, factor, likelihood, _extra_events(point))
-            point = _follow_valley(curved, bounds, held)
+        curved = CurvedCoordinates(point, factor, likelihood, _extra_events(point))
+        coordinates = curved if run % 2 else StraightCoordinates(point, factor)
+        iterations = _FIRST_ITERATIONS if run == 0 else _MAX_ITERATIONS
+        point = _run_slsqp(likelihood, coordinates, bounds, iterations, unit=_unit_of_rise(slope, curved))
     return _Descent(point, has_converged=False)
 
 
@@ -302,24 +301,26 @@ def _leave_corner(likelihood: Likelihood, corner: Point, factor: Floats, held: C
     return _Descent(corner, has_converged=False)
 
 
-def _follow_valley(coordinates: CurvedCoordinates, bounds: _Bounds, held: Collection[int]) -> Point:
-    """Return the lower of the result of SLSQP in curved coordinates, and that of one step of least squares.
+def _unit_of_rise(slope: Floats, coordinates: CurvedCoordinates) -> float:
+    """Return the unit of -2 ln L in which SLSQP's first step, which is as long as the slope, has a sensible length.
 
-    That step leads back into the valley from where a row with events has a negative mean. The deviance is so steep
-    there that its gradient says nothing of how far to go.
+    That is 1, unless a row with events has a negative mean. The deviance is then a wall, whose slope may be 1e10 times
+    the distance to the data.
     """
-    likelihood = coordinates.likelihood
-    point = _run_slsqp(likelihood, coordinates, bounds, _MAX_ITERATIONS)
-    with np.errstate(all="ignore"):
-        place = coordinates.least_squares_place()
-        if place is None:
-            return point
-        by_least_squares = likelihood.at(nearest_allowed(likelihood, place.x, held))
-    return by_least_squares if by_least_squares.value < point.value else point
+    length = float(np.linalg.norm(slope))
+    if length < _STEEP:
+        return 1.0
+    steepness = length / max(coordinates.distance_to_data(), 1)
+    return steepness if steepness > _STEEP else 1.0
 
 
-def _run_slsqp(likelihood: Likelihood, coordinates: StraightCoordinates, bounds: _Bounds, iterations: int) -> Point:
-    """Return the lowest point within the bounds that one run of SLSQP visits, whether or not it reports success."""
+def _run_slsqp(
+    likelihood: Likelihood, coordinates: StraightCoordinates, bounds: _Bounds, iterations: int, unit: float = 1.0
+) -> Point:
+    """Return the lowest point within the bounds that one run of SLSQP visits, whether or not it reports success.
+
+    It takes at most so many iterations, and sees -2 ln L divided by `unit`.
+    """
     start = coordinates.origin
     best = start
 
@@ -339,7 +340,7 @@ def _run_slsqp(likelihood: Likelihood, coordinates: StraightCoordinates, bounds:
         point = likelihood.at(bounds.clip(place.x)) if y.any() else start
         if point.value < best.value and (bounds.distances(place.x) > -_BOUND_TOLERANCE).all():
             best = point
-        return (point.value - start.value) / 2, place.jacobian.T @ point.gradient / 2
+        return (point.value - start.value) / (2 * unit), place.jacobian.T @ point.gradient / (2 * unit)
 
     constraints = []
     if len(bounds.positions):

@@ -105,14 +105,17 @@ class Profile:
 
     def _minimise_at(self, likelihood: Likelihood, value: float, near: Point) -> Point:
         """Return the minimum of a likelihood with the ratio held at this value, given that at another value."""
-        start = self.fit.extrapolate(near, self.parameter, value)
-        if abs(value - near.x[self.parameter]) > _FAR_EXTRAPOLATION * self.fit.errors[self.parameter]:
-            # Far away, the linear guess can be much worse than none.
-            others_unmoved = near.x.copy()
-            others_unmoved[self.parameter] = value
-            if likelihood.at(others_unmoved).value < likelihood.at(start).value:
-                start = others_unmoved
-        return minimise(likelihood, start, held=[self.parameter])
+        first_start = self.fit.extrapolate(near, self.parameter, value)
+        second_start = near.x.copy()
+        second_start[self.parameter] = value
+
+        # Far away, the linear guess can be much worse than none. It can also end on N = 0, where no fit can start.
+        is_far = abs(value - near.x[self.parameter]) > _FAR_EXTRAPOLATION * self.fit.errors[self.parameter]
+        if is_far and likelihood.at(second_start).value < likelihood.at(first_start).value:
+            first_start, second_start = second_start, first_start
+        with suppress(FitError):
+            return minimise(likelihood, first_start, held=[self.parameter])
+        return minimise(likelihood, second_start, held=[self.parameter])
 
     def expectation(self, value: float) -> Point:
         """Return, without a fit, what data would hold if the ratio had this value and all else its best one."""
