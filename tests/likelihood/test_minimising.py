@@ -83,7 +83,7 @@ def test_a_minimum_in_a_crease_is_known_for_one():
 
 def test_a_fit_that_fails_writes_nothing():
     """This one fails late, as an interval is sought, and must leave the results of an earlier run as they are."""
-    sound = counted([[0.5]], [1500], 1e4, fit="likelihood")
+    sound = counted([[0.5]], [1500], 1e4, fit="likelihood", efficiency={"values": [[0.5]], "errors": [[0.01]]})
     failing = sound | {"efficiency": {"values": [[0.5]], "errors": [[100]]}}
     assert "the likelihood fit failed" in cli("run", saved(failing), "-o", "results", status=2).output
     assert not Path("results").exists()
