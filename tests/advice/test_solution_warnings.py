@@ -29,6 +29,7 @@ from advice.sound import (
     SUBTRACTED,
     TAGGED,
     TAGGED_ROWS,
+    THEN_FIXED,
     TRUTH_OF_PAIRS,
     WITH_REST,
     as_lists,
@@ -39,6 +40,7 @@ from advice.sound import (
     numbers,
     selected_counts,
     shifted_to,
+    solving,
     varied,
     with_generated,
     without,
@@ -259,6 +261,29 @@ OTHER_GENERATOR = decays(13, 100_000, MC_RATIOS)
 OTHER_GENERATOR["p"] *= 1.1
 LARGE_SAMPLES = SOUND.reading(mc=without(LARGE_MC, "tag_mode", "tag_x", "event", "w"), other=OTHER_GENERATOR)
 
+
+def with_uneven_replicas(seed, number, ratios):
+    """Replicas of a scale factor that is uncertain by 30% for a third of the taus, whatever their x."""
+    events = decays(seed, number, ratios)
+    is_uncertain = np.random.default_rng(seed + 1).random(number) < 1 / 3
+    draws = np.array([-1, 0, 1])  # their standard deviation is 1
+    return events | {f"id_{replica}": 1 + 0.3 * draw * is_uncertain for replica, draw in enumerate(draws)}
+
+
+def has_the_whole_error(result):
+    """No fit can constrain the 10% that the uneven replicas have in common."""
+    near(TRUTH)(result)
+    np.testing.assert_allclose(result.errors[1] / result.branching_ratios[1], 0.11, rtol=0.15)
+
+
+UNEVEN = varied(
+    SOUND.reading(mc=with_uneven_replicas(14, 8000, MC_RATIOS)).but(
+        fit="likelihood", preselection=None, selections={"x": {"of": "x", "bins": {"count": 60, "low": 0, "high": 2}}}
+    ),
+    replicas={"count": 3, "scale_factor": "id_{}"},
+)
+PROFILED = THEN_FIXED.but(fit="likelihood", systematics__test__up={"replace": {"p": "1.1 * p"}})
+
 SYSTEMATICS = [
     warned(
         "background_not_varied",
@@ -317,6 +342,17 @@ SYSTEMATICS = [
             varied(LARGE_SAMPLES, up={"files": "other.root"}).from_files(),
             shifted_to(LARGE_SAMPLES.reading(mc=OTHER_GENERATOR), LARGE_SAMPLES),
         ),
+    ),
+    warned(
+        "constrained_on_noise",
+        UNEVEN,
+        Remedy("fewer bins", UNEVEN.but(selections__x__bins__count=10), has_the_whole_error),
+        Remedy("`profile: false`", UNEVEN.but(systematics__test__profile=False), has_the_whole_error),
+    ),
+    warned(
+        "shift_noise_not_counted",
+        PROFILED.by(solving(PROFILED.but(modes=MODES))),
+        Remedy("Count again", PROFILED),
     ),
     warned(
         "replicas_off_centre",

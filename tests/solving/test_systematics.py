@@ -67,11 +67,32 @@ def test_sides_that_move_the_same_way():
         assert has_warning(taubr.run(config(systematics={"s": sides})), "systematics.s", "same way") == warned
 
 
-def test_a_shift_that_is_only_noise():
+@pytest.mark.parametrize("fit", ["least_squares", "likelihood"])
+def test_a_shift_that_is_only_noise(fit):
+    """It is no fault if the shift is real, nor if its noise is lost in the error of few data."""
     other = simulate(9, 6000)
-    for offset, warned in ((0, True), (0.3, False)):
-        write("other.root", other | {"x": other["x"] + offset})
-        assert has_warning(taubr.run(config(systematics={"s": {"up": {"files": "other.root"}}})), "MC noise") == warned
+    content = config(fit=fit, systematics={"s": {"up": {"files": "other.root"}}}, normalisation={"decays": 6000})
+    few_data = config(content, data={"expected": 200}, normalisation={"decays": 200})
+    for analysis, kept, warned in ((content, 1, True), (content, 0.7, False), (few_data, 1, False)):
+        is_lost = np.random.default_rng(10).random(6000) > kept
+        write("other.root", other | {"x": other["x"] + 10 * is_lost})
+        assert has_warning(taubr.run(analysis), "MC noise") == warned
+
+
+def test_sides_that_move_the_same_way_by_chance():
+    """Each side weighs the candidates as if at random, which moves the ratios only by the noise of the MC."""
+    mc = simulate(1, 1000)
+    content = config(data={"expected": 1e8}, selections__wide="0.2 < x < 2.2", normalisation={"decays": 1e8})
+    same_way = 0
+    for phase in range(8):
+        sides = {"up": 7 + phase, "down": 31 + phase}
+        varied = {side: {"scale_factor": f"1 + sin({frequency}00 * p)"} for side, frequency in sides.items()}
+        content["systematics"] = {"s": varied}
+        result = taubr.solve(content, taubr.fill(content, mc, "mc"))
+        up, down = result.variations["systematic:s"].values()
+        same_way += ((up * down > 0) & (np.abs(up + down) > result.errors)).any()
+        assert "same_sign_shifts" not in result.warning_codes
+    assert same_way
 
 
 def test_a_background_without_the_varied_weight_stays_and_says_so(samples):

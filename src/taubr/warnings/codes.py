@@ -648,7 +648,8 @@ TOPICS: dict[str, list[WarningCode]] = {
             code="same_sign_shifts",
             cause=(
                 "A systematic's two sides move a ratio the same way. The larger one, in place of half their "
-                "difference, would raise its error by 5%."
+                "difference, would raise its error by 5%. Their mean is over three times its "
+                "MC noise, where that is counted."
             ),
             remedy=(
                 "Check the variations, or keep the larger one alone. Under `fit: likelihood`, the intervals and limits "
@@ -658,10 +659,27 @@ TOPICS: dict[str, list[WarningCode]] = {
         WarningCode(
             code="shift_within_mc_noise",
             cause=(
-                "The shift from other `files` is under three times its own MC noise in every mode, so it mostly "
-                "measures the size of the samples."
+                "Other `files` shift a ratio by under twice the MC noise of that shift, and the noise alone would add "
+                "10% to the ratio's error. The systematic then mostly measures the size of the samples."
             ),
             remedy="Use larger samples.",
+        ),
+        WarningCode(
+            code="constrained_on_noise",
+            cause=(
+                "Replicas or a table's errors are profiled whole. Their shift is so rough along a binned selection "
+                "that the fit constrains it on the MC's noise, which makes an error 10% too small."
+            ),
+            remedy="Use fewer bins, or more MC. Replicas may also be given `profile: false`.",
+        ),
+        WarningCode(
+            code="shift_noise_not_counted",
+            cause=(
+                "A fit may constrain a systematic whose noise the counts lack, as those of formats 1 and 2 do, and "
+                "those made with one selection a measured mode. Its sides are then taken for independent samples, "
+                "which overstates the noise."
+            ),
+            remedy="Count again.",
         ),
         WarningCode(
             code="replicas_off_centre",

@@ -7,7 +7,7 @@ it came about. A variation is named "systematic.side", as in "pileup.up".
 Unless a comment says otherwise, the thresholds here are judgements.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import compress
 
 import numpy as np
@@ -17,14 +17,19 @@ from taubr.counts.counts import TallyKey
 from taubr.counts.samples.recipes import Recipe, is_skimmed
 from taubr.counts.tally import ALL, PRESELECTED, Tally
 from taubr.counts.totals.totals import Totals
+from taubr.diagnostics.solved.noisy_shifts import (
+    constrained_on_noise,
+    noise_not_counted,
+    noise_of_ratios,
+    shift_within_mc_noise,
+)
 from taubr.diagnostics.solved.period import NOTICEABLE_SIGMAS, SolvedPeriod
 from taubr.errors import quote_names
 from taubr.inference.analysis import Solved
-from taubr.inference.linear.propagation import propagate
 from taubr.inference.systematics import SystematicEffect
-from taubr.model.error_sources import MC_STAT, McStatistics
 from taubr.model.model import Model, Observed
-from taubr.stats.covariance import Floats, propagate_covariance, standard_deviations
+from taubr.model.shift_noise import shift_noise
+from taubr.stats.covariance import Floats, standard_deviations
 from taubr.stats.rank import independent_rows
 from taubr.systematics.replicas import WeightReplicas
 from taubr.systematics.up_and_down import UpAndDown
@@ -39,7 +44,7 @@ _RESCALING_SIGMAS = 4  # the allowance for that noise
 _TIMES_NEARER_TO_ONE = 4  # than to the nominal scale factor, for a varied one to have dropped that
 
 # For the shifts of the ratios:
-_MC_NOISE_SIGMAS = 3  # how far a shift from other files must stand out
+_MC_NOISE_SIGMAS = 3  # how far the mean of two sides must stand out
 _MOST_MISSED_VARIANCE = 0.1  # of a ratio's variance, which is 5% of its error
 _MOST_OFF_CENTRE = 0.5  # of a ratio's error, for the mean of replicas
 _OFF_CENTRE_SIGMAS = 4  # of the error of that mean, for many replicas
@@ -250,8 +255,8 @@ def check_shifts(solved: Solved) -> Iterator[CodedWarning]:
     """Run the checks on how each systematic shifts the ratios: first on each variation, and then on them together."""
     model = solved.solution.model
     for effect in solved.systematics:
+        yield from shift_within_mc_noise(solved, effect)
         for side in model.systematics[effect.name].models:
-            yield from _shift_within_mc_noise(solved, effect, side)
             yield from _redundancy_broken(solved, effect, side)
 
     errors = standard_deviations(solved.covariance)
@@ -260,39 +265,9 @@ def check_shifts(solved: Solved) -> Iterator[CodedWarning]:
         if isinstance(effect.kind, WeightReplicas):
             yield from _replicas_off_centre(effect.name, np.array(list(shifts.values())), errors)
         elif isinstance(effect.kind, UpAndDown) and shifts.keys() == {"up", "down"}:
-            is_profiled = solved.fit is not None and effect.kind.section.profile
-            yield from _same_sign_shifts(
-                effect.name, model.modes, up=shifts["up"], down=shifts["down"], errors=errors, is_profiled=is_profiled
-            )
-
-
-def _shift_within_mc_noise(solved: Solved, effect: SystematicEffect, side: str) -> Iterator[CodedWarning]:
-    """Warn if a variation from other files shifts no ratio by more than three times the noise of the two samples."""
-    if not effect.kind.variations[side].files:
-        return
-    shifts = effect.changes[side][: len(solved.solution.ratios)]
-    if (np.abs(shifts) <= _MC_NOISE_SIGMAS * _mc_noise(solved, effect, side)).all():
-        yield CodedWarning(
-            code="shift_within_mc_noise",
-            template=(
-                "systematics.{name}.{side}: the shift is smaller than three times its own MC noise in every "
-                "mode, so it mostly measures the size of the samples. Use larger ones."
-            ),
-            shown={"name": effect.name, "side": side},
-        )
-
-
-def _mc_noise(solved: Solved, effect: SystematicEffect, side: str) -> Floats:
-    """Return the MC's statistical error on the shifts between two independent samples, of shape (modes,)."""
-    if not solved.fit:
-        varied_errors = propagate(effect.solutions[side], solved.data)
-        return standard_deviations(solved.errors.sources[MC_STAT] + varied_errors.sources[MC_STAT])
-    # A likelihood is not solved again under a variation, so both samples go through the nominal response.
-    model = solved.solution.model
-    varied_model = model.systematics[effect.name].models[side]
-    nominal_covariance = McStatistics(model).sample_covariance(solved.solution.values)
-    varied_covariance = McStatistics(varied_model).sample_covariance(solved.solution.values)
-    return standard_deviations(propagate_covariance(solved.errors.response, nominal_covariance + varied_covariance))
+            yield from _same_sign_shifts(solved, effect)
+    yield from constrained_on_noise(solved)
+    yield from noise_not_counted(solved)
 
 
 def _redundancy_broken(solved: Solved, effect: SystematicEffect, side: str) -> Iterator[CodedWarning]:
@@ -321,20 +296,29 @@ def _count_independent_selections(model: Model, data: Observed) -> int:
     return count
 
 
-def _same_sign_shifts(
-    name: str, modes: Sequence[str], *, up: Floats, down: Floats, errors: Floats, is_profiled: bool
-) -> Iterator[CodedWarning]:
+def _same_sign_shifts(solved: Solved, effect: SystematicEffect) -> Iterator[CodedWarning]:
     """Warn if both sides move a ratio the same way, and the larger one would raise its total error by 5%.
 
-    The error takes half their difference, and so misses the variance max(up^2, down^2) - (up - down)^2 / 4. The shifts
-    and the errors have the shape (modes,). A likelihood that profiles the systematic misses nothing in its intervals.
+    The error takes half their difference, and so misses the variance max(up^2, down^2) - (up - down)^2 / 4. Their mean
+    must be over three times its noise, if that was counted. A likelihood that profiles the systematic misses nothing in
+    its intervals.
     """
+    model = solved.solution.model
+    up = effect.changes["up"][: len(model.modes)]
+    down = effect.changes["down"][: len(model.modes)]
+    errors = standard_deviations(solved.covariance)
     missed_variances = np.maximum(up**2, down**2) - (up - down) ** 2 / 4
     matters = missed_variances > _MOST_MISSED_VARIANCE * errors**2 + _NEGLIGIBLE_SHIFT**2
     is_understated = (up * down > 0) & matters
     if not is_understated.any():
         return
-    if is_profiled:
+    noise = shift_noise(model, effect.name, solved.solution.values)
+    if not noise.is_estimated:
+        noise_of_mean = noise_of_ratios(solved, noise, {"up": 0.5, "down": 0.5})
+        is_understated &= np.abs(up + down) / 2 > _MC_NOISE_SIGMAS * noise_of_mean
+    if not is_understated.any():
+        return
+    if solved.fit is not None and effect.kind.section.profile:
         template = (
             "systematics.{name}: up and down move {modes} the same way, so `errors` and the covariance understate the "
             "effect. Quote the `intervals` or the limits, which follow both sides. Check the variations, or keep the "
@@ -348,7 +332,7 @@ def _same_sign_shifts(
     yield CodedWarning(
         code="same_sign_shifts",
         template=template,
-        shown={"name": name, "modes": quote_names(compress(modes, is_understated))},
+        shown={"name": effect.name, "modes": quote_names(compress(model.modes, is_understated))},
     )
 
 

@@ -23,7 +23,6 @@ from taubr.counts.overlaps import Sparse, sparse_matrix
 from taubr.counts.products import Products, dense_from_entries
 from taubr.expressions.columns import Array
 
-
 # Up to this many codes, dense matrices are faster than sparse ones. It is a judgement, and only rounding depends on it.
 _MOST_DENSE_CODES = 500
 
