@@ -174,7 +174,7 @@ def nothing_to_profile(analysis, _):
     assert_same(run(_without_profiling(analysis.config())), expected, "with `profile: false`")
 
 
-@identity(lambda o: o.systematics and not o.periods)
+@identity(lambda o: o.systematics)
 def unprofiled_or_absent(analysis, _):
     """With `profile: false`, the ratios are those of the analysis without its systematics."""
     unprofiled = run(_without_profiling(analysis.config()))

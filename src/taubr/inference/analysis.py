@@ -12,7 +12,7 @@ from taubr.counts.totals.sharing import Sharing
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError
 from taubr.inference.empty_selections import with_fillable_selections
-from taubr.inference.linear.estimation import Solution, informative_rows, solve
+from taubr.inference.linear.estimation import Solution, informative_rows, solve, with_noise_in_chi2
 from taubr.inference.linear.other_solutions import solve_with_other_solutions
 from taubr.inference.linear.propagation import Errors, propagate
 from taubr.inference.systematics import SystematicEffect, profiled_systematics, solve_under_systematics
@@ -199,7 +199,7 @@ def _solve_by_default_fit(problem: Problem) -> Solved:
     solution, *others = _linear_solutions(model, data, problem.rows)
     return Solved(
         problem=problem,
-        solution=solution,
+        solution=with_noise_in_chi2(solution, data, problem.rows),
         other_solutions=[other.ratios for other in others],
         data=data,
         errors=propagate(solution, data),

@@ -35,8 +35,10 @@ def noisy_systematics(model: Model, values: Floats) -> list[str]:
     """Return the names of the systematics whose noise chi2 allows for.
 
     Each is one parameter, with a noise of its own that was counted. Older counts give only a high estimate of it, which
-    would hide a real misfit.
+    would hide a real misfit. Under `correlations: none` there is none, as the nominal counts lack their covariance.
     """
+    if model.diagonal_fractions:
+        return []
     names = []
     for name in model.systematics:
         noise = _own_noise(model, name, values)
@@ -143,8 +145,10 @@ def pulled_noise(model: Model, values: Floats, pulls: Mapping[str, float], respo
         response: The derivative of the fit's parameters by the data, of shape (parameters, the model's rows).
 
     Returns:
-        Matrices of shape (parameters, parameters), or none if no noisy shift is pulled.
+        Matrices of shape (parameters, parameters), or none if no noisy shift is pulled, or under `correlations: none`.
     """
+    if model.diagonal_fractions:
+        return {}
     pulled = [name for name, pull in pulls.items() if abs(pull) > _NEGLIGIBLE_PULL]
     collectors: dict[str, _NoiseCollector] = {}
     noisy_pulls = []
@@ -203,6 +207,8 @@ def chi2_with_noise(
             it has some of the even change, and so of its noise.
         to_residuals: Takes data - expected in the model's rows to the residuals, of shape (residuals, model's rows).
     """
+    if not (pulls and misfit.if_exact.ndf):
+        return misfit.chi2()
     from scipy.linalg import cho_factor, cho_solve
     from scipy.optimize import minimize
 
@@ -211,8 +217,6 @@ def chi2_with_noise(
     residuals = whitening @ misfit.residuals
     shifts = whitening @ misfit.shifts
     covariance = propagate_covariance(whitening, misfit.covariance) + _NEGLIGIBLE_VARIANCE * np.eye(len(residuals))
-    if not len(residuals):
-        return 0.0
 
     collector = _NoiseCollector(whitening @ to_residuals, len(pulls))
     _, bend_derivatives = bend(np.array(list(pulls.values())))

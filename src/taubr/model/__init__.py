@@ -13,6 +13,7 @@ noisy_templates.py  each sample's templates with their covariance, for the fits'
 shift_noise.py         the noise of a systematic's shift, from the size of the samples
 shift_shapes.py        the part of one shift that stands out from that noise
 significant_shifts.py  that part of every template's shift, which is what a fit may constrain
+profiled_shifts.py     the same as shifts of the counts, for the default fit's weights
 templates.py           the components with their errors, for the likelihood and for HistFactory
 building/              a config and its counts -> all of the above
 """

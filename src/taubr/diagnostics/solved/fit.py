@@ -14,7 +14,7 @@ from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.solved.period import NOTICEABLE_SIGMAS, SolvedPeriod, in_sigmas
 from taubr.errors import quote_names
 from taubr.inference.analysis import Problem, Solved, analyse
-from taubr.inference.linear.estimation import best_equations
+from taubr.inference.linear.estimation import with_best_weights
 from taubr.inference.linear.propagation import propagate
 from taubr.model.building.data_covariance import event_pattern
 from taubr.model.data_covariance import PredictedCovariance
@@ -91,13 +91,16 @@ def _data_covariance(solved_period: SolvedPeriod, prediction: PredictedCovarianc
 def likelihood_more_precise(solved: Solved) -> Iterator[CodedWarning]:
     """Warn if a least-squares fit's error would shrink by a fifth with every source of error in its weights.
 
-    The likelihood has them all there. So does a fit of several periods, which is therefore not checked.
+    The likelihood has them all there, but of a systematic only the part that stands out from its noise. So does a fit
+    of several periods, which is therefore not checked.
     """
     model = solved.solution.model
     is_least_squares = solved.solution.ndf and not solved.fit
     if not is_least_squares or len(solved.problem.periods) > 1 or model.diagonal_fractions:
         return
-    errors = standard_deviations(solved.covariance)
+    # Solving again under a noisy variation can give a larger shift than the linear one. To save that is no gain.
+    if_linear = solved.errors.covariance + _linear_systematics(solved, solved.errors.response)
+    errors = np.minimum(standard_deviations(solved.covariance), standard_deviations(if_linear))
     gains = 1 - _errors_with_full_weights(solved) / np.where(errors > 0, errors, np.inf)
     improved = [mode for mode in model.measured if gains[mode] >= _WORTHWHILE_GAIN and errors[mode] > _NEGLIGIBLE_ERROR]
     if improved:
@@ -114,20 +117,22 @@ def likelihood_more_precise(solved: Solved) -> Iterator[CodedWarning]:
 
 def _errors_with_full_weights(solved: Solved) -> Floats:
     """Return the ratios' errors, of shape (modes,), with scales, fixed ratios and systematics in the fit's weights."""
-    model = solved.solution.model
-    values = solved.solution.values
-    equations = best_equations(model, solved.data, values, solved.problem.rows)
-    propagated = propagate(replace(solved.solution, equations=equations), solved.data)
+    best = with_best_weights(solved.solution.model, solved.data, solved.solution.values, solved.problem.rows)
+    propagated = propagate(best, solved.data)
     # The likelihood has about the same second-order term, so that is no gain.
     first_order = replace(solved.solution, equations=replace(solved.solution.equations, dilution=None))
     second_order = solved.errors.covariance - propagate(first_order, solved.data).covariance
-    propagated_covariance = propagated.covariance + second_order
+    return standard_deviations(propagated.covariance + second_order + _linear_systematics(solved, propagated.response))
 
-    # The systematics are usually found by solving again. Here their first order is enough.
+
+def _linear_systematics(solved: Solved, response: Floats) -> Floats:
+    """Return the ratios' covariance from the systematics' raw shifts, for a response of shape (modes, rows)."""
+    model = solved.solution.model
+    values = solved.solution.values
     count_shifts = [source.count_shifts(values) for source in error_sources(model) if source.is_solved_again]
     no_shifts = np.zeros((model.rows, 0))
-    ratio_shifts = propagated.response @ np.hstack([no_shifts, *count_shifts])  # (modes, shifts)
-    return standard_deviations(propagated_covariance + ratio_shifts @ ratio_shifts.T)
+    ratio_shifts = response @ np.hstack([no_shifts, *count_shifts])  # (modes, shifts)
+    return np.asarray(ratio_shifts @ ratio_shifts.T)
 
 
 def format_1_counts(solved: Solved) -> Iterator[CodedWarning]:

@@ -110,8 +110,6 @@ def _noise_correction(fit: Fit) -> float:
         return 1.0
 
     raw = _linear_misfit(fit, fit.dropped_shifts, noisy=list(noisy.values()))
-    if not noisy:
-        return raw.chi2() / as_fitted.chi2()
     pulls = {name: float(fit.best.x[position]) for name, position in noisy.items()}
     basis = likelihood.rows.basis
     to_residuals = np.pad(basis, ((0, len(raw.residuals) - len(basis)), (0, 0)))  # the constraints see no counts

@@ -8,7 +8,7 @@ import numpy as np
 from taubr.errors import TaubrError
 from taubr.inference.likelihood.fitting import Fit, fit_model
 from taubr.inference.likelihood.goodness import goodness_of_fit
-from taubr.inference.linear.estimation import Solution, best_equations, first_guess, require_determined
+from taubr.inference.linear.estimation import Solution, first_guess, require_determined, with_best_weights
 from taubr.inference.linear.propagation import Errors, named_shifts, propagate
 from taubr.model.error_sources import ErrorSource, error_sources
 from taubr.model.model import Model, Observed
@@ -87,7 +87,7 @@ def solve_by_likelihood(model: Model, data: Observed, rows: list[int], starts: l
             other_solutions.append(other_ratios)
 
     parameter_count = len(model.parameters)
-    equations = best_equations(model, data, chosen.error_point.x[:parameter_count], rows)
+    equations = with_best_weights(model, data, chosen.error_point.x[:parameter_count], rows).equations
     chi2, ndf, p_value = goodness_of_fit(chosen)
     solution = Solution(equations, chosen.best.x[:parameter_count], chi2, ndf, p_value)
     return LikelihoodSolution(chosen, solution, other_solutions)

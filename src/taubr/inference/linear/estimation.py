@@ -11,12 +11,13 @@ updated, until the ratios settle. A and V are as noisy as the MC, so the settled
 with the correction in `dilution`.
 
 Scales, fixed ratios, corrections and systematics are not in V but are propagated afterwards, except between periods.
-The chi2 that is reported has every error in V.
+There V has only the profiled part of each systematic. The chi2 that is reported has every error in V, whole.
 
 Wherever a function here takes `rows`, those are the model's rows of the selections that are used.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +26,19 @@ from taubr.errors import TaubrError, quote_names
 from taubr.inference.linear.dilution import Dilution, exclusive_basis, share_needed
 from taubr.inference.linear.equations import Equations
 from taubr.inference.linear.least_squares import LeastSquares, least_squares, p_value
+from taubr.inference.pulled_noise import LinearMisfit, chi2_with_noise, noisy_systematics
 from taubr.inference.weight_noise import LinearFit, WeightNoises, weight_noise
-from taubr.model.error_sources import McStatistics, constraint_shifts, error_sources, sample_covariances
+from taubr.model.error_sources import (
+    McStatistics,
+    SystematicError,
+    constraint_shifts,
+    error_sources,
+    sample_covariances,
+)
 from taubr.model.model import Model, Observed, Period
 from taubr.model.noisy_templates import noisy_templates
+from taubr.model.pairs import PairEfficiency
+from taubr.model.profiled_shifts import ProfiledShifts
 from taubr.model.shared_data import rows_with_shared_data, with_shared_data
 from taubr.model.shift_noise import ShiftNoise
 from taubr.stats.covariance import Floats, null_projector, propagate_covariance, standard_deviations, whitening_matrix
@@ -56,6 +66,7 @@ class Solution:
         ndf: Its degrees of freedom, which are 0 for a square problem.
         p_value: The chance of such a chi2, or None without degrees of freedom.
         weight_noises: How a least-squares fit's weights follow its samples' noise, or None where they cannot.
+        pulls: By name, how far the weights pull each systematic that they hold, in sigmas.
     """
 
     equations: Equations
@@ -64,6 +75,7 @@ class Solution:
     ndf: int = 0
     p_value: float | None = None
     weight_noises: WeightNoises | None = None
+    pulls: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def model(self) -> Model:
@@ -123,14 +135,33 @@ class _Weights(NamedTuple):
 
 
 def _fit(model: Model, data: Observed, rows: list[int], start: Floats) -> tuple[Solution, _Weights]:
-    """Return the least-squares solution and its weights, which are iterated from equal ones."""
-    # Between periods the weights have every error, so that one with a large error of its own leaves the result to the
-    # others.
-    with_constraints = len(model.periods) > 1
+    """Return the least-squares solution and its weights, which are iterated from equal ones.
+
+    Between periods the weights have every error, so that one with a large error of its own leaves the result to the
+    others.
+    """
     solution = _solve_equations(unweighted_equations(model, start, rows), data, start)
+    if len(model.periods) == 1:
+        return _settle_weights(solution, data, rows, profiled=None)
+
+    profiled = ProfiledShifts.of(model, solution.values)
+    solution, weights = _settle_weights(solution, data, rows, profiled)
+    if profiled.dropped and any(isinstance(period.efficiency, PairEfficiency) for period in model.periods):
+        # What is dropped depends on the ratios, so it is worked out once more at the result.
+        profiled = ProfiledShifts.of(model, solution.values)
+        solution, weights = _settle_weights(solution, data, rows, profiled)
+    return replace(solution, pulls=_pulls(solution, weights, data, rows, profiled)), weights
+
+
+def _settle_weights(
+    solution: Solution, data: Observed, rows: list[int], profiled: ProfiledShifts | None
+) -> tuple[Solution, _Weights]:
+    """Return the solution that its own weights give, starting from another. `profiled` joins the weights, if given."""
+    model = solution.model
     for _ in range(_MOST_ITERATIONS):
         previous_ratios = solution.ratios
-        weights = _weights(model, data, solution.values, rows, with_constraints)
+        shifts = None if profiled is None else profiled.at(solution.values)
+        weights = _weights(model, data, solution.values, rows, shifts)
         equations = Equations(model, weights.fit.left_inverse @ _row_picker(model, rows))
         solution = _solve_equations(equations, data, solution.values)
         if np.abs(solution.ratios - previous_ratios).max() <= _SETTLED * np.abs(solution.ratios).max():
@@ -139,6 +170,25 @@ def _fit(model: Model, data: Observed, rows: list[int], start: Floats) -> tuple[
         "the least-squares fit does not settle: the selections contradict one another, or the MC is too small "
         "to weigh them. Check the backgrounds, or keep one selection for each mode."
     )
+
+
+def _pulls(
+    solution: Solution, weights: _Weights, data: Observed, rows: list[int], profiled: ProfiledShifts
+) -> dict[str, float]:
+    """Return by name how far weights with the profiled shifts pull each systematic that is one parameter, in sigmas.
+
+    For the profiled shift p that is p^T V^-1 r, with the residuals r at the minimum.
+    """
+    model = solution.model
+    expected, _ = model.expected(solution.values)
+    whitening = weights.fit.whitening
+    weighted_residuals = whitening.T @ (whitening @ (data.counts - expected)[rows])
+    pulls = {}
+    for source in error_sources(model):
+        if isinstance(source, SystematicError) and model.systematics[source.systematic].kind.is_one_parameter:
+            (shift,) = profiled.of_source(source, solution.values).T
+            pulls[source.systematic] = float(weighted_residuals @ weights.linear.to_residuals @ shift)
+    return pulls
 
 
 def _is_fitted_as_released(model: Model) -> bool:
@@ -176,7 +226,7 @@ def _without_dilution(
     def solved_with(correction: Dilution) -> Solution:
         """Return the solution under one form of the correction."""
         solution = _solve_equations(replace(diluted.equations, dilution=correction), data, diluted.values)
-        return replace(solution, weight_noises=diluted.weight_noises)
+        return replace(solution, weight_noises=diluted.weight_noises, pulls=diluted.pulls)
 
     if nominal is not None:
         return solved_with(replace(dilution, data_offsets=nominal.data_offsets))
@@ -229,7 +279,8 @@ def _with_chi2(solution: Solution, data: Observed, rows: list[int]) -> Solution:
     But for the correction for dilution, chi2 is made of the misfit alone, so it does not depend on the weights that the
     solution used.
     """
-    weights = _weights(solution.model, data, solution.values, rows, with_constraints=True)
+    shifts = constraint_shifts(solution.model, solution.values)
+    weights = _weights(solution.model, data, solution.values, rows, shifts)
     fit = weights.fit
     expected, _ = solution.model.expected(solution.values)
     residuals = (data.counts - expected)[rows]
@@ -241,6 +292,36 @@ def _with_chi2(solution: Solution, data: Observed, rows: list[int]) -> Solution:
         )
     chi2 = fit.chi2(residuals) + _chi2_of_correction(solution, weights)
     return replace(solution, chi2=chi2, ndf=fit.ndf, p_value=p_value(chi2, fit.ndf))
+
+
+def with_noise_in_chi2(solution: Solution, data: Observed, rows: list[int]) -> Solution:
+    """Return the solution with a chi2 that allows for the noise of the systematics' shifts. Nothing else changes."""
+    model = solution.model
+    noisy = noisy_systematics(model, solution.values) if solution.ndf else []
+    if not noisy:
+        return solution
+    linear = _linearise(model, solution.values, rows)
+    misfit = _misfit(model, data, solution.values, rows, linear, noisy)
+    with_noise = chi2_with_noise(misfit, model, solution.values, dict.fromkeys(noisy, 0.0), linear.to_residuals)
+    chi2 = max(solution.chi2 + with_noise - misfit.chi2(), 0.0)
+    return replace(solution, chi2=chi2, p_value=p_value(chi2, solution.ndf))
+
+
+def _misfit(
+    model: Model, data: Observed, values: Floats, rows: list[int], linear: "_Linearised", noisy: list[str]
+) -> LinearMisfit:
+    """Return the residuals with the raw shifts of the systematics named in `noisy`, and every other error in V."""
+    sources = [source for source in error_sources(model) if isinstance(source, SystematicError)]
+    noisy_shifts = [source.count_shifts(values) for source in sources if source.systematic in noisy]
+    others = {name: systematic for name, systematic in model.systematics.items() if name not in noisy}
+    other_shifts = constraint_shifts(replace(model, systematics=others), values)
+    expected, _ = model.expected(values)
+    return LinearMisfit(
+        residuals=(data.counts - expected)[rows],
+        covariance=_residual_covariance(model, data, values, linear.to_residuals, other_shifts),
+        design=linear.design,
+        shifts=linear.to_residuals @ np.hstack([np.zeros((model.rows, 0)), *noisy_shifts]),
+    )
 
 
 def _chi2_of_correction(solution: Solution, weights: _Weights) -> float:
@@ -255,10 +336,10 @@ def _chi2_of_correction(solution: Solution, weights: _Weights) -> float:
     return float(pulls @ pulls)
 
 
-def _weights(model: Model, data: Observed, values: Floats, rows: list[int], with_constraints: bool) -> _Weights:
-    """Return the least-squares fit for A and V at these parameters."""
+def _weights(model: Model, data: Observed, values: Floats, rows: list[int], shifts: Floats | None) -> _Weights:
+    """Return the least-squares fit for A and V at these parameters. `shifts` are as in `_residual_covariance`."""
     linear = _linearise(model, values, rows)
-    covariance = _residual_covariance(model, data, values, linear.to_residuals, with_constraints)
+    covariance = _residual_covariance(model, data, values, linear.to_residuals, shifts)
     return _Weights(linear, covariance, least_squares(linear.design, covariance))
 
 
@@ -317,12 +398,12 @@ def _predicted_data_covariance(model: Model, data: Observed, values: Floats) -> 
 
 
 def _residual_covariance(
-    model: Model, data: Observed, values: Floats, to_residuals: Floats, with_constraints: bool
+    model: Model, data: Observed, values: Floats, to_residuals: Floats, shifts: Floats | None
 ) -> Floats:
     """Return V, of shape (used selections, used selections).
 
-    It has the data as the model predicts them, the backgrounds' samples and the MC. `with_constraints` adds the scales,
-    fixed ratios, corrections and systematics.
+    It has the data as the model predicts them, the backgrounds' samples and the MC. `shifts`, of shape (rows, causes),
+    adds such errors as those of the scales, fixed ratios, corrections and systematics.
     """
     sources = error_sources(model, _predicted_data_covariance(model, data, values))
     in_fractions = sample_covariances([source for source in sources if source.is_in_fractions], values)
@@ -338,9 +419,9 @@ def _residual_covariance(
     if without_variance.any():
         covariance = covariance + propagate_covariance(without_variance @ to_residuals, data.covariance)
 
-    if with_constraints:
-        shifts = to_residuals @ constraint_shifts(model, values)
-        covariance = covariance + shifts @ shifts.T
+    if shifts is not None:
+        residual_shifts = to_residuals @ shifts
+        covariance = covariance + residual_shifts @ residual_shifts.T
     return covariance
 
 
@@ -387,12 +468,14 @@ def unweighted_equations(model: Model, values: Floats, rows: list[int]) -> Equat
     return Equations(model, fit.left_inverse @ _row_picker(model, rows))
 
 
-def best_equations(model: Model, data: Observed, values: Floats, rows: list[int]) -> Equations:
-    """Return the equations of a fit that has every error in its weights, as a likelihood has."""
+def with_best_weights(model: Model, data: Observed, values: Floats, rows: list[int]) -> Solution:
+    """Return the equations and pulls of a fit whose weights have all that a likelihood profiles, at these values."""
     if len(rows) == _unknown_count(model):
-        return Equations(model, _row_picker(model, rows))
-    fit = _weights(model, data, values, rows, with_constraints=True).fit
-    return Equations(model, fit.left_inverse @ _row_picker(model, rows))
+        return Solution(Equations(model, _row_picker(model, rows)), values)
+    profiled = ProfiledShifts.of(model, values)
+    weights = _weights(model, data, values, rows, profiled.at(values))
+    solution = Solution(Equations(model, weights.fit.left_inverse @ _row_picker(model, rows)), values)
+    return replace(solution, pulls=_pulls(solution, weights, data, rows, profiled))
 
 
 def _row_picker(model: Model, rows: list[int]) -> Floats:
@@ -513,21 +596,22 @@ def between_periods(solution: Solution, data: Observed, rows: list[int]) -> tupl
     values = model.nominal  # a likelihood's pulls are left out, as V has their errors
     values[model.free] = solution.values[model.free]
     linear = _linearise(model, values, rows)
-    covariance = _residual_covariance(model, data, values, linear.to_residuals, with_constraints=True)
+    noisy = noisy_systematics(model, values)
+    together = _misfit(model, data, values, rows, linear, noisy)
 
     # Each period gets its own copy of the design's columns. The copies may repeat one another, so a basis is taken.
     copies = []
     for _, period_rows in model.periods_with_rows():
         is_in_period = np.isin(rows, range(period_rows.start, period_rows.stop))
         copies.append(linear.design * is_in_period[:, None])
-    units = np.where(np.diagonal(covariance) > 0, standard_deviations(covariance), 1)[:, None]
+    errors = standard_deviations(together.covariance + together.shifts @ together.shifts.T)
+    units = np.where(errors > 0, errors, 1)[:, None]
     columns = np.hstack(copies) / units
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     directions, singular_values, _ = np.linalg.svd(columns, full_matrices=False)
-    separate_design = directions[:, singular_values > _NEGLIGIBLE] * units
+    apart = replace(together, design=directions[:, singular_values > _NEGLIGIBLE] * units)
 
-    expected, _ = model.expected(values)
-    residuals = (data.counts - expected)[rows]
-    together = least_squares(linear.design, covariance)
-    apart = least_squares(separate_design, covariance)
-    return max(together.chi2(residuals) - apart.chi2(residuals), 0.0), together.ndf - apart.ndf
+    pulls = dict.fromkeys(noisy, 0.0)
+    chi2_together = chi2_with_noise(together, model, values, pulls, linear.to_residuals)
+    chi2_apart = chi2_with_noise(apart, model, values, pulls, linear.to_residuals)
+    return max(chi2_together - chi2_apart, 0.0), together.if_exact.ndf - apart.if_exact.ndf

@@ -24,6 +24,7 @@ import numpy as np
 from taubr.inference.linear.dilution import Dilution
 from taubr.inference.linear.equations import Equations
 from taubr.inference.linear.estimation import Solution
+from taubr.inference.pulled_noise import pulled_noise
 from taubr.model.error_sources import DATA_STAT, ErrorSource, error_sources
 from taubr.model.model import Observed
 from taubr.normalisation import AlreadyNormalised
@@ -150,6 +151,8 @@ def propagate(solution: Solution, data: Observed) -> Errors:
             fraction_shifts = fractions.by_parameter @ parameter_shifts
             fractions_covariance += fraction_shifts @ fraction_shifts.T
 
+    for name, covariance in pulled_noise(model, values, solution.pulls, response.to_data).items():
+        covariances[name] = covariances[name] + covariance
     if solution.equations.dilution is not None:
         _add_second_order(covariances, solution.equations.dilution, values)
     fractions_covariance += propagate_covariance(fractions.response_to_data(response.to_data), signal_covariance)
