@@ -155,7 +155,10 @@ class Dilution:
             sizes, _ = noise.templates.sizes(values)
             relative_errors = np.sqrt(noise.templates.variances) * noise.inverse_templates
             changes = coefficients * sizes
-            cross_term = np.tensordot(changes, noise.sample_pulls * sizes, axes=([1, 2], [1, 2]))
+            # The pulls are those at the diluted sizes, so each event's own part is brought up to date.
+            event_weights = (sizes - noise.sizes) * noise.templates.variances * noise.inverse_templates
+            pulls = noise.sample_pulls + self.fit.response[:, noise.templates.rows, None] * event_weights
+            cross_term = np.tensordot(changes, pulls, axes=([1, 2], [1, 2]))
             square_term = np.tensordot(changes, changes * relative_errors**2, axes=([1, 2], [1, 2]))
             covariances[noise.templates.source] += square_term - cross_term - cross_term.T
 
