@@ -9,7 +9,7 @@ from taubr.config.schema import Config
 from taubr.counts.counts import Counts
 from taubr.counts.samples.samples import Samples
 from taubr.inference.analysis import Solved
-from taubr.inference.linear.inverse import Inverse
+from taubr.inference.linear.inverse import Inverse, WeakModes
 from taubr.model.model import Model
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE, Determinant
@@ -73,6 +73,13 @@ class Inputs:
         if not solution.ndf:
             return False
         return Inverse.at(solution, through_partner=True).weakest_significance() >= RELIABLE_SIGNIFICANCE
+
+    @property
+    def weak_modes(self) -> WeakModes | None:
+        """The modes whose linear errors do not hold, or None if the result is reliable."""
+        if self.is_reliable:
+            return None
+        return self.inverse.weak_modes(self.solved.covariance, self.model.measured)
 
     @cached_property
     def fitted_scales(self) -> dict[str, int]:

@@ -42,7 +42,7 @@ def measure(
             *input_warnings,
             *check_solution(solved),
             *inputs.warnings,
-            *check_result(result, edge_variances(inputs), accept=samples.config.accept),
+            *check_result(result, edge_variances(inputs), inputs.weak_modes, accept=samples.config.accept),
         ]
 
     if is_blind:

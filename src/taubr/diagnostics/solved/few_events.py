@@ -6,6 +6,7 @@ sideband subtraction, make a sum small and no less Gaussian. The thresholds are 
 
 from collections.abc import Iterator
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +27,18 @@ _TINY = 1e-300  # a floor on a sum of squared weights, so that an empty selectio
 _USE_LIKELIHOOD = "Set `fit: likelihood`, and quote its intervals."
 
 
+class _Blame(NamedTuple):
+    """The selections that have too few events, and the modes that rest on them.
+
+    Attributes:
+        is_sparse: Which selections they are, of shape (selections,).
+        names: The names of those selections and modes as a message lists them, under "selections" and "modes".
+    """
+
+    is_sparse: NDArray[np.bool_]
+    names: dict[str, str]
+
+
 def check_few_events(solved_period: SolvedPeriod, *, has_likelihood: bool) -> Iterator[CodedWarning]:
     """Warn of few events in the data, the MC or a background. A likelihood allows for all but signed data."""
     totals = solved_period.totals
@@ -43,7 +56,7 @@ def check_few_events(solved_period: SolvedPeriod, *, has_likelihood: bool) -> It
 
 def _few_data_events(solved_period: SolvedPeriod, data: Tally, *, is_signed: bool) -> Iterator[CodedWarning]:
     """Warn if over a quarter of a ratio's variance comes from selections with under 25 effective data events."""
-    is_sparse = _sparse_selections_that_matter(solved_period, data, scales=np.ones(1))
+    is_sparse, names = _sparse_selections_that_matter(solved_period, data, scales=np.ones(1))
     if is_sparse.any():
         advice = "Give what is subtracted as a background, for `fit: likelihood`." if is_signed else _USE_LIKELIHOOD
         yield CodedWarning(
@@ -52,7 +65,7 @@ def _few_data_events(solved_period: SolvedPeriod, data: Tally, *, is_signed: boo
                 "the selection {selections} has few events in the data (under {threshold} effective ones), "
                 "so Gaussian errors may not cover. {advice}"
             ),
-            shown={"selections": _names(solved_period, is_sparse), "threshold": _FEW_EVENTS, "advice": advice},
+            shown={**names, "threshold": _FEW_EVENTS, "advice": advice},
         )
 
 
@@ -60,15 +73,15 @@ def _few_mc_events(solved_period: SolvedPeriod, mc: Tally) -> Iterator[CodedWarn
     """Warn if over a quarter of a ratio's variance comes from selections with under 25 effective MC events."""
     ratios = solved_period.solution.ratios
     scales_to_data = solved_period.decays * ratios / mc.sums[ALL, : len(ratios)]  # N B_j / N_j
-    is_sparse = _sparse_selections_that_matter(solved_period, mc, scales=scales_to_data)
+    is_sparse, names = _sparse_selections_that_matter(solved_period, mc, scales=scales_to_data)
     if is_sparse.any():
         yield CodedWarning(
             code="few_mc_events",
             template=(
                 "the selection {selections} has few events in the MC (under {threshold} effective ones), "
-                "so Gaussian errors may not cover. {advice}"
+                "so the Gaussian error of {modes} may not cover. {advice}"
             ),
-            shown={"selections": _names(solved_period, is_sparse), "threshold": _FEW_EVENTS, "advice": _USE_LIKELIHOOD},
+            shown={**names, "threshold": _FEW_EVENTS, "advice": _USE_LIKELIHOOD},
         )
 
 
@@ -88,21 +101,21 @@ def _few_background_events(solved_period: SolvedPeriod, name: str) -> Iterator[C
     event_weights = scale * unscaled_weights
     added_variances = event_weights**2 * _has_few_events(absolute_sums, squares)
 
-    is_sparse = _selections_to_blame(solved_period, added_variances, most_share=_MOST_FROM_ONE_MORE_EVENT)
+    is_sparse, names = _selections_to_blame(solved_period, added_variances, most_share=_MOST_FROM_ONE_MORE_EVENT)
     if is_sparse.any():
         yield CodedWarning(
             code="few_background_events",
             template=(
                 "backgrounds.{name} has few events in the selection {selections}, where one stands for up to "
-                "{weight:.3g} recorded ones, so its error is unreliable. Use a larger sample, "
+                "{weight:.3g} recorded ones, so the error of {modes} is unreliable. Use a larger sample, "
                 "give its `counts` with errors, or set `fit: likelihood`."
             ),
-            shown={"name": name, "selections": _names(solved_period, is_sparse)},
+            shown={"name": name, **names},
             measured={"weight": np.abs(event_weights[is_sparse]).max()},
         )
 
 
-def _sparse_selections_that_matter(solved_period: SolvedPeriod, tally: Tally, scales: Floats) -> NDArray[np.bool_]:
+def _sparse_selections_that_matter(solved_period: SolvedPeriod, tally: Tally, scales: Floats) -> _Blame:
     """Return which selections have few events of a sample, if together they give a quarter of a ratio's variance.
 
     The variance of selection i is sum_j scales[j]^2 sum(w^2)_ij, and at least that of the lightest single event.
@@ -127,8 +140,8 @@ def _has_few_events(absolute_sums: Floats, squares: Floats) -> NDArray[np.bool_]
     return np.asarray(absolute_sums**2 < _FEW_EVENTS * np.maximum(squares, _TINY))
 
 
-def _selections_to_blame(solved_period: SolvedPeriod, variances: Floats, most_share: float) -> NDArray[np.bool_]:
-    """Return which selections give over 1% of the variance of a ratio that gets too much from them all.
+def _selections_to_blame(solved_period: SolvedPeriod, variances: Floats, most_share: float) -> _Blame:
+    """Return the ratios that get too much of their variance from some selections, and those that give over 1% of it.
 
     Args:
         solved_period: The period.
@@ -137,9 +150,9 @@ def _selections_to_blame(solved_period: SolvedPeriod, variances: Floats, most_sh
     """
     shares = solved_period.shares_of_variance(variances)  # (modes, selections)
     is_affected_mode = shares.sum(axis=1) > most_share
-    return np.asarray((shares[is_affected_mode] > _LEAST_TO_BE_NAMED).any(axis=0))
-
-
-def _names(solved_period: SolvedPeriod, is_chosen: NDArray[np.bool_]) -> str:
-    """Return the names of the chosen selections, as a message lists them."""
-    return quote_names(compress(solved_period.period.selections, is_chosen))
+    is_sparse = (shares[is_affected_mode] > _LEAST_TO_BE_NAMED).any(axis=0)
+    names = {
+        "selections": quote_names(compress(solved_period.period.selections, is_sparse)),
+        "modes": quote_names(compress(solved_period.solution.model.modes, is_affected_mode)),
+    }
+    return _Blame(is_sparse, names)

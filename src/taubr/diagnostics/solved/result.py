@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from taubr.errors import quote_names
+from taubr.inference.linear.inverse import WeakModes
 from taubr.stats.covariance import Floats
 from taubr.stats.paper import RELIABLE_SIGNIFICANCE, Determinant
 from taubr.warnings.precedence import in_place_of
@@ -80,16 +81,20 @@ class CheckedResult(Protocol):
     def metadata(self) -> Mapping[str, Any]: ...
 
 
-def check_result(result: CheckedResult, edge_variances: Floats, accept: Collection[str]) -> Iterator[CodedWarning]:
+def check_result(
+    result: CheckedResult, edge_variances: Floats, weak_modes: WeakModes | None, accept: Collection[str]
+) -> Iterator[CodedWarning]:
     """Run the checks on a result, before it is blinded.
 
     Args:
         result: The result.
         edge_variances: What the efficiencies at exactly 0 or 1 would add to each measured ratio's variance, if their
             Clopper-Pearson intervals were their errors, of shape (modes,).
+        weak_modes: The modes whose linear errors do not hold, or None if the result is reliable.
         accept: The codes that the config accepts.
     """
-    yield from _nearly_singular(result)
+    if weak_modes is not None:
+        yield from _nearly_singular(result, weak_modes)
     yield from _failed_toys(result)
     yield from _unphysical_ratio(result)
     yield from _efficiency_at_zero_or_one(result, edge_variances)
@@ -98,23 +103,33 @@ def check_result(result: CheckedResult, edge_variances: Floats, accept: Collecti
     yield from _negative_scale(result)
 
 
-def _nearly_singular(result: CheckedResult) -> Iterator[CodedWarning]:
-    """Warn if the result is not `reliable`: det/sigma is under the paper's 10, and so is its weakest direction."""
-    if result.reliable:
-        return
+def _nearly_singular(result: CheckedResult, weak_modes: WeakModes) -> Iterator[CodedWarning]:
+    """Warn of a result that is not `reliable`: det/sigma is under the paper's 10, and so is its weakest direction."""
     if result.intervals:
         advice = "Quote the likelihood's intervals."
     elif result.toys:
         advice = "Quote the toys' intervals."
     else:
         advice = "Check them with `taubr toys`."
+    if weak_modes.are_alike:
+        cause = "the efficiency matrix is nearly singular"
+    else:
+        cause = "an efficiency is too uncertain"
+        advice = f"Use more MC. {advice}"
+    if not weak_modes.is_weak.all():
+        advice += " The errors of the other modes hold."
     yield CodedWarning(
         code="nearly_singular",
         template=(
-            "det/sigma is {significance:.3g}, under {threshold:g}: the efficiency "
-            "matrix is nearly singular and the linear errors are unreliable. {advice}"
+            "det/sigma is {significance:.3g}, under {threshold:g}: {cause}, and the linear error of {modes} is "
+            "unreliable. {advice}"
         ),
-        shown={"threshold": RELIABLE_SIGNIFICANCE, "advice": advice},
+        shown={
+            "threshold": RELIABLE_SIGNIFICANCE,
+            "cause": cause,
+            "modes": quote_names(compress(result.modes, weak_modes.is_weak)),
+            "advice": advice,
+        },
         measured={"significance": result.determinant.significance},
     )
 

@@ -6,13 +6,37 @@ Both follow from the paper's first-order changes:
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from taubr.inference.linear.estimation import Solution
 from taubr.model.model import Model
-from taubr.stats.covariance import Floats, FullCovariance, MatrixCovariance, sandwich_tensor
-from taubr.stats.paper import Determinant, determinant_from_logarithm
+from taubr.stats.covariance import (
+    Floats,
+    FullCovariance,
+    MatrixCovariance,
+    propagate_covariance,
+    sandwich_tensor,
+    standard_deviations,
+)
+from taubr.stats.paper import RELIABLE_SIGNIFICANCE, Determinant, determinant_from_logarithm
+
+_MOST_CANCELLATION = 2  # a judgement: two modes reach it if each passes the other's selection 58% as often as its own
+
+
+class WeakModes(NamedTuple):
+    """The modes whose linear errors do not hold.
+
+    Attributes:
+        is_weak: Which they are, of shape (measured modes,).
+        are_alike: Whether the selections hardly tell them apart. If not, their efficiencies are just too uncertain.
+    """
+
+    is_weak: NDArray[np.bool_]
+    are_alike: bool
 
 
 @dataclass(frozen=True)
@@ -124,12 +148,39 @@ class Inverse:
         largest eigenvalue of its mean. det/sigma adds up all directions: 20 separate modes, each known to 4%, give
         det/sigma = 25 / sqrt(20) = 5.6, where this gives 25. Near a singular matrix the two agree.
         """
+        largest_eigenvalue = np.abs(np.linalg.eigvals(self._mean_square)).max()
+        return float(largest_eigenvalue**-0.5) if largest_eigenvalue else np.inf
+
+    @cached_property
+    def _mean_square(self) -> Floats:
+        """The mean of X^2, of shape (measured modes, measured modes)."""
         mean_squares = []
         for sample in self.samples:
             between = sample.to_measured @ sample.inverse
             mean_squares.append(sample.inverse @ sample.covariance.second_order_mean(between) @ sample.to_measured)
-        largest_eigenvalue = np.abs(np.linalg.eigvals(np.sum(mean_squares, axis=0))).max()
-        return float(largest_eigenvalue**-0.5) if largest_eigenvalue else np.inf
+        return np.asarray(np.sum(mean_squares, axis=0))
+
+    def weak_modes(self, covariance: Floats, measured: list[int]) -> WeakModes:
+        """Return the modes that make the matrix under 10 sigma from singular, or that depend on those which do.
+
+        The dropped term Y = mean(X^2) changes a deviation dB of the ratios by Y dB. A mode is weak if that is over
+        1 / 10^2 of its own error, and the mode in which it is largest is weak in any case.
+
+        The terms of 1 = sum_i inv[j, i] eps[i, j] have no cancellation in a diagonal or triangular matrix. The modes
+        are alike if, for a weak mode j, their magnitudes add up to over 2.
+
+        Args:
+            covariance: That of all ratios, of shape (modes, modes).
+            measured: The positions of the measured modes.
+        """
+        covariance = covariance[np.ix_(measured, measured)]
+        errors = standard_deviations(covariance)
+        changes = standard_deviations(propagate_covariance(self._mean_square, covariance))
+        shares = np.abs(np.diagonal(self._mean_square)).copy()  # for a ratio without an error
+        np.divide(changes, errors, out=shares, where=errors > 0)
+        is_weak = shares >= min(RELIABLE_SIGNIFICANCE**-2, shares.max())
+        magnitudes = np.abs(self.values * self.efficiency[:, measured].T).sum(axis=1)
+        return WeakModes(is_weak, are_alike=bool((magnitudes[is_weak] > _MOST_CANCELLATION).any()))
 
 
 def _terms_between(model: Model, samples: dict[str, _McSample]) -> list[_McSample]:
