@@ -109,6 +109,7 @@ OTHER_VALUES = {
         "preselection_scale_factor": "1.1",
         "replacements": {"p": "1.02 * p"},
         "has_mc_errors": False,
+        "has_noise": False,
     },
     Quantity: {"expression": "x", "edges": None, "views": ((0, 1),)},
     Check: {"preselection": None, "defines": {"p_min": "3"}},

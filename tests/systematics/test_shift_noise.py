@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 
 import awkward as ak
 import numpy as np
@@ -348,3 +349,30 @@ def test_against_the_scatter_of_repeated_samples(case):
     products_of_errors = np.sqrt(np.outer(predicted.diagonal(), predicted.diagonal()))
     errors = np.hypot(products_of_errors, predicted) / np.sqrt(repeats)  # of a Gaussian sample's covariance
     assert (np.abs(np.cov(np.transpose(templates)) - predicted) < 3.5 * errors).all()
+
+
+@pytest.mark.parametrize("source", ["replicas", "table"])
+@pytest.mark.parametrize(("axis", "is_noise"), [("q", True), ("x", False)])
+def test_a_rough_shift_is_warned_of_only_if_it_is_noise(source, axis, is_noise):
+    """The errors jump from step to step of an axis. Along the binned x that is real, and along q it is not."""
+    rng = np.random.default_rng(5)
+    mc = {"x": rng.random(10_000), "q": rng.random(10_000)}
+    content = {
+        "fit": "likelihood",
+        "modes": {"a": "x >= 0"},
+        "selections": {"x": {"of": "x", "bins": {"count": 60, "low": 0, "high": 1}, "cut": "q < 0.9"}},
+        "normalisation": {"decays": 1e5},
+    }
+    errors = np.resize([0.02, 0.18], 60) if is_noise else rng.normal(0.1, 0.006, 60)
+    if source == "table":
+        rows = [f"{step / 60},{(step + 1) / 60},1,{error}" for step, error in enumerate(errors)]
+        Path("id.csv").write_text("\n".join(["v_min,v_max,f,syst", *rows]), encoding="utf-8")
+        table = {"table": "id.csv", "axes": {"v": axis}, "value": "f", "correlated": "syst"}
+        content |= {"corrections": {"id": table}, "mc": {"scale_factor": "id"}}
+    else:
+        draws = [-1.5, 0.5, 0.5, -0.5, 1, 0]
+        mc |= {f"id_{n}": 1 + draw * errors[(60 * mc[axis]).astype(int)] for n, draw in enumerate(draws)}
+        content["systematics"] = {"id": {"replicas": {"count": 6, "scale_factor": "id_{}"}}}
+    data = {"x": rng.random(20_000), "q": rng.random(20_000)}
+    result = taubr.solve(content, taubr.fill(content, mc, "mc") + taubr.fill(content, data, "data"))
+    assert ("constrained_on_noise" in result.warning_codes) == is_noise

@@ -15,5 +15,6 @@ shift_shapes.py        the part of one shift that stands out from that noise
 significant_shifts.py  that part of every template's shift, which is what a fit may constrain
 profiled_shifts.py     the same as shifts of the counts, for the default fit's weights
 templates.py           the components with their errors, for the likelihood and for HistFactory
+event_scatter.py    a bound on that noise for replicas and tables
 building/              a config and its counts -> all of the above
 """

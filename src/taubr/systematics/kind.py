@@ -9,6 +9,9 @@ from taubr.config.schema import Config, Systematic, Variation
 from taubr.config.violations import Violations
 from taubr.stats.covariance import Floats
 
+# Of many variations, this many are enough to tell whether their noise could matter. It is a judgement.
+_SAMPLED_VARIATIONS = 4
+
 
 class SystematicKind(ABC):
     """One entry of a config's `systematics`.
@@ -43,6 +46,12 @@ class SystematicKind(ABC):
     @abstractmethod
     def variations(self) -> Mapping[str, Variation]:
         """What each variation changes: weights, branches and files to count, and factors on the backgrounds and N."""
+
+    @property
+    def sides_with_noise(self) -> list[str]:
+        """The variations for which the noise of their change is counted: all, or of many only the first few."""
+        sides = list(self.variations)
+        return sides if self.is_one_parameter else sides[:_SAMPLED_VARIATIONS]
 
     def efficiency_factors(self, side: str, columns: int) -> Floats | None:  # noqa: ARG002
         """Return the factors on eps under one variation, of shape (selections + 1, columns), or None if it has none.

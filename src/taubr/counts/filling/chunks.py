@@ -193,10 +193,12 @@ class ChunkCounter:
         recipe = self._recipe
         change_products = None
         generated = plan.generated if recipe.rules else ()  # a background's `generated` is not in its sums
-        if recipe.noise_of_shifts and recipe.changes[key.variation].has_mc_errors:
+        change = recipe.changes[key.variation]
+        if recipe.noise_of_shifts and change.has_noise:
             if key.variation:
-                change_products = self._change_counters[key.check].count(key.variation, sides, generated)
-            elif sum(change.has_mc_errors for change in recipe.changes.values()) > 1:
+                counter = self._change_counters[key.check]
+                change_products = counter.count(key.variation, sides, generated, with_other_sides=change.has_mc_errors)
+            else:
                 self._change_counters[key.check] = ChangeCounter(
                     sides, generated, n_columns=tally.sums.shape[1], evaluation=self._evaluation, events=self._events
                 )

@@ -74,6 +74,7 @@ class Change:
         preselection_scale_factor: Replaces the scale factor of its preselection.
         replacements: For a name, the expression that takes its place.
         has_mc_errors: Whether the variation's products are counted.
+        has_noise: Whether those of its change are, where the recipe has `noise_of_shifts`.
     """
 
     weight: Annotated[str | None, StoredAs("weight")] = None
@@ -84,6 +85,7 @@ class Change:
         bool,
         NotStored("It follows from the kind of systematic, and each kind gives its tallies' keys other names."),
     ] = True
+    has_noise: Annotated[bool, NotStored("It changes no sum, and follows from the variation's name.")] = True
 
 
 @digested

@@ -263,7 +263,9 @@ def _changes(config: Config, names: set[str], varied_by_default: bool) -> dict[s
                 replacements=dict(variation.replace),
             )
             if change != Change():
-                changes[f"{name}.{side}"] = replace(change, has_mc_errors=systematic.has_mc_errors)
+                changes[f"{name}.{side}"] = replace(
+                    change, has_mc_errors=systematic.has_mc_errors, has_noise=side in systematic.sides_with_noise
+                )
     return changes
 
 

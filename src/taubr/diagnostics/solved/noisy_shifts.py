@@ -14,6 +14,7 @@ from taubr.errors import quote_names
 from taubr.inference.analysis import Solved
 from taubr.inference.systematics import SystematicEffect
 from taubr.model.error_sources import CorrectionError, ErrorSource, SystematicError, error_sources, sample_covariances
+from taubr.model.event_scatter import scatter_under_replicas, scatter_under_table
 from taubr.model.model import Model
 from taubr.model.shift_noise import Combination, ShiftNoise, shift_noise
 from taubr.model.significant_shifts import row_layout
@@ -28,7 +29,7 @@ _NEGLIGIBLE_ERROR = 1e-12  # a guard against rounding, where a ratio has no erro
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])  # which a smooth shape hardly has
 _FEWEST_BINS = 10  # with fewer, the events' changes would have to scatter by over 10% to matter
 _MEDIAN_OF_GAUSSIAN = 0.6745  # the median of |z|, in sigmas
-_MOST_SCATTER = 3  # of single events' changes, over the shift's relative size. More is a table's real steps
+_MOST_SCATTER = 3  # of single events' changes, over the shift's relative size, where the counts do not tell it
 
 
 def noise_of_ratios(solved: Solved, noise: ShiftNoise, combination: Combination) -> Floats:
@@ -138,6 +139,7 @@ def constrained_on_noise(solved: Solved) -> Iterator[CodedWarning]:
     for source in sources:
         count_shifts = source.count_shifts(solved.solution.values)  # (rows, causes)
         ratio_shifts = solved.errors.response @ count_shifts  # (modes, causes)
+        most_scatter = _most_scatter(source, solved.solution.values)
         modes = []
         for mode in model.measured:
             size = np.linalg.norm(ratio_shifts[mode])
@@ -146,7 +148,7 @@ def constrained_on_noise(solved: Solved) -> Iterator[CodedWarning]:
             shift = count_shifts @ ratio_shifts[mode] / size
             information = 0.0
             for rows in selections:
-                scatter = _scatter_of_events(shift[rows], expected[rows], simulated_variances[rows])
+                scatter = _scatter_of_events(shift[rows], expected[rows], simulated_variances[rows], most_scatter)
                 information += scatter**2 * (simulated_variances[rows] / variances[rows]).sum()
             if size**2 * ((1 + information) ** 2 - 1) > _NOTICEABLE_VARIANCE * solved.covariance[mode, mode]:
                 modes.append(model.modes[mode])
@@ -169,6 +171,14 @@ def _is_profiled_whole(source: ErrorSource) -> bool:
     return isinstance(source, CorrectionError)
 
 
+def _most_scatter(source: ErrorSource, values: Floats) -> float | None:
+    """Return a bound on the scatter of single events' changes under a table or replicas, or None if none is known."""
+    if isinstance(source, CorrectionError):
+        return scatter_under_table(source)
+    assert isinstance(source, SystematicError)
+    return scatter_under_replicas(source, values)
+
+
 def _binned_selections(model: Model) -> list[Indices]:
     """Return the model's rows of each selection that has many bins."""
     selections = []
@@ -177,16 +187,17 @@ def _binned_selections(model: Model) -> list[Indices]:
     return [rows for rows in selections if len(rows) >= _FEWEST_BINS]
 
 
-def _scatter_of_events(shift: Floats, expected: Floats, variances: Floats) -> float:
+def _scatter_of_events(shift: Floats, expected: Floats, variances: Floats, most_scatter: float | None) -> float:
     """Return how far the relative changes of single events scatter, to judge by a shift's roughness along some bins.
 
     With a scatter of rho, a bin's shift / expected has the noise rho * sqrt(variance) / expected. The median of its
-    fourth differences gives rho, which is taken to be at most three times the root mean square of shift / expected.
+    fourth differences gives rho. A table's real steps are rough too, so rho is also held to a bound.
 
     Args:
         shift: The change of each bin's expected count, of shape (bins,).
         expected: Those counts.
         variances: Their variances from the simulated samples.
+        most_scatter: The bound. If it is None, three times the root mean square of shift / expected is taken.
     """
     is_filled = (expected > 0) & (variances > 0)
     if is_filled.sum() < _FEWEST_BINS:
@@ -196,5 +207,6 @@ def _scatter_of_events(shift: Floats, expected: Floats, variances: Floats) -> fl
     differences = np.convolve(relative_shifts, _FOURTH_DIFFERENCE, mode="valid")
     variances_of_differences = np.convolve(variances[is_filled] / counts**2, _FOURTH_DIFFERENCE**2, mode="valid")
     scatter = np.median(np.abs(differences) / np.sqrt(variances_of_differences)) / _MEDIAN_OF_GAUSSIAN
-    relative_size = np.sqrt(np.average(relative_shifts**2, weights=counts))
-    return float(min(scatter, _MOST_SCATTER * relative_size))
+    if most_scatter is None:
+        most_scatter = _MOST_SCATTER * np.sqrt(np.average(relative_shifts**2, weights=counts))
+    return float(min(scatter, most_scatter))

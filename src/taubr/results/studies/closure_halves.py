@@ -80,7 +80,14 @@ def sample_files_for_half(samples: Samples, *, half: int, seed: int, distort: st
             continue
         changes = {name: change for name, change in recipe.changes.items() if name in needed_variations}
         halved_recipe = replace(
-            recipe, changes=changes, half=(half, seed), errors_of_variations=True, steps={}, plots={}, checks={}
+            recipe,
+            changes=changes,
+            half=(half, seed),
+            errors_of_variations=True,
+            noise_of_shifts=False,
+            steps={},
+            plots={},
+            checks={},
         )
         halved_samples.append(replace(sample, recipe=halved_recipe))
     return halved_samples

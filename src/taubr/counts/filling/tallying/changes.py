@@ -58,8 +58,15 @@ class ChangeCounter:
         self._nominal = EventVectors(terms + self._generated, self._shape)
         self._changes: dict[str, EventVectors] = {}  # those of the latest systematic
 
-    def count(self, variation: str, sides: Sequence[Candidates], generated: Sequence[GeneratedTerms]) -> ChangeProducts:
-        """Return the products of one variation. The sides of a systematic must follow one another."""
+    def count(
+        self,
+        variation: str,
+        sides: Sequence[Candidates],
+        generated: Sequence[GeneratedTerms],
+        *,
+        with_other_sides: bool,
+    ) -> ChangeProducts:
+        """Return the products of one variation, and perhaps those with the earlier sides, which it must follow."""
         terms: list[WeightedItems] = []
         for nominal, varied in zip(self._sides, sides, strict=True):
             terms += nominal.changes_to(varied)
@@ -68,6 +75,8 @@ class ChangeCounter:
         change = EventVectors(terms, self._shape)
 
         systematic, _, _ = variation.rpartition(".")
+        if not with_other_sides:
+            self._changes = {}
         self._changes = {name: one for name, one in self._changes.items() if name.rpartition(".")[0] == systematic}
         self._changes[variation] = change
         others = {"": self._nominal} | self._changes
