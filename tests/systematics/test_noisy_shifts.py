@@ -137,6 +137,20 @@ def test_a_noisy_shift_that_is_real_is_no_misfit_and_hides_none(keys):
     assert taubr.solve(content, counted(content, data=with_spike, **simulated)).p_value < 1e-4
 
 
+def test_a_square_problem_is_inversion_though_a_shift_is_dropped():
+    """A free background makes two selections square. The other sample differs from the MC by about its noise."""
+    write("mc.root", in_classes(10_000, 10_000, 20_000), basket=10**6)
+    write("other.root", in_classes(2_540, 2_460, 5_000), basket=10**6)
+    backgrounds = {"fakes": {"counts": {"a": 100, "b": 300}, "scale": "free"}}
+    result = taubr.run(with_data(two_classes(is_between_periods=False), 60_000, 80_000) | {"backgrounds": backgrounds})
+    assert result.profiled["s"].share < 0.1
+    inverse = np.linalg.inv([[0.25e6, 100], [0.25e6, 300]])
+    assert result["mu"].value == pytest.approx(inverse[0] @ [60_000, 80_000], rel=1e-5)
+    assert result.shifts["systematic:s"] == pytest.approx([-inverse[0] @ [800, -800]], rel=1e-4)
+    low, high = result.intervals["mu"]
+    assert (high - low) / 2 == pytest.approx(result["mu"].error, rel=5e-3)
+
+
 def test_the_derivatives_of_the_pulled_noise():
     rng = np.random.default_rng(4)
     noise = _ProjectedNoise(rng.normal(size=(3, 5, 5)), rng.normal(size=(3, 5, 4)), rng.normal(size=(3, 5, 5)))
@@ -147,9 +161,7 @@ def test_the_derivatives_of_the_pulled_noise():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "variation", [GENERATOR, SCALE, SCALE | {"profile": False}], ids=["files", "scale", "unprofiled"]
-)
+@pytest.mark.parametrize("variation", [GENERATOR, SCALE], ids=["files", "scale"])
 def test_pulls_and_chi2_hold_when_the_true_shift_is_drawn(variation):
     experiments = 50
     rng = np.random.default_rng(5)

@@ -32,29 +32,22 @@ _SETTLED_GRADIENT = 1e-4  # of chi2 by the pulls, in units of their errors
 
 
 def noisy_systematics(model: Model, values: Floats) -> list[str]:
-    """Return the names of the systematics whose noise chi2 allows for.
-
-    Each is one parameter, with a noise of its own that was counted. Older counts give only a high estimate of it, which
-    would hide a real misfit. Under `correlations: none` there is none, as the nominal counts lack their covariance.
-    """
-    if model.diagonal_fractions:
-        return []
-    names = []
-    for name in model.systematics:
-        noise = _own_noise(model, name, values)
-        if noise is not None and not noise.is_estimated:
-            names.append(name)
-    return names
+    """Return the names of the systematics whose shift has a noise that counts here."""
+    return [name for name in model.systematics if _own_noise(model, name, values) is not None]
 
 
 def _own_noise(model: Model, systematic: str, values: Floats) -> ShiftNoise | None:
-    """Return the noise of a systematic's shift, or None if it is exact or is not one parameter."""
-    if not model.systematics[systematic].kind.is_one_parameter:
+    """Return the noise of a systematic's shift, or None if it has none that counts.
+
+    It must be one parameter, and not exact. Its noise must have been counted, as a high estimate would hide a real
+    misfit. Under `correlations: none` no noise counts, as the nominal counts lack the covariance that it adds to.
+    """
+    if model.diagonal_fractions or not model.systematics[systematic].kind.is_one_parameter:
         return None
     noise = shift_noise(model, systematic, values)
     for period in range(len(model.periods)):
         if not all(noise.is_exact(period, component) for component in range(component_count(model))):
-            return noise
+            return None if noise.is_estimated else noise
     return None
 
 
@@ -145,10 +138,8 @@ def pulled_noise(model: Model, values: Floats, pulls: Mapping[str, float], respo
         response: The derivative of the fit's parameters by the data, of shape (parameters, the model's rows).
 
     Returns:
-        Matrices of shape (parameters, parameters), or none if no noisy shift is pulled, or under `correlations: none`.
+        Matrices of shape (parameters, parameters), or none if no noisy shift is pulled.
     """
-    if model.diagonal_fractions:
-        return {}
     pulled = [name for name, pull in pulls.items() if abs(pull) > _NEGLIGIBLE_PULL]
     collectors: dict[str, _NoiseCollector] = {}
     noisy_pulls = []
