@@ -1,4 +1,4 @@
-"""Shifts that are counted from few events: the errors, chi2 and advice of both fits, and the weights between periods."""
+"""Shifts that are counted from few events: the errors, chi2 and advice of both fits, also between periods."""
 
 import numpy as np
 import pytest
