@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import spectra
 
 import taubr
 
-from advice.following import TRUTH, Remedy, closes, follow_warning, near, warned
+from advice.following import TRUTH, Analysis, Remedy, closes, follow_warning, near, warned
 from advice.sound import (
     BY_SAMPLE,
     CONTAMINATED,
@@ -54,6 +55,16 @@ def toys_hold(truth):
     def check(result):
         for mode, (low, high) in zip(result.modes, result.toys.interval_95, strict=True):
             assert low < truth[mode] < high
+
+    return check
+
+
+def sigmas_hold(truth):
+    """Return a check that three errors hold the truth, where they are too large for `near`."""
+
+    def check(result):
+        assert (np.abs(result.branching_ratios - list(truth.values())) < 3 * result.errors).all()
+        assert (result.errors < 0.15).all()
 
     return check
 
@@ -394,7 +405,31 @@ def derives(value):
     return check
 
 
+OF_SPECTRA = dict(zip("ab", spectra.TRUTH, strict=True))
+
+
+def in_bins(bins, mc_decays, **keys):
+    return Analysis(spectra.histograms(np.random.default_rng(1), bins, mc_decays, **keys))
+
+
 SOLUTION = [
+    warned(
+        "mc_noise_dominates",
+        in_bins(200, 40_000, distance=0.12, kept=0.1),
+        Remedy(
+            "fewer bins",
+            in_bins(10, 40_000, distance=0.12, kept=0.1),
+            sigmas_hold(OF_SPECTRA),
+            leaves=("nearly_singular",),
+        ),
+        Remedy("more MC", in_bins(200, 4_000_000, distance=0.12, kept=0.1), sigmas_hold(OF_SPECTRA)),
+    ),
+    warned(
+        "mc_noise_bias",
+        in_bins(150, 1500, distance=1.5, fit="likelihood"),
+        Remedy("fewer bins", in_bins(10, 1500, distance=1.5, fit="likelihood"), near(OF_SPECTRA)),
+        Remedy("more MC", in_bins(150, 40_000, distance=1.5, fit="likelihood"), near(OF_SPECTRA)),
+    ),
     warned(
         "nearly_singular",
         ALIKE,

@@ -15,6 +15,7 @@ from taubr.diagnostics.solved.fit import (
     likelihood_more_precise,
     unmatched_not_subtracted,
 )
+from taubr.diagnostics.solved.mc_noise import check_mc_noise
 from taubr.diagnostics.solved.normalisation import check_normalisation
 from taubr.diagnostics.solved.other_tau import check_pairs, second_solutions
 from taubr.diagnostics.solved.period import SolvedPeriod
@@ -63,6 +64,7 @@ def check_solution(solved: Solved) -> Iterator[CodedWarning]:
         warnings_by_period.append(list(_check_period(solved_period, solved)))
     yield from _name_periods(periods, warnings_by_period)
     yield from second_solutions(solved.solution, solved.other_solutions)
+    yield from check_mc_noise(solved)
     yield from check_shifts(solved)
     yield from likelihood_more_precise(solved)
     yield from format_1_counts(solved)

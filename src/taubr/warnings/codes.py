@@ -459,6 +459,22 @@ TOPICS: dict[str, list[WarningCode]] = {
             remedy="Use a larger sample, give its `counts` with errors, or set `fit: likelihood`.",
         ),
         WarningCode(
+            code="mc_noise_dominates",
+            cause=(
+                "In a fit with 8 or more spare selections, the [MC's noise](method.md#noisy-templates) raises a "
+                "ratio's error by over 2.5 times, so it is most of what tells that mode from the rest."
+            ),
+            remedy="Use fewer bins, or more MC.",
+        ),
+        WarningCode(
+            code="mc_noise_bias",
+            cause=(
+                "In such a fit, selections with very few MC events, or with few for the spread of their weights, can "
+                "[bias](method.md#what-is-left) a ratio by a third of its error."
+            ),
+            remedy="Use fewer bins, or more MC.",
+        ),
+        WarningCode(
             code="efficiency_at_zero_or_one",
             cause=(
                 "Some efficiencies are exactly 0 or 1, where the binomial error is zero. If their 68% Clopper-Pearson "
@@ -705,10 +721,10 @@ TOPICS: dict[str, list[WarningCode]] = {
         WarningCode(
             code="nearly_singular",
             cause=(
-                "The efficiency matrix is [under 10 sigma from singular](method.md#reliability), so linear errors are "
-                "unreliable."
+                "The efficiency matrix is [under 10 sigma from singular](method.md#reliability), because modes are "
+                "alike or an efficiency is too uncertain. The linear errors of the modes that it names are unreliable."
             ),
-            remedy="Quote the intervals of the toys, or of the likelihood.",
+            remedy="Quote the intervals of the toys, or of the likelihood. More MC helps too.",
         ),
         WarningCode(
             code="failed_toys",

@@ -20,10 +20,21 @@ from functools import cached_property
 
 import numpy as np
 
-from taubr.inference.weight_noise import MOST_NOISE_SHARE, WeightNoises, second_order_strength, sum_of_squares
-from taubr.stats.covariance import Floats, propagate_covariance
+from taubr.inference.weight_noise import (
+    MOST_NOISE_SHARE,
+    LinearFit,
+    WeightNoises,
+    second_order_strength,
+    sum_of_squares,
+    weight_noise,
+)
+from taubr.model.error_sources import DATA_STAT
+from taubr.model.model import Model
+from taubr.model.noisy_templates import noisy_templates
+from taubr.stats.covariance import Floats, correlation, propagate_covariance, standard_deviations, whitening_matrix
 
 _MOST_LEVERAGE = 0.5  # a judgement: a row of one or two events is beyond this expansion, and is not to dominate it
+_ROUNDING = 1e-9  # added to the correlations, for combinations of the rows that have no variance
 
 
 @dataclass(frozen=True)
@@ -35,6 +46,49 @@ class SecondOrder:
     """
 
     noises: WeightNoises
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        values: Floats,
+        basis: Floats,
+        row_covariances: Mapping[str, Floats],
+        response: Floats,
+        covariance: Floats,
+    ) -> "SecondOrder | None":
+        """Return the term of a fit, or None if it has no spare row or no noisy template.
+
+        Args:
+            model: The model.
+            values: Its parameters, at the point where the errors are taken.
+            basis: What makes the likelihood's rows, of shape (rows, the model's rows).
+            row_covariances: The covariance of those from the data and from each sample, by source of error.
+            response: dx / d count, of shape (parameters, rows). x has the alphas after the model's parameters.
+            covariance: inv(M), of shape (parameters, parameters).
+        """
+        if len(basis) <= len(model.free) - model.has_unitarity:
+            return None
+        samples = noisy_templates(model, basis)
+        if not samples:
+            return None
+
+        of_rows = np.sum(list(row_covariances.values()), axis=0)
+        errors = standard_deviations(of_rows)
+        weights = np.linalg.inv(correlation(of_rows) + _ROUNDING * np.eye(len(basis))) / errors / errors[:, None]
+        explained = whitening_matrix(covariance) @ response
+        fit = LinearFit(
+            model=model,
+            values=values,
+            basis=basis,
+            response=response,
+            directions=np.eye(len(values), len(covariance)),
+            estimate_covariance=covariance,
+            misfit_weights=weights - explained.T @ explained,
+            data_variances=np.diagonal(row_covariances[DATA_STAT]),
+            sample_covariances={source: part for source, part in row_covariances.items() if source != DATA_STAT},
+        )
+        return cls(WeightNoises(fit, weight_noise(fit, samples)))
 
     @cached_property
     def _noise_information(self) -> Mapping[str, Floats]:
