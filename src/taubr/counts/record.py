@@ -14,7 +14,7 @@ values of each cross product with another period, and each table of repeats. A t
     each correction's derivatives   keys, then values
     each histogram                  keys, then values
     pairs                           as a tally; if it has them
-    each of the change's products   keys, then values; if it has them
+    each of the change's products   keys in runs, then values; if it has them
 
 The quoted names in this module and the order of the arrays are the file format: never change one. Names that are read
 with a default are missing from older files.
@@ -101,7 +101,7 @@ def _write_tally(tally: Tally, arrays: list[Array]) -> dict[str, Any]:
 
     change_sizes = None
     if tally.change_products is not None:
-        change_sizes = _write_sparse_sums(tally.change_products.by_variation, arrays)
+        change_sizes = _write_changes(tally.change_products, arrays)
 
     n_rows, n_columns = tally.sums.shape
     return {
@@ -127,6 +127,30 @@ def _write_sparse_sums(sums_by_name: Mapping[str, Products], arrays: list[Array]
         arrays += [entries.keys, entries.values]
         sizes[name] = len(entries.keys)
     return sizes
+
+
+def _write_changes(changes: ChangeProducts, arrays: list[Array]) -> dict[str, list[int]]:
+    """Append the products of a variation's change to the list, and return the sizes of each one's two arrays."""
+    sizes = {}
+    for variation, products in changes.by_variation.items():
+        runs = _keys_in_runs(products.keys)
+        arrays += [runs, products.values]
+        sizes[variation] = [len(runs), len(products.values)]
+    return sizes
+
+
+def _keys_in_runs(keys: Array) -> Array:
+    """Return ascending keys with each run of consecutive ones as its first, and then minus the number of the others.
+
+    A varied weight fills whole matrices, which then take half the room.
+
+    >>> _keys_in_runs(np.array([2, 5, 6, 7, 9])).tolist()
+    [2, 5, -2, 9]
+    """
+    starts = np.flatnonzero(np.diff(keys, prepend=-2) != 1)
+    following = np.diff(starts, append=len(keys)) - 1
+    is_written = np.column_stack([np.ones(len(starts), bool), following > 0])
+    return np.asarray(np.column_stack([keys[starts], -following])[is_written])
 
 
 def _origin_record(origin: TallyOrigin) -> dict[str, Any]:
@@ -197,6 +221,18 @@ class _NumberReader:
         keys = self.take(size).astype(np.int64)
         values = self.take(size)
         return Products(keys, values)
+
+    def take_sparse_in_runs(self, n_runs: int, size: int) -> Products:
+        """Return the next sparse sums, whose `size` keys `_keys_in_runs` has turned into `n_runs` numbers."""
+        runs = self.take(n_runs).astype(np.int64)
+        values = self.take(size)
+        is_first = runs >= 0
+        lengths = np.where(is_first, 1, -runs)
+        if lengths.sum() != size:
+            raise ValueError("the runs of keys do not fit their values")
+        first_keys = np.where(is_first, runs, np.roll(runs, 1) + 1)
+        first_places = np.cumsum(lengths) - lengths
+        return Products(np.repeat(first_keys - first_places, lengths) + np.arange(size), values)
 
     def require_finished(self) -> None:
         """Refuse an array of which some numbers have not been taken."""
@@ -302,7 +338,9 @@ def _read_tally(layout: dict[str, Any], reader: _NumberReader, n_selections: int
     pairs = _read_tally(layout["pairs"], reader, n_selections) if layout.get("pairs") else None
     change_products = None
     if layout.get("changes") is not None:
-        change_products = ChangeProducts({name: reader.take_sparse(size) for name, size in layout["changes"].items()})
+        change_products = ChangeProducts(
+            {name: reader.take_sparse_in_runs(*sizes) for name, sizes in layout["changes"].items()}
+        )
     return Tally(
         sums=sums,
         squares=squares,
