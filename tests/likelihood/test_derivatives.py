@@ -13,8 +13,9 @@ import pytest
 import taubr
 from taubr.counts.totals.matching import match_counts
 from taubr.inference.analysis import Problem, analyse
-from taubr.inference.likelihood.deviance import _RowEquation, deviance
-from taubr.inference.likelihood.function import soften
+from taubr.inference.likelihood.cells import ramp, soften
+from taubr.inference.likelihood.deviance import CellTerms, RowTerms, _RowEquation, deviance
+from taubr.inference.likelihood.joint_deviance import joint_deviance
 from taubr.inference.likelihood.minimising import minimise
 from taubr.inference.limits.prediction import mean_response
 from taubr.stages import load_samples
@@ -60,6 +61,8 @@ CHANGES = {
     "pairs": {"pairs": True, "preselection": "other(x) < 2.2"},
     "correction": {"corrections": {"pid": CORRECTION}, "mc__scale_factor": "pid"},
     "periods": {"periods": {"early": {}, "late": {"normalisation": {"decays": {"value": 1500, "error": 60}}}}},
+    "shared samples": {"periods": {"early": {}, "late": {"backgrounds": {"fakes": {"scale": 0.3}}}}},
+    "shared samples under sample": {"periods": {"early": {}, "late": {}}, "normalisation": "sample"},
 }
 # Within one sigma the interpolation is a polynomial, and beyond it a line. At -2.2 the fakes are softened.
 ALPHAS = (-2.2, -0.6, 0.35, 1.7)
@@ -79,8 +82,12 @@ def fit_of_case(case):
     counts = []
     for period in [f"{name}/" for name in content.get("periods", [])] or [""]:
         for sample, size in sizes.items():
-            counts.append(taubr.fill(content, simulate(len(counts), size, taus=2), period + sample))
-    return fit_of(content, sum(counts))
+            is_shared = case.startswith("shared") and sample != "data"
+            seed = len(counts) % len(sizes) if is_shared else len(counts)
+            counts.append(taubr.fill(content, simulate(seed, size, taus=2), period + sample))
+    fit = fit_of(content, sum(counts))
+    assert fit.likelihood.sharing.has_groups == case.startswith("shared")
+    return fit
 
 
 def central_differences(function, x, steps):
@@ -126,7 +133,7 @@ def test_the_gradient_and_the_jacobian(case):
         )
 
 
-@pytest.mark.parametrize("case", ["given decays", "thin MC", "overlaps"])
+@pytest.mark.parametrize("case", ["given decays", "thin MC", "overlaps", "shared samples"])
 def test_the_gradient_for_asimov_data_and_with_rows_left_out(case):
     """Limits use both."""
     fit = fit_of_case(case)
@@ -199,43 +206,62 @@ def test_the_response_of_a_predicted_mean_to_the_other_rows():
     np.testing.assert_allclose(response.by_count, numerical, rtol=5e-3, atol=1e-6)
 
 
-# n, offset, v, a and m of two samples, and the highest t
+# n, offset, v and the highest t; a and m of two counts; and b and c of a Gaussian cell
 ROWS = {
-    "well filled": (400, 30, 1e-6, [0.5, 0.1], [700, 900], 1),
-    "an excess": (9, 0.5, 1e-6, [0.5, 2], [3, 1], 1),
-    "a deficit": (1, 0.5, 0.3, [0.5, 2], [3, 4], 1),
-    "no events": (0, 0.5, 1e-6, [0.5, 2], [3, 1], 1),
-    "an empty sample that rises": (9, 0.5, 1e-6, [0.1, 2], [3, 0], 1),
-    "an empty sample that stays": (2, 3, 1e-6, [0.1, 2], [3, 0], 1),
-    "Gaussian": (0, -7, 4, [0.5, 0.1], [6, 10], np.inf),
+    "well filled": (400, 30, 1e-6, 1, [0.5, 0.1], [700, 900], 3, 10),
+    "an excess": (9, 0.5, 1e-6, 1, [0.5, 2], [3, 1], 0.5, 1),
+    "a deficit": (1, 0.5, 0.3, 1, [0.5, 2], [3, 4], 0.1, 5),
+    "no events": (0, 0.5, 1e-6, 1, [0.5, 2], [3, 1], 0.1, 5),
+    "a number that falls to 0": (1, 3, 1e-6, 1, [0.5, 2], [3, 1], 3, 1),
+    "a signed number": (1, 3, 1e-6, 1, [0.5, 2], [3, 1], 3, np.inf),
+    "an empty sample that rises": (9, 0.5, 1e-6, 1, [0.1, 2], [3, 0], 0.1, 5),
+    "an empty sample that stays": (2, 3, 1e-6, 1, [0.1, 2], [3, 0], 0.1, 5),
+    "Gaussian": (0, -7, 4, np.inf, [0.5, 0.1], [6, 10], 1, 2),
 }
+
+
+def terms_of(row):
+    *of_row, a, m, b, c = ROWS[row]
+    cells = np.array([[[*a, 0]], [[*m, 0]], [[0, 0, b]], [[0, 0, c]]], float)
+    return RowTerms(*np.array(of_row, float)[:, None]), CellTerms(*cells)
 
 
 @pytest.mark.parametrize("row", ROWS)
 def test_the_derivatives_of_one_rows_deviance(row):
-    """The gradient rests on dD / d offset = 2 t, dD / dv = -t^2, and dD / d ln(a) = 2 t (a m + shift)."""
-    n, offset, v, a, m, highest = (np.array([number], float) for number in ROWS[row])
+    """The gradient rests on dD / d offset = 2 t, dD / d ln(a) = 2 t a (m + pull), and dD / d ln(b) = 2 t b pull."""
+    rows, cells = terms_of(row)
 
     def at(changes):
-        return deviance(n, offset + changes[0], v * np.exp(changes[1]), a * np.exp(changes[2:]), m, highest)
+        factors = np.exp(changes[1:])
+        scaled = cells._replace(a=cells.a * factors, b=cells.b * factors)
+        return deviance(rows._replace(offset=rows.offset + changes[0]), scaled)
 
     centre = at(np.zeros(4))
-    t = centre.t.item()
     numerical = central_differences(lambda changes: at(changes).values.item(), np.zeros(4), np.full(4, 1e-4))
-    expected = [2 * t, -v.item() * t**2, *(2 * t * (a * m + centre.yield_shifts)[0])]
-    np.testing.assert_allclose(numerical, expected, rtol=1e-6, atol=1e-8)
+    by_factor = (cells.a + cells.b) * (cells.m + centre.pulls)
+    np.testing.assert_allclose(numerical, 2 * centre.t * np.append(1, by_factor), rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize("t", [-0.3, 0.6])
+@pytest.mark.parametrize("row", ROWS)
+def test_a_group_of_one_row_has_that_rows_deviance(row):
+    """The two are found by different methods."""
+    rows, cells = terms_of(row)
+    alone = deviance(rows, cells)
+    as_group = cells._replace(a=cells.a[:, None], b=cells.b[:, None])
+    joint = joint_deviance(RowTerms(*(array[:, None] for array in rows)), as_group)
+    for ours, expected in zip(joint, alone, strict=True):
+        np.testing.assert_allclose(ours.ravel(), expected.ravel(), atol=1e-6)
+
+
+@pytest.mark.parametrize("t", [-0.3, 0.2, 0.6])
 def test_the_derivative_that_newtons_method_uses_for_t(t):
-    one = np.ones(1)
-    equation = _RowEquation(n=9 * one, offset=one, v=0.3 * one, a=np.array([[0.5, 2]]), yields=np.array([[1.5, 2]]))
+    equation, one = _RowEquation(*terms_of("a number that falls to 0")), np.ones(1)
     numerical = central_differences(lambda t: equation.surplus(t)[0], t * one, 1e-6 * one)
     assert equation.surplus(t * one)[1].item() == pytest.approx(-numerical.item(), rel=1e-7)
 
 
-def test_the_derivative_of_a_softened_template():
-    nominal = np.array([2.0, 2, 2, 2, 2, 0, -1])
-    changes = np.array([1.0, -1.7, -1.9, -2, -3, -1, -2])
-    numerical = central_differences(lambda changes: soften(nominal, changes).changes, changes, np.full(7, 1e-6))
-    np.testing.assert_allclose(np.diag(soften(nominal, changes).derivatives), numerical, atol=1e-8)
+@pytest.mark.parametrize("function", [soften, ramp])
+def test_the_derivatives_that_keep_a_yield_above_zero(function):
+    x = np.array([-0.5, -0.01, 0.05, 0.15, 0.7, 1.5])
+    numerical = central_differences(lambda x: function(x)[0], x, np.full(len(x), 1e-6))
+    np.testing.assert_allclose(np.diag(function(x)[1]), numerical, atol=1e-8)

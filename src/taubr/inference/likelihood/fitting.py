@@ -26,14 +26,12 @@ from taubr.errors import FitError, quote_names
 from taubr.inference.likelihood.division import divide_or_zero
 from taubr.inference.likelihood.function import Likelihood, Point
 from taubr.inference.likelihood.minimising import covariance_factor, minimise, nearest_allowed
-from taubr.inference.likelihood.rows import build_rows
 from taubr.inference.pulled_noise import pulled_noise
 from taubr.inference.systematics import systematic_sources
 from taubr.model.components import sizes_by_row
 from taubr.model.error_sources import DATA_STAT
 from taubr.model.model import Model, Observed
 from taubr.model.pairs import PairEfficiency
-from taubr.model.templates import Templates
 from taubr.stats.covariance import Floats, propagate_covariance, standard_deviations
 
 # These are judgements.
@@ -201,10 +199,8 @@ def fit_model(model: Model, data: Observed, selections: list[int], start: Floats
 def _fit_with_fixed_templates(model: Model, data: Observed, selections: list[int], start: Floats) -> Fit:
     """Return the fit with the rows and the templates made at `start`."""
     values = with_one_event_each(model, start)
-    rows = build_rows(model, data, selections, values)
-    templates = Templates.of(model, values, rows.basis)
-    likelihood = Likelihood.uncorrelated(model, rows, templates)
-    x = nearest_allowed(likelihood, np.append(values, np.zeros(len(templates.sources))))
+    likelihood = Likelihood.uncorrelated(model, data, selections, values)
+    x = nearest_allowed(likelihood, np.append(values, np.zeros(len(likelihood.templates.sources))))
     return settled_fit(likelihood, x)
 
 

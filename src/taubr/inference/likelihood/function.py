@@ -1,24 +1,23 @@
-"""-2 ln L of the model, with its gradient.
+"""-2 ln L of the model, with its gradient. docs/likelihood.md has the whole formula.
 
-    -2 ln L = sum_i D_i + z^T (inv(K) - 1) z + sum_p ((x_p - centre_p) / width_p)^2
+    -2 ln L = D + the correlation term + sum_p ((x_p - centre_p) / width_p)^2
 
-x holds the model's parameters and then the systematics' alphas. D_i is row i's Poisson deviance, with the finite sizes
-of the MC and the backgrounds profiled. z is the residuals over their errors, and K their correlation, so the second
-term is zero for independent rows. With many events D_i = z_i^2, and the first two terms are the usual chi2 with the
-full covariance. Whether a row is Poisson or Gaussian is settled once, in `rows`, so nothing jumps during a fit.
+x holds the model's parameters and then the systematics' alphas. D is the Poisson deviance of the rows, with the finite
+sizes of the MC and the backgrounds profiled. The correlation term is zero for independent rows. With many events the
+first two terms are the usual chi2 with the full covariance. Each step has its module:
 
-`Likelihood.at` takes these steps, and each has its formula in its docstring:
-
-    _expectation        x -> the mean of each row. `soften` keeps the templates positive
-    _profile_samples    the means -> D_i. `_sample_counts` says which templates are counts, and of how many events
-    _jacobian           the derivatives of the means by x
-    Linearisation       D_i -> z_i
+    rows                what is counted, and whether it is Poisson or Gaussian. That is settled once, so nothing jumps
+    cells               how each template was measured in each row, and what the systematics make of it
+    shared_samples      which cells are one measurement for several periods
+    profiling           the rows' counts, means and cells -> D, by `deviance` and `joint_deviance`
+    correlation_term    the rows' residuals -> the correlation term
 
 Words used here:
 
     component           a mode, the decays of no mode, or a background: a column of the templates
     sample              the simulated or recorded events behind one component
-    deviance residual   r_i = +-sqrt(D_i), which is positive where more is expected than seen
+    cell                one component in one row
+    size                what multiplies a component's template: N B, or a background's scale
 """
 
 from dataclasses import dataclass, replace
@@ -28,25 +27,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from taubr.inference.likelihood.deviance import deviance
-from taubr.inference.likelihood.division import TINY, divide_or_zero
-from taubr.inference.likelihood.rows import Rows
+from taubr.inference.likelihood.cells import Cells, VariedCells, derivatives_by_alpha, vary_cells
+from taubr.inference.likelihood.correlation_term import Correlations, Linearisation, correlation_term
+from taubr.inference.likelihood.deviance import CellTerms
+from taubr.inference.likelihood.division import divide_or_zero
+from taubr.inference.likelihood.profiling import RowData, deviance_residuals, profile
+from taubr.inference.likelihood.rows import Rows, build_rows
+from taubr.inference.likelihood.shared_samples import SharedSamples
+from taubr.model.components import component_sizes
 from taubr.model.error_sources import error_sources, sample_covariances
-from taubr.model.model import Model
-from taubr.model.templates import Templates, bend, component_sizes
+from taubr.model.model import Model, Observed
+from taubr.model.templates import Templates
 from taubr.stats.covariance import Floats, propagate_covariance
 
-# These four are judgements.
-EMPTY_ROW_EVENTS = 1e-3  # added to each mean in a variance, so that an empty row's information is finite
-_SOFTENING_KNEE = 0.1  # below this share of itself a template falls exponentially, and so never through zero
-_MAX_Z_DERIVATIVE = 1.25  # the cap on dz / dr, which is 1 for many events
-_MAX_Z_BEYOND_RESIDUAL = 10  # the cap on |z| - |r| at the best fit. z explodes for an event where none is expected
-
-# These guard against rounding and division by zero.
-_MIN_COUNT_UNIT = 0.1  # of the weight of a recorded event
-_MIN_EIGENVALUE = 1e-9  # of K
-_MIN_RESIDUAL = 1e-4  # for a smaller |r|, dr / d mean = t / r is too near 0 / 0
-_OCCUPIED_ROW_SMEARING = 1e-4  # of the least variance, in a row with events: a mean of 0 must stay all but impossible
+EMPTY_ROW_EVENTS = 1e-3  # a judgement: added to each mean in a variance, so that an empty row's information is finite
+_MIN_COUNT_UNIT = 0.1  # of the weight of a recorded event: a guard against division by zero
 
 
 @dataclass(frozen=True)
@@ -58,17 +53,19 @@ class Point:
         value: -2 ln L.
         gradient: Its derivatives by x, of shape (parameters,).
         mean_gradient: Its derivatives by each row's mean.
-        deviance_residuals: r = +-sqrt(D), which is positive where more is expected than seen.
-        residual_derivatives: dr / d mean.
+        deviance_residuals: r = +-sqrt(D), which is positive where more is expected than seen. A row that shares a cell
+            has no D of its own, and has its plain residual over its error.
         means: The expected counts, with each sample as it was counted.
         fitted_means: The expected counts, with each sample's true mean fitted too.
         jacobian: The derivatives of `fitted_means` by x, with the samples held where they were fitted, of shape
             (rows, parameters).
-        sample_variances: The variance of each mean that comes from the samples' sizes.
-        poisson_sample_variances: The share of that which comes from counts, and not from Gaussian errors.
+        yields: What each cell adds to `means`, of shape (rows, components).
+        fitted_yields: What it adds to `fitted_means`, of the same shape.
+        event_weights: What one effective event of a count adds to its row, and 0 for the other cells, likewise.
+        gaussian_variances: The variance of the yield of each cell that is not a count, likewise.
+        poisson_sample_variances: The variance of each mean that comes from the counts, at their fitted means.
         sample_third_cumulants: The third cumulant of each mean, from those counts.
-        largest_event_weights: The most that one more event of a sample would add to each mean.
-        template_offsets: The fitted templates less the counted ones, of shape (rows, components).
+        template_offsets: The fitted templates less the measured ones, of shape (rows, components).
     """
 
     x: Floats
@@ -76,63 +73,26 @@ class Point:
     gradient: Floats
     mean_gradient: Floats
     deviance_residuals: Floats
-    residual_derivatives: Floats
     means: Floats
     fitted_means: Floats
     jacobian: Floats
-    sample_variances: Floats
+    yields: Floats
+    fitted_yields: Floats
+    event_weights: Floats
+    gaussian_variances: Floats
     poisson_sample_variances: Floats
     sample_third_cumulants: Floats
-    largest_event_weights: Floats
     template_offsets: Floats
 
+    @property
+    def sample_variances(self) -> Floats:
+        """The variance of each mean that comes from the samples' sizes and from the errors of given numbers."""
+        return np.asarray(self.poisson_sample_variances + self.gaussian_variances.sum(axis=1))
 
-class Linearisation(NamedTuple):
-    """The z of the correlation term, as a linear function of the deviance residual r about the best fit.
-
-        z = best_z + derivatives * (r - best_residuals)
-
-    r itself would not do as z: in a sparse row its mean is not zero, and that would add up over many correlated rows.
-    So the correlations act on the plain residual, and r only carries it away from the best fit. With
-    sigma^2 = (the data's variance at the mean) + (the samples' variance), all at the best fit:
-
-    Attributes:
-        best_z: (mean - count) / sigma, clipped to +-(10 + |r|), of shape (rows,).
-        best_residuals: r, of shape (rows,).
-        derivatives: dz / dr = 1 / (sigma dr / d mean), capped at 1.25, of shape (rows,).
-    """
-
-    best_z: Floats
-    best_residuals: Floats
-    derivatives: Floats
-
-
-class SoftenedTemplates(NamedTuple):
-    """What the systematics make of the templates. Arrays have the shape (rows, components).
-
-    Attributes:
-        changes: The varied templates less the nominal ones.
-        factors: The varied templates over the nominal ones, or 1 where those are not positive.
-        derivatives: The derivative of each change by the change before softening.
-    """
-
-    changes: Floats
-    factors: Floats
-    derivatives: Floats
-
-
-class _SampleCounts(NamedTuple):
-    """The statistical error of each cell of the templates. Arrays have the shape (rows, components).
-
-    Attributes:
-        event_weights: What one effective event adds to the template. It is 0 in a Gaussian cell.
-        events: The number of effective events.
-        gaussian_variances: The template's variance in a Gaussian cell, and 0 in the others.
-    """
-
-    event_weights: Floats
-    events: Floats
-    gaussian_variances: Floats
+    @property
+    def largest_event_weights(self) -> Floats:
+        """The most that one more event of a sample would add to each mean."""
+        return np.asarray(self.event_weights.max(axis=1))
 
 
 class _Expectation(NamedTuple):
@@ -140,38 +100,19 @@ class _Expectation(NamedTuple):
 
     Attributes:
         means: The expected counts, of shape (rows,).
+        yields: What each cell adds to them, of shape (rows, components).
         nominal_jacobian: The derivatives of the counts without systematics, of shape (rows, the model's parameters).
-        sizes: The factor on each template, which is N B or a scale, of shape (rows, components).
+        sizes: The factor on each template, of shape (rows, components).
         size_jacobians: For each period, the sizes' derivatives, of shape (components, the model's parameters).
-        varied: What the systematics make of the templates.
-        bend_derivatives: d bend(alpha) / d alpha, of shape (alphas,).
+        varied: What the systematics make of the cells.
     """
 
     means: Floats
+    yields: Floats
     nominal_jacobian: Floats
     sizes: Floats
     size_jacobians: list[Floats]
-    varied: SoftenedTemplates
-    bend_derivatives: Floats
-
-
-class _ProfiledRows(NamedTuple):
-    """The rows with their samples fitted. The attributes that are not described here are those of `Point`.
-
-    Attributes:
-        deviances: D, of shape (rows,).
-        half_derivatives: Half of dD / d mean, of shape (rows,).
-        template_offsets: The fitted templates less the counted ones, of shape (rows, components).
-    """
-
-    deviances: Floats
-    half_derivatives: Floats
-    template_offsets: Floats
-    fitted_means: Floats
-    sample_variances: Floats
-    poisson_sample_variances: Floats
-    sample_third_cumulants: Floats
-    largest_event_weights: Floats
+    varied: VariedCells
 
 
 @dataclass(frozen=True)
@@ -185,72 +126,105 @@ class Likelihood:
         model: The model.
         rows: What is counted.
         templates: The model taken apart by component, for these rows.
+        cells: How each cell of the templates was measured.
+        sharing: Which cells are one measurement for several rows.
         counts: The data, of shape (rows,).
         centres: The measured value of each constrained parameter, of shape (parameters,).
-        template_offsets: What the samples of an Asimov data set add to the templates, of shape (rows, components).
+        template_offsets: What the samples of an Asimov data set add to the cells, of shape (rows, components).
             It is 0 for real data.
         is_used: Which rows enter -2 ln L, of shape (rows,).
         dispersion: The data's covariance over sqrt(mean_i mean_k), as `Rows.dispersion` gives it.
-        correlation: K, of shape (rows, rows).
+        correlations: K, and what the deviance has of it.
         linearisation: How z follows from the deviances.
     """
 
     model: Model
     rows: Rows
     templates: Templates
+    cells: Cells
+    sharing: SharedSamples
     counts: Floats
     centres: Floats
     template_offsets: Floats
     is_used: NDArray[np.bool_]
     dispersion: Floats
-    correlation: Floats
+    correlations: Correlations
     linearisation: Linearisation
 
     @classmethod
-    def uncorrelated(cls, model: Model, rows: Rows, templates: Templates) -> "Likelihood":
-        """Return the likelihood of the rows' data as if the rows were independent, which is where a fit starts."""
+    def uncorrelated(cls, model: Model, data: Observed, selections: list[int], values: Floats) -> "Likelihood":
+        """Return the likelihood without its correlation term, which is where a fit starts.
+
+        Args:
+            model: The model.
+            data: The data, over the model's rows.
+            selections: The model's rows to use.
+            values: The model's parameters at which the rows and the templates are made. Every free component must have
+                some events there.
+        """
+        rows = build_rows(model, data, selections, values)
+        templates = Templates.of(model, values, rows.basis)
+        cells = Cells.of(model, rows, templates)
+        sharing = SharedSamples.of(model, rows, templates, cells, values)
         row_count = len(rows.basis)
-        zeros = np.zeros(row_count)
         return cls(
             model=model,
             rows=rows,
             templates=templates,
+            cells=cells,
+            sharing=sharing,
             counts=rows.data.counts,
             centres=np.append(model.nominal, np.zeros(len(templates.sources))),
             template_offsets=np.zeros_like(templates.nominal),
             is_used=np.ones(row_count, bool),
             dispersion=np.diag(rows.weights),
-            correlation=np.eye(row_count),
-            linearisation=Linearisation(best_z=zeros, best_residuals=zeros, derivatives=zeros),
+            correlations=Correlations.none(sharing),
+            linearisation=Linearisation.about_zero(row_count),
         )
 
     def with_correlations_at(self, best_x: Floats, error_x: Floats) -> "Likelihood":
         """Return this likelihood with the dispersion, K and the linearisation of z set for a new best fit.
 
-        K is the correlation of the data's covariance plus the samples'. Both are taken with every alpha at 0.
+        K is the correlation of the data's covariance plus the samples'. Both are taken with every alpha at 0, and with
+        the samples as they were counted.
 
         Args:
             best_x: The best fit so far, about which z is linearised.
             error_x: Where the covariances are taken: the best fit, but with some events of every free component.
         """
         values, alphas = self._split(error_x)
-        nominal = self.at_expected_counts(np.append(values, np.zeros_like(alphas)))
-        updated = replace(self, dispersion=self.rows.dispersion(self.model, values, nominal.sample_variances))
+        nominal = self._expectation(np.append(values, np.zeros_like(alphas)))
+        of_samples = np.sum(list(self.sample_covariances(error_x).values()), axis=0)
+        sample_variances = np.diagonal(of_samples).clip(0)  # rounding may leave those of an exact row below 0
+        np.fill_diagonal(of_samples, sample_variances)
+        updated = replace(self, dispersion=self.rows.dispersion(self.model, values, sample_variances))
 
-        covariance = updated.data_covariance(nominal.means) + sum(self.sample_covariances(error_x).values())
-        errors = np.sqrt(updated.data_variances(nominal.means) + nominal.sample_variances)
-        correlation = covariance / errors / errors[:, None]
-        return replace(updated, correlation=correlation, linearisation=updated._linearise(best_x))
+        of_data = updated.data_covariance(nominal.means)
+        steps = self.cells.steps
+        in_deviance = self.sharing.covariance(nominal.sizes * steps, divide_or_zero(self.templates.variances, steps**2))
+        np.fill_diagonal(in_deviance, np.diagonal(of_data) + (nominal.sizes**2 * self.templates.variances).sum(axis=1))
+        correlations = Correlations.of(of_data + of_samples, in_deviance, self.sharing)
+        updated = replace(updated, correlations=correlations)
+        return replace(updated, linearisation=updated._linearise(best_x, counted_yields=nominal.yields))
 
-    def _linearise(self, best_x: Floats) -> Linearisation:
-        """Return the linearisation of z about this point, by the formulae of `Linearisation`."""
-        best = self.at(best_x)
-        errors = np.sqrt(self.data_variances(best.means) + best.sample_variances)
-        max_z = _MAX_Z_BEYOND_RESIDUAL + np.abs(best.deviance_residuals)
-        return Linearisation(
-            best_z=np.clip((best.means - self.counts) / errors, -max_z, max_z),
-            best_residuals=best.deviance_residuals,
-            derivatives=np.minimum(1 / (best.residual_derivatives * errors), _MAX_Z_DERIVATIVE),
+    def _linearise(self, best_x: Floats, counted_yields: Floats) -> Linearisation:
+        """Return the linearisation of z about this point. `counted_yields` are the yields with which K was made."""
+        best = self._expectation(best_x)
+        data = self._row_data(best)
+        cells = self._cell_terms(best)
+        profiled = profile(data, cells, self.sharing, self.is_used)
+        residuals = deviance_residuals(data, cells, profiled, self.sharing, self.correlations.shares)
+        linearisation = Linearisation.about(
+            residuals, best.means - self.counts, profiled.values, correlations=self.correlations, shared=self.sharing
+        )
+
+        modes = slice(len(self.model.modes))
+        fitted_yields = best.yields + (cells.a + cells.b) * residuals.pulls
+        relative_total_errors = np.sqrt(self.templates.event_weights[:, modes])  # 1 / sqrt(N_j), or 0 for given numbers
+        return linearisation.with_binomial_shifts(
+            counted=counted_yields[:, modes] * relative_total_errors / self.correlations.group_errors[:, None],
+            fitted=fitted_yields[:, modes] * relative_total_errors / residuals.errors[:, None],
+            shared=self.sharing,
         )
 
     def asimov(self, point: Point) -> "Likelihood":
@@ -258,13 +232,12 @@ class Likelihood:
 
         Every residual is then 0 at that point, and z = r.
         """
-        zeros = np.zeros_like(self.counts)
         return replace(
             self,
             counts=point.fitted_means,
             centres=point.x,
             template_offsets=point.template_offsets,
-            linearisation=Linearisation(best_z=zeros, best_residuals=zeros, derivatives=np.ones_like(zeros)),
+            linearisation=Linearisation.about_zero(len(self.counts)),
         )
 
     # The parameters
@@ -302,16 +275,15 @@ class Likelihood:
         of_poisson_rows = np.maximum(np.diagonal(self.dispersion), _MIN_COUNT_UNIT * self.rows.weights)
         return np.where(self.rows.is_poisson, of_poisson_rows, 1)
 
-    @cached_property
-    def whitening(self) -> Floats:
-        """W, of shape (rows in use, rows), with W.T @ W = inv(K) over the rows in use, and 0 for the others.
+    @property
+    def correlation(self) -> Floats:
+        """K, the correlation of the rows' residuals, of shape (rows, rows)."""
+        return self.correlations.full
 
-        The eigenvalues of K are raised to 1e-9 if they are below that.
-        """
-        eigenvalues, eigenvectors = np.linalg.eigh(self.correlation[np.ix_(self.is_used, self.is_used)])
-        whitening = np.zeros((len(eigenvalues), len(self.is_used)))
-        whitening[:, self.is_used] = eigenvectors.T / np.sqrt(np.maximum(eigenvalues, _MIN_EIGENVALUE))[:, None]
-        return whitening
+    @property
+    def whitening(self) -> Floats:
+        """W, of shape (rows in use, rows), with W.T @ W = inv(K) over the rows in use, and 0 for the others."""
+        return self.correlations.whitening(self.is_used)
 
     def data_variances(self, means: Floats) -> Floats:
         """Return the variance of each row's count, given the means. Both have the shape (rows,).
@@ -358,47 +330,57 @@ class Likelihood:
     def at(self, x: Floats) -> Point:
         """Return -2 ln L at x, by the formula at the top of this module, with its gradient and each row's state.
 
-        Each term depends on x through the means. The samples are at their best fit, so that their own change adds
-        nothing to first order, and
-
-            gradient = 2 [(dD / d mean) / 2 + ((inv(K) - 1) z) dz/dr dr / d mean] @ J + 2 (x - centres) / widths^2
-
-        This is exact, but for the limit that `_deviance_residuals` takes where |r| <= 1e-4.
+        Each term depends on x through the means. The cells are at their best fit, so that their own change adds
+        nothing to first order, and the deviance's gradient is 2 t @ J, with J taken at the fitted cells. The gradient
+        is exact, but for the limit that dr / d mean takes where |r| <= 1e-4.
         """
         expectation = self._expectation(x)
-        profiled = self._profile_samples(expectation)
-        jacobian = self._jacobian(expectation, profiled.template_offsets)
-        residuals, residual_derivatives = self._deviance_residuals(profiled)
-
-        best_z, best_residuals, z_derivatives = self.linearisation
-        z = (best_z + z_derivatives * (residuals - best_residuals)) * self.is_used
-        correlated_z = self.whitening.T @ (self.whitening @ z) - z  # (inv(K) - 1) z
+        data = self._row_data(expectation)
+        cells = self._cell_terms(expectation)
+        profiled = profile(data, cells, self.sharing, self.is_used)
+        jacobian = self._jacobian(expectation, profiled.pulls)
         offsets = x - self.centres
+        excesses = expectation.means - self.counts
 
-        deviance_term = profiled.deviances @ self.is_used
-        correlation_term = z @ correlated_z
-        constraint_term = offsets**2 @ self.precisions
+        value = profiled.values @ self.is_used + offsets**2 @ self.precisions
+        half_mean_gradient = profiled.t * self.is_used
+        half_gradient = half_mean_gradient @ jacobian + offsets * self.precisions
 
-        # Half of each term's derivatives: by the means for the first two, and by x for the last.
-        of_deviances = profiled.half_derivatives * self.is_used
-        of_correlations = correlated_z * z_derivatives * residual_derivatives
-        of_constraints = offsets * self.precisions
+        if self.correlations.has_term:
+            residuals = deviance_residuals(data, cells, profiled, self.sharing, self.correlations.shares)
+            term = correlation_term(
+                self.correlations, self.linearisation, residuals, excesses, shared=self.sharing, is_used=self.is_used
+            )
+            value += term.value
+            half_mean_gradient += term.by_summed_mean + term.by_mean
+            if self.sharing.has_groups:  # the sum of a group's rows pulls the cells otherwise than the rows do
+                half_gradient += term.by_summed_mean @ self._jacobian(expectation, residuals.pulls)
+                half_gradient += term.by_mean @ self._jacobian(expectation)
+            else:
+                half_gradient += term.by_summed_mean @ jacobian
 
+        yield_shifts = (cells.a + cells.b) * profiled.pulls
+        count_variances = cells.a**2 * (cells.m + profiled.pulls)
+        signed_roots = np.sign(profiled.t) * np.sqrt(profiled.values)
+        if self.sharing.has_groups:
+            plain_residuals = excesses / np.sqrt(data.residual_variances(cells, profiled.pulls))
+            signed_roots = np.where(self.sharing.is_in_group, plain_residuals, signed_roots)
         return Point(
             x=x,
-            value=float(deviance_term + correlation_term + constraint_term),
-            gradient=2 * ((of_deviances + of_correlations) @ jacobian + of_constraints),
-            mean_gradient=2 * (of_deviances + of_correlations),
-            deviance_residuals=residuals,
-            residual_derivatives=residual_derivatives,
+            value=float(value),
+            gradient=2 * half_gradient,
+            mean_gradient=2 * half_mean_gradient,
+            deviance_residuals=signed_roots,
             means=expectation.means,
-            fitted_means=profiled.fitted_means,
+            fitted_means=expectation.means + yield_shifts.sum(axis=1),
             jacobian=jacobian,
-            sample_variances=profiled.sample_variances,
-            poisson_sample_variances=profiled.poisson_sample_variances,
-            sample_third_cumulants=profiled.sample_third_cumulants,
-            largest_event_weights=profiled.largest_event_weights,
-            template_offsets=profiled.template_offsets,
+            yields=expectation.yields,
+            fitted_yields=expectation.yields + yield_shifts,
+            event_weights=cells.a,
+            gaussian_variances=cells.b**2,
+            poisson_sample_variances=count_variances.sum(axis=1),
+            sample_third_cumulants=(count_variances * cells.a).sum(axis=1),
+            template_offsets=self.template_offsets + self.cells.steps * profiled.pulls,
         )
 
     def at_expected_counts(self, x: Floats, rows: NDArray[np.bool_] | None = None) -> Point:
@@ -416,15 +398,25 @@ class Likelihood:
     def means_at(self, x: Floats) -> tuple[Floats, Floats]:
         """Return the means at x with each sample as it was counted, and their Jacobian, of shape (rows, parameters)."""
         expectation = self._expectation(x)
-        return expectation.means, self._jacobian(expectation, self.template_offsets)
+        return expectation.means, self._jacobian(expectation)
+
+    def yields(self, x: Floats) -> Floats:
+        """Return what each cell adds to its row at x, with each sample as it was counted. Shape (rows, components)."""
+        return self._expectation(x).yields
+
+    @cached_property
+    def measured_cells(self) -> Floats:
+        """The measured value of each cell, or that of the Asimov data set, of shape (rows, components)."""
+        return self.cells.values + self.template_offsets
 
     def _expectation(self, x: Floats) -> _Expectation:
         """Return the mean of each row at x, with what its derivatives need.
 
-            change[i, c] = soften(sum over alphas of alpha * odd[i, c] + bend(alpha) * even[i, c])
-            mean[i] = (the model's count)[i] + sum_c size[c] * (change[i, c] + factor[i, c] * template_offset[i, c])
+            yield[i, c] = size[c] * (factor[i, c] * measured[i, c] + addition[i, c])
+            mean[i] = sum_c yield[i, c] + (the model's count)[i] - sum_c size[c] * template[i, c]
 
-        Under `pairs` the model's count follows the ratios, while the changes are those at the start of the fit.
+        The last two terms cancel, unless the templates depend on the ratios, as they do under `pairs` and in the
+        remainder of a preselection. The model's count then follows the ratios, while the templates stay as they are.
         """
         templates = self.templates
         values, alphas = self._split(x)
@@ -436,190 +428,58 @@ class Likelihood:
             sizes[rows] = period_sizes
             size_jacobians.append(size_jacobian)
 
-        bent_alphas, bend_derivatives = bend(alphas)
-        changes = np.tensordot(alphas, templates.odd, 1) + np.tensordot(bent_alphas, templates.even, 1)
-        varied = soften(self._yields, changes)
-
+        varied = vary_cells(self.cells, templates, alphas)
+        contents = varied.factors * self.measured_cells + varied.additions
         model_counts, model_jacobian = self.model.expected(values)
-        template_changes = varied.changes + varied.factors * self.template_offsets
         return _Expectation(
-            means=self.rows.basis @ model_counts + (sizes * template_changes).sum(axis=1),
+            means=self.rows.basis @ model_counts + (sizes * (contents - templates.nominal)).sum(axis=1),
+            yields=sizes * contents,
             nominal_jacobian=self.rows.basis @ model_jacobian,
             sizes=sizes,
             size_jacobians=size_jacobians,
             varied=varied,
-            bend_derivatives=bend_derivatives,
         )
 
-    def _jacobian(self, expectation: _Expectation, template_offsets: Floats) -> Floats:
-        """Return the derivatives of `_expectation`'s means by x, with the samples held at these offsets.
+    def _jacobian(self, expectation: _Expectation, pulls: Floats | float = 0.0) -> Floats:
+        """Return the derivatives of `_expectation`'s means by x, with the cells held at these pulls.
 
-        The shape is (rows, parameters), and that of the offsets (rows, components).
+        The shape is (rows, parameters), and that of the pulls (rows, components).
         """
         templates = self.templates
         varied = expectation.varied
+        true_values = self.measured_cells + self.cells.steps * pulls
 
-        by_size = varied.changes + varied.factors * template_offsets
+        by_size = varied.factors * true_values + varied.additions - templates.nominal
         through_sizes = []
         for rows, size_jacobian in zip(templates.periods, expectation.size_jacobians, strict=True):
             through_sizes.append(by_size[rows] @ size_jacobian)
         by_value = expectation.nominal_jacobian + np.vstack(through_sizes)  # (rows, the model's parameters)
 
-        # A change acts directly, and through factor = 1 + change / nominal on the offset.
-        by_change = expectation.sizes * varied.derivatives * (1 + divide_or_zero(template_offsets, self._yields))
-        through_odd = np.einsum("ic,aic->ia", by_change, templates.odd)
-        through_even = np.einsum("ic,aic->ia", by_change, templates.even)
-        by_alpha = through_odd + through_even * expectation.bend_derivatives  # (rows, alphas)
+        by_alpha = derivatives_by_alpha(self.cells, varied, expectation.sizes, true_values)
         return np.hstack([by_value, by_alpha])
 
+    def _row_data(self, expectation: _Expectation) -> RowData:
+        """Return what is seen and expected in each row."""
+        return RowData(
+            counts=self.counts,
+            means=expectation.means,
+            units=self.count_units,
+            is_poisson=self.rows.is_poisson,
+            least_variances=self.data_variances(np.zeros_like(self.counts)),
+        )
+
     @cached_property
-    def _yields(self) -> Floats:
-        """The templates, with 0 in each remainder. Its cells are differences, which systematics move linearly."""
-        return np.where(self.rows.is_selection[:, None], self.templates.nominal, 0)
+    def _events_and_room(self) -> tuple[Floats, Floats]:
+        """The events of each count, and the sigmas by which each Gaussian cell can fall. Shapes (rows, components)."""
+        cells = self.cells
+        events = divide_or_zero(self.measured_cells, cells.event_weights).clip(0)
+        sigmas_above_zero = divide_or_zero(self.measured_cells, cells.gaussian_errors).clip(0)
+        return events, np.where(cells.is_signed, np.inf, sigmas_above_zero)
 
-    @cached_property
-    def _sample_counts(self) -> _SampleCounts:
-        """Each cell of the templates as m effective events of weight a, or else as a Gaussian number.
-
-        A cell with the value T and the variance V has a m = T and a^2 m = V:
-
-            a = V / max(T, sqrt(V))        m = max(V / a^2 + template_offset / a, 0)
-
-        So signed weights that cancel leave at least one effective event, and T - a m is then a constant. An empty cell
-        has m = 0 but for the offset, and the a of one more event of its sample. It counts as empty if
-        V <= 1e-9 a^2 and |T| <= 1e-6 a, which allows for the rounding in a difference of selections.
-        """
-        nominal = self.templates.nominal
-        variances = self.templates.variances
-        next_event_weights = self.templates.event_weights
-        is_count = self._cells_that_are_counts()
-
-        has_no_variance = variances <= 1e-9 * next_event_weights**2
-        has_no_value = np.abs(nominal) <= 1e-6 * next_event_weights
-        is_empty = is_count & has_no_variance & has_no_value
-
-        event_weights = np.where(is_count, variances / np.maximum(nominal, np.sqrt(variances) + TINY), 0)
-        event_weights = np.where(is_empty, next_event_weights, event_weights)
-        counted_events = np.where(is_empty, 0, divide_or_zero(variances, event_weights**2))
-        events = counted_events + divide_or_zero(self.template_offsets, event_weights)
-        return _SampleCounts(event_weights, events.clip(0), gaussian_variances=np.where(is_count, 0, variances))
-
-    def _cells_that_are_counts(self) -> NDArray[np.bool_]:
-        """Return which cells of the templates have Poisson errors, of shape (rows, components).
-
-        The others are Gaussian: those given as numbers, those in the remainder of a preselection, and those whose size
-        is not positive when the free parameters are 1 and the rest at their centres. A negative scale makes no count.
-        """
-        is_count = (self.templates.event_weights > 0) & self.rows.is_selection[:, None]
-        typical_values, _ = self._split(np.where(np.isinf(self.widths), 1, self.centres))
-        for rows, period in zip(self.templates.periods, self.model.periods, strict=True):
-            sizes, _ = component_sizes(self.model, period, typical_values)
-            is_count[rows] &= sizes > 0
-        return is_count
-
-    def _profile_samples(self, expectation: _Expectation) -> _ProfiledRows:
-        """Return each row's deviance, with the true mean of each of its samples fitted.
-
-        A systematic scales a sample's events with its template. So with scale = size * factor, an effective event of a
-        cell adds max(scale, 0) * a to the row, and a Gaussian cell adds scale^2 V to its variance.
-        """
-        cells = self._sample_counts
-        scales = expectation.sizes * expectation.varied.factors  # (rows, components)
-        event_weights = scales.clip(0) * cells.event_weights
-        yields = event_weights * cells.events
-        gaussian_variances = scales**2 * cells.gaussian_variances
-
-        deviances, half_derivatives, yield_shifts = self._row_deviances(
-            other_means=expectation.means - yields.sum(axis=1),
-            gaussian_variances=gaussian_variances.sum(axis=1),
-            event_weights=event_weights,
+    def _cell_terms(self, expectation: _Expectation) -> CellTerms:
+        """Return the cells as the deviance takes them. A systematic scales a cell's events and error with its value."""
+        scales = expectation.sizes * expectation.varied.factors
+        events, room = self._events_and_room
+        return CellTerms(
+            a=scales.clip(0) * self.cells.event_weights, m=events, b=scales * self.cells.gaussian_errors, c=room
         )
-        fitted_yields = yields + yield_shifts
-        poisson_variances = (fitted_yields * event_weights).sum(axis=1)
-
-        # A Gaussian cell is pulled by its variance times the row's derivative.
-        shifts = yield_shifts - gaussian_variances * half_derivatives[:, None]
-        return _ProfiledRows(
-            deviances=deviances,
-            half_derivatives=half_derivatives,
-            template_offsets=self.template_offsets + shifts / np.where(scales != 0, scales, np.inf),
-            fitted_means=expectation.means + shifts.sum(axis=1),
-            sample_variances=poisson_variances + gaussian_variances.sum(axis=1),
-            poisson_sample_variances=poisson_variances,
-            sample_third_cumulants=(fitted_yields * event_weights**2).sum(axis=1),
-            largest_event_weights=event_weights.max(axis=1),
-        )
-
-    def _row_deviances(
-        self, other_means: Floats, gaussian_variances: Floats, event_weights: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return D, half of dD / d mean, and how far the fit moves each sample's yield.
-
-        This gives `deviance` its arguments, in each row's units u. With L the row's least variance:
-
-            row                     n           offset * u               v * u^2 - gaussian_variances     highest t
-            Poisson, with events    count / u   other_means              1e-4 L                           1
-            Poisson, empty          0           other_means + L / u      L                                1
-            Gaussian                0           other_means - count      the data's variance + L          none
-
-        In an empty row D = 2 mean would go on falling below a mean of zero. L rounds it off there, into a parabola.
-
-        Args:
-            other_means: The means less the yields of the cells that are counts, of shape (rows,).
-            gaussian_variances: The variance of the other cells together, of shape (rows,).
-            event_weights: What an effective event of each cell adds to its row, of shape (rows, components).
-        """
-        units = self.count_units
-        is_poisson = self.rows.is_poisson
-        is_occupied = is_poisson & (self.counts > 0)
-        is_empty = is_poisson & (self.counts <= 0)
-
-        # At a mean of 0 a Poisson row has only its least variance, and a Gaussian one all of its own.
-        data_variances = self.data_variances(np.zeros_like(other_means))
-        variances = np.where(is_occupied, _OCCUPIED_ROW_SMEARING, 1) * data_variances + gaussian_variances
-        offsets = other_means - np.where(is_poisson, 0, self.counts)
-        offsets += np.where(is_empty, self.rows.least_variances / units, 0)
-
-        in_units = deviance(
-            n=np.where(is_occupied, self.counts / units, 0),
-            offset=offsets / units,
-            v=variances / units**2,
-            a=event_weights / units[:, None],
-            m=self._sample_counts.events,
-            max_t=np.where(is_poisson, 1, np.inf),
-        )
-        return in_units.values, in_units.t / units, in_units.yield_shifts * units[:, None]
-
-    def _deviance_residuals(self, profiled: _ProfiledRows) -> tuple[Floats, Floats]:
-        """Return r = +-sqrt(D) and dr / d mean, each of shape (rows,).
-
-        The derivative is (dD / d mean) / (2 r). Where |r| <= 1e-4 its limit for r -> 0 is taken, which is 1 over the
-        error of the row's residual.
-        """
-        residuals = np.sign(profiled.half_derivatives) * np.sqrt(profiled.deviances)
-        exact = profiled.half_derivatives / np.where(residuals != 0, residuals, 1)
-        limit = 1 / np.sqrt(self.data_variances(profiled.fitted_means) + profiled.sample_variances)
-        return residuals, np.where(np.abs(residuals) > _MIN_RESIDUAL, exact, limit)
-
-
-def soften(nominal: Floats, changes: Floats) -> SoftenedTemplates:
-    """Return the changes of the templates, softened where they would take one through zero.
-
-    The factor f = 1 + change / nominal is kept down to 0.1. Below that it becomes
-
-        0.1 exp(max(f / 0.1 - 1, -100))
-
-    which joins on with the same derivative. A cell whose nominal value is not positive keeps its change.
-
-    >>> soften(np.array([10.0, 10.0, 0.0]), np.array([-5.0, -10.0, -1.0])).changes.round(3).tolist()
-    [-5.0, -9.632, -1.0]
-
-    Args:
-        nominal: The templates, of shape (rows, components).
-        changes: What the systematics add to them, of the same shape.
-    """
-    linear_factors = 1 + divide_or_zero(changes, nominal)
-    derivatives = np.exp(np.clip(linear_factors / _SOFTENING_KNEE - 1, -100, 0))  # 1 above the knee
-    factors = np.where(linear_factors < _SOFTENING_KNEE, _SOFTENING_KNEE * derivatives, linear_factors)
-    softened_changes = np.where(derivatives < 1, nominal * (factors - 1), changes)
-    return SoftenedTemplates(changes=softened_changes, factors=factors, derivatives=derivatives)
