@@ -9,11 +9,14 @@ import pytest
 import taubr
 from taubr.counts.totals.matching import match_counts
 from taubr.inference.analysis import Problem, analyse
+from taubr.inference.linear.dilution import Dilution
 from taubr.inference.linear.estimation import solve_with_same_weights
 from taubr.inference.linear.propagation import measured_fractions, responses
 from taubr.model.building.builder import Builder
 from taubr.model.components import component_sizes
+from taubr.model.error_sources import McStatistics
 from taubr.model.model import Observed, Scale
+from taubr.model.noisy_templates import noisy_templates
 from taubr.model.pairs import Partners
 from taubr.model.templates import bend
 from taubr.stages import load_samples
@@ -92,6 +95,37 @@ def test_the_sizes_of_the_templates(solved):
     assert_derivative(
         component_sizes(model, period, values)[1], differences(lambda x: component_sizes(model, period, x)[0], values)
     )
+
+
+def test_the_noisy_templates_make_up_the_counts_and_their_covariance(solved):
+    model, values = solved.solution.model, away_from_solution(solved)
+    selections = np.eye(model.rows)[:-1]
+    samples = noisy_templates(model, selections)
+    counts = sum(sample.values @ sample.sizes(values)[0] for sample in samples)
+    np.testing.assert_allclose(counts, model.expected(values)[0][:-1])
+
+    mc, _ = samples
+    sizes, jacobian = mc.sizes(values)
+    assert_derivative(jacobian, differences(lambda x: mc.sizes(x)[0], values))
+    covariance = mc.covariance.covariance_with_sums(selections[..., None] * sizes) @ sizes
+    np.testing.assert_allclose(covariance[:, :-1], McStatistics(model).sample_covariance(values)[:-1, :-1], atol=1e-8)
+    mixed = np.tril(np.ones((model.rows, model.rows)))
+    of_dense = np.einsum("ai,ijkj,ak->aj", mixed, mc.covariance.tensor(), mixed)
+    np.testing.assert_allclose(mc.covariance.combination_variances(mixed), of_dense, atol=1e-15)
+
+
+def test_equations_that_are_corrected_for_dilution(solved):
+    """Any coefficients must be solved for, by inversion as by Newton's method."""
+    solution, counts = solved.solution, solved.data.counts
+    fit, noises = solution.weight_noises
+    coefficients = [20 * noise.gradients * noise.misfit_shares for noise in noises]
+    dilution = Dilution(fit, noises, coefficients, data_offsets=np.ones(len(counts)))
+    equations, values = replace(solution.equations, dilution=dilution), away_from_solution(solved)
+    assert_derivative(-equations.jacobian(values), differences(lambda x: equations.residuals(x, counts)[0], values))
+
+    (corrected,) = equations.solve(solution.values[None], counts)
+    assert np.abs(corrected - solution.values)[:3].max() > 1e-4
+    np.testing.assert_allclose(equations.residuals(corrected, counts)[0], 0, atol=1e-7)
 
 
 def test_the_response_to_the_data_and_to_given_numbers(solved):
