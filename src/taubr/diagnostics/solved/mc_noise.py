@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from taubr.counts.tally import PRESELECTED
 from taubr.errors import quote_names
 from taubr.inference.analysis import Solved
-from taubr.inference.likelihood.second_order import SecondOrder
 from taubr.inference.weight_noise import WeightNoise, WeightNoises
 from taubr.model.noisy_templates import NoisyTemplates
 from taubr.stats.covariance import Floats, propagate_covariance, standard_deviations
@@ -80,12 +79,7 @@ def _weight_noises(solved: Solved) -> tuple[WeightNoises, Floats] | None:
     """
     modes = len(solved.solution.ratios)
     if solved.fit is not None:
-        fit = solved.fit
-        values = fit.error_point.x[: len(solved.solution.values)]
-        basis = fit.likelihood.rows.basis
-        second_order = SecondOrder.of(
-            solved.solution.model, values, basis, fit.row_covariances, fit.response, fit.covariance
-        )
+        second_order = solved.fit.second_order
         if second_order is None:
             return None
         return second_order.noises, second_order.amplified(np.eye(len(solved.fit.best.x)))[:modes]

@@ -12,6 +12,7 @@ That is the likelihood's own covariance. The one that is quoted has what -2 ln L
     the dropped shifts   A part d of a systematic's shift of the means may not be profiled. The fit responds to it all
                          the same, so one sigma of that alpha shifts x by cov(x)[:, alpha] - response d.
     the pulled noise     A shift is known only within its own noise: see `taubr.inference.pulled_noise`.
+    the second order     Part of the information is the templates' noise: see `second_order`.
 
 They come from Fisher's information, and not from the Hessian. So the response and the shifts are the fit's exact
 derivatives only for data that the model meets, and they take no account of the parameters' bounds.
@@ -26,6 +27,7 @@ from taubr.errors import FitError, quote_names
 from taubr.inference.likelihood.division import divide_or_zero
 from taubr.inference.likelihood.function import Likelihood, Point
 from taubr.inference.likelihood.minimising import covariance_factor, minimise, nearest_allowed
+from taubr.inference.likelihood.second_order import SecondOrder
 from taubr.inference.pulled_noise import pulled_noise
 from taubr.inference.systematics import systematic_sources
 from taubr.model.components import sizes_by_row
@@ -136,7 +138,23 @@ class Fit:
         """The covariance of x from each sample's size that -2 ln L leaves out, by source of error, if it has any."""
         likelihood = self.likelihood
         pulls = {name: float(self.best.x[position]) for name, position in self.systematic_positions.items()}
-        return pulled_noise(likelihood.model, self._error_values, pulls, self.response @ likelihood.rows.basis)
+        added = pulled_noise(likelihood.model, self._error_values, pulls, self.response @ likelihood.rows.basis)
+        if self.second_order is not None:
+            for source, covariance in self.second_order.added_covariances().items():
+                added[source] = added.get(source, 0) + covariance
+        return added
+
+    @cached_property
+    def second_order(self) -> SecondOrder | None:
+        """The errors' second-order term in the noise of the templates, or None where there can be none."""
+        return SecondOrder.of(
+            model=self.likelihood.model,
+            values=self._error_values,
+            basis=self.likelihood.rows.basis,
+            row_covariances=self.row_covariances,
+            response=self.response,
+            covariance=self.covariance,
+        )
 
     def covariances_from_samples(self) -> dict[str, Floats]:
         """Return the covariance of x from the size of the data, the MC and each background, by source of error."""

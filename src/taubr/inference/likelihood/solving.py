@@ -119,7 +119,9 @@ def likelihood_errors(fit: Fit, solution: Solution, data: Observed) -> Likelihoo
     fractions_covariance = propagate(solution, data).fractions_covariance
     parameter_covariance = np.sum(list(covariances.values()), axis=0)
     response = fit.response[:parameter_count] @ fit.likelihood.rows.basis
-    errors = Errors(ratio_covariances, ratio_shifts, fractions_covariance, parameter_covariance, response[:mode_count])
+    whole_response = fit.response if fit.second_order is None else fit.second_order.amplified(fit.response)
+    of_ratios = whole_response[:mode_count] @ fit.likelihood.rows.basis
+    errors = Errors(ratio_covariances, ratio_shifts, fractions_covariance, parameter_covariance, of_ratios)
     return LikelihoodErrors(errors, shifts, response)
 
 
