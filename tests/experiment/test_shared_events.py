@@ -557,6 +557,17 @@ def test_the_likelihood_holds_a_repeat_that_ties_two_n(normalisation):
 
 
 @pytest.mark.usefixtures("events")
+@pytest.mark.parametrize("fit", ["least_squares", "likelihood"])
+def test_a_repeat_ties_two_given_n_that_have_the_same_value(fit):
+    """The two tags are the same decays, so the tie leaves the weighted mean of the two numbers."""
+    apart = config(TWO_TAGS, fit=fit)
+    for tag, error in zip(TAGS, (300, 400), strict=True):
+        apart["periods"][tag]["normalisation"] = {"decays": {"value": 2 * DATA_EVENTS, "error": error}}
+    together = config(TWO_TAGS, fit=fit, normalisation__decays={"value": 2 * DATA_EVENTS, "error": 240})
+    assert_close(run(apart), run(together))
+
+
+@pytest.mark.usefixtures("events")
 def test_a_tie_that_follows_from_two_others_measures_nothing():
     content = config(TWO_TAGS, normalisation="unitarity", periods__pi_tag={"preselection": "other(seen) == 2"})
     found = run(config(content, fit="likelihood"))

@@ -47,7 +47,20 @@ def draw_systematic(rng, selections, modes):
     return kinds[rng.integers(len(kinds))]
 
 
-def draw_analysis(seed):
+def draw_samples(rng, content, simulated, true, taus):
+    """Return the events of each sample that the config reads."""
+    samples = {"mc": simulate(rng, MC_EVENTS, simulated, taus)}
+    if "files" in content["data"]:
+        samples["data"] = simulate(rng, DATA_EVENTS, true, taus)
+    if "backgrounds" in content:
+        samples["backgrounds.fakes"] = simulate(rng, 3000, np.ones(len(true)), taus)
+    if "backgrounds" in content and "data" in samples:
+        fakes = simulate(rng, round(3000 * content["backgrounds"]["fakes"]["scale"]["value"]), np.ones(len(true)), taus)
+        samples["data"] = {name: np.concatenate([samples["data"][name], fakes[name]]) for name in fakes}
+    return samples
+
+
+def draw_analysis(seed, in_two_periods=False):
     """Return a random config with its counts."""
     rng = np.random.default_rng(seed)
     normalisation = rng.choice(["sample", "unitarity", "free", "given"], p=[0.7, 0.1, 0.1, 0.1])
@@ -74,39 +87,80 @@ def draw_analysis(seed):
     if taus == 2 and rng.random() < 0.5:
         content |= {"pairs": True, "preselection": "p > 1 and other(p) > 1"}
 
-    samples = {"mc": simulate(rng, MC_EVENTS, ratios * rng.uniform(0.8, 1.2, len(ratios)), taus)}
-    content["mc"] = {"files": "mc.root"}
     decays = taus * DATA_EVENTS
-    if rng.random() < 0.4 and not any("fixed" in mode for mode in modes.values()):
+    content |= {"mc": {"files": "mc.root"}, "data": {"files": "data.root"}}
+    if rng.random() < 0.4 and len(measured) == len(modes):
         decays = float(rng.choice([1e6, 1e9]))
         content["data"] = {"expected": decays}
-    else:
-        content["data"] = {"files": "data.root"}
-        samples["data"] = simulate(rng, DATA_EVENTS, ratios, taus)
     if normalisation == "given":
         content["normalisation"] = {"decays": {"value": decays, "error": 0.02 * decays}}
-
     if rng.random() < 0.4:
         scale = decays / taus / 1e5
         content["backgrounds"] = {"fakes": {"files": "fakes.root", "scale": {"value": scale, "error": 0.1 * scale}}}
-        samples["backgrounds.fakes"] = simulate(rng, 3000, np.ones(len(ratios)), taus)
-        if "data" in samples:
-            fakes = simulate(rng, round(3000 * scale), np.ones(len(ratios)), taus)
-            samples["data"] = {name: np.concatenate([samples["data"][name], fakes[name]]) for name in fakes}
-    return content, sum(taubr.fill(content, events, name) for name, events in samples.items())
+
+    simulated = ratios * rng.uniform(0.8, 1.2, len(ratios))
+    if not in_two_periods:
+        samples = draw_samples(rng, content, simulated, ratios, taus)
+        return content, sum(taubr.fill(content, events, name) for name, events in samples.items())
+
+    by_period = {period: draw_samples(rng, content, simulated, ratios, taus) for period in ("early", "late")}
+    content["periods"] = {}
+    for period, samples in by_period.items():
+        own = {name: {"files": f"{period}_{name}.root"} for name in ("mc", "data") if name in samples}
+        if "backgrounds" in content:
+            own["backgrounds"] = {"fakes": {"files": f"{period}_fakes.root"}}
+        content["periods"][period] = own
+    counts = []
+    for period, samples in by_period.items():
+        counts += [taubr.fill(content, events, f"{period}/{name}") for name, events in samples.items()]
+    return content, sum(counts)
 
 
-def assert_agrees_with_inversion(seed):
-    content, counts = draw_analysis(seed)
+def assert_agrees_with_inversion(seed, in_two_periods=False):
+    content, counts = draw_analysis(seed, in_two_periods)
     inverted = taubr.solve(content, counts)
     fitted = taubr.solve(content | {"fit": "likelihood"}, counts)
     np.testing.assert_allclose((fitted.branching_ratios - inverted.branching_ratios) / inverted.errors, 0, atol=0.05)
     np.testing.assert_allclose(fitted.errors, inverted.errors, rtol=0.03)
     widths = np.ptp(list(fitted.intervals.values()), axis=1)
     np.testing.assert_allclose(widths, 2 * inverted.errors, rtol=0.05)
+    assert fitted.ndf == inverted.ndf
     assert set(fitted.warning_codes) <= set(inverted.warning_codes)
 
 
 @pytest.mark.parametrize("seed", [11, 22, 38, 126, 154])
-def test_selections_that_leave_no_candidate_out_give_what_inversion_does(seed):
+def test_selections_that_leave_few_candidates_out_give_what_inversion_does(seed):
     assert_agrees_with_inversion(seed)
+
+
+@pytest.mark.parametrize("seed", [22, 57])
+def test_two_such_periods_give_what_least_squares_does(seed):
+    assert_agrees_with_inversion(seed, in_two_periods=True)
+
+
+def varied_in_one_mode(fit):
+    """Return the result of two periods of exhaustive bins, with an error of 2% on the first mode's efficiency."""
+    rng = np.random.default_rng(3)
+    simulated = np.array([0.5, 0.3, 0.2])
+    periods = ("early", "late")
+    content = {
+        "modes": {f"m{number}": f"mode == {number}" for number in range(3)},
+        "selections": {"s": {"of": "x", "bins": [-9, 0.5, 1.5, 9]}},
+        "preselection": "p > 1",
+        "systematics": {"pid": {"relative": 0.02, "modes": "m0"}},
+        "fit": fit,
+        "periods": {name: {"mc": {"files": f"{name}.root"}, "data": {"files": f"{name}.data"}} for name in periods},
+    }
+    samples = [f"{period}/{name}" for period in periods for name in ("mc", "data")]
+    counts = [taubr.fill(content, simulate(rng, MC_EVENTS, simulated, taus=1), name) for name in samples]
+    return taubr.solve(content, sum(counts), toys=1000)
+
+
+@pytest.mark.parametrize("fit", ["least_squares", "likelihood"])
+def test_a_second_remainder_does_not_rule_out_a_variation(fit):
+    """Each period alone has the whole error, and so must their mean."""
+    result = varied_in_one_mode(fit)
+    error = np.sqrt(result.covariance_sources["systematic:pid"][0, 0])
+    assert error == pytest.approx(0.02 * result["m0"].value, rel=0.05)
+    assert (result.ndf, result.warnings) == (2, ())
+    np.testing.assert_allclose(result.toys.errors, result.errors, rtol=0.1)

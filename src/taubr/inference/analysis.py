@@ -151,7 +151,7 @@ class Solved:
         """
         if self.fit is None:
             return self.data
-        to_model_rows = np.asarray(np.linalg.pinv(self.fit.likelihood.rows.basis), float)
+        to_model_rows = self.fit.likelihood.rows.to_model_rows
         expected, _ = self.solution.model.expected(self.solution.values)
         return Observed(expected, propagate_covariance(to_model_rows, self.fit.row_covariances[DATA_STAT]))
 

@@ -8,9 +8,14 @@ Each row is Poisson or Gaussian, whatever the parameters:
 
     a selection    Poisson if the model can predict the data's covariance. Signed weights and `fractions` are Gaussian
     a remainder    Poisson if the selections are, and `_is_remainder_a_count` holds
+
+Where the selections take every preselected candidate, the remainder is a Gaussian row of next to no variance. It holds
+the ratios' sum to 1, or to what the variations of the efficiencies make of that. It is left out where
+`taubr.model.exhaustive` finds it idle.
 """
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +34,7 @@ from taubr.inference.likelihood.shared_data import (
     without_idle_repeats,
 )
 from taubr.model.components import component_sizes
+from taubr.model.exhaustive import idle_remainders
 from taubr.model.model import Model, Observed, Period
 from taubr.model.shared_data import rows_with_shared_data
 from taubr.model.templates import Templates
@@ -58,6 +64,7 @@ class Rows:
         least_variances: Small variances that keep an exact row from dividing by zero, of shape (rows,).
         is_shared: Which belong to a period whose data are correlated with another's, of shape (rows,).
         is_repeat: Which hold just the events of rows in earlier periods, and so tie those periods to theirs.
+        idle_remainders: The combinations of the model's rows that are left out as such, of shape (those, its rows).
     """
 
     basis: Floats
@@ -68,11 +75,18 @@ class Rows:
     least_variances: Floats
     is_shared: NDArray[np.bool_]
     is_repeat: NDArray[np.bool_]
+    idle_remainders: Floats
 
     @property
     def is_selection(self) -> NDArray[np.bool_]:
         """Which rows are selections, and not remainders."""
         return np.array(self.names, bool)
+
+    @property
+    def to_model_rows(self) -> Floats:
+        """The matrix that takes counts in these rows back to the model's, of shape (the model's rows, rows)."""
+        inverse = np.linalg.pinv(np.vstack([self.basis, self.idle_remainders]))
+        return np.asarray(inverse[:, : len(self.basis)], float)
 
     def dispersion(self, model: Model, values: Floats, sample_variances: Floats) -> Floats:
         """Return the data's covariance over sqrt(mean_i mean_k), of shape (rows, rows).
@@ -207,8 +221,15 @@ def build_rows(model: Model, data: Observed, selections: list[int], values: Floa
         blocks.append(_period_rows(period, period_selections, period_counts))
 
     basis = block_diag(*(block.basis for block in blocks))
+    names = [name for block in blocks for name in block.names]
     is_poisson = np.array([flag for block in blocks for flag in block.is_poisson])
     weights = np.array([weight for block in blocks for weight in block.weights])
+
+    is_kept = ~_are_idle(model, data, blocks)
+    left_out = basis[~is_kept]
+    basis = basis[is_kept]
+    is_poisson = is_poisson[is_kept]
+    weights = weights[is_kept]
 
     rounding = (_ROUNDING * np.abs(basis)) @ np.abs(data.counts)
     counts = basis @ data.counts
@@ -222,14 +243,27 @@ def build_rows(model: Model, data: Observed, selections: list[int], values: Floa
     own_variances = _REPEAT_VARIANCE * np.diagonal(row_data.covariance) * is_repeat
     return Rows(
         basis=basis,
-        names=tuple(name for block in blocks for name in block.names),
+        names=tuple(compress(names, is_kept)),
         data=Observed(counts, row_data.covariance + np.diag(own_variances)),
         is_poisson=is_poisson,
         weights=weights,
         least_variances=least_variances + TINY,
         is_shared=is_shared,
         is_repeat=is_repeat,
+        idle_remainders=left_out,
     )
+
+
+def _are_idle(model: Model, data: Observed, blocks: list[_PeriodRows]) -> NDArray[np.bool_]:
+    """Return which of all periods' rows are Gaussian remainders that say nothing of the ratios, of shape (rows,)."""
+    remainders = {}
+    for position, (period, block) in enumerate(zip(model.periods, blocks, strict=True)):
+        if period.normalisation.uses_preselected_count and not block.is_poisson[-1]:
+            remainders[position] = block.basis[-1]
+    last_rows = np.cumsum([len(block.names) for block in blocks]) - 1
+    is_idle = np.zeros(last_rows[-1] + 1, bool)
+    is_idle[last_rows[idle_remainders(model, data, remainders)]] = True
+    return is_idle
 
 
 def _least_gaussian_variances(basis: Floats, data: Observed, rounding: Floats) -> Floats:

@@ -35,6 +35,7 @@ from taubr.model.error_sources import (
     error_sources,
     sample_covariances,
 )
+from taubr.model.exhaustive import idle_preselections
 from taubr.model.model import Model, Observed, Period
 from taubr.model.noisy_templates import noisy_templates
 from taubr.model.pairs import PairEfficiency
@@ -319,7 +320,7 @@ def _misfit(
     return LinearMisfit(
         residuals=(data.counts - expected)[rows],
         covariance=_residual_covariance(model, data, values, linear.to_residuals, other_shifts),
-        design=linear.design,
+        design=_with_idle_preselections(model, data, linear),
         shifts=linear.to_residuals @ np.hstack([np.zeros((model.rows, 0)), *noisy_shifts]),
     )
 
@@ -340,7 +341,23 @@ def _weights(model: Model, data: Observed, values: Floats, rows: list[int], shif
     """Return the least-squares fit for A and V at these parameters. `shifts` are as in `_residual_covariance`."""
     linear = _linearise(model, values, rows)
     covariance = _residual_covariance(model, data, values, linear.to_residuals, shifts)
-    return _Weights(linear, covariance, least_squares(linear.design, covariance))
+    if shifts is None:
+        return _Weights(linear, covariance, least_squares(linear.design, covariance))
+    fit = least_squares(_with_idle_preselections(model, data, linear), covariance)
+    of_unknowns = fit.left_inverse[: linear.design.shape[1]]
+    return _Weights(linear, covariance, replace(fit, left_inverse=of_unknowns))
+
+
+def _with_idle_preselections(model: Model, data: Observed, linear: "_Linearised") -> Floats:
+    """Return the design with a further unknown for each preselected count whose remainder is idle.
+
+    The fit then takes no notice of that count, by which it would rule out any variation of the selected ones.
+    """
+    idle = idle_preselections(model, data)
+    if not idle:
+        return linear.design
+    columns = np.hstack([linear.design, linear.to_residuals[:, idle]])
+    return columns[:, independent_rows(columns.T)]
 
 
 class _Linearised(NamedTuple):
@@ -557,8 +574,8 @@ def informative_rows(model: Model, data: Observed) -> list[int]:
 def _without_rows_of_other_periods(model: Model, data: Observed, rows: list[int]) -> list[int]:
     """Return `rows` without the selections that follow from those of other periods, which have the same data.
 
-    The relation must hold for the expected counts whatever the free parameters are. So a selection that two periods
-    have is kept in both if each has a free N, as it ties those together.
+    The relation must hold for the expected counts whatever the free and the constrained parameters are. So a
+    selection that two periods have is kept in both if each has an N of its own, as it ties those together.
     """
     is_shared = rows_with_shared_data(model, data.covariance)
     candidates = [row for row in rows if is_shared[row] and data.covariance[row, row] > 0]
@@ -566,7 +583,7 @@ def _without_rows_of_other_periods(model: Model, data: Observed, rows: list[int]
         return rows
     values = first_guess(model, data, rows)
     _, jacobian = model.expected(values)
-    design = jacobian[np.ix_(candidates, model.free)]
+    design = jacobian[np.ix_(candidates, [*model.free, *model.constrained])]
     design = design / np.maximum(np.abs(design).max(axis=0), 1e-300)
     mc_covariance = McStatistics(model).sample_covariance(values)
     kept = independent_rows(
