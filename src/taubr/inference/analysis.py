@@ -169,7 +169,11 @@ class Solved:
             is_empty = ~data.covariance.any(axis=1) & (data.counts == 0)
             data = replace(data, covariance=data.covariance + np.diag(means * is_empty))
         sources = propagate(solution, data).sources | self._systematic_covariances
-        return np.asarray(np.sum(list(sources.values()), axis=0))
+        covariances = list(sources.values())
+        if self.fit is not None:  # what a likelihood has beyond the first order is taken to stay as it is
+            modes = len(model.modes)
+            covariances += [added[:modes, :modes] for added in self.fit.added_covariances.values()]
+        return np.asarray(np.sum(covariances, axis=0))
 
     def error_of(self, gradient: Floats) -> float:
         """Return the total error of a function of the parameters, such as N, from its gradient."""

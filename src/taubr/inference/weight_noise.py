@@ -26,6 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taubr.model.components import component_sizes, next_event_weights
 from taubr.model.model import Model
 from taubr.model.noisy_templates import NoisyTemplates
 from taubr.stats.covariance import Floats, correlation, whitening_matrix
@@ -38,6 +39,9 @@ MOST_NOISE_SHARE = 0.75
 # that can be checked by hand. They are judgements.
 _NEGLIGIBLE_BIAS = 0.05  # sigmas
 _NEGLIGIBLE_NOISE_SHARE = 0.01  # which would raise an error by 1%
+
+_NEGLIGIBLE_LEVERAGE = 0.01  # a judgement of the same kind, for a row's variance in chi2
+_LEAST_VARIANCE_FACTOR = 0.2  # a judgement, which keeps a linear estimate of that variance positive
 
 _ROUNDING = 1e-9  # of a typical variance
 
@@ -54,7 +58,7 @@ class LinearFit:
         directions: The change of the model's parameters with each estimate, of shape (parameters, estimates).
         estimate_covariance: cov, to first order, of shape (estimates, estimates).
         misfit_weights: Pi, of shape (rows, rows).
-        data_variances: The variance of each row's count in V, of shape (rows,).
+        data_covariance: The data's part of V, of shape (rows, rows).
         sample_covariances: V_s of the MC and of each background, by source, of shape (rows, rows).
     """
 
@@ -65,7 +69,7 @@ class LinearFit:
     directions: Floats
     estimate_covariance: Floats
     misfit_weights: Floats
-    data_variances: Floats
+    data_covariance: Floats
     sample_covariances: Mapping[str, Floats]
 
     @cached_property
@@ -93,12 +97,20 @@ class LinearFit:
     def data_pulls(self) -> Floats:
         """cov(estimates, d_i) / expected_i, of shape (estimates, rows).
 
-        As L V = cov A^T, that covariance is cov A^T less the samples' part. So it also holds any constraints that are
-        in V, whose shifts follow the templates as the data's variance does.
+        V may hold constraints too, whose shifts follow the templates as the data's variance does. As L V = cov A^T,
+        their covariance with the estimates is what the data and the samples leave of that. A shift is a factor on a
+        selection, and none on a small difference of two. So a row takes that part from its own selection, undivided.
         """
         counts, jacobian = self.expected
-        with_data = self.covariance @ jacobian.T - self.response @ self.noise_covariance
-        return np.asarray(with_data * inverse_beyond_noise(counts, np.diagonal(self.noise_covariance)))
+        noise_variances = np.diagonal(self.noise_covariance)
+        with_data = self.response @ self.data_covariance
+        with_constraints = self.covariance @ jacobian.T - with_data - self.response @ self.noise_covariance
+
+        to_selections = np.linalg.solve(self.basis @ self.basis.T, self.basis).T  # (the model's rows, rows)
+        inverse_selected = inverse_beyond_noise(to_selections @ counts, to_selections**2 @ noise_variances)
+        is_own_selection = self.basis * to_selections.T  # 1 for the selection that the others were taken out of
+        of_constraints = (with_constraints @ to_selections.T * inverse_selected) @ is_own_selection.T
+        return np.asarray(with_data * inverse_beyond_noise(counts, noise_variances) + of_constraints)
 
 
 @dataclass(frozen=True)
@@ -138,7 +150,8 @@ def weight_noise(fit: LinearFit, samples: Sequence[NoisyTemplates]) -> list[Weig
     """Return how the fit's weights follow each of these samples, whose templates are in the fit's rows."""
     counts, _ = fit.expected
     noise_variances = np.diagonal(fit.noise_covariance)
-    row_variances = fit.data_variances + noise_variances
+    data_variances = np.diagonal(fit.data_covariance)
+    row_variances = data_variances + noise_variances
 
     noises = []
     for templates in samples:
@@ -151,7 +164,7 @@ def weight_noise(fit: LinearFit, samples: Sequence[NoisyTemplates]) -> list[Weig
 
         if templates.period.predicted_covariance is not None:
             gradients -= sizes * fit.data_pulls[:, rows, None]
-            data_per_count = fit.data_variances * inverse_beyond_noise(np.abs(counts), noise_variances)
+            data_per_count = data_variances * inverse_beyond_noise(np.abs(counts), noise_variances)
             template_variances += np.abs(sizes * templates.values) * data_per_count[rows, None]
 
         inverse_events = templates.variances * inverse_templates**2
@@ -193,13 +206,42 @@ def _covariance_with_estimates(fit: LinearFit, templates: NoisyTemplates, sample
         if is_same_sample and (other.period.rows, len(other.components)) == weights.shape[1:]:
             other_sizes, _ = other.sizes(fit.values)
             weights += (by_model_row[:, other.period_rows] * other.row_factors)[..., None] * other_sizes
-    combinations = fit.basis[templates.rows, templates.period_rows] * templates.row_factors
+    combinations = fit.basis[templates.rows, templates.period_rows]
     covariance = combinations @ templates.covariance.covariance_with_sums(weights)
 
     sizes, _ = templates.sizes(fit.values)
     unexplained = fit.response @ fit.sample_covariances[templates.source][:, templates.rows] - covariance @ sizes
     shares = _divide(sizes * templates.variances, (templates.variances @ sizes**2)[:, None])
     return np.asarray(covariance + unexplained[..., None] * shares)
+
+
+def fitted_variance_factors(noises: WeightNoises, weighted_residuals: Floats) -> Floats:
+    """Return V_ii at the templates that the data and the samples give together, over V_ii at the counted ones.
+
+    A row whose MC is low by chance has too small a variance. For the weighted residuals u = Pi r, its factor is
+
+        max(1 + u_i * sum_c h_ic s_c T_ic, 0.2)
+
+    That comes in as the largest h_ic goes from 0.01 to 0.02, so a row with over 100 events of each template keeps its
+    variance. A row without any MC has the data's variance. Its factor is what one MC event weighs, if that is over 1.
+    """
+    fit = noises.fit
+    slopes = np.zeros(len(fit.basis))
+    largest_leverages = np.zeros(len(fit.basis))
+    largest_event_weights = np.ones(len(fit.basis))
+    for noise in noises.by_sample:
+        templates = noise.templates
+        rows = templates.rows
+        slopes[rows] += (noise.leverages * templates.values) @ noise.sizes
+        largest_leverages[rows] = np.maximum(largest_leverages[rows], noise.leverages.max(axis=1))
+        sizes, _ = component_sizes(fit.model, templates.period, fit.values)
+        event_weights = np.abs(sizes * next_event_weights(fit.model, templates.period))
+        largest_event_weights[rows] = max(event_weights.max(), 1)
+
+    strengths = (largest_leverages / _NEGLIGIBLE_LEVERAGE - 1).clip(0, 1)
+    factors = np.maximum(1 + strengths * slopes * weighted_residuals, _LEAST_VARIANCE_FACTOR)
+    counts, _ = fit.expected
+    return np.where((counts == 0) & (np.diagonal(fit.noise_covariance) == 0), largest_event_weights, factors)
 
 
 def second_order_strength(noise_share: float, bias_sigmas: float = 0.0) -> float:

@@ -32,7 +32,7 @@ class NoisyTemplates:
         period_rows: The model's rows that the period has.
         row_factors: What multiplies each of those rows of the sample's own matrix, of shape (the period's rows,).
         covariance: That of the sample's own matrix, which has the shape (the period's rows, templates).
-        rows: Which of all the combinations lie in this period, of shape (rows,).
+        rows: Which of all the combinations are of this period's selections, of shape (rows,).
         values: The templates in those combinations, of shape (rows, templates).
         variances: Their variances, of the same shape.
         is_counted: Which templates are sums over events, and not numbers with Gaussian errors, of shape (templates,).
@@ -101,6 +101,16 @@ def noisy_templates(model: Model, basis: Floats) -> list[NoisyTemplates]:
     return [sample for sample in samples if sample.variances.any()]
 
 
+def _selection_rows(basis: Floats, period_rows: slice) -> Indices:
+    """Return the combinations that are made of one period's selections alone.
+
+    One that has the preselection is left out. It is a single row, and its count need not be a sum of sizes times
+    templates: without a column for no mode, the preselection is divided by the sum of the ratios.
+    """
+    has_preselection = basis[:, period_rows.stop - 1] != 0
+    return np.flatnonzero(basis[:, period_rows].any(axis=1) & ~has_preselection)
+
+
 def _of_mc(model: Model, period: Period, period_rows: slice, basis: Floats) -> NoisyTemplates:
     """Return one period's efficiencies. The preselection's row is divided by the sum of the MC's own shares."""
     modes = len(model.modes)
@@ -113,8 +123,8 @@ def _of_mc(model: Model, period: Period, period_rows: slice, basis: Floats) -> N
         efficiency = efficiency.by_pair
 
     factors = row_factors(period, mc_ratios)
-    rows = np.flatnonzero(basis[:, period_rows].any(axis=1))
-    combinations = basis[rows, period_rows] * factors
+    rows = _selection_rows(basis, period_rows)
+    combinations = basis[rows, period_rows]
     covariance = efficiency.covariance(mc_ratios)
     return NoisyTemplates(
         source=MC_STAT,
@@ -137,7 +147,7 @@ def _of_background(source: BackgroundError, period: Period, period_rows: slice, 
     """Return one background's unscaled counts in one period."""
     model = source.model
     background = period.backgrounds[source.background]
-    rows = np.flatnonzero(basis[:, period_rows].any(axis=1))
+    rows = _selection_rows(basis, period_rows)
     combinations = basis[rows, period_rows]
     covariance = FullCovariance(background.unscaled.covariance[:, None, :, None])
     component = len(model.modes) + 1 + background_names(model).index(source.background)

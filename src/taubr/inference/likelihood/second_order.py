@@ -85,7 +85,7 @@ class SecondOrder:
             directions=np.eye(len(values), len(covariance)),
             estimate_covariance=covariance,
             misfit_weights=weights - explained.T @ explained,
-            data_variances=np.diagonal(row_covariances[DATA_STAT]),
+            data_covariance=row_covariances[DATA_STAT],
             sample_covariances={source: part for source, part in row_covariances.items() if source != DATA_STAT},
         )
         return cls(WeightNoises(fit, weight_noise(fit, samples)))

@@ -27,7 +27,7 @@ from taubr.inference.linear.dilution import Dilution, exclusive_basis, share_nee
 from taubr.inference.linear.equations import Equations
 from taubr.inference.linear.least_squares import LeastSquares, least_squares, p_value
 from taubr.inference.pulled_noise import LinearMisfit, chi2_with_noise, noisy_systematics
-from taubr.inference.weight_noise import LinearFit, WeightNoises, weight_noise
+from taubr.inference.weight_noise import LinearFit, WeightNoises, fitted_variance_factors, weight_noise
 from taubr.model.error_sources import (
     McStatistics,
     SystematicError,
@@ -269,7 +269,7 @@ def _linear_fit(solution: Solution, weights: _Weights, data: Observed, basis: Fl
         directions=weights.linear.directions,
         estimate_covariance=propagate_covariance(weights.fit.left_inverse, weights.covariance),
         misfit_weights=whitening.T @ whitening,
-        data_variances=((basis @ data_covariance) * basis).sum(axis=1),
+        data_covariance=propagate_covariance(basis, data_covariance),
         sample_covariances={source: propagate_covariance(basis, of_rows) for source, of_rows in of_samples.items()},
     )
 
@@ -292,6 +292,7 @@ def _with_chi2(solution: Solution, data: Observed, rows: list[int]) -> Solution:
             "error. Give errors on the inputs, or keep one selection for each mode."
         )
     chi2 = fit.chi2(residuals) + _chi2_of_correction(solution, weights)
+    chi2 = max(chi2 + _chi2_at_fitted_templates(solution, weights, residuals), 0.0)
     return replace(solution, chi2=chi2, ndf=fit.ndf, p_value=p_value(chi2, fit.ndf))
 
 
@@ -323,6 +324,21 @@ def _misfit(
         design=_with_idle_preselections(model, data, linear),
         shifts=linear.to_residuals @ np.hstack([np.zeros((model.rows, 0)), *noisy_shifts]),
     )
+
+
+def _chi2_at_fitted_templates(solution: Solution, weights: _Weights, residuals: Floats) -> float:
+    """Return what chi2 gains if the variances of thin rows are taken at the fitted templates, and not the counted ones.
+
+    With u = Pi r, a row gives about u_i^2 / Pi_ii to chi2. That is divided by its factor on the variance.
+    """
+    if solution.weight_noises is None:
+        return 0.0
+    basis = solution.weight_noises.fit.basis
+    whitening = weights.fit.whitening @ weights.linear.to_residuals @ np.linalg.inv(basis)
+    weighted_residuals = whitening.T @ (weights.fit.whitening @ residuals)
+    misfit_weights = np.square(whitening).sum(axis=0)
+    squared_pulls = weighted_residuals**2 / np.where(misfit_weights > 0, misfit_weights, np.inf)
+    return float(squared_pulls @ (1 / fitted_variance_factors(solution.weight_noises, weighted_residuals) - 1))
 
 
 def _chi2_of_correction(solution: Solution, weights: _Weights) -> float:

@@ -41,9 +41,9 @@ def invert(
     combined_signal = signal @ combination.T
     feed_of_fixed = np.einsum("tij,tj->ti", combined_efficiency[:, :, model.fixed], values[:, model.fixed])
     if dilution is not None:
-        by_ratio, per_decay, of_counts = _linear_terms(dilution, period, combination, values)
+        by_ratio, of_counts = _linear_terms(dilution, period, combination, values)
         combined_efficiency[:, :, :modes] -= by_ratio
-        feed_of_fixed -= values[:, model.fixed] @ by_ratio[:, model.fixed].T + per_decay
+        feed_of_fixed -= values[:, model.fixed] @ by_ratio[:, model.fixed].T
         combined_signal += of_counts
     right_hand_sides = np.stack([combined_signal, feed_of_fixed], axis=-1)
     solved = np.linalg.solve(combined_efficiency[:, :, model.measured], right_hand_sides)
@@ -65,28 +65,20 @@ def invert(
     return solution
 
 
-def _linear_terms(
-    dilution: Dilution, period: Period, combination: Floats, values: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Return the correction as N * (by_ratio @ B + per_decay) + of_counts.
-
-    The second term is from the decays of no mode, whose share is 1 - sum(B), and the last is from the backgrounds.
+def _linear_terms(dilution: Dilution, period: Period, combination: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Return the correction as N * by_ratio @ B + of_counts. The second term is that of the backgrounds.
 
     Returns:
-        by_ratio, of shape (measured modes, modes); per_decay, of shape (measured modes,); and of_counts, of shape
-        (batch, measured modes).
+        by_ratio, of shape (measured modes, modes), and of_counts, of shape (batch, measured modes).
     """
     modes = len(dilution.fit.model.modes)
     by_ratio = np.zeros((len(combination), modes))
-    per_decay = np.zeros(len(combination))
     of_counts = np.tile(combination @ dilution.data_offsets, (len(values), 1))
     for noise, by_size in zip(dilution.noises, dilution.by_size, strict=True):
         if noise.templates.background is None:
             # The sizes are those of the nominal model, and a variation may have a factor on N.
-            by_share = by_size * noise.templates.period.decays.constant / period.decays.constant
-            per_decay = by_share[:, modes:].sum(axis=1)
-            by_ratio = by_share[:, :modes] - per_decay[:, None]
+            by_ratio = by_size[:, :modes] * noise.templates.period.decays.constant / period.decays.constant
         else:
             sizes, _ = noise.templates.sizes(values)
             of_counts += sizes @ by_size.T
-    return by_ratio, per_decay, of_counts
+    return by_ratio, of_counts
