@@ -137,6 +137,29 @@ def test_a_noisy_shift_that_is_real_is_no_misfit_and_hides_none(keys):
     assert taubr.solve(content, counted(content, data=with_spike, **simulated)).p_value < 1e-4
 
 
+@pytest.mark.parametrize(
+    ("variation", "keys"),
+    [
+        (GENERATOR, {}),
+        (GENERATOR, {"fit": "likelihood"}),
+        ({"up": {"replace": {"p": "p * (lot > 0.2)"}}}, {}),
+        ({"up": {"scale_factor": "1.6 * lot"}}, {"normalisation": "sample"}),
+    ],
+)
+def test_halves_of_one_sample_as_periods_have_the_error_of_the_whole(variation, keys):
+    """The halves differ by chance alone, so nothing between them can constrain a systematic."""
+    rng = np.random.default_rng(6)
+    for name, efficiency in (("mc", 0.5), ("other", 0.4), ("data", 0.5)):
+        write(f"{name}.root", {"p": 1.0 * (rng.random(8000) < efficiency), "lot": rng.random(8000)}, basket=10**6)
+    samples = {"mc": {"files": "mc.root"}, "data": {"files": "data.root"}}
+    content = ONE_MODE | samples | {"selections": {"a": "p > 0"}, "systematics": {"s": variation}} | keys
+    halves = {"even": {"preselection": "Entry$ % 2 == 0"}, "odd": {"preselection": "Entry$ % 2 == 1"}}
+    whole = taubr.run(content, jobs=1)
+    in_halves = taubr.run(content | {"periods": halves}, jobs=1)
+    assert in_halves.errors == pytest.approx(whole.errors, rel=0.01)
+    assert in_halves.branching_ratios == pytest.approx(whole.branching_ratios, abs=0.02 * whole.errors[0])
+
+
 def test_a_square_problem_is_inversion_though_a_shift_is_dropped():
     """A free background makes two selections square. The other sample differs from the MC by about its noise."""
     write("mc.root", in_classes(10_000, 10_000, 20_000), basket=10**6)

@@ -12,6 +12,7 @@ components.py          the model taken apart by mode and background
 noisy_templates.py  each sample's templates with their covariance, for the fits' second-order terms
 shift_noise.py         the noise of a systematic's shift, from the size of the samples
 shift_shapes.py        the part of one shift that stands out from that noise
+shift_sizes.py         the same for the differences in its overall size between periods
 significant_shifts.py  that part of every template's shift, which is what a fit may constrain
 profiled_shifts.py     the same as shifts of the counts, for the default fit's weights
 templates.py           the components with their errors, for the likelihood and for HistFactory

@@ -32,7 +32,7 @@ OVERALL_SIZE = "overall size"
 
 # These are judgements. With them, the pulls of benchmarks/finite_mc.py have a width of 1.
 _NEGLIGIBLE_NOISE = 0.05  # the information on a nuisance that noise may fake. It would shrink the error by 2.5%
-_LEAST_SIGMAS = 3.5  # by which a shape must stand out
+LEAST_SIGMAS = 3.5  # by which a shape must stand out
 _FALSE_SHAPE_CHANCE = 0.01  # that noise alone passes for any of the shapes, where there are many
 _HIGHEST_DEGREE = 12  # of the polynomials, which can then follow a peak a tenth as wide as the binned range
 _EXTRA_VARIANCE = 0.05  # relative. A counted covariance is itself noisy, and its smallest eigenvalues are too small
@@ -81,7 +81,7 @@ def significant_part(shift: Floats, template: Floats, noise: Noise, event: float
         return SignificantPart(shift, (WHOLE,))
 
     # A shift of r T scales the sample with all its fluctuations, and adds no noise. So only the rest is fitted.
-    overall_factor = shift[:-1].sum() / _total(template[:-1])
+    overall_factor = shift[:-1].sum() / divisible_total(template[:-1])
     rest = shift - overall_factor * template
     rest_with_template = noise.with_nominal - overall_factor * noise.of_nominal
     rest_covariance = noise.of_change - overall_factor * (rest_with_template + noise.with_nominal.T)
@@ -93,7 +93,7 @@ def significant_part(shift: Floats, template: Floats, noise: Noise, event: float
     base = (template + np.clip(beta, 0, 1) * rest)[:-1]
 
     # The rest has no overall size left, so that is taken out of the shapes and of the noise too.
-    without_size = np.eye(len(base)) - base[:, None] / _total(base)
+    without_size = np.eye(len(base)) - base[:, None] / divisible_total(base)
     covariance = _cautious_covariance(rest_covariance, noise, event)
     whitening, _ = _whiten(propagate_covariance(without_size, covariance[:-1, :-1]), event)
     names, shapes = _shapes(base, event, layout)
@@ -109,7 +109,7 @@ def significant_part(shift: Floats, template: Floats, noise: Noise, event: float
     return SignificantPart(shift - np.append(dropped, 0), (OVERALL_SIZE, *(names[column] for column in chosen)))
 
 
-def _total(template: Floats) -> float:
+def divisible_total(template: Floats) -> float:
     """Return the sum of a template, to divide by. It is infinite if signed weights cancel half of the sum or more."""
     total = float(template.sum())
     return total if total > np.abs(template).sum() / 2 else np.inf
@@ -189,7 +189,7 @@ def _choose_shapes(shapes: Floats, shift: Floats) -> list[int]:
         shift: The shift in the same combinations.
     """
     one_tail = _FALSE_SHAPE_CHANCE / (2 * shapes.shape[1])
-    least_gain = max(_LEAST_SIGMAS, -NormalDist().inv_cdf(one_tail)) ** 2
+    least_gain = max(LEAST_SIGMAS, -NormalDist().inv_cdf(one_tail)) ** 2
 
     # A shape that is only rounding, as the overall size is once that has been taken out, must not become a unit vector.
     lengths = np.linalg.norm(shapes, axis=0)

@@ -4,8 +4,8 @@ A fit that profiles a change takes its shape for exact. So only the part that st
 enters the likelihood, and the default fit's weights. The rest is not lost: the errors are the fit's response to the
 whole, raw change.
 
-That part is found for each period and each component by itself, in `taubr.model.shift_shapes`. It depends on the
-samples alone, and not on the data.
+That part is found for each period and each component by itself, in `taubr.model.shift_shapes`. Between periods,
+`taubr.model.shift_sizes` then evens out its overall size. It depends on the samples alone, and not on the data.
 """
 
 from collections.abc import Mapping
@@ -18,6 +18,7 @@ from taubr.model.components import component_count, next_event_weights, varied_t
 from taubr.model.model import Model, Period
 from taubr.model.shift_noise import Combination, shift_noise
 from taubr.model.shift_shapes import WHOLE, Layout, significant_part
+from taubr.model.shift_sizes import OverallSizes, chance_differences, overall_sizes
 from taubr.stats.covariance import Floats
 
 # Two sides are judged as half their difference and as their mean. A real shift is mostly the first, which then has the
@@ -63,6 +64,7 @@ def _with_significant_parts(
     combinations = _ODD_AND_EVEN if len(raw) == 2 else (dict.fromkeys(raw, 1.0),)
     profiled = {side: change.copy() for side, change in raw.items()}
     shapes: dict[tuple[int, int], tuple[str, ...]] = {}
+    sizes: dict[tuple[int, int], dict[int, OverallSizes]] = {}  # by component and combination, and then by period
 
     for number, (period, rows) in enumerate(model.periods_with_rows()):
         layout = row_layout(period)
@@ -71,16 +73,33 @@ def _with_significant_parts(
             if noise.is_exact(number, component):
                 continue
             parts = []
-            for combination in combinations:
+            for position, combination in enumerate(combinations):
                 shift = np.sum([factor * raw[side][rows, component] for side, factor in combination.items()], axis=0)
                 of_shift = noise.of_template(number, component, combination)
                 part = significant_part(shift, nominal[rows, component], of_shift, events[component], layout)
                 parts.append(part)
-                for side, factor in combination.items():  # up = even + odd, and down = even - odd
-                    profiled[side][rows, component] -= np.sign(factor) * (shift - part.shift)
+                _drop(profiled, shift - part.shift, combination, rows, component)
+                of_period = overall_sizes(shift, nominal[rows, component], of_shift)
+                if of_period is not None:
+                    sizes.setdefault((component, position), {})[number] = of_period
             if any(part.shapes != (WHOLE,) for part in parts):
                 shapes[number, component] = parts[0].shapes
+
+    period_rows = [rows for _, rows in model.periods_with_rows()]
+    for (component, position), by_period in sizes.items():
+        is_noisy = any((number, component) in shapes for number in by_period)
+        if is_noisy and len(by_period) > 1:
+            for number, difference in zip(by_period, chance_differences(list(by_period.values())), strict=True):
+                _drop(profiled, difference, combinations[position], period_rows[number], component)
     return TemplateChanges(raw, profiled if shapes else raw, shapes)
+
+
+def _drop(
+    changes: Mapping[str, Floats], dropped: Floats, combination: Combination, rows: slice, component: int
+) -> None:
+    """Take a part of one combination of the sides out of one template's changes, in place."""
+    for side, factor in combination.items():  # up = even + odd, and down = even - odd
+        changes[side][rows, component] -= np.sign(factor) * dropped
 
 
 def row_layout(period: Period) -> Layout:
