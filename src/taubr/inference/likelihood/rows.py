@@ -34,6 +34,7 @@ from taubr.inference.likelihood.shared_data import (
     without_idle_repeats,
 )
 from taubr.model.components import component_sizes
+from taubr.model.data_covariance import PredictedCovariance
 from taubr.model.exhaustive import idle_remainders
 from taubr.model.model import Model, Observed, Period
 from taubr.model.shared_data import rows_with_shared_data
@@ -123,19 +124,21 @@ class Rows:
             sqrt(b_i b_k) C[i, k] / sqrt(mean_i mean_k) + diag(1 - b)        b = m / (m + 3)
 
         m = mean^2 / sample_variance is the row's effective number of MC events. b is 0 where C[i, i] is not positive.
-        Backgrounds whose overlaps are unknown add their counts to the diagonal of C.
+        Backgrounds whose overlaps are unknown add their counts to the diagonal of C. A negative background adds to C as
+        a positive one does, and so it does to these means.
         """
         covariances = []
+        counts_of_known_overlap = []
         counts_of_unknown_overlap = []
         for period in model.periods:
             period_covariance, period_counts = period.covariance_of_known_overlaps(values, len(model.modes))
             covariances.append(period_covariance)
+            counts_of_known_overlap.append(_magnitudes_of_known_overlap(period, values, len(model.modes)))
             counts_of_unknown_overlap.append(period_counts)
-        covariance = propagate_covariance(self.basis, block_diag(*covariances))
-        covariance = covariance + np.diag(np.abs(self.basis @ np.hstack(counts_of_unknown_overlap)))
+        of_unknown_overlap = np.abs(self.basis @ np.hstack(counts_of_unknown_overlap))
+        covariance = propagate_covariance(self.basis, block_diag(*covariances)) + np.diag(of_unknown_overlap)
 
-        model_counts, _ = model.expected(values)
-        means = np.abs(self.basis @ model_counts)
+        means = np.abs(self.basis @ np.hstack(counts_of_known_overlap)) + of_unknown_overlap
         believed = means**2 / (means**2 + MC_EVENTS_HALF_BELIEVED * sample_variances + TINY)
         believed = np.where(np.diagonal(covariance) > 0, believed, 0)
         believed_dispersion = _scale_variances(covariance, believed / np.maximum(means, TINY))
@@ -164,6 +167,20 @@ class Rows:
                 "so it is neither Poisson nor Gaussian. Make the selections exclusive, with one for the part that they "
                 "share."
             )
+
+
+def _magnitudes_of_known_overlap(period: Period, values: Floats, modes: int) -> Floats:
+    """Return the counts behind `Period.covariance_of_known_overlaps`, with each of its parts taken as positive."""
+    fractions, _ = period.fractions(values[:modes])
+    signal = period.decays.at(values) * fractions
+    prediction = period.predicted_covariance or PredictedCovariance()
+    if prediction.recorded:  # one pattern serves for the sum
+        return np.asarray(np.abs(signal + period.background(values)))
+    magnitudes: Floats = np.abs(signal)
+    for name in prediction.backgrounds:
+        background = period.backgrounds[name]
+        magnitudes += np.abs(background.scale.at(values) * background.unscaled.counts)
+    return magnitudes
 
 
 class _PeriodCounts(NamedTuple):
