@@ -67,7 +67,7 @@ class SecondOrder:
             response: dx / d count, of shape (parameters, rows). x has the alphas after the model's parameters.
             covariance: inv(M), of shape (parameters, parameters).
         """
-        if len(basis) <= len(model.free) - model.has_unitarity:
+        if _spare_rows(model, basis) <= 0:
             return None
         samples = noisy_templates(model, basis)
         if not samples:
@@ -146,8 +146,23 @@ class SecondOrder:
         transform = (self._to_estimates * factors) @ axes.T
         return {source: propagate_covariance(transform, part) for source, part in self._noise_information.items()}
 
+    def flattening(self, chi2: float) -> Floats:
+        """Return the covariance that the profile's curvature has beyond inv(M), of shape (estimates, estimates).
+
+        For real data that is inv(M - S) - inv(M). Data without noise have the curvature M, so S is multiplied by
+        chi2 over the number of spare rows, or by 1 if that is less.
+        """
+        fit = self.noises.fit
+        shares = self._used_shares * min(max(chi2, 0) / _spare_rows(fit.model, fit.basis), 1)
+        return propagate_covariance(self._to_estimates, np.diag(shares / (1 - shares)))
+
     def amplified(self, response: Floats) -> Floats:
         """Return inv(M - S) M @ response, for a first-order response of shape (estimates, any)."""
         _, axes = self._eigensystem
         gains = self._used_shares / (1 - self._used_shares)
         return np.asarray(response + (self._to_estimates * gains) @ axes.T @ self.noises.fit.whitening @ response)
+
+
+def _spare_rows(model: Model, basis: Floats) -> int:
+    """Return how many more rows the likelihood has than unknowns."""
+    return len(basis) - len(model.free) + model.has_unitarity

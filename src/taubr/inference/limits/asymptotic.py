@@ -40,15 +40,33 @@ _LEAST_VARIANCE = 0.01  # of the likelihood's own: a guard, as the excess is an 
 
 
 class Excess(NamedTuple):
-    """By how much a ratio's total variance exceeds the likelihood's own, and that own one, at one value of it."""
+    """By how much a ratio's total variance exceeds the likelihood's own, and that own one, at one value of it.
+
+    Attributes:
+        variance: The excess.
+        own_variance: That which the profile's curvature gives.
+        flattening: The part of `own_variance` that is beyond Fisher's, as the templates' noise flattens the profile.
+    """
 
     variance: float
     own_variance: float
+    flattening: float = 0.0
 
     @classmethod
     def of(cls, fit: Fit, parameter: int) -> "Excess":
         """Return those of one parameter, at the fit's error point."""
-        return cls(float(fit.excess_covariance[parameter, parameter]), float(fit.covariance[parameter, parameter]))
+        flattening = 0.0
+        if fit.second_order is not None:
+            flattening = float(fit.second_order.flattening(chi2=fit.best.value)[parameter, parameter])
+        return cls(
+            variance=float(fit.excess_covariance[parameter, parameter]) - flattening,
+            own_variance=float(fit.covariance[parameter, parameter]) + flattening,
+            flattening=flattening,
+        )
+
+    def of_asimov_data(self) -> "Excess":
+        """Return those of data without noise, whose profile has the curvature of Fisher's information."""
+        return Excess(self.variance + self.flattening, self.own_variance - self.flattening)
 
 
 def widened_rise(rise: float, distance: float, excess: Excess) -> float:
@@ -173,7 +191,7 @@ class Profile:
         """Return sqrt(q_A) at this value of the ratio. It is at least 1e-10, so that one can divide by it."""
         likelihood, minimum = self._asimov
         point = self._minimise_at(likelihood, value, minimum)
-        rise = widened_rise(point.value - minimum.value, value, self._excess_at(point))
+        rise = widened_rise(point.value - minimum.value, value, self._excess_at(point).of_asimov_data())
         return float(np.sqrt(max(rise, 1e-20)))
 
     def interval_edge(self, level: float, side: int) -> float:
