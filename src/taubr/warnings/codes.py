@@ -676,7 +676,7 @@ TOPICS: dict[str, list[WarningCode]] = {
             code="shift_within_mc_noise",
             cause=(
                 "Other `files` shift a ratio by under twice the MC noise of that shift, and the noise alone would add "
-                "10% to the ratio's error. The systematic then mostly measures the size of the samples."
+                "30% to the ratio's error. The systematic then mostly measures the size of the samples."
             ),
             remedy="Use larger samples.",
         ),

@@ -22,6 +22,8 @@ from taubr.stats.covariance import Floats, propagate_covariance, standard_deviat
 from taubr.warnings.warning import CodedWarning
 
 _STANDS_OUT_SIGMAS = 2  # of its noise, for a shift from other files
+# Of a ratio's variance from all else. A true shift of twice this noise gives pulls of width 1.15, and none 0.85.
+_MOST_NOISE_VARIANCE = 0.7
 _NOTICEABLE_VARIANCE = 0.21  # of a ratio's variance, which is 10% of its error
 _NEGLIGIBLE_ERROR = 1e-12  # a guard against rounding, where a ratio has no error
 
@@ -41,9 +43,9 @@ def noise_of_ratios(solved: Solved, noise: ShiftNoise, combination: Combination)
 
 
 def shift_within_mc_noise(solved: Solved, effect: SystematicEffect) -> Iterator[CodedWarning]:
-    """Warn if other files shift a ratio by under twice the noise, and that noise alone would add 10% to its error.
+    """Warn if other files shift a ratio by under twice the noise, and that noise alone would add 30% to its error.
 
-    The systematic's error is then mostly a random number, which may be far too small or too large.
+    That error is then largely a random number, and may be 15% or more too small or too large.
     """
     variations = effect.kind.variations
     if not any(variation.files for variation in variations.values()):
@@ -56,7 +58,7 @@ def shift_within_mc_noise(solved: Solved, effect: SystematicEffect) -> Iterator[
 
     shifts = effect.shifts[0, : len(model.modes)]
     other_variances = (solved.covariance.diagonal() - shifts**2).clip(0)
-    matters = noise**2 > _NOTICEABLE_VARIANCE * other_variances + _NEGLIGIBLE_ERROR**2
+    matters = noise**2 > _MOST_NOISE_VARIANCE * other_variances + _NEGLIGIBLE_ERROR**2
     is_noise = matters & (np.abs(shifts) < _STANDS_OUT_SIGMAS * noise)
     if is_noise.any():
         yield CodedWarning(
