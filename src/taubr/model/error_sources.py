@@ -103,12 +103,22 @@ class McStatistics(ErrorSource):
 
     def sample_covariance(self, values: Floats) -> Floats:
         """Return N^2 cov(eps @ B). The covariance of eps itself is in `taubr.model.mc_covariance`."""
+        ratios = values[: len(self.model.modes)]
+        return self._product_covariance(values, [period.shares(ratios) for period in self.model.periods])
+
+    def column_covariance(self, values: Floats, column: int) -> Floats:
+        """Return N^2 cov(eps[:, column]), which is what one mode would give alone at a ratio of 1."""
+        vectors = [np.eye(period.efficiency.mean.shape[1])[column] for period in self.model.periods]
+        return self._product_covariance(values, vectors)
+
+    def _product_covariance(self, values: Floats, vectors: list[Floats]) -> Floats:
+        """Return N^2 cov(eps @ vector), of shape (rows, rows), given a vector for each period."""
         modes = len(self.model.modes)
         ratios = values[:modes]
         blocks = []
-        products: dict[str, MatrixProduct] = {}  # eps @ B, by MC
-        for period, rows in self.model.periods_with_rows():
-            product = MatrixProduct(period.efficiency.covariance(ratios), period.shares(ratios))
+        products: dict[str, MatrixProduct] = {}  # eps @ vector, by MC
+        for (period, rows), vector in zip(self.model.periods_with_rows(), vectors, strict=True):
+            product = MatrixProduct(period.efficiency.covariance(ratios), vector)
             of_fractions = product.covariance.product_covariance(product.vector)
             decays = period.row_scales(values, modes)  # N, for each row
             blocks.append(_PeriodBlock(rows, of_fractions * np.outer(decays, decays), period.mc, decays))
