@@ -346,7 +346,7 @@ def test_shared_events_count_once(events):
 @pytest.mark.usefixtures("events")
 def test_the_workspace_says_what_periods_share():
     omissions = " ".join(run(TWO_TAGS).workspace["omissions"])
-    assert "MC that periods share" in omissions
+    assert "the error of" in omissions
     assert "data events that periods share" in omissions
 
 

@@ -178,7 +178,9 @@ def test_odd_names_give_the_numbers_of_plain_ones_by_every_route(pair, events):
     with Path("csv/ratios.csv").open(encoding="utf-8", newline="") as stream:
         assert tuple(row[0] for row in list(csv.reader(stream))[1:]) == names["mode"]
     workspace = json.loads(Path("pyhf/workspace.json").read_bytes())
-    assert tuple(channel["name"] for channel in workspace["channels"]) == names["period"]
+    channels = tuple(channel["name"] for channel in workspace["channels"])
+    assert channels[:2] == names["period"]  # those of the samples that the periods share follow
+    assert len(set(channels)) == len(channels)
 
 
 @pytest.mark.usefixtures("events")

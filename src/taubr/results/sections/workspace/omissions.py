@@ -1,15 +1,15 @@
 """What of an analysis a HistFactory workspace cannot carry. Each text follows "the workspace cannot carry"."""
 
-from typing import Any
-
 import numpy as np
 
+from taubr.errors import quote_names
 from taubr.inference.analysis import Solved
-from taubr.model.model import Model
+from taubr.model.error_sources import DATA_STAT
 from taubr.model.pairs import PairEfficiency
 from taubr.model.shared_data import rows_with_shared_data
-from taubr.model.templates import Templates
-from taubr.stats.covariance import Floats, correlation, propagate_covariance, standard_deviations
+from taubr.results.sections.workspace.layout import Layout
+from taubr.results.sections.workspace.own_fit import OwnFit
+from taubr.stats.covariance import correlation, propagate_covariance
 
 # All are judgements of what is worth a word.
 _NOTABLE_CORRELATION = 0.03
@@ -20,22 +20,24 @@ _VARIANCE_SLACK = 2  # on top of that, for small counts
 _LEAST_COUNT = 10
 _CORRELATION_BY_CHANCE = 0.5
 
+_NOTABLE_YIELD = 0.1  # of its bin's error: what an empty cell may gain, or a cell may lose beyond 0
+_SIGMAS_REACHED = 2  # of a systematic, by an interval or a limit
 
-def list_omissions(solved: Solved, templates: Templates, *, is_fitted: Any, has_mean: Any) -> list[str]:
-    """Return a text for each way in which the workspace differs from the analysis.
 
-    Args:
-        solved: The analysis.
-        templates: Its templates, with any negative yields still in them.
-        is_fitted: For each of the templates' rows, whether the fit uses it.
-        has_mean: For each of those rows, whether any sample has a positive yield in it.
-    """
+def list_omissions(layout: Layout, fit: OwnFit) -> list[str]:
+    """Return a text for each part of the analysis that HistFactory has no form for. `fit` is the workspace's own."""
+    solved = layout.inputs.solved
     return [
         *_held_at_the_solution(solved),
-        *_not_independent_poisson(solved, templates.basis[is_fitted]),
-        *_not_positive(solved, templates, is_fitted, has_mean),
+        *_not_independent_poisson(layout),
+        *_not_positive(layout, fit),
         *_shared_or_bounded(solved),
     ]
+
+
+def list_omissions_of_limits(layout: Layout, fit: OwnFit) -> list[str]:
+    """Return a text for what changes no ratio or error, but does change an interval or a limit."""
+    return [*_without_floor(layout, fit), *_not_asymptotic(layout)]
 
 
 def _held_at_the_solution(solved: Solved) -> list[str]:
@@ -54,14 +56,22 @@ def _held_at_the_solution(solved: Solved) -> list[str]:
     return omissions
 
 
-def _not_independent_poisson(solved: Solved, basis: Floats) -> list[str]:
-    """Return the omissions of the data's covariance. `basis` takes the model's rows to those that are fitted."""
-    data = solved.data_as_solved
-    covariance = propagate_covariance(basis, data.covariance)
-    counts = basis @ data.counts
+def _not_independent_poisson(layout: Layout) -> list[str]:
+    """Return the omissions of the data's covariance."""
+    solved = layout.inputs.solved
+    is_fitted = layout.is_fitted
+    if solved.fit:  # which predicts the covariance of sparse rows
+        counts = solved.fit.likelihood.counts[is_fitted]
+        covariance = solved.fit.row_covariances[DATA_STAT][np.ix_(is_fitted, is_fitted)]
+        variances = solved.fit.likelihood.data_variances(solved.fit.likelihood.counts)[is_fitted]
+    else:
+        basis = layout.templates.basis[is_fitted]
+        counts = basis @ solved.data.counts
+        covariance = propagate_covariance(basis, solved.data.covariance)
+        variances = np.diagonal(covariance)
     omissions = []
 
-    correlations = np.abs(correlation(covariance) - np.eye(len(basis)))
+    correlations = np.abs(correlation(covariance) - np.eye(len(counts)))
     is_well_filled = counts >= _LEAST_COUNT
     largest = correlations[np.ix_(is_well_filled, is_well_filled)].max(initial=0)
     if not solved.fit and correlations.max() > _CORRELATION_BY_CHANCE:
@@ -72,7 +82,7 @@ def _not_independent_poisson(solved: Solved, basis: Floats) -> list[str]:
             "HistFactory takes them as independent."
         )
 
-    excess_variances = np.abs(standard_deviations(covariance) ** 2 - counts)
+    excess_variances = np.abs(variances - counts)
     if (excess_variances > _NOTABLE_VARIANCE_SHARE * counts + _VARIANCE_SLACK).any():
         omissions.append(
             "weighted data, or two candidates of one event in a selection: HistFactory takes each count as Poisson."
@@ -80,18 +90,21 @@ def _not_independent_poisson(solved: Solved, basis: Floats) -> list[str]:
     return omissions
 
 
-def _not_positive(solved: Solved, templates: Templates, is_fitted: Any, has_mean: Any) -> list[str]:
-    """Return the omissions of yields that are negative or empty, and of changes to the data."""
+def _not_positive(layout: Layout, fit: OwnFit) -> list[str]:
+    """Return the omissions of yields that are negative or empty."""
+    solved = layout.inputs.solved
+    templates = layout.templates
     omissions = []
-    has_negative_yields = (templates.nominal[is_fitted] < 0).any()
-    has_corrected_data = (templates.odd[:, is_fitted, -1] != 0).any()  # the last component is the data
-    if has_negative_yields or has_corrected_data:
-        omissions.append("negative yields, which are set to 0, or the errors of corrections to the data.")
+    if (templates.nominal[layout.is_fitted] < 0).any():
+        omissions.append("negative yields: they are set to 0.")
 
     counts = templates.basis @ solved.data.counts
-    has_data_without_mean = counts[is_fitted & ~has_mean].any()
-    # The likelihood can raise a sample's yield where that sample has no event.
-    has_raised_yield = solved.fit is not None and (solved.fit.best.template_offsets[templates.nominal == 0] > 0).any()
+    has_data_without_mean = counts[layout.is_fitted & ~layout.has_mean].any()
+    has_raised_yield = False
+    if solved.fit:  # which can raise a sample's yield where that sample has no event
+        raised = layout.as_yields(solved.fit.best.template_offsets * (templates.nominal == 0))
+        raised_means = (fit.workspace.sizes(fit.x) * raised).sum(axis=1)
+        has_raised_yield = (raised_means > _NOTABLE_YIELD * np.sqrt(fit.variances)).any()
     if has_raised_yield or has_data_without_mean:
         omissions.append(
             "data where a sample has no event: its mean stays 0 there, and a bin that has no sample is left out."
@@ -100,13 +113,9 @@ def _not_positive(solved: Solved, templates: Templates, is_fitted: Any, has_mean
 
 
 def _shared_or_bounded(solved: Solved) -> list[str]:
-    """Return the omissions of events that periods share, and of parameters that would go below 0."""
+    """Return the omissions of data that periods share, and of parameters that would go below 0."""
     model = solved.solution.model
     omissions = []
-    if len({period.mc for period in model.periods}) < len(model.periods) or model.links.mc:
-        omissions.append("MC that periods share: its errors are taken as independent between them.")
-    if _has_shared_background(model):
-        omissions.append("a background's sample that periods share: its errors are taken as independent between them.")
     if rows_with_shared_data(model, solved.problem.full.data.covariance).any():
         omissions.append("data events that periods share: each is counted in every period that selects it.")
     has_uncertain_zero = any(parameter.error and not parameter.value for parameter in model.parameters)
@@ -116,11 +125,38 @@ def _shared_or_bounded(solved: Solved) -> list[str]:
     return omissions
 
 
-def _has_shared_background(model: Model) -> bool:
-    """Return whether two periods have correlated errors from the size of a background's sample."""
-    samples = []
-    for period in model.periods:
-        for name, background in period.backgrounds.items():
-            if background.unscaled.covariance.any():
-                samples.append((name, background.sample))
-    return len(set(samples)) < len(samples) or bool(model.links.backgrounds)
+def _without_floor(layout: Layout, fit: OwnFit) -> list[str]:
+    """Return the omission of the likelihood's floor under each yield, if a systematic comes near enough to need it."""
+    if not layout.has_floors:
+        return []
+    templates = layout.templates
+    point = fit.moved_to(layout.sought)
+    yields = fit.workspace.yields
+    lowest_changes = layout.as_yields(templates.even) - np.abs(layout.as_yields(templates.odd))
+    lowest_means = fit.workspace.sizes(point.x) * (yields + _SIGMAS_REACHED * lowest_changes)
+    is_below_zero = lowest_means < -_NOTABLE_YIELD * np.sqrt(point.variances)[:, None]
+    is_below_zero &= yields >= 0
+    is_below_zero[:, :, -1] = False  # a correction to the data is no yield
+    sources = dict.fromkeys(np.array(templates.sources)[is_below_zero.any(axis=(1, 2))].tolist())
+    if not sources:
+        return []
+    omission = (
+        f"the floor under a yield: {quote_names(sources)} takes one below 0 within {_SIGMAS_REACHED} sigma, where "
+        "taubr keeps it positive. Intervals and limits may differ."
+    )
+    return [omission]
+
+
+def _not_asymptotic(layout: Layout) -> list[str]:
+    """Return the omission of the construction, for each sought mode whose limits are not wholly asymptotic."""
+    fit = layout.inputs.solved.fit
+    if fit is None or not layout.sought:
+        return []
+    from taubr.inference.limits.asymptotic import Profile  # and with it scipy.optimize
+    from taubr.inference.limits.regime import asymptotic_weight
+
+    modes = layout.inputs.model.modes
+    sparse = [modes[position] for position in layout.sought if asymptotic_weight(Profile(fit, position), 0.0) < 1]
+    if not sparse:
+        return []
+    return [f"the construction of the limits on {quote_names(sparse)}: with so few events, use pyhf's toys."]

@@ -1,15 +1,15 @@
 """The section of the HistFactory workspace, which `taubr export --format pyhf` writes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from taubr.model.templates import Templates
 from taubr.results.inputs import Inputs
 from taubr.results.section import Section
+from taubr.results.sections.workspace.building import build_workspace
+from taubr.results.sections.workspace.differences import list_differences
 from taubr.results.sections.workspace.histfactory import HistFactoryWriter
-from taubr.results.sections.workspace.omissions import list_omissions
+from taubr.results.sections.workspace.layout import Layout
+from taubr.results.sections.workspace.omissions import list_omissions, list_omissions_of_limits
 
 _MOST_ELEMENTS = 20_000  # of the efficiency matrix: a judgement of where a workspace is too large to be of use
 
@@ -20,7 +20,8 @@ class WorkspaceValues:
 
     Attributes:
         workspace: A dict of the "histfactory" workspace, and of its "omissions", which say in words what that form
-            cannot carry. None if blind, with `fractions`, or for a matrix of over 20,000 elements.
+            cannot carry, and where its values or errors differ from the result's. None if blind, with `fractions`,
+            or for a matrix of over 20,000 elements.
     """
 
     workspace: dict[str, Any] | None = None
@@ -33,23 +34,22 @@ class WorkspaceSection(Section):
     values_class = WorkspaceValues
 
     def compute(self, inputs: Inputs) -> WorkspaceValues:
-        """Return the workspace, or none for `fractions`, which are no counts, or for a very large matrix."""
-        solved = inputs.solved
+        """Return the workspace, or none if blind, for `fractions`, which are no counts, or for a very large matrix."""
         model = inputs.model
-        has_counts = not any(totals.config.fractions for totals in solved.problem.periods)
-        if not has_counts or model.rows * len(model.modes) > _MOST_ELEMENTS:
+        has_counts = not any(totals.config.fractions for totals in inputs.solved.problem.periods)
+        if inputs.config.blind or not has_counts or model.rows * len(model.modes) > _MOST_ELEMENTS:
             return WorkspaceValues()
 
-        if solved.fit:
-            templates = solved.fit.likelihood.templates
-            is_fitted = np.array(solved.fit.likelihood.rows.names, bool)  # the rows that have a name
-        else:
-            templates = Templates.of(model, inputs.parameter_values, np.eye(model.rows))
-            is_fitted = np.isin(np.arange(model.rows), solved.problem.rows)
+        layout = Layout.of(inputs)
+        if len(layout.rows) == 0:  # every yield is negative
+            return WorkspaceValues()
+        own_fit = build_workspace(layout)
+        omissions = list_omissions(layout, own_fit)
+        omissions += list_differences(layout, own_fit, has_omissions=bool(omissions))
+        omissions += list_omissions_of_limits(layout, own_fit)
 
-        # pyhf cannot fit a bin whose mean is 0 or less whatever its parameters.
-        non_negative = replace(templates, nominal=templates.nominal.clip(0))
-        has_mean = non_negative.nominal.any(axis=1)
-        omissions = list_omissions(solved, templates, is_fitted=is_fitted, has_mean=has_mean)
-        histfactory = HistFactoryWriter(inputs, non_negative).workspace(is_fitted & has_mean)
+        # Each measured mode is a measurement. Those with a limit come first, as pyhf takes the first.
+        positions = sorted(model.measured, key=lambda position: position not in layout.sought)
+        measured = {model.modes[position]: position for position in positions}
+        histfactory = HistFactoryWriter(own_fit.workspace).write(measured)
         return WorkspaceValues(workspace={"histfactory": histfactory, "omissions": omissions})
