@@ -101,6 +101,16 @@ def test_a_high_efficiency_keeps_its_binomial_error():
     assert exported(result).error("a") == pytest.approx(by_hand, rel=0.01)
 
 
+def test_an_overall_systematic_scales_a_binomial_error_too():
+    """Otherwise a lower efficiency and a higher ratio would widen the MC's errors, and the fit would gain by that."""
+    rng = np.random.default_rng(1)
+    selected = rng.multinomial(10_000, [0.95 / 12] * 12 + [0.05])[:-1]
+    seen = rng.poisson(0.3 * 0.95 * DECAYS / 12, 12)
+    result = simulated(selected, 10_000, seen, systematics={"s": {"relative": 0.03}})
+    by_hand = seen.sum() / DECAYS / (selected.sum() / 10_000)
+    assert exported(result).value("a") == pytest.approx(by_hand, abs=0.05 * result["a"].error)
+
+
 def test_a_binomial_error_in_too_many_bins_is_listed_with_both_numbers():
     result = simulated([190] * 150, generated=30_000, seen=[1900] * 150)
     in_workspace, in_result, omission = listed_numbers(result, "the error of 'a'")

@@ -3,6 +3,7 @@
     _plain_workspace         the yields, the factors, the profiled shifts, and a gamma for each cell
     with_correlated_samples  shared gammas or shapes, for a sample whose errors are not independent
     _with_dropped_shifts     the shifts that taubr does not profile, in a form that no fit can constrain
+    _with_overall_changes    a normsys for the overall part of a shift, where it must scale such shapes too
     _with_pooled_samples     one gamma a bin for the precise samples, where that changes nothing
 
 Each step looks at the workspace's own fit so far, and returns it as it is if there is nothing to do.
@@ -34,7 +35,7 @@ _NEGLIGIBLE_CELL = 0.1  # a cell's error over the Poisson error of its bin, unde
 _SAME_ERROR = 0.01  # relative
 _SAME_VALUE = 0.03  # sigmas
 
-_ROUNDING = 1e-7  # a smaller relative error of a cell is what is left of an exact 0
+_ROUNDING = 1e-7  # a smaller relative error or change of a cell is what is left of an exact 0
 
 
 def build_workspace(layout: Layout) -> OwnFit:
@@ -42,6 +43,7 @@ def build_workspace(layout: Layout) -> OwnFit:
     fit = fit_workspace(_plain_workspace(layout))
     fit = with_correlated_samples(layout, fit)
     fit = _with_dropped_shifts(layout, fit)
+    fit = _with_overall_changes(fit)
     return _with_pooled_samples(layout, fit)
 
 
@@ -210,6 +212,38 @@ def _with_dropped_shifts(layout: Layout, fit: OwnFit) -> OwnFit:
     if not has_dropped_shifts:
         return fit
     return fit_workspace(replace(workspace, shapes=tuple(shapes.values())))
+
+
+def _with_overall_changes(fit: OwnFit) -> OwnFit:
+    """Return the fit of the workspace in which a shift's overall part is a normsys, where a sample has shapes.
+
+    Shapes add to one another. So a lower efficiency would leave such a sample's errors as they are, the higher ratio
+    that makes up for it would widen them, and the fit would gain by that. A normsys scales them back, as taubr does.
+    """
+    workspace = fit.workspace
+    shapes = [_with_overall_change(workspace, shape) for shape in workspace.shapes]
+    if all(shape.overall is None for shape in shapes):
+        return fit
+    return fit_workspace(replace(workspace, shapes=tuple(shapes)))
+
+
+def _with_overall_change(workspace: Workspace, shape: Shape) -> Shape:
+    """Return the shape with the relative change of each such sample's sum in each channel taken out, if it is small."""
+    if shape.is_of_sample:
+        return shape
+    overall = np.zeros_like(shape.odd)
+    for channel in workspace.channels:
+        for component in workspace.correlated:
+            cells = (channel.bins, component)
+            total = workspace.yields[cells].sum()
+            change = shape.odd[cells].sum()
+            if abs(change) < _LARGEST_NORMSYS * abs(total):
+                overall[cells] = change / total
+    if not overall.any():
+        return shape
+    odd = shape.odd - overall * workspace.yields
+    odd[np.abs(odd) < _ROUNDING * np.abs(shape.odd)] = 0
+    return replace(shape, odd=odd, overall=overall)
 
 
 def _with_pooled_samples(layout: Layout, fit: OwnFit) -> OwnFit:

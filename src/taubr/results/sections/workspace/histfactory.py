@@ -73,6 +73,8 @@ class HistFactoryWriter:
             if odd.any() or even.any():
                 sides = {"hi_data": (yields + even + odd).tolist(), "lo_data": (yields + even - odd).tolist()}
                 modifiers.append(_modifier(shape.name, "histosys", sides))
+            if shape.overall is not None and shape.overall[cells].any():
+                modifiers.append(_normsys(shape.name, float(shape.overall[cells][0])))
 
         shared = [gammas for gammas in workspace.shared if gammas.component == component and channel in gammas.channels]
         modifiers += [_modifier(gammas.name, "shapefactor", None) for gammas in shared]
@@ -116,7 +118,12 @@ def _factor_modifier(factor: Factor) -> Json:
     """Return a factor's normfactor or normsys."""
     if factor.is_free:
         return _modifier(factor.name, "normfactor", None)
-    return _modifier(factor.name, "normsys", {"hi": 1 + factor.relative_error, "lo": 1 - factor.relative_error})
+    return _normsys(factor.name, factor.relative_error)
+
+
+def _normsys(name: str, relative_error: float) -> Json:
+    """Return the normsys that has this error."""
+    return _modifier(name, "normsys", {"hi": 1 + relative_error, "lo": 1 - relative_error})
 
 
 def _modifier(name: str, kind: str, data: Any) -> Json:

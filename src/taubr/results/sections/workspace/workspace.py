@@ -66,18 +66,23 @@ class Factor:
         return self.relative_error == 0
 
     def at(self, x: float) -> tuple[float, float]:
-        """Return the factor and its derivative by its parameter.
-
-        A normsys of relative error e is (1 +- e)^|x| beyond one sigma. Within, HistFactory's polynomial is all but
-        1 + e x.
-        """
+        """Return the factor and its derivative by its parameter."""
         if self.is_free:
             return x, 1.0
-        if abs(x) <= 1:
-            return 1 + self.relative_error * x, self.relative_error
-        base = 1 + self.relative_error * np.sign(x)
-        factor = base ** abs(x)
-        return float(factor), float(factor * np.log(base) * np.sign(x))
+        factor, derivative = _normsys(x, np.array(self.relative_error))
+        return float(factor), float(derivative)
+
+
+def _normsys(alpha: float, relative_errors: Floats) -> tuple[Floats, Floats]:
+    """Return the factors of a normsys with these errors e, and their derivatives by alpha.
+
+    They are (1 +- e)^|alpha| beyond one sigma. Within, HistFactory's polynomial is all but 1 + e alpha.
+    """
+    if abs(alpha) <= 1:
+        return 1 + relative_errors * alpha, relative_errors
+    bases = 1 + relative_errors * np.sign(alpha)
+    factors = bases ** abs(alpha)
+    return factors, factors * np.log(bases) * np.sign(alpha)
 
 
 @dataclass(frozen=True)
@@ -91,6 +96,8 @@ class Shape:
         value: The alpha at which taubr has fitted it, or 0.
         lower_bound: The least alpha.
         is_of_sample: Whether it stands for the size of a sample.
+        overall: The relative errors of a normsys with the same alpha, of shape (bins, components), if it has one. They
+            are the same in all the bins of a channel.
     """
 
     name: str
@@ -99,6 +106,7 @@ class Shape:
     value: float = 0.0
     lower_bound: float = -ALPHA_BOUND
     is_of_sample: bool = False
+    overall: Floats | None = None
 
     @classmethod
     def linear(cls, name: str, odd: Floats, value: float = 0.0, lower_bound: float = -ALPHA_BOUND) -> "Shape":
@@ -216,6 +224,9 @@ class Workspace:
         """Return the product of each cell's factors and any shared gamma. Those in x must all be above 0."""
         factors, _ = self._factors_at(x)
         sizes: Floats = np.exp(np.tensordot(np.log(factors), self._factor_cells, axes=1))
+        for shape, alpha in zip(self.shapes, x[self.alphas], strict=True):
+            if shape.overall is not None:
+                sizes *= _normsys(alpha, shape.overall)[0]
         cells = self.shared_cells
         sizes[cells.bins, cells.components] *= x[self.shared_gammas][cells.gammas]
         return sizes
@@ -239,6 +250,10 @@ class Workspace:
         through_odd = np.einsum("aic,ic->ia", self._odd, scales)
         through_even = np.einsum("aic,ic->ia", self._even, scales)
         by_alpha = through_odd + through_even * bend_derivatives
+        for index, (shape, alpha) in enumerate(zip(self.shapes, x[self.alphas], strict=True)):
+            if shape.overall is not None:
+                overall_factors, overall_derivatives = _normsys(alpha, shape.overall)
+                by_alpha[:, index] += (cell_means * overall_derivatives / overall_factors).sum(axis=1)
 
         cells = self.shared_cells
         by_gamma = np.zeros((len(cell_means), len(self.shared_events)))
