@@ -141,6 +141,14 @@ def test_a_subtracted_background_and_a_number_of_zero_keep_their_errors():
     assert exported(result).error("m0") == pytest.approx(np.sqrt(10_000 + 60**2 + 80**2) / 5e5, rel=0.005)
 
 
+@pytest.mark.parametrize("fit", ["least_squares", "likelihood"])
+def test_a_negative_number_stays_negative(fit):
+    backgrounds = {"subtracted": {"counts": {"s0": {"value": -500, "error": 60}}}}
+    theirs = exported(taubr.run(counted([[0.5]], [10_000], DECAYS, backgrounds=backgrounds, fit=fit)))
+    assert theirs.value("m0") == pytest.approx(10_500 / 5e5, rel=1e-4)
+    assert theirs.error("m0") == pytest.approx(np.sqrt(10_000 + 60**2) / 5e5, rel=0.005)
+
+
 def test_a_scale_with_a_large_error_stops_at_zero():
     backgrounds = {"b": {"counts": {"s0": 100}, "scale": {"value": 1, "error": 0.5}}}
     result = taubr.run(counted([[0.5]], [1000], DECAYS, backgrounds=backgrounds, fit="likelihood"))

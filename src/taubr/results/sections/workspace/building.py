@@ -51,7 +51,7 @@ def _plain_workspace(layout: Layout) -> Workspace:
     """Return the workspace in which every cell has an independent error, and only the profiled shifts exist."""
     templates = layout.templates
     channels = _channels(layout)
-    yields = layout.as_yields(templates.nominal.clip(0))
+    yields = layout.as_yields(layout.nominal)
     errors = np.abs(layout.as_yields(np.sqrt(templates.variances)))
     relative_errors = np.divide(errors, yields, out=np.zeros_like(errors), where=yields > 0)
     relative_errors[relative_errors < _ROUNDING] = 0

@@ -24,12 +24,14 @@ class Layout:
 
     Attributes:
         inputs: The analysis.
-        templates: Its templates, in the rows of its fit, with any negative yields still in them.
+        templates: Its templates, in the rows of its fit, as they were counted.
+        nominal: Those that the fit uses, of shape (rows, components). The likelihood takes a negative sum as 0.
         is_fitted: For each of those rows, whether it is a selection that the fit uses.
     """
 
     inputs: Inputs
     templates: Templates
+    nominal: Floats
     is_fitted: Mask
 
     @classmethod
@@ -37,10 +39,11 @@ class Layout:
         """Return the layout of an analysis by either fit."""
         fit = inputs.solved.fit
         if fit:
-            return cls(inputs, fit.likelihood.templates, fit.likelihood.rows.is_selection)
+            likelihood = fit.likelihood
+            return cls(inputs, likelihood.templates, likelihood.cells.values, likelihood.rows.is_selection)
         model = inputs.model
         templates = Templates.of(model, inputs.parameter_values, np.eye(model.rows))
-        return cls(inputs, templates, np.isin(np.arange(model.rows), inputs.solved.problem.rows))
+        return cls(inputs, templates, templates.nominal, np.isin(np.arange(model.rows), inputs.solved.problem.rows))
 
     @property
     def has_floors(self) -> bool:
@@ -49,8 +52,11 @@ class Layout:
 
     @cached_property
     def has_mean(self) -> Mask:
-        """For each of the templates' rows, whether any sample has a positive yield in it. pyhf can fit no other."""
-        return np.asarray((self._sizes_by_row * self.templates.nominal.clip(0) > 0).any(axis=1))
+        """For each of the templates' rows, whether its mean is above 0, or can be. pyhf can fit no other."""
+        yields = self._sizes_by_row(self.units) * self.nominal
+        fitted_means = (self._sizes_by_row(self.inputs.parameter_values) * self.nominal).sum(axis=1)
+        has_negative_yield = (yields < 0).any(axis=1)
+        return np.where(has_negative_yield, fitted_means > 0, yields.any(axis=1))
 
     @cached_property
     def rows(self) -> NDArray[np.intp]:
@@ -105,19 +111,18 @@ class Layout:
             units[position] = 1.0 if power in _PLAIN_POWERS else 10.0**power
         return units
 
-    @cached_property
-    def _sizes_by_row(self) -> Floats:
-        """Each component's size at the units, of shape (the templates' rows, components)."""
+    def _sizes_by_row(self, values: Floats) -> Floats:
+        """Return each component's size at these parameters, of shape (the templates' rows, components)."""
         model = self.inputs.model
         first_model_rows = np.argmax(self.templates.basis != 0, axis=1)  # a row lies within one period
-        sizes = sizes_by_row(model, self.units)[first_model_rows]
+        sizes = sizes_by_row(model, values)[first_model_rows]
         sizes[:, len(model.modes)] = 0  # the decays of no mode are in no selection
         return np.asarray(sizes)
 
-    @property
+    @cached_property
     def sizes(self) -> Floats:
         """Each component's size at the units, of shape (bins, components)."""
-        return np.asarray(self._sizes_by_row[self.rows])
+        return np.asarray(self._sizes_by_row(self.units)[self.rows])
 
     def as_yields(self, templates: Floats) -> Floats:
         """Return templates or their changes, of shape (..., rows, components), as the bins' yields at the units."""

@@ -91,18 +91,15 @@ def _not_independent_poisson(layout: Layout) -> list[str]:
 
 
 def _not_positive(layout: Layout, fit: OwnFit) -> list[str]:
-    """Return the omissions of yields that are negative or empty."""
+    """Return the omissions of yields that are empty."""
     solved = layout.inputs.solved
     templates = layout.templates
     omissions = []
-    if (templates.nominal[layout.is_fitted] < 0).any():
-        omissions.append("negative yields: they are set to 0.")
-
     counts = templates.basis @ solved.data.counts
     has_data_without_mean = counts[layout.is_fitted & ~layout.has_mean].any()
     has_raised_yield = False
     if solved.fit:  # which can raise a sample's yield where that sample has no event
-        raised = layout.as_yields(solved.fit.best.template_offsets * (templates.nominal == 0))
+        raised = layout.as_yields(solved.fit.best.template_offsets * (layout.nominal == 0))
         raised_means = (fit.workspace.sizes(fit.x) * raised).sum(axis=1)
         has_raised_yield = (raised_means > _NOTABLE_YIELD * np.sqrt(fit.variances)).any()
     if has_raised_yield or has_data_without_mean:

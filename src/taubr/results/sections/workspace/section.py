@@ -41,7 +41,7 @@ class WorkspaceSection(Section):
             return WorkspaceValues()
 
         layout = Layout.of(inputs)
-        if len(layout.rows) == 0:  # every yield is negative
+        if len(layout.rows) == 0:  # nothing is expected anywhere
             return WorkspaceValues()
         own_fit = build_workspace(layout)
         omissions = list_omissions(layout, own_fit)
