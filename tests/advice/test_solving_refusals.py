@@ -157,12 +157,51 @@ SIGNED = FEW.but(data__cut="mode <= 0", data__weight="sign", selections__far="x 
     fakes=SIDEBAND,
 )
 NO_REFERENCE = numbers(np.eye(3) / 2, error=0).but(normalisation="free", modes__c__fixed=0.2, fit="likelihood")
+FED_DOWN = np.array([[0.5, 0.1], [0.1, 0.5], [0.01, 0.01]])
+FLOODED = numbers(FED_DOWN, truth={"a": 0.5, "b": 0.3}).but(
+    efficiency__errors=0.02 * FED_DOWN,
+    normalisation="free",
+    modes__b__fixed=0.3,
+    fit="likelihood",
+    data__counts__high=100_080,
+)
+ALL_BACKGROUND = NUMBERS.but(
+    normalisation="unitarity",
+    fit="likelihood",
+    backgrounds={"fakes": {"counts": dict.fromkeys(SELECTIONS, 5000), "scale": 1}},
+)
+
+
+def finds_nothing(result):
+    assert not result.branching_ratios.any()
+
 
 LIKELIHOOD = [
     refused(
-        "the fixed mode must have events",
+        "the data do not determine 'modes.a', 'modes.b', 'normalisation'",
         NO_REFERENCE.but(data__counts__high=0),
-        Remedy("must have events", NO_REFERENCE),
+        Remedy("must have events: check the selection of 'c'", NO_REFERENCE),
+        Remedy(
+            "fix another mode in its place",
+            NO_REFERENCE.but(data__counts__high=0, modes__a__fixed=0.5, modes__c__fixed=None),
+            near(TRUTH | {"c": 0}),
+        ),
+        Remedy(
+            "the `normalisation`",
+            NO_REFERENCE.but(data__counts__high=0, normalisation={"decays": 10_000}),
+            leaves=("poor_fit",),
+        ),
+    ),
+    refused(
+        "'high'. Add any background that is missing there",
+        FLOODED,
+        Remedy("Add any background", FLOODED.but(backgrounds__fakes__counts={"high": 100_000})),
+    ),
+    refused(
+        "as the backgrounds explain all the data in 'low', 'middle', 'high'",
+        ALL_BACKGROUND,
+        Remedy("the backgrounds' `scale`", ALL_BACKGROUND.but(backgrounds__fakes__scale=1e-3)),
+        Remedy("{decays: N}", ALL_BACKGROUND.but(normalisation={"decays": 10_000}), finds_nothing, ("poor_fit",)),
     ),
     refused(
         "uncertain by many times its size",

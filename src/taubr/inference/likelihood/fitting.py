@@ -23,8 +23,9 @@ from functools import cached_property
 
 import numpy as np
 
-from taubr.errors import FitError, quote_names
+from taubr.errors import FitError
 from taubr.inference.likelihood.division import divide_or_zero
+from taubr.inference.likelihood.failures import not_settled, require_positive_decays, row_names
 from taubr.inference.likelihood.function import Likelihood, Point
 from taubr.inference.likelihood.minimising import covariance_factor, minimise, nearest_allowed
 from taubr.inference.likelihood.second_order import SecondOrder
@@ -38,6 +39,7 @@ from taubr.stats.covariance import Floats, propagate_covariance, standard_deviat
 
 # These are judgements.
 NO_EVENTS = 1e-2  # a fitted mean below this is one that only the rounding of the deviance keeps from 0
+_FAR_START = 100  # -2 ln L for each row, which is 10 sigma
 _MAX_PASSES = 30  # of setting the correlations and minimising
 _SETTLED_SHIFT = 0.005  # sigmas: the passes end when no parameter moves further
 _SNAP_TO_BOUND = 1e-3  # sigmas: a parameter that ends this near its bound is put on it
@@ -210,7 +212,7 @@ def fit_model(model: Model, data: Observed, selections: list[int], start: Floats
         fit = _fit_with_fixed_templates(model, data, selections, fit.best.x[: len(start)])
     fit.likelihood.rows.require_no_sparse_overlap(fit.row_covariances[DATA_STAT])
     _require_explained_events(fit)
-    _require_positive_decays(fit)
+    require_positive_decays(model, fit.best.x)
     return fit
 
 
@@ -219,6 +221,9 @@ def _fit_with_fixed_templates(model: Model, data: Observed, selections: list[int
     values = with_one_event_each(model, start)
     likelihood = Likelihood.uncorrelated(model, data, selections, values)
     x = nearest_allowed(likelihood, np.append(values, np.zeros(len(likelihood.templates.sources))))
+    if likelihood.at(x).value > _FAR_START * len(likelihood.counts):
+        # Correlations that are taken so far from the data can lead the fit further off.
+        x = minimise(likelihood, x).x
     return settled_fit(likelihood, x)
 
 
@@ -236,7 +241,7 @@ def settled_fit(likelihood: Likelihood, x: Floats) -> Fit:
         if (np.abs(best.x - x) <= _SETTLED_SHIFT * fit.errors + _ROUNDING * np.abs(x)).all():
             return _snap_to_bounds(fit)
         x = best.x
-    raise FitError("its correlations do not settle. Check that the MC and the backgrounds can explain the data.")
+    raise not_settled(likelihood, best)
 
 
 def _error_point(likelihood: Likelihood, point: Point) -> Point:
@@ -285,14 +290,7 @@ def _require_explained_events(fit: Fit) -> None:
     expects_nothing = (best.means <= 0) & (best.fitted_means < NO_EVENTS * likelihood.count_units)
     is_unexplained = has_events & expects_nothing & ~best.jacobian.any(axis=1)
     if is_unexplained.any():
-        names = np.where(likelihood.rows.is_selection, likelihood.rows.names, "none of them")
         raise FitError(
-            f"the data have events in the selection {quote_names(names[is_unexplained].tolist())}, where neither a "
-            "mode nor a background can have any. Add the background that is missing."
+            f"the data have events in {row_names(likelihood, np.flatnonzero(is_unexplained))}, where neither a mode "
+            "nor a background can have any. Add the background that is missing."
         )
-
-
-def _require_positive_decays(fit: Fit) -> None:
-    """Raise a FitError unless the fitted N of every period is positive."""
-    if not all(period.decays.at(fit.best.x) > 0 for period in fit.likelihood.model.periods):
-        raise FitError("it finds no positive number of decays. Check the data, the backgrounds and the normalisation.")

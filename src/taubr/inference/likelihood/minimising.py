@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize, nnls
 
+from taubr.errors import FitError
 from taubr.inference.likelihood.coordinates import CurvedCoordinates, Place, StraightCoordinates
 from taubr.inference.likelihood.division import nonzero
-from taubr.inference.likelihood.failures import not_settled, undetermined
+from taubr.inference.likelihood.failures import not_settled, require_positive_decays, undetermined
 from taubr.inference.likelihood.function import Likelihood, Point
 from taubr.inference.likelihood.other_sides import OtherSide, starts_on_other_sides
 from taubr.model.pairs import PairEfficiency
@@ -27,6 +28,7 @@ _STALLED_GAIN = 1e-5  # a run that lowers -2 ln L by less has stalled
 _CREASE_STEPS = (0.3, 0.03, 0.003, 0.0003)  # sigmas: the steps that are tried from a corner
 _MAX_CREASE_GRADIENTS = 12  # that are collected around a corner
 _STEEP = 100  # the factor by which a first step may be too long, and SLSQP's line search still shorten it in time
+_MISFIT = 5  # sigmas in one row
 _OFF_THE_SADDLE = 0.1  # the least |alpha| of the first run on another side
 _OTHER_SIDE_GAIN = 1e-4  # by which a minimum on another side must be lower, so that rounding does not choose
 _INVOLVED = 0.1  # of the largest share in a direction without information: a parameter with less is not named
@@ -238,7 +240,13 @@ def _descend(likelihood: Likelihood, start: Floats, held: Collection[int]) -> _D
     for run in range(_MAX_RUNS):
         if not np.isfinite(point.value + point.gradient.sum()):
             break
-        factor = _factor_at(likelihood, point, held)
+        try:
+            factor = _factor_at(likelihood, point, held)
+        except FitError:
+            require_positive_decays(likelihood.model, point.x)
+            if run > 0 and np.abs(point.deviance_residuals[likelihood.is_used]).max() > _MISFIT:
+                break  # the parameters have run off in pursuit of data that they cannot meet
+            raise
         bounds = _Bounds.of(likelihood, factor)
         slope = _least_slope([point], factor, bounds)
         if slope @ slope < _CONVERGED_FALL:
