@@ -71,7 +71,8 @@ def test_sides_that_move_the_same_way():
 def test_a_shift_that_is_only_noise(fit):
     """It is no fault if the shift is real, nor if its noise is lost in the error of few data."""
     other = simulate(9, 6000)
-    content = config(fit=fit, systematics={"s": {"up": {"files": "other.root"}}}, normalisation={"decays": 6000})
+    content = config(fit=fit, systematics={"s": {"up": {"files": "other.root"}}})
+    content |= {"data": {"expected": 60_000}, "normalisation": {"decays": 60_000}}
     few_data = config(content, data={"expected": 200}, normalisation={"decays": 200})
     for analysis, kept, warned in ((content, 1, True), (content, 0.7, False), (few_data, 1, False)):
         is_lost = np.random.default_rng(10).random(6000) > kept
