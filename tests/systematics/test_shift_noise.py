@@ -17,7 +17,7 @@ from taubr.model.components import varied_templates
 from taubr.model.shift_noise import shift_noise
 from taubr.stages import load_samples
 
-from support import config, part, simulate, write
+from support import assert_covariance, config, part, simulate, write
 
 # A binned selection, and a plain one that overlaps it.
 EDGES = [-0.5, 0.2, 0.8, 1.5]
@@ -245,6 +245,52 @@ def test_a_skim_whose_total_is_a_number():
         added[:, -1] = by_event(sample, 0)[:, -1]  # the number follows no weight
         moves.append(influence(added))
     assert_noise(noise_of(content, taubr.fill(content, kept, "mc")), 0, *moves)
+
+
+def test_a_random_share_of_a_given_total():
+    sample, _, modes = skimmed(lambda sample, mode: int(ak.sum(sample["mode"] == mode)))
+    sample["coin"] = np.random.default_rng(3).random(4000)
+    content = with_sides("shifted", modes=modes, mc={"files": "mc.root", "cut": "coin < 0.5", "fraction": 0.5})
+    moves = []
+    for keys in ({}, *SIDES["shifted"]):
+        added = by_event(sample, 0, kept="coin < 0.5", **keys)
+        added[:, -1] = 0.5 * by_event(sample, 0)[:, -1]
+        moves.append(influence(added))
+    assert_noise(noise_of(content, taubr.fill(content, sample, "mc")), 0, *moves)
+
+
+def test_a_background_of_a_known_number_of_events():
+    fakes = events(2, 600) | {"w": np.ones(600)}
+    background = {"files": "f.root", "weight": "w", "cross_section": 1, "generated": 600}
+    content = with_sides("shifted", backgrounds={"fakes": background}, luminosity=100)
+    fakes = part(fakes, ak.to_numpy(ak.num(fakes["p"]) <= 1))  # the others are as if a skim had dropped them
+    noise = noise_of(content, taubr.fill(content, events(), "mc") + taubr.fill(content, fakes, "backgrounds.fakes"))
+    moves = []
+    for keys in ({}, *SIDES["shifted"]):
+        added = np.zeros((600, 5))
+        added[: len(fakes["w"])] = by_event(fakes, None, **keys)[:, :-1]
+        moves.append(added - added.mean(axis=0))
+    assert_noise(noise, 3, *moves)
+
+
+def test_periods_that_share_half_their_events():
+    """Only the nominal counts' correlation is counted. That of the changes is the same, but for chance."""
+    sample = events(size=6000, taus=1) | {"coin": np.random.default_rng(3).random(6000)}
+    write("mc.root", sample, basket=6000)
+    cuts = {"one": "coin < 0.66", "two": "coin > 0.33"}
+    content = with_sides("shifted and weighed", periods={name: {"mc": {"cut": cut}} for name, cut in cuts.items()})
+    content["periods"]["two"]["data"] = {"expected": 1e4}
+    noise = noise_of(content, taubr.count(content, jobs=1))
+    expected = np.zeros((10, 10))
+    for mode in range(2):
+        moves = []
+        for cut in cuts.values():
+            up, down = (influence(by_event(sample, mode, kept=cut, **keys)) for keys in SIDES["shifted and weighed"])
+            moves.append(1e4 * noise.values[mode] * (up - down) / 2)
+        expected += np.hstack(moves).T @ np.hstack(moves)
+    assert expected[0, 5] > 0.4 * expected[0, 0]
+    # About 200 events change bin, so a correlation between the periods scatters by 0.04.
+    assert_covariance(noise.of_counts(ODD).of_change, expected, tolerance=0.12)
 
 
 def test_a_skim_whose_total_follows_the_weights():
