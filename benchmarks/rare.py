@@ -15,6 +15,7 @@ import numpy as np
 import taubr
 from taubr.counts.totals.matching import match_counts
 from taubr.inference.analysis import Problem, analyse
+from taubr.inference.limits.asymptotic import Profile
 from taubr.inference.limits.intervals import ONE_SIGMA, IntervalCalculator
 from taubr.stages import load_samples
 
@@ -99,7 +100,7 @@ def experiment(seed, signal, window="one bin", **changes):
 def intervals(config, counts):
     """Return the edges of the mode `rare` at each of LEVELS. They are the result's, without the rest of its work."""
     fit = analyse(Problem.of(match_counts(load_samples(config), counts))).fit
-    calculator = IntervalCalculator(fit, fit.likelihood.model.modes.index("rare"), level=max(LEVELS))
+    calculator = IntervalCalculator(Profile(fit, fit.likelihood.model.modes.index("rare")), level=max(LEVELS))
     return [calculator.interval(level) for level in LEVELS]
 
 

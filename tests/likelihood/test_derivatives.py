@@ -17,7 +17,7 @@ from taubr.inference.likelihood.cells import ramp, soften
 from taubr.inference.likelihood.deviance import CellTerms, RowTerms, _RowEquation, deviance
 from taubr.inference.likelihood.joint_deviance import joint_deviance
 from taubr.inference.likelihood.minimising import minimise
-from taubr.inference.limits.prediction import mean_response
+from taubr.inference.limits.prediction import fit_response
 from taubr.stages import load_samples
 
 from support import NUMBERS, config, counted, simulate
@@ -202,8 +202,9 @@ def test_the_response_of_a_predicted_mean_to_the_other_rows():
         return minimise(replace(others, counts=counts), fit.best.x, held).means[rows]
 
     numerical = central_differences(predicted, others.counts, 0.3 * np.sqrt(others.counts))
-    response = mean_response(others, others.at(fit.best.x), rows, held)
-    np.testing.assert_allclose(response.by_count, numerical, rtol=5e-3, atol=1e-6)
+    point = others.at(fit.best.x)
+    by_count = point.jacobian[rows] @ fit_response(others, point, held).by_count.T
+    np.testing.assert_allclose(by_count, numerical, rtol=5e-3, atol=1e-6)
 
 
 # n, offset, v and the highest t; a and m of two counts; and b and c of a Gaussian cell

@@ -166,14 +166,19 @@ def test_fits_and_asymptotic_limits_agree_with_pyhf():
     for spec, unit in ((by_hand, 1e-7), (exported, 1e-7)):
         theirs = with_pyhf(spec, np.array([limit.cls, *limit.cls_expected, *result.intervals["rare"]]) / unit)
         assert theirs["poi"] * unit == pytest.approx(result["rare"].value, abs=0.02 * result["rare"].error)
-        assert [theirs["cls"][0][0], *(theirs["cls"][1 + k][1][k] for k in range(5))] == pytest.approx(
-            [0.1] * 6, rel=0.04
-        )
+        assert theirs["cls"][0][0] == pytest.approx(0.1, rel=0.04)
         assert theirs["rises"][-1] == pytest.approx(1, abs=0.03)
         assert theirs["significance"] == pytest.approx(limit.significance, abs=0.02)
         for name in ("background:sloped", "systematic:theory", "systematic:efficiency", "background:flat"):
             assert theirs["values"][name] == pytest.approx(result.nuisances[name].value, abs=0.02)
     assert not Path("exported/NOT_CARRIED.txt").exists()
+
+    # pyhf's expected limits follow all its data, so it gets the background alone. taubr's follow the outer bins.
+    with_excess = flat + sloped + np.array([0, 0, 0, 9, 6, 0, 0, 0])
+    expected = taubr.run(content | {"data": {"counts": {"window": with_excess}}}).limits["rare"].cls_expected
+    by_hand["observations"][0]["data"] = (flat + sloped).tolist()
+    theirs = with_pyhf(by_hand, np.array(expected) / 1e-7)
+    assert [theirs["cls"][k][1][k] for k in range(5)] == pytest.approx([0.1] * 5, rel=0.04)
 
 
 def test_thin_mc_is_profiled_as_pyhf_profiles_it():

@@ -18,7 +18,7 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from taubr.errors import FitError
 from taubr.inference.likelihood.division import divide_or_zero
-from taubr.inference.likelihood.fitting import Fit, with_one_event_each
+from taubr.inference.likelihood.fitting import Fit
 from taubr.inference.likelihood.function import Likelihood, Point
 from taubr.inference.likelihood.minimising import minimise, nearest_allowed, unitarity_coefficients
 
@@ -141,13 +141,6 @@ class Profile:
         x = self.fit.best.x.copy()
         x[self.parameter] = value
         return likelihood.at_expected_counts(nearest_allowed(likelihood, x, held=[self.parameter]))
-
-    def without_signal(self) -> "Profile":
-        """Return the profile of the data that are expected if the ratio is 0."""
-        point = self.expectation(0.0)
-        likelihood = self.fit.likelihood.asimov(point)
-        error_point = likelihood.at_expected_counts(with_one_event_each(likelihood.model, point.x))
-        return Profile(Fit(likelihood, likelihood.at(point.x), error_point), self.parameter)
 
     def sqrt_q(self, value: float) -> float:
         """Return sqrt(q) at this value of the ratio. At 0 that is the significance."""

@@ -5,29 +5,24 @@ interval if the outcomes whose q is as large as the observed one's have a probab
 no background, at B = 2.3 events those are 0 and 5 or more, with 18%. From 2.44 on, 5 events are ranked above none and
 0 leaves the interval.
 
-P is integrated over the nuisance parameters: `prediction` gives the distribution of the sparse rows' means, and
-`outcomes` the integral. It is worked out at 21 to 41 values of B, the nodes, and ln P is interpolated between them.
-
-Up to three variants of the prediction are used:
-
-    for ranking          gives q. Where thin samples have gaps, they are filled. Otherwise it is the plain one
-    plain                gives the probabilities
-    against an excess    has one more event in the coarsest measurement. A value below the best one, 0 included, is
-                         rejected only if both this and the plain one reject it
+P is integrated over the nuisance parameters: `prediction` gives the distribution of the sparse bins' means, `variants`
+makes up to three variants of it, and `outcomes` gives their probabilities. They are worked out at 21 to 41 values of B,
+the nodes, and ln P is interpolated between them. docs/limits.md has the whole derivation.
 """
 
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtr, ndtri
 
 from taubr.inference.likelihood.division import nonzero
 from taubr.inference.limits.asymptotic import BANDS, SMALLEST_PROBABILITY, Profile
+from taubr.inference.limits.bins import sparse_bins
 from taubr.inference.limits.outcomes import OBSERVED, possible_outcomes
-from taubr.inference.limits.prediction import Prediction, observed_counts, predict, sparse_rows
+from taubr.inference.limits.prediction import predict
+from taubr.inference.limits.variants import needed_variants
 from taubr.stats.covariance import Floats
 
 MEDIAN_BAND = BANDS.index(0)
@@ -39,10 +34,10 @@ _GRID_SIZES = (150, 2000)  # the fewest values, and the most
 
 # These are judgements of what matters.
 _TIE = 1e-3  # in q: outcomes that are this close are ranked alike
-_GAP_SHARE = 0.02  # of a row's mean
-_NEGLIGIBLE_EVENTS = 1e-3
 _IMPOSSIBLE_Q = 100  # with a q above this and a p-value below the next, only the floor on the means allows the data
 _IMPOSSIBLE_P_VALUE = 1e-25
+
+_UNDERFLOW = 1e-250  # a guard: below this, a tenth of a sum of probabilities is about to lose its digits
 
 
 class Interval(NamedTuple):
@@ -50,6 +45,13 @@ class Interval(NamedTuple):
 
     low: float
     high: float
+
+
+class ExpectedLimits(NamedTuple):
+    """The expected CLs limit for each of BANDS, and the construction's outcome that gives the median one."""
+
+    limits: tuple[float, ...]
+    median_outcome: int
 
 
 class _Nodes(NamedTuple):
@@ -127,18 +129,16 @@ class Construction:
     Attributes:
         values: The grid, of shape (values,).
         starts_at_zero: Whether `low` is 0.
-        follows_data: Whether some other parameter follows the observed data's best fit, as nothing else determines it.
     """
 
     def __init__(self, profile: Profile, low: float, high: float, seed: int) -> None:
         self.starts_at_zero = low == 0
         nodes = _Nodes(from_zero=self.starts_at_zero, to_bound=high == profile.upper_bound)
-        rows = sparse_rows(profile, low, high)
-        observed = observed_counts(profile.fit.likelihood, rows)
-        plain, self.follows_data = predict(profile, rows, values=low + (high - low) * nodes.places)
+        bins = sparse_bins(profile, low, high)
+        plain = predict(profile, bins, values=low + (high - low) * nodes.places)
 
-        variants, plain_position = _prediction_variants(plain, observed, has_excess=profile.value > 0)
-        outcomes = possible_outcomes(variants, observed, mixture_shares=nodes.mixture_shares(), seed=seed)
+        variants, plain_position = needed_variants(plain, bins.observed, has_excess=profile.value > 0)
+        outcomes = possible_outcomes(variants, bins.observed, mixture_shares=nodes.mixture_shares(), seed=seed)
 
         grid_size = int(np.clip(_GRID_WORK // len(outcomes.multiplicities), *_GRID_SIZES))
         grid, interpolation = nodes.interpolation(grid_size)
@@ -154,6 +154,9 @@ class Construction:
         # (the plain variant and any against an excess, values, outcomes)
         self._probabilities = np.exp(log_probabilities[plain_position:]) * outcomes.multiplicities
         self._probabilities /= self._probabilities.sum(axis=-1, keepdims=True)
+        of_observed = log_probabilities[plain_position, :, OBSERVED]
+        self._observed_log_ratios = of_observed - of_observed[0]
+        self._expected_limits: dict[float, ExpectedLimits] = {}
 
     def interval(self, level: float, outcome: int = OBSERVED) -> Interval:
         """Return the Feldman-Cousins interval of an outcome: from the first value with p > 1 - level to the last.
@@ -169,6 +172,16 @@ class Construction:
         high = _last_crossing(self.values, p_values, threshold=1 - level)
         return Interval(low, high)
 
+    def misranked_probability(self, value: float) -> float:
+        """Return the probability at this value of the outcomes that a wider range might rank below the observed one.
+
+        They are now ranked above it, but their best value is the range's last, so their q is too small.
+        """
+        position = min(int(np.searchsorted(self.values, value)), len(self.values) - 1)
+        q = self._q[position]
+        is_doubtful = (self._best_values == self.values[-1]) & (q < q[OBSERVED] - _TIE)
+        return float(self._probabilities[0, position] @ is_doubtful)
+
     @cached_property
     def _signed_q(self) -> Floats:
         """q, made negative for the outcomes whose best value is higher. So the larger it is, the fewer the events."""
@@ -179,20 +192,30 @@ class Construction:
 
         CLs(B) = P(as low | B) / P(as low | 0), where an outcome is as low as the observed one if its signed q at B is
         as large. For a range that lies far from 0 the denominator is 1, since without a signal all outcomes are lower.
+        Data may lie so far below the background that the denominator underflows. CLs is then P(data | B) / P(data | 0),
+        since the observed outcome outweighs all lower ones.
         """
         plain = self._probabilities[0]  # (values, outcomes)
         is_as_low = self._signed_q >= self._signed_q[:, OBSERVED, None] - _TIE
         with_signal = (plain * is_as_low).sum(axis=1)
-        without_signal = is_as_low @ plain[0] if self.starts_at_zero else 1
+        without_signal = is_as_low @ plain[0] if self.starts_at_zero else 1.0
         cls = with_signal / np.maximum(without_signal, SMALLEST_PROBABILITY)
+        likelihood_ratios = np.exp(self._observed_log_ratios.clip(max=0))
+        cls = np.where(without_signal < _UNDERFLOW, likelihood_ratios, cls)
         return _last_crossing(self.values, cls, threshold=1 - level)
 
-    def expected_cls_limits(self, level: float) -> tuple[list[float], int]:
+    def expected_cls_limits(self, level: float) -> ExpectedLimits:
         """Return the quantiles of the CLs limit if the ratio is 0, for each of BANDS, and the outcome of the median.
 
         At each value the outcomes are ordered from the lowest up. A band's CLs there is that of the first outcome at
         which the expected frequencies add up to Phi(band).
         """
+        if level not in self._expected_limits:
+            self._expected_limits[level] = self._find_expected_limits(level)
+        return self._expected_limits[level]
+
+    def _find_expected_limits(self, level: float) -> ExpectedLimits:
+        """Return `expected_cls_limits`, which are kept, since ordering the outcomes is slow."""
         plain = self._probabilities[0]
         order = np.argsort(-self._signed_q, axis=1)  # (values, outcomes), as are the next three
         with_signal = np.cumsum(np.take_along_axis(plain, order, axis=1), axis=1)
@@ -208,7 +231,7 @@ class Construction:
 
         at_median_limit = min(int(np.searchsorted(self.values, limits[MEDIAN_BAND])), len(self.values) - 1)
         median_rank = ranks_by_band[MEDIAN_BAND][at_median_limit]
-        return limits, int(order[at_median_limit, median_rank])
+        return ExpectedLimits(tuple(limits), median_outcome=int(order[at_median_limit, median_rank]))
 
     def significance(self) -> float:
         """Return max(-inverse_Phi(p), 0), where p is the largest of the variants' P(q >= the observed q | 0).
@@ -222,33 +245,6 @@ class Construction:
         if q_at_zero[OBSERVED] > _IMPOSSIBLE_Q and p_value < _IMPOSSIBLE_P_VALUE:
             return np.inf
         return max(float(-ndtri(min(p_value, 1))), 0.0)
-
-
-def _prediction_variants(
-    plain: list[Prediction], observed: NDArray[np.int64], has_excess: bool
-) -> tuple[list[list[Prediction]], int]:
-    """Return the variants that are needed, in the order at the top of this module, and the plain one's position.
-
-    Both tests are made at the lowest node. Gaps are filled if there are several rows, and in one of them a sample's
-    next event, over 1 + its events so far, would add over 2% to the mean. The variant against an excess is needed if
-    one more event of another measurement would add over 0.001 events to some row.
-
-    Args:
-        plain: The plain prediction at each node.
-        observed: The sparse rows' events.
-        has_excess: Whether the ratio's best value is above 0.
-    """
-    lowest = plain[0]
-    is_gap = lowest.sample_event_weights > _GAP_SHARE * (1 + lowest.sample_events) * lowest.means
-
-    variants = []
-    if len(observed) > 1 and is_gap.any():
-        variants.append([prediction.for_ranking() for prediction in plain])
-    plain_position = len(variants)
-    variants.append(plain)
-    if has_excess and (lowest.coarsest_event_shifts > _NEGLIGIBLE_EVENTS).any():
-        variants.append([prediction.against_an_excess(observed) for prediction in plain])
-    return variants, plain_position
 
 
 def _last_crossing(values: Floats, p_values: Floats, threshold: float, beyond_range: float = np.inf) -> float:

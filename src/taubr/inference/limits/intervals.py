@@ -2,8 +2,9 @@
 
     result = min(w * asymptotic + (1 - w) * constructed, the ratio's upper bound)
 
-w is `regime.asymptotic_weight`, at a value near the edge or the limit that is sought; or 1, if no sparse row sees the
-ratio. A method whose weight is 0 is not run.
+w is `regime.asymptotic_weight`, at a value near the edge or the limit that is sought; or 1, if no sparse bin sees the
+ratio. A method whose weight is 0 is not run. The expected limits are worked out in the same way, but for the data of
+`expected.profile_without_signal`.
 """
 
 from collections.abc import Callable
@@ -17,10 +18,11 @@ from taubr.inference.likelihood.division import nonzero
 from taubr.inference.likelihood.fitting import NO_EVENTS, Fit
 from taubr.inference.likelihood.function import EMPTY_ROW_EVENTS
 from taubr.inference.limits.asymptotic import BANDS, Profile
-from taubr.inference.limits.construction import MEDIAN_BAND, Construction
+from taubr.inference.limits.bins import Bins, sparse_bins
+from taubr.inference.limits.construction import MEDIAN_BAND, Construction, ExpectedLimits
+from taubr.inference.limits.expected import profile_without_signal
 from taubr.inference.limits.outcomes import OBSERVED
-from taubr.inference.limits.prediction import sparse_rows
-from taubr.inference.limits.regime import asymptotic_weight
+from taubr.inference.limits.regime import asymptotic_weight, weight_of_observed_events
 
 ONE_SIGMA = float(ndtr(1) - ndtr(-1))  # 68.3%
 
@@ -29,6 +31,7 @@ _EXTRA_SIGMAS = 3  # beyond those of the level
 _POISSON_TAIL = 0.4  # times sigmas^2, in events: how much further than a Gaussian's a small count's upper edge lies
 _WIDENINGS = (1, 2.5, 7)  # the factors on the range that are tried in turn
 _MARGIN = 0.25  # the share of the range above the best value that must lie beyond the upper edge and the limit
+_MISRANKED = 0.005  # the probability of the outcomes whose rank the end of the range may have changed
 
 
 class RatioLimits(NamedTuple):
@@ -62,25 +65,24 @@ def ratio_intervals(
         seed: The seed of any outcomes that are drawn.
     """
     if limit_level is None:
-        return IntervalCalculator(fit, parameter, level=ONE_SIGMA, seed=seed).interval(), None
-    calculator = IntervalCalculator(fit, parameter, level=limit_level, seed=seed)
+        return IntervalCalculator(Profile(fit, parameter), level=ONE_SIGMA, seed=seed).interval(), None
+    calculator = IntervalCalculator(Profile(fit, parameter), level=limit_level, seed=seed)
     interval = calculator.interval()
     return interval, calculator.limits(is_expected)
 
 
 class IntervalCalculator:
-    """The intervals and limits of one ratio, which share its profile and its constructions.
+    """The intervals and limits of one ratio, which share its profile and its construction.
 
     Args:
-        fit: The fit.
-        parameter: The ratio's position among the parameters.
-        level: The confidence level of `limits`. It sets the constructions' range, so it should be the highest that will
+        profile: The ratio's profile.
+        level: The confidence level of `limits`. It sets the construction's range, so it should be the highest that will
             be asked for.
         seed: The seed of any outcomes that are drawn.
     """
 
-    def __init__(self, fit: Fit, parameter: int, level: float = ONE_SIGMA, seed: int = 0) -> None:
-        self._profile = Profile(fit, parameter)
+    def __init__(self, profile: Profile, level: float = ONE_SIGMA, seed: int = 0) -> None:
+        self._profile = profile
         self._level = level
         self._seed = seed
 
@@ -105,13 +107,13 @@ class IntervalCalculator:
             lower_edge = self._blend(
                 near=profile.value - half_width,
                 asymptotic=lambda: profile.interval_edge(level, side=-1),
-                constructed=lambda: self._around_best.interval(level, outcome).low,
+                constructed=lambda: self._construction.interval(level, outcome).low,
             )
             lower_edge = min(lower_edge, profile.value)
         upper_edge = self._blend(
             near=profile.value + half_width,
             asymptotic=lambda: profile.interval_edge(level, side=+1),
-            constructed=lambda: self._around_best.interval(level, outcome).high,
+            constructed=lambda: self._construction.interval(level, outcome).high,
         )
         return lower_edge, max(upper_edge, profile.value)
 
@@ -122,45 +124,35 @@ class IntervalCalculator:
             is_expected: Whether the data are the expected ones. Those are no whole counts, so the median outcome
                 without a signal stands in for them.
         """
-        profile = self._profile
         level = self._level
-        weight_at_zero = self._asymptotic_weight(0.0)
-        cls_expected, median_outcome = self._expected_limits(weight_at_zero)
+        without_signal = _CalculatorWithoutSignal(profile_without_signal(self._profile), level=level, seed=self._seed)
+        cls_expected, median_outcome = without_signal.expected_limits()
 
         if is_expected:
             cls = cls_expected[MEDIAN_BAND]
-            feldman_cousins = self.interval(level, median_outcome)
+            feldman_cousins = without_signal.interval(level, median_outcome)
             significance = 0.0
         else:
-            cls = self._blend(
-                near=profile.value + ndtri(level) * profile.error,
-                asymptotic=lambda: profile.cls_limit(level),
-                constructed=lambda: self._around_best.cls_limit(level),
-            )
+            cls = self._cls_limit()
             feldman_cousins = self.interval(level)
-            significance = self._significance(weight_at_zero)
+            significance = self._significance()
         return RatioLimits(
             level=level, feldman_cousins=feldman_cousins, cls=cls, cls_expected=cls_expected, significance=significance
         )
 
-    def _expected_limits(self, weight_at_zero: float) -> tuple[tuple[float, ...], int]:
-        """Return the expected CLs limit for each of BANDS, and the construction's median outcome, if there is one."""
-        constructed_limits = [0.0] * len(BANDS)
-        median_outcome = OBSERVED
-        if weight_at_zero < 1:
-            constructed_limits, median_outcome = self._around_zero.expected_cls_limits(self._level)
+    def _cls_limit(self) -> float:
+        """Return the CLs limit. If only sparse bins see the ratio, w is at most what their observed events allow."""
+        profile = self._profile
+        weight = self._asymptotic_weight(profile.value + ndtri(self._level) * profile.error)
+        if self._bins.has_all_information and len(self._bins.rows) > 0:
+            weight = min(weight, weight_of_observed_events(self._bins.observed.sum()))
+        return self._weighted_mean(
+            weight,
+            asymptotic=lambda: profile.cls_limit(self._level),
+            constructed=lambda: self._construction.cls_limit(self._level),
+        )
 
-        limits = []
-        for band, constructed_limit in zip(BANDS, constructed_limits, strict=True):
-            limit = self._weighted_mean(
-                weight_at_zero,
-                asymptotic=partial(self._profile.expected_cls_limit, self._level, band),
-                constructed=partial(float, constructed_limit),
-            )
-            limits.append(limit)
-        return tuple(limits), median_outcome
-
-    def _significance(self, weight_at_zero: float) -> float:
+    def _significance(self) -> float:
         """Return the significance: w Z_a + (1 - w) min(Z_c, Z_a), with Z_a = sqrt(q(0)) and Z_c the constructed one.
 
         Whole counts can only lower it, so a higher Z_c means that the draws did not reach that far into the tail. Where
@@ -173,9 +165,10 @@ class IntervalCalculator:
         if profile.value == 0:
             return 0.0
 
+        weight_at_zero = self._asymptotic_weight(0.0)
         asymptotic = profile.sqrt_q(0.0)
-        is_constructed = weight_at_zero < 1 and self._around_best.starts_at_zero
-        constructed = self._around_best.significance() if is_constructed else asymptotic
+        is_constructed = weight_at_zero < 1 and self._construction.starts_at_zero
+        constructed = self._construction.significance() if is_constructed else asymptotic
         smaller = min(constructed, asymptotic)
 
         has_events = profile.fit.likelihood.counts > 0
@@ -187,11 +180,13 @@ class IntervalCalculator:
         """Return w at the allowed value that is nearest to this one."""
         profile = self._profile
         weight = asymptotic_weight(profile, float(np.clip(value, 0, profile.upper_bound)))
-        if weight == 1:
-            return 1.0
-        low, high = self._construction_range(profile, widening=1)
-        has_sparse_rows = len(sparse_rows(profile, low, high)) > 0
-        return weight if has_sparse_rows else 1.0
+        return weight if weight < 1 and len(self._bins.rows) > 0 else 1.0
+
+    @cached_property
+    def _bins(self) -> Bins:
+        """The sparse bins that see the ratio over the narrowest range."""
+        low, high = self._construction_range(widening=1)
+        return sparse_bins(self._profile, low, high)
 
     def _blend(self, near: float, asymptotic: Callable[[], float], constructed: Callable[[], float]) -> float:
         """Return the mean of the two methods' results, with the weight that holds for a ratio of `near`."""
@@ -206,7 +201,7 @@ class IntervalCalculator:
             mean += (1 - weight) * constructed()
         return min(mean, self._profile.upper_bound)
 
-    def _construction_range(self, profile: Profile, widening: float) -> tuple[float, float]:
+    def _construction_range(self, widening: float) -> tuple[float, float]:
         """Return a range of the ratio that reaches well beyond any edge or expected limit.
 
             best value +- widening * (z max(error, step) + 0.4 z^2 step)
@@ -214,6 +209,7 @@ class IntervalCalculator:
         z is the level's sigmas plus 3, and the step is what one event adds to the ratio. The range is extended to 0 if
         that is within 2 such reaches of the best value, and to the upper bound if that is within 1.5.
         """
+        profile = self._profile
         sigmas = ndtri((1 + self._level) / 2) + _EXTRA_SIGMAS
         step = _step_of_one_event(profile)
         reach = widening * (sigmas * max(profile.error, step) + _POISSON_TAIL * sigmas**2 * step)
@@ -221,31 +217,52 @@ class IntervalCalculator:
         high = profile.value + reach if profile.value + 1.5 * reach < profile.upper_bound else profile.upper_bound
         return float(low), float(high)
 
-    def _construct(self, profile: Profile) -> Construction:
-        """Return the construction over the first range that holds its upper edge and limit, or else over the widest."""
+    @cached_property
+    def _construction(self) -> Construction:
+        """The construction over the first range that is wide enough, or else over the widest."""
         for widening in _WIDENINGS:
-            low, high = self._construction_range(profile, widening)
-            construction = Construction(profile, low=low, high=high, seed=self._seed)
-            furthest = max(construction.interval(self._level).high, construction.cls_limit(self._level))
-            if furthest < high - _MARGIN * (high - profile.value) or high == profile.upper_bound:
+            low, high = self._construction_range(widening)
+            construction = Construction(self._profile, low=low, high=high, seed=self._seed)
+            if self._is_wide_enough(construction, high) or high == self._profile.upper_bound:
                 break
         return construction
 
-    @cached_property
-    def _around_best(self) -> Construction:
-        """The construction for the observed data."""
-        return self._construct(self._profile)
+    def _is_wide_enough(self, construction: Construction, high: float) -> bool:
+        """Return whether a quarter of the range above the best value lies beyond the upper edge and the limit.
 
-    @cached_property
-    def _around_zero(self) -> Construction:
-        """The construction for the expected limits.
-
-        That for the observed data serves, unless it lies far from 0, or has parameters that follow the data's own best
-        fit. It then says nothing of data without a signal.
+        The outcomes that decide the edge must have their best values within the range too. They have not where N rests
+        on a few events, of which fewer still would mean a far larger ratio.
         """
-        if self._profile.value == 0 or (self._around_best.starts_at_zero and not self._around_best.follows_data):
-            return self._around_best
-        return self._construct(self._profile.without_signal())
+        upper_edge = construction.interval(self._level).high
+        furthest = max(upper_edge, construction.cls_limit(self._level))
+        has_margin = furthest < high - _MARGIN * (high - self._profile.value)
+        return has_margin and construction.misranked_probability(upper_edge) < _MISRANKED
+
+
+class _CalculatorWithoutSignal(IntervalCalculator):
+    """The expected limits, from the profile of the experiment without a signal."""
+
+    def expected_limits(self) -> ExpectedLimits:
+        """Return the expected CLs limits, with the median outcome if there is a construction."""
+        weight = self._asymptotic_weight(0.0)
+        constructed = ExpectedLimits((0.0,) * len(BANDS), OBSERVED)
+        if weight < 1:
+            constructed = self._construction.expected_cls_limits(self._level)
+
+        limits = []
+        for band, constructed_limit in zip(BANDS, constructed.limits, strict=True):
+            limit = self._weighted_mean(
+                weight,
+                asymptotic=partial(self._profile.expected_cls_limit, self._level, band),
+                constructed=partial(float, constructed_limit),
+            )
+            limits.append(limit)
+        return ExpectedLimits(tuple(limits), constructed.median_outcome)
+
+    def _is_wide_enough(self, construction: Construction, high: float) -> bool:
+        """Return whether the range holds every expected limit, and the median one with its margin."""
+        limits = construction.expected_cls_limits(self._level).limits
+        return limits[-1] < high and limits[MEDIAN_BAND] < (1 - _MARGIN) * high
 
 
 def _step_of_one_event(profile: Profile) -> float:

@@ -1,132 +1,44 @@
-"""What the sparse rows that see a ratio should hold, at each value of it, by all the other measurements.
+"""What the sparse bins should hold, at each value of a ratio, by all the other measurements.
 
 Those others are the constraints, the samples' own counts, and the rows that are well filled or do not see the ratio.
-They are fitted without the sparse rows. Their uncertainty then makes each sparse row's mean a random number, as Cousins
-and Highland proposed, with the skew of a gamma distribution where it comes from few events.
+They are fitted without the sparse bins. This module makes that fit and its response, and `drawing` turns them into
+random means.
 
-The errors are propagated linearly, about that fit. A free parameter that the other measurements do not determine is not
-integrated over: at each value of the ratio it is held at its best fit to all the data.
+A free parameter that the other measurements do not determine is not integrated over: at each value of the ratio it is
+held at its best fit to all the data.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from taubr.inference.likelihood.division import TINY, divide_or_zero, nonzero
+from taubr.errors import FitError
+from taubr.inference.likelihood.division import divide_or_zero
+from taubr.inference.likelihood.fitting import with_one_event_each
 from taubr.inference.likelihood.function import Likelihood, Point
-from taubr.inference.likelihood.minimising import covariance_factor, minimise, unitarity_coefficients
+from taubr.inference.likelihood.minimising import covariance_factor, minimise
 from taubr.inference.limits.asymptotic import Profile
-from taubr.stats.covariance import Floats, correlation, standard_deviations
+from taubr.inference.limits.bins import Bins, with_constraints_at_centres
+from taubr.inference.limits.drawing import Causes, Counted, Prediction
+from taubr.inference.limits.yields import (
+    Yields,
+    cell_changes,
+    cell_yields,
+    sample_correlations,
+    sum_over_same_events,
+    yield_jacobian,
+)
+from taubr.model.model import Period, Scale
+from taubr.stats.covariance import Floats, correlation, symmetric_covariance_factor
 
 # These are judgements.
-_SAMPLED_PLACES = np.array([0.05, 0.5, 0.95])  # of a range: where to look for the rows that see the ratio
-_NEGLIGIBLE_INFORMATION = 1e-3  # the share of the information on the ratio in the rows that are taken not to see it
-_WELL_FILLED = 50  # events, from which a row is Gaussian enough to be one of the other measurements
-_WELL_FILLED_LEADING = 2000  # the same for the row that sees the ratio best, whose steps of one event show longest
 _UNDETERMINED_GROWTH = 25  # a free parameter whose variance grows this much without the sparse rows is undetermined
-_DRAWN_ROWS = 3  # the samples' errors are drawn in these first rows. In the others they are summed over in closed form
-
-_SMALLEST_MEAN = 1e-30  # events. It keeps the logarithm of a drawn mean finite
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """The distribution of the sparse rows' means, in events, at one value of the ratio.
-
-    Arrays have the shape (sparse rows,), unless they say otherwise.
-
-    Attributes:
-        means: The central values.
-        covariance: The covariance that is integrated over by drawing, of shape (sparse rows, sparse rows).
-        third_cumulants: Those of the counts from which that covariance comes.
-        independent_variances: Further variances, which are independent from row to row. They are integrated over in
-            closed form, as negative binomials.
-        coarsest_event_shifts: What one more event in the coarsest other measurement would add to each mean. That is
-            the sample or control row in which one event would look most like signal.
-        sample_event_weights: What one more event of each row's own coarsest sample would add to it.
-        sample_events: How many events of that size would give the row's variance from its samples' counts.
-        other_residuals: The residuals of the other rows and of the constraints, decorrelated and in sigmas.
-        total: The sum of the rows' counts, where nothing else fixes N. All outcomes then have the same. Else None.
-    """
-
-    means: Floats
-    covariance: Floats
-    third_cumulants: Floats
-    independent_variances: Floats
-    coarsest_event_shifts: Floats
-    sample_event_weights: Floats
-    sample_events: Floats
-    other_residuals: Floats
-    total: int | None = None
-
-    def with_more_sample_events(self, events: Floats) -> "Prediction":
-        """Return the prediction as if each row's coarsest sample had that many more events.
-
-        e events of weight a add e a to the mean, e a^2 to the variance and e a^3 to the third cumulant.
-        """
-        variances = events * self.sample_event_weights**2
-        is_drawn = np.arange(len(events)) < _DRAWN_ROWS
-        drawn_variances = np.where(is_drawn, variances, 0)
-        return replace(
-            self,
-            means=self.means + events * self.sample_event_weights,
-            covariance=self.covariance + np.diag(drawn_variances),
-            third_cumulants=self.third_cumulants + drawn_variances * self.sample_event_weights,
-            independent_variances=self.independent_variances + np.where(is_drawn, 0, variances),
-        )
-
-    def for_ranking(self) -> "Prediction":
-        """Return the prediction with the gaps of thin samples filled, or one event in a gap would outrank all others.
-
-        A row whose sample has m events gets 1 / (1 + m) more. These are scaled down, if need be, so that they come to
-        at most one event plus half of those that the samples have.
-        """
-        has_sample = self.sample_event_weights > 0
-        added_events = np.where(has_sample, 1 / (1 + self.sample_events), 0)
-        most_added = 1 + self.sample_events @ has_sample / 2
-        scale = min(most_added / nonzero(added_events.sum()), 1)
-        return self.with_more_sample_events(added_events * scale)
-
-    def against_an_excess(self, observed: NDArray[np.int64]) -> "Prediction":
-        """Return the prediction with one more event in the coarsest measurement.
-
-        That is Fay and Feuer's rule for the interval of a weighted sum. Any other row with observed events may likewise
-        owe them to a gap in a thin sample. So where its own sample's event is larger than what it has just gained, that
-        sample of m events gets 1 / (1 + m) more.
-        """
-        shifts = self.coarsest_event_shifts
-        with_one_more = replace(
-            self,
-            means=self.means + shifts,
-            covariance=self.covariance + np.outer(shifts, shifts),
-            third_cumulants=self.third_cumulants + shifts**3,
-        )
-        may_have_gap = (observed > 0) & (shifts < self.sample_event_weights)
-        return with_one_more.with_more_sample_events(np.where(may_have_gap, 1 / (1 + self.sample_events), 0))
-
-    def draw_means(self, normals: Floats) -> Floats:
-        """Return random means, of shape (draws, sparse rows), from as many standard normal numbers.
-
-        The numbers are given the means' correlation, which makes them z. Wilson and Hilferty's cube then skews them:
-
-            mean + error * (max(1 - s^2 + s z, 0)^3 - 1) / (3 s)        s = third cumulant / (3 error^3)
-
-        For a mean that rests on k events, s = 1 / (3 sqrt(k)), and this is a gamma distribution of shape k. s is
-        clipped to between 1e-6, which is a Gaussian, and 1 / 3, which is one event. A draw below 1e-30 is raised to
-        that. If the total is fixed, each draw is scaled to it.
-        """
-        errors = standard_deviations(self.covariance)
-        eigenvalues, eigenvectors = np.linalg.eigh(correlation(self.covariance))
-        z = normals @ (eigenvectors * np.sqrt(eigenvalues.clip(0))) @ eigenvectors.T
-
-        s = np.clip(self.third_cumulants / np.maximum(errors**3, TINY) / 3, 1e-6, 1 / 3)
-        cubes = (1 - s**2 + s * z).clip(0) ** 3
-        means: Floats = np.maximum(self.means + errors * (cubes - 1) / (3 * s), _SMALLEST_MEAN)
-        if self.total is not None:
-            means = means * self.total / means.sum(axis=1, keepdims=True)
-        return means
+_DRAWN_BINS = 3  # the samples' errors are drawn in these first bins. In the others they are summed over in closed form
+_SHARED_COVARIANCE = 0.01  # of a bin's mean: if its samples' covariances with other bins add up to more, they are drawn
+_MAX_SUMMED_EVENTS = 100  # the closed form takes a step for each event, so fuller bins are drawn too
+_NEGLIGIBLE_DISPERSION = 1e-3  # of a count's variance
 
 
 class Predictions(NamedTuple):
@@ -134,117 +46,123 @@ class Predictions(NamedTuple):
 
     Attributes:
         by_value: The prediction at each value.
-        follows_data: Whether any parameter follows the sparse rows' own best fit, as nothing else determines it.
+        correlations: Those of each component's statistical errors, of shape (components, bins, bins).
     """
 
     by_value: list[Prediction]
-    follows_data: bool
+    correlations: Floats
 
 
-class MeanResponse(NamedTuple):
-    """How the sparse rows' means follow the fit to the other measurements, to first order.
+class FitResponse(NamedTuple):
+    """How the fit to the other measurements follows them, to first order, without the terms in the residuals.
 
     Attributes:
-        shifts: Their shifts for one sigma along each independent direction of that fit, of shape
-            (sparse rows, directions).
-        by_count: Their derivatives by each row's count, of shape (sparse rows, rows). Like the fit's own response, they
-            leave out the terms in the residuals.
+        by_count: dx / d count, of shape (rows, parameters). It is 0 for the rows that are not in the fit.
+        by_constraint: The shift of x for one sigma of each constraint, of shape (constraints, parameters).
     """
 
-    shifts: Floats
     by_count: Floats
+    by_constraint: Floats
 
 
-def sparse_rows(profile: Profile, low: float, high: float) -> NDArray[np.int64]:
-    """Return the sparse Poisson rows that see the ratio in this range, the one that sees it best first.
+class _OtherFit(NamedTuple):
+    """The fit to the other measurements at one value of the ratio.
 
-    A row's share of the information is the largest that it has at 5%, 50% and 95% of the range. The rows with the least
-    are left out, as long as their shares add up to 0.001 at most. A row is sparse if it has under 50 fitted events, or
-    under 2,000 if it is the first.
+    Attributes:
+        x: Its minimum.
+        response: How it follows them.
+        rows: The errors of its rows' residuals.
+        residuals: Those of its rows and of the constraints, decorrelated and in sigmas.
     """
-    likelihood = profile.fit.likelihood
-    values = low + (high - low) * _SAMPLED_PLACES
-    shares = np.max([_information_shares(profile, value) for value in values], axis=0)
 
-    rows = np.argsort(-shares, kind="stable")
-    shares_from_here_on = np.cumsum(shares[rows][::-1])[::-1]
-    rows = rows[shares_from_here_on > _NEGLIGIBLE_INFORMATION]
-
-    events = profile.fit.best.fitted_means[rows] / likelihood.rows.weights[rows]
-    well_filled = np.where(np.arange(len(rows)) == 0, _WELL_FILLED_LEADING, _WELL_FILLED)
-    return np.asarray(rows[likelihood.rows.is_poisson[rows] & (events < well_filled)])
+    x: Floats
+    response: FitResponse
+    rows: Counted
+    residuals: Floats
 
 
-def _information_shares(profile: Profile, value: float) -> Floats:
-    """Return each row's share of the variance of the ratio's estimate at this value, of shape (rows,).
-
-    The nuisance parameters are held, so that a control region does not count as seeing the ratio. A free N is not, nor
-    are the ratios that unitarity ties to this one: the rows that fix those see the ratio too.
-    """
-    likelihood = profile.fit.likelihood
-    model = likelihood.model
-    floating = {profile.parameter}
-    floating.update(period.decays.parameters[0] for period in model.periods)
-    floating.update(np.flatnonzero(unitarity_coefficients(likelihood)).tolist())
-    floating.intersection_update(model.free)
-
-    point = profile.expectation(value)
-    held = set(range(len(point.x))) - floating
-    factor = covariance_factor(likelihood, likelihood.information(point), held)
-    variances = (point.jacobian @ factor @ factor[profile.parameter]) ** 2 / likelihood.residual_variances(point)
-    return np.asarray(variances / nonzero(variances.sum()))
-
-
-def observed_counts(likelihood: Likelihood, rows: NDArray[np.int64]) -> NDArray[np.int64]:
-    """Return the events in these rows: each count over the weight of an event, rounded, and not below 0."""
-    events = likelihood.counts[rows].clip(0) / likelihood.rows.weights[rows]
-    return np.asarray(np.round(events), np.int64)
-
-
-def predict(profile: Profile, rows: NDArray[np.int64], values: Floats) -> Predictions:
-    """Return what the other measurements predict for the sparse rows at each value of the ratio.
+def predict(profile: Profile, bins: Bins, values: Floats) -> Predictions:
+    """Return what the other measurements predict for the sparse bins at each value of the ratio.
 
     Args:
         profile: The ratio's profile.
-        rows: The sparse rows, the one that sees the ratio best first.
+        bins: The sparse bins.
         values: The values of the ratio, in rising order.
     """
     likelihood = profile.fit.likelihood
-    is_other_row = np.isin(np.arange(len(likelihood.counts)), rows, invert=True)
+    is_other_row = np.isin(np.arange(len(likelihood.counts)), bins.rows, invert=True)
     others = replace(likelihood, is_used=is_other_row)
 
     # The first value may be 0, where the data may be impossible. So the second stands in for it, here and below.
     held = [profile.parameter]
     for point in (profile.fit.error_point, profile.expectation(values[1]), profile.expectation(values[-1])):
-        held = _hold_undetermined(held, likelihood=likelihood, others=others, point=point)
-    follows_data = len(held) > 1
+        held = hold_undetermined(held, likelihood=likelihood, others=others, point=point)
+    fits = _fit_at_each_value(profile, others, values=values, held=held)
 
+    # Where N follows the data, the bins' total says nothing of the ratio, and only how it is shared out does.
+    total = None
+    decays_follow_data = all(period.decays.parameters[0] in held for period in likelihood.model.periods)
+    if len(bins.observed) > 1 and decays_follow_data and bins.observed.any():
+        total = int(bins.observed.sum())
+
+    predictor = _Predictor(others, bins, ratio=profile.parameter, lowest_x=fits[0].x, highest_x=fits[-1].x)
+    return Predictions([predictor.at(fit, total) for fit in fits], predictor.bin_correlations)
+
+
+def _fit_at_each_value(profile: Profile, others: Likelihood, values: Floats, held: list[int]) -> list[_OtherFit]:
+    """Return the other measurements' fits. The held parameters after the ratio are at their best for all the data."""
+    follows_data = len(held) > 1
     best_fits = {}
     if follows_data:
         # Outwards from the best value, so that each fit starts from its neighbour.
         for value in sorted(values[1:], key=lambda value: abs(value - profile.value)):
             best_fits[value] = profile.at(float(value)).x
 
-    # Where N follows the data, the rows' total says nothing of the ratio, and only how it is shared out does.
-    total = None
-    if len(rows) > 1 and all(period.decays.parameters[0] in held for period in likelihood.model.periods):
-        observed_total = int(observed_counts(likelihood, rows).sum())
-        total = observed_total if observed_total > 0 else None
+    x = with_constraints_at_centres(profile, values[-1])
+    _, jacobian = others.means_at(x)
+    is_seen_by_others = jacobian[others.is_used, profile.parameter].any() or others.model.has_unitarity
 
-    predictions = []
-    x = profile.fit.best.x
-    for value in values:
-        start = x.copy()
+    def start_at(value: float, near: Floats) -> Floats:
+        """Return x with the held parameters where they belong at this value."""
+        start = near.copy()
         if follows_data:
             start[held] = best_fits[max(value, values[1])][held]
         start[profile.parameter] = value
-        x = minimise(others, start, held).x
-        prediction = _predict_at(others, x, rows=rows, held=held)
-        predictions.append(replace(prediction, total=total))
-    return Predictions(predictions, follows_data)
+        return start
+
+    fits = [_fit_others(others, start=start_at(values[1], x), held=held)]
+    if not follows_data and not is_seen_by_others:  # the fit is the same at every value
+        return [fits[0]._replace(x=start_at(value, fits[0].x)) for value in values]
+
+    for value in values[2:]:
+        fits.append(_fit_others(others, start=start_at(value, fits[-1].x), held=held))
+    lowest_start = start_at(values[0], fits[0].x)
+    try:
+        lowest = _fit_others(others, start=lowest_start, held=held)
+    except FitError:  # a row that only this mode fills says nothing of N at a ratio of 0
+        lowest = fits[0]._replace(x=lowest_start)
+    return [lowest, *fits]
 
 
-def _hold_undetermined(held: list[int], likelihood: Likelihood, others: Likelihood, point: Point) -> list[int]:
+def _fit_others(others: Likelihood, start: Floats, held: list[int]) -> _OtherFit:
+    """Return the fit to the other measurements. A Poisson row of unit u has the third cumulant u^2 mean."""
+    x = minimise(others, start, held).x
+    point = others.at_expected_counts(x, rows=~others.is_used)  # the sparse rows must not pull their samples
+
+    is_used = others.is_used
+    units = np.where(others.rows.is_poisson, others.count_units, 0)[is_used]
+    rows = Counted(
+        means=np.zeros_like(units),
+        variances=others.residual_variances(point)[is_used],
+        third_cumulants=units**2 * point.fitted_means[is_used].clip(0),
+        event_weights=units,
+    )
+    row_residuals = others.whitening @ point.deviance_residuals
+    pulls = (x - others.centres) * np.sqrt(others.precisions)
+    return _OtherFit(x, fit_response(others, point, held), rows, residuals=np.append(row_residuals, pulls))
+
+
+def hold_undetermined(held: list[int], likelihood: Likelihood, others: Likelihood, point: Point) -> list[int]:
     """Return `held`, and after it the free parameters whose variance is 25 times as large without the sparse rows.
 
     They are added one by one, the worst first, since holding one may determine the rest.
@@ -269,115 +187,184 @@ def _hold_undetermined(held: list[int], likelihood: Likelihood, others: Likeliho
         held = [*held, int(np.argmax(growth))]
 
 
-def mean_response(others: Likelihood, point: Point, rows: NDArray[np.int64], held: list[int]) -> MeanResponse:
-    """Return how the sparse rows' means follow the fit to the other measurements.
+def fit_response(others: Likelihood, point: Point, held: list[int]) -> FitResponse:
+    """Return how the fit to the other measurements follows them.
 
-    With F @ F.T that fit's covariance, the shifts are J[rows] F, and d mean / d count = J[rows] F F^T J^T inv(V).
+    With C that fit's covariance, dx / d count = C J^T inv(V), and the constraint on p shifts x by C[:, p] / width_p.
 
     Args:
         others: The likelihood without the sparse rows.
         point: Its minimum.
-        rows: The sparse rows.
         held: The parameters that are held in the fit.
     """
     factor = covariance_factor(others, others.information(point), held)
-    errors = np.sqrt(others.residual_variances(point))
-    shifts = point.jacobian[rows] @ factor
-    whitened_shifts = others.whitening @ (point.jacobian @ factor / errors[:, None])  # (other rows, directions)
-    return MeanResponse(shifts, by_count=shifts @ whitened_shifts.T @ others.whitening / errors)
-
-
-def _predict_at(others: Likelihood, x: Floats, rows: NDArray[np.int64], held: list[int]) -> Prediction:
-    """Return the prediction for the sparse rows, about the best fit to the other measurements.
-
-    With w an event's weight, u a row's unit and s^2 its samples' variance, and before all is put in units of w:
-
-        independent variance = min(s^2, 2 mean^2) from the fourth row on, and 0 in the first three
-        third cumulant = sum over other rows of (what one of its events adds)^3 * its events
-                         + the samples' own, if the row has no independent variance + (u - w)^2 mean
-
-    `_covariance_of_means` has the covariance.
-
-    Args:
-        others: The likelihood without the sparse rows.
-        x: Its minimum.
-        rows: The sparse rows.
-        held: The parameters that are held, of which the first is the ratio.
-    """
-    point = others.at_expected_counts(x, rows=~others.is_used)  # the sparse rows must not pull their samples
-    means = point.means[rows].clip(0)
-    weights = others.rows.weights[rows]
-    units = others.count_units
-
-    response = mean_response(others, point, rows=rows, held=held)
-    # What one event in each other Poisson row adds to each mean, of shape (sparse rows, rows).
-    event_shifts = response.by_count * np.where(others.rows.is_poisson, units, 0)
-
-    is_drawn = np.arange(len(rows)) < _DRAWN_ROWS
-    independent_variances = np.where(is_drawn, 0, np.minimum(point.sample_variances[rows], 2 * means**2))
-    covariance = _covariance_of_means(
-        others, point, rows=rows, fit_shifts=response.shifts, counted_elsewhere=weights * means + independent_variances
-    )
-
-    from_other_rows = event_shifts**3 @ (point.fitted_means.clip(0) / units)
-    from_samples = np.where(independent_variances == 0, point.sample_third_cumulants[rows], 0)
-    from_overdispersion = (units[rows] - weights) ** 2 * means
-    third_cumulants = from_other_rows + from_samples + from_overdispersion
-
-    coarsest_event_shifts = _coarsest_event(others, point, rows=rows, ratio=held[0], event_shifts=event_shifts)
-    sample_event_weights = point.largest_event_weights[rows]
-    row_residuals = others.whitening @ point.deviance_residuals
-    pulls = (point.x - others.centres) * np.sqrt(others.precisions)
-    return Prediction(
-        means=means / weights,
-        covariance=covariance / np.outer(weights, weights),
-        third_cumulants=third_cumulants / weights**3,
-        independent_variances=independent_variances / weights**2,
-        coarsest_event_shifts=coarsest_event_shifts / weights,
-        sample_event_weights=sample_event_weights / weights,
-        sample_events=divide_or_zero(point.poisson_sample_variances[rows], sample_event_weights**2),
-        other_residuals=np.append(row_residuals, pulls),
+    errors = np.sqrt(others.residual_variances(point))[:, None]
+    whitened_shifts = others.whitening @ (point.jacobian @ factor / errors)  # (other rows, directions)
+    constrained = np.flatnonzero(others.precisions)
+    return FitResponse(
+        by_count=(others.whitening.T @ whitened_shifts / errors) @ factor.T,
+        by_constraint=factor[constrained] @ factor.T / others.widths[constrained, None],
     )
 
 
-def _covariance_of_means(
-    others: Likelihood, point: Point, rows: NDArray[np.int64], fit_shifts: Floats, counted_elsewhere: Floats
-) -> Floats:
-    """Return the covariance that the sparse rows' means are drawn with, of shape (sparse rows, sparse rows).
-
-        fit_shifts @ fit_shifts.T + K[i, k] sigma_i sigma_k - diag(counted_elsewhere)        sigma^2 = u mean + s^2
-
-    So it is all that the counts scatter by, less what the negative binomials give. Negative eigenvalues are set to 0.
+class _Predictor:
+    """What turns a fit to the other measurements into a `Prediction`.
 
     Args:
         others: The likelihood without the sparse rows.
-        point: Its minimum.
-        rows: The sparse rows.
-        fit_shifts: The means' shifts along each direction of that fit, of shape (sparse rows, directions).
-        counted_elsewhere: The variance of each row's negative binomial, of shape (sparse rows,).
-    """
-    errors = np.sqrt(others.count_units[rows] * point.means[rows].clip(0) + point.sample_variances[rows])
-    of_counts = fit_shifts @ fit_shifts.T + others.correlation[np.ix_(rows, rows)] * np.outer(errors, errors)
-    eigenvalues, eigenvectors = np.linalg.eigh(of_counts - np.diag(counted_elsewhere))
-    return np.asarray((eigenvectors * eigenvalues.clip(0)) @ eigenvectors.T)
-
-
-def _coarsest_event(
-    others: Likelihood, point: Point, rows: NDArray[np.int64], ratio: int, event_shifts: Floats
-) -> Floats:
-    """Return what the one further event that would look most like signal adds to each sparse row's mean.
-
-    It may be an event of a sparse row's coarsest sample, or one in another row, whose negative shifts count as 0. It is
-    the one with the largest sum_i shift_i (d mean_i / d ratio) / max(error_i, an event's weight)^2.
-
-    Args:
-        others: The likelihood without the sparse rows.
-        point: Its minimum.
-        rows: The sparse rows.
+        bins: The sparse bins.
         ratio: The ratio's position among the parameters.
-        event_shifts: What one event in each row adds to the means, of shape (sparse rows, rows).
+        lowest_x: The fit at the lowest value of the ratio.
+        highest_x: That at the highest.
+
+    Attributes:
+        bin_correlations: Those of each component's statistical errors, of shape (components, bins, bins).
     """
-    candidates = np.hstack([np.diag(point.largest_event_weights[rows]), event_shifts.clip(0)])
-    errors = np.sqrt(others.residual_variances(point)[rows]).clip(others.rows.weights[rows])
-    sensitivities = point.jacobian[rows, ratio] / errors**2
-    return candidates[:, np.argmax(sensitivities @ candidates)]
+
+    def __init__(self, others: Likelihood, bins: Bins, ratio: int, lowest_x: Floats, highest_x: Floats) -> None:
+        self._others = others
+        self._rows = bins.rows
+        self._ratio = ratio
+        self._to_events = bins.sums / others.rows.weights[bins.rows]  # (bins, their rows)
+        self._first_rows = bins.rows[bins.sums.argmax(axis=1)]
+        self._is_in_bin = bins.sums > 0
+
+        odd, even = cell_changes(others)
+        raw_odd, raw_even = cell_changes(others, raw=True)
+        self._template_changes = np.concatenate([even, raw_odd - odd, raw_even - even])
+
+        labels = others.sharing.cell_ids
+        self._labels_within_bins = labels[bins.rows] + labels.size * bins.sums.argmax(axis=0)[:, None]
+
+        error_x = with_one_event_each(others.model, highest_x)
+        self._row_correlations = sample_correlations(others, error_x, bins.rows)
+        covariances = self._covariances_with_one_more_event(cell_yields(others, error_x))
+        self.bin_correlations = np.array([correlation(covariance) for covariance in covariances])
+
+        is_drawn = np.arange(len(bins.sums)) < _DRAWN_BINS
+        is_drawn |= self._must_be_drawn(lowest_x) | self._must_be_drawn(highest_x)
+        drawn_bins = np.flatnonzero(is_drawn)
+        sample_factors = {}
+        for component in np.flatnonzero(covariances.any(axis=(1, 2))).tolist():
+            among_drawn = self.bin_correlations[component][np.ix_(drawn_bins, drawn_bins)]
+            sample_factors[component] = symmetric_covariance_factor(among_drawn)
+
+        excesses = self._excess_dispersions(lowest_x, highest_x)
+        self._causes = Causes(
+            row_factor=symmetric_covariance_factor(others.correlation[np.ix_(others.is_used, others.is_used)]),
+            constraint_count=int(np.count_nonzero(others.precisions)),
+            drawn_bins=drawn_bins,
+            sample_factors=sample_factors,
+            component_count=len(covariances),
+            dispersions=np.array([np.diagonal(excess) for excess in excesses]),
+            dispersion_factors=np.array([symmetric_covariance_factor(correlation(excess)) for excess in excesses]),
+        )
+
+    def _covariances(self, variances: Floats) -> Floats:
+        """Return each component's covariance between the bins, from the variances of all the likelihood's cells."""
+        errors = np.sqrt(variances[self._rows]).T[:, None, :] * self._to_events  # (components, bins, their rows)
+        return np.asarray(errors @ self._row_correlations @ errors.transpose(0, 2, 1))
+
+    def _covariances_with_one_more_event(self, yields: Yields) -> Floats:
+        """Return `_covariances` with a further event in each cell, so that an empty one shows what it shares."""
+        return self._covariances(yields.variances + yields.event_weights**2)
+
+    def _must_be_drawn(self, x: Floats) -> NDArray[np.bool_]:
+        """Return for which bins the closed form will not do at x: they share their samples' errors, or are too full."""
+        yields = cell_yields(self._others, x)
+        means = self._to_events @ yields.values[self._rows].sum(axis=1)
+        covariance = self._covariances_with_one_more_event(yields).sum(axis=0)
+        shared = covariance.sum(axis=1) - np.diagonal(covariance)
+        return np.asarray((shared > _SHARED_COVARIANCE * means.clip(0)) | (means > _MAX_SUMMED_EVENTS))
+
+    def _excess_dispersions(self, lowest_x: Floats, highest_x: Floats) -> list[Floats]:
+        """Return (the counts' covariance) / sqrt(mean_i mean_k) - 1 for the background and for the signal.
+
+        The background's is the fit's. The signal's is from what the modes' covariance and means gain over the range.
+        Each has the shape (bins, bins), and its eigenvalues under 0.001 are set to 0.
+        """
+        others = self._others
+        lowest_means, _ = others.means_at(lowest_x)
+        means, covariance = self._bin_moments(lowest_means, others.dispersion)
+        low_means, low_covariance = self._moments_of_modes(lowest_x)
+        high_means, high_covariance = self._moments_of_modes(highest_x)
+        return [_excess(means, covariance), _excess(high_means - low_means, high_covariance - low_covariance)]
+
+    def _moments_of_modes(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return `_bin_moments` for the model without its backgrounds, at x."""
+        rows = self._others.rows
+        model = self._others.model
+        model = replace(model, periods=tuple(_without_backgrounds(period) for period in model.periods))
+        values = x[: len(model.parameters)]
+        counts, _ = model.expected(values)
+        dispersion = rows.dispersion(model, values, sample_variances=np.zeros(len(rows.basis)))
+        return self._bin_moments(rows.basis @ counts, dispersion)
+
+    def _bin_moments(self, row_means: Floats, dispersion: Floats) -> tuple[Floats, Floats]:
+        """Return the bins' means and the covariance of their counts, from the means and dispersion of all rows."""
+        means = row_means[self._rows].clip(0)
+        scales = self._to_events * np.sqrt(means)
+        return self._to_events @ means, scales @ dispersion[np.ix_(self._rows, self._rows)] @ scales.T
+
+    def at(self, fit: _OtherFit, total: int | None) -> Prediction:
+        """Return the prediction about a fit to the other measurements."""
+        others = self._others
+        x = fit.x
+        response = fit.response
+        yields = cell_yields(others, x)
+        jacobian = self._to_events @ yield_jacobian(others, x, self._rows)
+
+        is_signal = np.zeros(jacobian.shape[1:], bool)
+        is_signal[:, self._ratio] = others.rows.is_selection[self._first_rows]
+
+        return Prediction(
+            causes=self._causes,
+            cells=self._cells(yields),
+            is_yield=~(self._is_in_bin @ others.cells.is_signed[self._rows]),
+            is_signal=is_signal,
+            other_rows=fit.rows,
+            by_count=response.by_count[others.is_used],
+            by_constraint=response.by_constraint,
+            jacobian=jacobian,
+            alphas=x[len(others.model.parameters) :],
+            changes=self._further_changes(yields.sizes, jacobian=jacobian, by_count=response.by_count),
+            other_residuals=fit.residuals,
+            total=total,
+        )
+
+    def _cells(self, yields: Yields) -> Counted:
+        """Return the bins' cells. An event of a sample that a bin's periods share adds to all of them at once."""
+        rows = self._rows
+        row_weights = yields.event_weights[rows] / self._others.rows.weights[rows, None]
+        bin_weights = sum_over_same_events(row_weights, self._labels_within_bins)  # (the bins' rows, components)
+        return Counted(
+            means=self._to_events @ yields.values[rows],
+            variances=np.einsum("cii->ic", self._covariances(yields.variances)).clip(0),
+            third_cumulants=self._is_in_bin @ (yields.events[rows] * row_weights * bin_weights**2),
+            event_weights=np.array([bin_weights[is_in_bin].max(axis=0) for is_in_bin in self._is_in_bin]),
+        )
+
+    def _further_changes(self, sizes: Floats, jacobian: Floats, by_count: Floats) -> Floats:
+        """Return `Prediction.changes`: the profiled even changes, and the odd and the even ones that are not profiled.
+
+        What such a change adds to the other rows' means acts on their fit as fewer counts would. So a change that a
+        control region has too cancels through a free scale.
+        """
+        changes = sizes * self._template_changes
+        x_shifts = -changes.sum(axis=2) @ by_count
+        return np.asarray(self._to_events @ changes[:, self._rows] + np.tensordot(x_shifts, jacobian, 1))
+
+
+def _without_backgrounds(period: Period) -> Period:
+    """Return the period with the scale of each background at 0."""
+    no_scale = Scale(parameters=(), constant=0.0)
+    backgrounds = {name: replace(background, scale=no_scale) for name, background in period.backgrounds.items()}
+    return replace(period, backgrounds=backgrounds)
+
+
+def _excess(means: Floats, covariance: Floats) -> Floats:
+    """Return covariance / sqrt(mean_i mean_k) - 1, with 0 for its eigenvalues under 0.001."""
+    scales = divide_or_zero(1, np.sqrt(means.clip(0)))
+    eigenvalues, eigenvectors = np.linalg.eigh((covariance - np.diag(means)) * np.outer(scales, scales))
+    eigenvalues[eigenvalues < _NEGLIGIBLE_DISPERSION] = 0
+    return np.asarray((eigenvectors * eigenvalues) @ eigenvectors.T)

@@ -9,6 +9,7 @@ import numpy as np
 from taubr.inference.likelihood.function import EMPTY_ROW_EVENTS, Likelihood, Point
 from taubr.inference.likelihood.minimising import covariance_factor
 from taubr.inference.limits.asymptotic import Profile
+from taubr.inference.limits.yields import cell_yields, sum_over_same_events
 from taubr.stats.covariance import Floats
 
 # These are judgements. The coverage that they give is in docs/validation.md.
@@ -38,6 +39,14 @@ def asymptotic_weight(profile: Profile, value: float) -> float:
     return float(np.interp(events, _EVENTS_RANGE, (0, 1)) * np.interp(ripple, _RIPPLE_RANGE, (1, 0)))
 
 
+def weight_of_observed_events(events: int) -> float:
+    """Return the most weight that the formulae get in a CLs limit, if the bins that see the ratio hold these events.
+
+    Few events are no Gaussian number, however many were expected.
+    """
+    return float(np.interp(events, _EVENTS_RANGE, (0, 1)))
+
+
 def _poisson_means(likelihood: Likelihood, point: Point) -> Floats:
     """Return the mean of each Poisson row, kept just above 0; and 0 for each Gaussian row."""
     means = point.means.clip(0) + EMPTY_ROW_EVENTS * likelihood.count_units
@@ -47,19 +56,24 @@ def _poisson_means(likelihood: Likelihood, point: Point) -> Floats:
 def _effective_events(likelihood: Likelihood, point: Point, coefficients: Floats) -> float:
     """Return the mean of the Poisson count that is as skewed as the estimate: variance^3 / (third cumulant)^2.
 
-        variance = sum_i c_i^2 (the variance of the data and of the samples' counts) + g^2
-        third cumulant = sum_i c_i^3 (u_i^2 mean_i + the samples' third cumulant) + g^3
+        variance = sum_i c_i^2 (the data's variance) + sum over the samples' counts of m g^2 + G^2
+        third cumulant = sum_i c_i^3 u_i^2 mean_i + sum over the samples' counts of m g^3 + G^3
 
-    u is a row's unit. g is the most that one event of any sample adds to the estimate, and stands for an event that
-    the sample happens to lack. Constraints and the samples' Gaussian errors are left out. With no skew it is infinite.
+    u is a row's unit. A sample's count has m events, each of which adds g to the estimate, through all the periods
+    that share it. G is the largest g, and stands for an event that the sample happens to lack. Constraints and the
+    samples' Gaussian errors are left out. With no skew it is infinite.
     """
-    largest_event = (coefficients * point.largest_event_weights).max()
-    row_cumulants = likelihood.count_units**2 * _poisson_means(likelihood, point) + point.sample_third_cumulants
-    third_cumulant = coefficients**3 @ row_cumulants + largest_event**3
+    yields = cell_yields(likelihood, point.x)
+    through_row = coefficients[:, None] * yields.event_weights  # (rows, components)
+    g = sum_over_same_events(through_row, likelihood.sharing.cell_ids)
+    of_samples = yields.events * through_row  # over the rows that share a count, these add up to m g
+
+    of_data = coefficients**3 @ (likelihood.count_units**2 * _poisson_means(likelihood, point))
+    third_cumulant = of_data + (of_samples * g**2).sum() + g.max() ** 3
     if third_cumulant == 0:
         return np.inf
-    row_variances = likelihood.residual_variances(point) - point.sample_variances + point.poisson_sample_variances
-    variance = coefficients**2 @ row_variances + largest_event**2
+    data_variances = likelihood.residual_variances(point) - point.sample_variances
+    variance = coefficients**2 @ data_variances + (of_samples * g).sum() + g.max() ** 2
     return float(variance**3 / third_cumulant**2)
 
 
