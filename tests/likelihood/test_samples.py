@@ -234,3 +234,30 @@ def test_periods_that_differ_in_more_than_size_share_a_samples_true_mean():
 
     rises = [fit.likelihood.at(np.append(ratio, fit.best.x[1:])).value for ratio in (0, 0.01, 0.05)]
     assert np.diff(rises) == pytest.approx(np.diff([profiled(ratio) for ratio in (0, 0.01, 0.05)]), abs=1e-6)
+
+
+def test_the_correlations_of_periods_give_the_likelihood_no_lower_minimum():
+    """Two candidates correlate the rows. The third bin has events, though its MC sums to less than nothing."""
+    rng = np.random.default_rng(1)
+    for name, events, with_signs in (("mc.root", 60, True), ("one.root", 300, False), ("two.root", 100, False)):
+        x, y = rng.uniform(0, 2, (2, events))
+        x[:2] = 2.5
+        weights = np.where(with_signs & (x > 2), -1.0, 1.0)
+        write(name, {"x": x, "y": y, "w": weights, "other": weights * rng.uniform(0.8, 1.2, events)})
+    periods = {
+        "one": {"data": {"files": "one.root"}, "normalisation": {"decays": {"value": 3000, "error": 900}}},
+        "two": {"data": {"files": "two.root"}, "mc": {"weight": "other"}},
+    }
+    content = binned([0] * 3, 1000, mc={"files": "mc.root", "weight": "w"}, candidates=[{"x": "x"}, {"x": "y"}])
+    fit = fit_of(config(content, data=None, periods=periods))
+
+    assert len(fit.likelihood.sharing.group_rows) == 3
+    assert 0 < fit.best.value < 15
+    far_points = fit.best.x * np.exp(rng.normal(0, 2, (60, len(fit.best.x))) * (fit.likelihood.widths > 0))
+    assert (
+        min(
+            fit.likelihood.at(x).value - (x - fit.likelihood.centres) ** 2 @ fit.likelihood.precisions
+            for x in far_points
+        )
+        > 0
+    )

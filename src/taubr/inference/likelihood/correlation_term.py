@@ -40,6 +40,8 @@ class Correlations:
         errors: The residuals' errors.
         group_errors: The error of the sum over each row's group, with the correlation K0.
         shares: Each row's covariance with that sum, over the sum's variance. It is 1 for a row by itself.
+        contrast_weights: The square root of the events that each row's group expects, but at most 1. With none, the
+            data would have no variance, and the slightest contrast would be many sigmas.
     """
 
     full: Floats
@@ -47,21 +49,23 @@ class Correlations:
     errors: Floats
     group_errors: Floats
     shares: Floats
+    contrast_weights: Floats
     _whitenings: dict[tuple[str, bytes], Floats] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def none(cls, shared: SharedSamples) -> "Correlations":
         """Return correlations that add nothing to -2 ln L."""
         identity = np.eye(len(shared.is_in_group))
-        return cls.of(identity, identity, shared)
+        return cls.of(identity, identity, events=np.diagonal(identity), shared=shared)
 
     @classmethod
-    def of(cls, covariance: Floats, in_deviance: Floats, shared: SharedSamples) -> "Correlations":
+    def of(cls, covariance: Floats, in_deviance: Floats, events: Floats, shared: SharedSamples) -> "Correlations":
         """Return the correlations of the residuals.
 
         Args:
             covariance: Their covariance, of shape (rows, rows).
             in_deviance: The covariance that the deviance has, of the same shape. Only its correlations are used.
+            events: The effective events that each row expects, of shape (rows,).
             shared: The groups of rows.
         """
         errors = standard_deviations(covariance)
@@ -74,6 +78,7 @@ class Correlations:
             errors=errors,
             group_errors=np.sqrt(group_variances),
             shares=with_group / group_variances,
+            contrast_weights=np.sqrt(np.minimum(shared.totals(events), 1)),
         )
 
     @cached_property
@@ -87,11 +92,12 @@ class Correlations:
         return self.shares * self.group_errors / self.errors
 
     def contrasts(self, excesses: Floats, shared: SharedSamples, has_sum: NDArray[np.bool_] | bool = True) -> Floats:
-        """Return how far each row's mean - count is from its share of its group's, over its error.
+        """Return how far each row's mean - count is from its share of its group's, over its error and weighted.
 
         That is 0 for a row by itself. Where `has_sum` is false, no share is taken off.
         """
-        return np.asarray((excesses - has_sum * self.shares * shared.totals(excesses)) / self.errors)
+        differences = excesses - has_sum * self.shares * shared.totals(excesses)
+        return np.asarray(self.contrast_weights * differences / self.errors)
 
     def whitening(self, is_used: NDArray[np.bool_]) -> Floats:
         """Return W, of shape (rows in use, rows), with W.T @ W = inv(K) over the rows in use."""
@@ -270,7 +276,7 @@ def correlation_term(
 
     by_z = whitening.T @ whitened - in_deviance
     by_change = damping * by_z - damping**5 * relative_square * (by_z @ change) * weighted_change
-    by_excess = by_change / correlations.errors
+    by_excess = by_change * correlations.contrast_weights / correlations.errors
     return CorrelationTerm(
         value=float(whitened @ whitened - z @ in_deviance + linearisation.constant),
         by_summed_mean=shared.totals(by_z * loadings) * linearisation.derivatives * residuals.derivatives,

@@ -185,8 +185,9 @@ class Likelihood:
     def with_correlations_at(self, best_x: Floats, error_x: Floats) -> "Likelihood":
         """Return this likelihood with the dispersion, K and the linearisation of z set for a new best fit.
 
-        K is the correlation of the data's covariance plus the samples'. Both are taken with every alpha at 0, and with
-        the samples as they were counted.
+        K is the correlation of the data's covariance plus the samples'. The data's is taken at the fitted means, so
+        that a row with events has a variance even where the samples have a gap. The samples' is taken as they were
+        counted, and with every alpha at 0.
 
         Args:
             best_x: The best fit so far, about which z is linearised.
@@ -199,11 +200,15 @@ class Likelihood:
         np.fill_diagonal(of_samples, sample_variances)
         updated = replace(self, dispersion=self.rows.dispersion(self.model, values, sample_variances))
 
-        of_data = updated.data_covariance(nominal.means)
+        added_events = self._expectation(error_x).means - self._expectation(best_x).means
+        means = updated.at(best_x).fitted_means + added_events
+        of_data = updated.data_covariance(means)
         steps = self.cells.steps
         in_deviance = self.sharing.covariance(nominal.sizes * steps, divide_or_zero(self.templates.variances, steps**2))
         np.fill_diagonal(in_deviance, np.diagonal(of_data) + (nominal.sizes**2 * self.templates.variances).sum(axis=1))
-        correlations = Correlations.of(of_data + of_samples, in_deviance, self.sharing)
+        correlations = Correlations.of(
+            of_data + of_samples, in_deviance, events=np.diagonal(of_data) / updated.count_units**2, shared=self.sharing
+        )
         updated = replace(updated, correlations=correlations)
         return replace(updated, linearisation=updated._linearise(best_x, counted_yields=nominal.yields))
 
