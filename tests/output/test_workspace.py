@@ -1,6 +1,7 @@
 """The exported workspace gives the result's errors and limits in pyhf, or lists why not."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -147,6 +148,15 @@ def test_a_negative_number_stays_negative(fit):
     theirs = exported(taubr.run(counted([[0.5]], [10_000], DECAYS, backgrounds=backgrounds, fit=fit)))
     assert theirs.value("m0") == pytest.approx(10_500 / 5e5, rel=1e-4)
     assert theirs.error("m0") == pytest.approx(np.sqrt(10_000 + 60**2) / 5e5, rel=0.005)
+
+
+def test_a_correction_to_the_data_keeps_its_error():
+    Path("table.csv").write_text("x_min,x_max,factor,error\n0,1,1,0.02\n", encoding="utf-8")
+    write("data.root", {"x": np.full(2500, 0.5)}, basket=2500)
+    table = {"table": "table.csv", "axes": {"x": "x"}, "value": "factor", "uncorrelated": "error"}
+    content = counted([[0.5]], [0], DECAYS, selections={"s0": "x < 1"}, corrections={"c": table})
+    result = taubr.run(content | {"data": {"files": "data.root", "weight": "c"}}, jobs=1)
+    assert exported(result).error("m0") == pytest.approx(np.sqrt(2500 + 50**2) / 5e5, rel=0.005)
 
 
 def test_a_scale_with_a_large_error_stops_at_zero():
