@@ -17,6 +17,7 @@ from taubr.model.components import background_component, component_names
 from taubr.model.model import Model
 from taubr.results.distinct import distinct_name
 from taubr.results.sections.workspace.correlated import with_correlated_samples
+from taubr.results.sections.workspace.differences import NOTABLE_VALUE_CHANGE, distance_from_result
 from taubr.results.sections.workspace.layout import Layout
 from taubr.results.sections.workspace.own_fit import OwnFit, fit_workspace
 from taubr.results.sections.workspace.workspace import Channel, Factor, Mask, Shape, Workspace
@@ -39,9 +40,24 @@ _ROUNDING = 1e-7  # a smaller relative error or change of a cell is what is left
 
 
 def build_workspace(layout: Layout) -> OwnFit:
-    """Return the analysis's workspace, at its own best fit."""
-    fit = fit_workspace(_plain_workspace(layout))
-    fit = with_correlated_samples(layout, fit)
+    """Return the analysis's workspace, at its own best fit.
+
+    Shapes make a sample's errors Gaussian, which biases the ratios if it has few events. So where they leave a ratio
+    off, the workspace is made without them too, and the one that is nearer to the result is kept.
+    """
+    plain = fit_workspace(_plain_workspace(layout))
+    fit = _completed(layout, plain, allows_shapes=True)
+    distance = distance_from_result(layout, fit)
+    if fit.workspace.correlated and distance > NOTABLE_VALUE_CHANGE:
+        without_shapes = _completed(layout, plain, allows_shapes=False)
+        if distance_from_result(layout, without_shapes) < distance - NOTABLE_VALUE_CHANGE:
+            return without_shapes
+    return fit
+
+
+def _completed(layout: Layout, plain: OwnFit, allows_shapes: bool) -> OwnFit:
+    """Return the fit of the workspace after every further step. Its samples' errors may be shapes, or may not."""
+    fit = with_correlated_samples(layout, plain, allows_shapes)
     fit = _with_dropped_shifts(layout, fit)
     fit = _with_overall_changes(fit)
     return _with_pooled_samples(layout, fit)

@@ -60,7 +60,7 @@ class _Sample(NamedTuple):
         return np.asarray(self.shares - carried)
 
 
-def with_correlated_samples(layout: Layout, fit: OwnFit) -> OwnFit:
+def with_correlated_samples(layout: Layout, fit: OwnFit, allows_shapes: bool) -> OwnFit:
     """Return the fit of the workspace that has shared gammas or shapes for the samples that need them."""
     workspace = fit.workspace
     if len(workspace.channels) == 1 and len(workspace.yields) ** 2 > _MOST_NUMBERS:  # there is room for neither
@@ -72,12 +72,12 @@ def with_correlated_samples(layout: Layout, fit: OwnFit) -> OwnFit:
         left_over = np.sum([other.misstated_shares(workspace) for other in samples], axis=0)
         if _largest(left_over) < _NOTABLE_SHARE or _largest(sample.misstated_shares(workspace)) < _LEAST_SHARE:
             break
-        workspace = _with_correlated_sample(layout, workspace, sample)
+        workspace = _with_correlated_sample(layout, workspace, sample, allows_shapes)
     return fit if workspace is fit.workspace else fit_workspace(workspace)
 
 
 def misstated_samples(layout: Layout, fit: OwnFit) -> list[str]:
-    """Return the names of the samples that need shared gammas or shapes, and lack them for want of room."""
+    """Return the names of the samples that need shared gammas or shapes, and lack them."""
     workspace = fit.workspace
     shares = {sample.component: sample.misstated_shares(workspace) for sample in _samples(layout, fit)}
     if _largest(np.sum(list(shares.values()), axis=0)) < _NOTABLE_SHARE:
@@ -132,10 +132,12 @@ def _largest(shares: Floats) -> float:
     return float(np.abs(shares).max())
 
 
-def _with_correlated_sample(layout: Layout, workspace: Workspace, sample: _Sample) -> Workspace:
+def _with_correlated_sample(layout: Layout, workspace: Workspace, sample: _Sample, allows_shapes: bool) -> Workspace:
     """Return the workspace with the best form of one sample's errors that there is room for."""
     covariance = propagate_covariance(layout.basis, sample.covariance)
     with_gammas = _with_shared_gammas(workspace, sample.component, covariance)
+    if not allows_shapes:
+        return with_gammas
     if with_gammas is not workspace and _largest(sample.misstated_shares(with_gammas)) < _SHARE_LEFT_BY_GAMMAS:
         return with_gammas
 

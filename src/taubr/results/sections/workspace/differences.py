@@ -12,7 +12,7 @@ from taubr.results.sections.workspace.own_fit import OwnFit
 
 # These are judgements of what is worth a word.
 _NOTABLE_ERROR_CHANGE = 0.03  # relative
-_NOTABLE_VALUE_CHANGE = 0.1  # sigmas
+NOTABLE_VALUE_CHANGE = 0.1  # sigmas
 _NOTABLE_VARIANCE_SHARE = 0.02  # from which a part of the variance is named as a cause
 _FEW_EVENTS_PER_BIN = 100  # Gaussian errors on counts of m events bias a fit of n bins by up to sqrt(n / m) sigma
 
@@ -42,7 +42,7 @@ def list_differences(layout: Layout, fit: OwnFit, has_omissions: bool) -> list[s
         has_omissions: Whether HistFactory is already known to lack a part of the analysis.
     """
     values, errors = _compare_at_result(layout, fit)
-    values = [value for value in values if value.size > _NOTABLE_VALUE_CHANGE]
+    values = [value for value in values if value.size > NOTABLE_VALUE_CHANGE]
     errors = [error for error in errors if error.size > _NOTABLE_ERROR_CHANGE]
     errors_at_limits = []
     if not errors:
@@ -61,6 +61,12 @@ def list_differences(layout: Layout, fit: OwnFit, has_omissions: bool) -> list[s
             texts.append(f"{_describe(layout, quantity, comparisons)} {reason}")
             reason = "The cause is likely the same." if causes else reason
     return texts
+
+
+def distance_from_result(layout: Layout, fit: OwnFit) -> float:
+    """Return the largest difference of a ratio or of its error between the workspace and the result, in its errors."""
+    values, errors = _compare_at_result(layout, fit)
+    return max(comparison.size for comparison in values + errors)
 
 
 def _compare_at_result(layout: Layout, fit: OwnFit) -> tuple[list[Comparison], list[Comparison]]:
@@ -136,7 +142,7 @@ def _likely_causes(layout: Layout, fit: OwnFit) -> list[str]:
     if independent:
         causes.append(
             f"the errors of {quote_names(independent)}, which are binomial, shared by periods or otherwise correlated, "
-            "in too many bins for a shape each"
+            "but are independent here, for having too many bins or too few events"
         )
     if layout.inputs.solved.fit is None:
         causes += _causes_in_default_fit(layout, fit)
