@@ -157,13 +157,12 @@ SIGNED = FEW.but(data__cut="mode <= 0", data__weight="sign", selections__far="x 
     fakes=SIDEBAND,
 )
 NO_REFERENCE = numbers(np.eye(3) / 2, error=0).but(normalisation="free", modes__c__fixed=0.2, fit="likelihood")
-FED_DOWN = np.array([[0.5, 0.1], [0.1, 0.5], [0.01, 0.01]])
-FLOODED = numbers(FED_DOWN, truth={"a": 0.5, "b": 0.3}).but(
-    efficiency__errors=0.02 * FED_DOWN,
+FLOODED = numbers([[0.5, 0.1], [0.1, 0.5], [0.01, 0.01]], error=0, truth={"a": 0.5, "b": 0.3}).but(
     normalisation="free",
     modes__b__fixed=0.3,
     fit="likelihood",
     data__counts__high=100_080,
+    systematics={"pid": {"relative": 0.05, "selections": "low"}},
 )
 ALL_BACKGROUND = NUMBERS.but(
     normalisation="unitarity",
@@ -196,6 +195,7 @@ LIKELIHOOD = [
         "'high'. Add any background that is missing there",
         FLOODED,
         Remedy("Add any background", FLOODED.but(backgrounds__fakes__counts={"high": 100_000})),
+        marks=pytest.mark.slow,
     ),
     refused(
         "as the backgrounds explain all the data in 'low', 'middle', 'high'",
@@ -204,9 +204,9 @@ LIKELIHOOD = [
         Remedy("{decays: N}", ALL_BACKGROUND.but(normalisation={"decays": 10_000}), finds_nothing, ("poor_fit",)),
     ),
     refused(
-        "uncertain by many times its size",
+        "the selection 'low': the likelihood fit failed: a prediction is uncertain",
         ONE_BY_LIKELIHOOD.but(efficiency__errors=[[100]], data__counts__low=1500),
-        Remedy("rests on an event or two", ONE_BY_LIKELIHOOD),
+        Remedy("correct the error given", ONE_BY_LIKELIHOOD),
     ),
     refused(
         "where neither a mode nor a background can have any",

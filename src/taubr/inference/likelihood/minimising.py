@@ -237,6 +237,7 @@ def _descend(likelihood: Likelihood, start: Floats, held: Collection[int]) -> _D
     """
     point = likelihood.at(nearest_allowed(likelihood, start, held))
     previous_value = np.inf
+    is_curved = False
     for run in range(_MAX_RUNS):
         if not np.isfinite(point.value + point.gradient.sum()):
             break
@@ -258,7 +259,9 @@ def _descend(likelihood: Likelihood, start: Floats, held: Collection[int]) -> _D
 
         previous_value = point.value
         curved = CurvedCoordinates(point, factor, likelihood, _extra_events(point))
-        coordinates = curved if run % 2 else StraightCoordinates(point, factor)
+        is_far_off = bool(np.linalg.norm(slope) > _STEEP)  # a straight run from there may end anywhere
+        is_curved = is_far_off if run == 0 else not is_curved
+        coordinates = curved if is_curved else StraightCoordinates(point, factor)
         iterations = _FIRST_ITERATIONS if run == 0 else _MAX_ITERATIONS
         point = _run_slsqp(likelihood, coordinates, bounds, iterations, unit=_unit_of_rise(slope, curved))
     return _Descent(point, has_converged=False)

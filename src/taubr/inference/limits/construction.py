@@ -17,7 +17,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtr, ndtri
 
+from taubr.errors import prefix_errors
 from taubr.inference.likelihood.division import nonzero
+from taubr.inference.likelihood.failures import row_names
 from taubr.inference.limits.asymptotic import BANDS, SMALLEST_PROBABILITY, Profile
 from taubr.inference.limits.bins import sparse_bins
 from taubr.inference.limits.outcomes import OBSERVED, possible_outcomes
@@ -138,7 +140,8 @@ class Construction:
         plain = predict(profile, bins, values=low + (high - low) * nodes.places)
 
         variants, plain_position = needed_variants(plain, bins.observed, has_excess=profile.value > 0)
-        outcomes = possible_outcomes(variants, bins.observed, mixture_shares=nodes.mixture_shares(), seed=seed)
+        with prefix_errors(row_names(profile.fit.likelihood, bins.rows)):
+            outcomes = possible_outcomes(variants, bins.observed, mixture_shares=nodes.mixture_shares(), seed=seed)
 
         grid_size = int(np.clip(_GRID_WORK // len(outcomes.multiplicities), *_GRID_SIZES))
         grid, interpolation = nodes.interpolation(grid_size)

@@ -147,8 +147,8 @@ def _count_ranges(rng: np.random.Generator, variants: list[list[Prediction]], ob
             reaches.append(means.sum(axis=0) + 6 * np.sqrt(variances))
     if not np.max(reaches) < _MAX_EVENTS:
         raise FitError(
-            "a selection's prediction is uncertain by many times its size, so there is no interval to give. "
-            "Look for a sample, or a normalisation, that rests on an event or two."
+            "a prediction is uncertain by many times its size, so there is no interval to give. Look for a sample, or "
+            "a normalisation, that rests on an event or two. Give it more events, or correct the error given for it."
         )
 
     sizes: Integers = np.maximum(np.max(reaches, axis=0) + 8, observed + 10).astype(np.int64)
