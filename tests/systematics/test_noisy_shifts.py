@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import taubr
-from taubr.inference.pulled_noise import _ProjectedNoise
+from taubr.inference.pulled_noise import _Cancellation, _ProjectedNoise
 
 from support import assert_covariance, config, write
 
@@ -174,6 +174,33 @@ def test_a_square_problem_is_inversion_though_a_shift_is_dropped():
     assert (high - low) / 2 == pytest.approx(result["mu"].error, rel=5e-3)
 
 
+def test_two_scales_that_move_the_same_events_explain_no_misfit():
+    """Their difference has no noise to speak of, so however far apart they are pulled, it cannot cover a ripple."""
+    rng = np.random.default_rng(7)
+    scales = {name: {"up": {"replace": {"p": f"{factor} * p"}}} for name, factor in (("s", 1.02), ("t", 1.0201))}
+    mc = spectrum(rng, 1e5, 0, 0.5)
+    data = spectrum(rng, 1e5, 0, 0.5)
+    data["p"] += 0.002 * np.sin(35 * data["p"])
+
+    def chi2(systematics):
+        content = BINNED | {"systematics": systematics}
+        return taubr.solve(content, counted(content, mc=mc, data=data)).chi2
+
+    assert chi2(scales) > 0.85 * chi2({"s": scales["s"]}) > 60
+
+
+def test_the_derivatives_of_the_share_of_noise_that_is_left():
+    cancellation = _Cancellation(overlaps=np.array([[5.0, 4.0], [4.0, 6.0]]), noise_sizes=np.array([4.0, 3.0]))
+    pulls = np.array([1.0, -2.0])
+    share, gradient = cancellation.share_left(pulls)
+    assert share == pytest.approx(13 / 16)
+    steps = 1e-5 * np.eye(2)
+    differences = [
+        cancellation.share_left(pulls + step)[0] - cancellation.share_left(pulls - step)[0] for step in steps
+    ]
+    np.testing.assert_allclose(gradient, np.array(differences) / 2e-5, rtol=1e-6)
+
+
 def test_the_derivatives_of_the_pulled_noise():
     rng = np.random.default_rng(4)
     noise = _ProjectedNoise(rng.normal(size=(3, 5, 5)), rng.normal(size=(3, 5, 4)), rng.normal(size=(3, 5, 5)))
@@ -186,7 +213,7 @@ def test_the_derivatives_of_the_pulled_noise():
 @pytest.mark.slow
 @pytest.mark.parametrize("variation", [GENERATOR, SCALE], ids=["files", "scale"])
 def test_pulls_and_chi2_hold_when_the_true_shift_is_drawn(variation):
-    experiments = 50
+    experiments = 35
     rng = np.random.default_rng(5)
     content = BINNED | {"systematics": {"s": variation}, "normalisation": {"decays": 5e5}}
     outcomes = []

@@ -13,8 +13,9 @@ A shift that is an exact multiple of the nominal, as that of `relative` is, has 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from taubr.stats.covariance import Floats, correlation, propagate_covariance, st
 
 _NEGLIGIBLE_PULL = 1e-6  # sigmas. It is what the minimiser leaves in a square problem
 _NEGLIGIBLE_VARIANCE = 1e-8  # in units in which each count has a variance of 1; a guard against rounding
+_MEAN_ABSOLUTE_NORMAL = 0.8  # sqrt(2 / pi), the mean of |z| for a standard normal z
 _MOST_STEPS = 100  # of the search for the lowest chi2, which takes about ten
 _SETTLED_GRADIENT = 1e-4  # of chi2 by the pulls, in units of their errors
 
@@ -65,7 +67,7 @@ class _ProjectedNoise:
     """The noise of some shifts, in some linear combinations of the counts.
 
     Attributes:
-        with_nominal: C_k + C_k^T, of shape (shifts, combinations, combinations).
+        with_nominal: C_k, of shape (shifts, combinations, combinations).
         shared: G_k, for which G_k G_l^T = C_k inv(cov(m)) C_l^T, of shape (shifts, combinations, any).
         independent: cov(s_k, s_k) - G_k G_k^T, of shape (shifts, combinations, combinations).
     """
@@ -78,14 +80,27 @@ class _ProjectedNoise:
         """Return the pulled noise, of shape (combinations, combinations), for pulls of shape (shifts,)."""
         shared = np.tensordot(pulls, self.shared, axes=1)
         linear = np.tensordot(pulls, self.with_nominal, axes=1)
-        return np.asarray(linear + shared @ shared.T + np.tensordot(pulls**2, self.independent, axes=1))
+        return np.asarray(linear + linear.T + shared @ shared.T + np.tensordot(pulls**2, self.independent, axes=1))
 
     def gradient(self, pulls: Floats, vector: Floats) -> Floats:
         """Return the derivatives of vector @ covariance(pulls) @ vector by the pulls."""
         shared = vector @ self.shared  # (shifts, any)
         linear = self.with_nominal @ vector @ vector
         independent = self.independent @ vector @ vector
-        return np.asarray(linear + 2 * shared @ (pulls @ shared) + 2 * pulls * independent)
+        return np.asarray(2 * linear + 2 * shared @ (pulls @ shared) + 2 * pulls * independent)
+
+    def with_independent_scaled(self, factor: float) -> "_ProjectedNoise":
+        """Return the noise with a factor on what each shift has of its own."""
+        return self if factor == 1 else replace(self, independent=factor * self.independent)
+
+    def of_shift(self, shift: int) -> Floats:
+        """Return cov(s_k, s_k) of the shift at this position."""
+        return np.asarray(self.independent[shift] + self.shared[shift] @ self.shared[shift].T)
+
+    def with_prediction(self, shift: int, pulls: Floats) -> Floats:
+        """Return cov(s_k, m + sum_l alpha_l s_l) of the shift at this position."""
+        with_shared = self.shared[shift] @ np.tensordot(pulls, self.shared, axes=1).T
+        return np.asarray(self.with_nominal[shift] + pulls[shift] * self.independent[shift] + with_shared)
 
 
 class _NoiseCollector:
@@ -108,9 +123,8 @@ class _NoiseCollector:
         if self._whitening is None:
             self._whitening = _whitening(noise.of_nominal)
         half_projected = self._projection @ noise.with_nominal
-        with_nominal = half_projected @ self._projection.T
         shared = half_projected @ self._whitening
-        self._with_nominal.append(with_nominal + with_nominal.T)
+        self._with_nominal.append(half_projected @ self._projection.T)
         self._shared.append(shared)
         self._independent.append(propagate_covariance(self._projection, noise.of_change) - shared @ shared.T)
 
@@ -179,6 +193,37 @@ class LinearMisfit:
         return self.if_exact.chi2(self.residuals)
 
 
+class _Cancellation(NamedTuple):
+    """How far the noise of several shifts cancels in their sum.
+
+    Two scales on one quantity move much the same events across the bins' edges, and their difference has far less noise
+    than two independent shifts would. That is not counted. But no sum of shifts has more noise than its own size shows.
+
+    Attributes:
+        overlaps: S^T inv(V) S, of shape (shifts, shifts).
+        noise_sizes: The noise that each shift has of its own, in the same units and at most its whole size.
+    """
+
+    overlaps: Floats
+    noise_sizes: Floats
+
+    @classmethod
+    def of(cls, noise: _ProjectedNoise, covariance: Floats, shifts: Floats) -> "_Cancellation":
+        """Return that of the shifts S with this noise, in residuals of the covariance V."""
+        weights = np.linalg.inv(covariance)
+        overlaps = shifts.T @ weights @ shifts
+        return cls(overlaps, np.clip(np.tensordot(noise.independent, weights, axes=2), 0, np.diagonal(overlaps)))
+
+    def share_left(self, pulls: Floats) -> tuple[float, Floats]:
+        """Return min(size of the pulled shift / its noise if independent, 1), and its derivatives by the pulls."""
+        size = pulls @ self.overlaps @ pulls
+        if_independent = pulls**2 @ self.noise_sizes
+        if size >= if_independent or len(pulls) == 1:
+            return 1.0, np.zeros_like(pulls)
+        share = float(size / if_independent)
+        return share, 2 * (self.overlaps @ pulls - share * pulls * self.noise_sizes) / if_independent
+
+
 def chi2_with_noise(
     misfit: LinearMisfit, model: Model, values: Floats, pulls: Mapping[str, float], to_residuals: Floats
 ) -> float:
@@ -188,7 +233,8 @@ def chi2_with_noise(
 
     At the true pulls this has a chi2 distribution, whatever the true shifts are. So at its minimum over the pulls and
     the free parameters, a real shift does not show as a misfit, even one that is hidden in its noise. The search starts
-    from the best pulls for exact shifts.
+    from the best pulls for exact shifts. The noise is lowered by `_Cancellation`, and `_chance_gain` is added to the
+    minimum.
 
     Args:
         misfit: r, V and S.
@@ -220,17 +266,65 @@ def chi2_with_noise(
     variances, directions = np.linalg.eigh(np.eye(len(start)) - shifts.T @ shifts)
     steps = directions * np.sqrt(variances.clip(_NEGLIGIBLE_VARIANCE))
     chi2_if_exact = float(residuals @ residuals)
+    cancellation = _Cancellation.of(noise, covariance, shifts)
 
     def chi2_and_gradient(position: Floats) -> tuple[float, Floats]:
         """Return chi2 at alpha = start + steps @ position, and its derivatives by the position."""
         alphas = start + steps @ position
         left = residuals - shifts @ alphas
+        share, share_gradient = cancellation.share_left(alphas)
+        noise_left = noise.with_independent_scaled(share)
         try:
-            weighted = cho_solve(cho_factor(covariance + noise.covariance(alphas)), left)
+            weighted = cho_solve(cho_factor(covariance + noise_left.covariance(alphas)), left)
         except np.linalg.LinAlgError:  # the estimates of the noise disagree, and leave these pulls no covariance
             return chi2_if_exact + float(position @ position), 2 * position
-        gradient = 2 * alphas - 2 * shifts.T @ weighted - noise.gradient(alphas, weighted)
+        gradient = 2 * alphas - 2 * shifts.T @ weighted - noise_left.gradient(alphas, weighted)
+        gradient -= share_gradient * (alphas**2 @ (noise.independent @ weighted @ weighted))
         return float(left @ weighted + alphas @ alphas), steps.T @ gradient
 
     options = {"maxiter": _MOST_STEPS, "gtol": _SETTLED_GRADIENT}
-    return float(minimize(chi2_and_gradient, np.zeros(len(start)), jac=True, method="BFGS", options=options).fun)
+    lowest = minimize(chi2_and_gradient, np.zeros(len(start)), jac=True, method="BFGS", options=options)
+    best_pulls = start + steps @ lowest.x
+    share, _ = cancellation.share_left(best_pulls)
+    gain = _chance_gain(
+        noise.with_independent_scaled(share), best_pulls, residuals - shifts @ best_pulls, covariance, shifts
+    )
+    return float(lowest.fun + gain)
+
+
+def _chance_gain(noise: _ProjectedNoise, pulls: Floats, residuals: Floats, covariance: Floats, shifts: Floats) -> float:
+    """Return how much the pulls lower chi2 on average by fitting the shifts' noise, beyond what exact shifts would.
+
+    Left in, that would hide a misfit. With W the inverse of the whole covariance, and each shift's noise taken given
+    the residuals, noise fakes an information T_k = tr(W cov(s_k, s_k)) on pull k. The real information is
+    H = 1 + max(S^T W S - T, 0). While the pulls move little, each gains g_k = T_k inv(H)_kk. Larger pulls widen the
+    covariance too, so that K of them gain no more than about 0.8 sqrt(n K) from n residuals. The result joins the two:
+
+        1 / gain = 1 / sum(g) + 1 / (0.8 sqrt(n K))        K = sum(h)^2 / sum(h^2), h = min(g, sqrt(n))
+
+    Args:
+        noise: That of the shifts.
+        pulls: The best pulls, of shape (shifts,).
+        residuals: What those leave, of shape (n,).
+        covariance: V, of shape (n, n).
+        shifts: S, of shape (n, shifts).
+    """
+    weights = np.linalg.inv(covariance + noise.covariance(pulls))
+    best_shifts = shifts.copy()
+    faked_information = np.zeros(len(pulls))
+    for shift in range(len(pulls)):
+        with_prediction = noise.with_prediction(shift, pulls)
+        by_residual = with_prediction @ weights
+        best_shifts[:, shift] += by_residual @ residuals
+        faked_information[shift] = (weights * (noise.of_shift(shift) - by_residual @ with_prediction.T)).sum()
+    faked_information = faked_information.clip(0)
+
+    real_information, directions = np.linalg.eigh(best_shifts.T @ weights @ best_shifts - np.diag(faked_information))
+    pull_variances = directions**2 @ (1 / (1 + real_information.clip(0)))
+    gains = faked_information * pull_variances
+    if not gains.any():
+        return 0.0
+    capped_gains = np.minimum(gains, np.sqrt(len(residuals)))
+    effective_pulls = capped_gains.sum() ** 2 / np.square(capped_gains).sum()
+    most_gain = _MEAN_ABSOLUTE_NORMAL * np.sqrt(len(residuals) * effective_pulls)
+    return float(1 / (1 / gains.sum() + 1 / most_gain))

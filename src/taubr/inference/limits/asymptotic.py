@@ -35,6 +35,7 @@ _NEWTON_STEPS = 4  # towards a ratio's upper bound, from 1
 _BOUND_SIGMAS = 5  # beyond any level of a limit
 _MAX_GROWTH = 3  # of the distance, from one evaluation to the next
 _NEGLIGIBLE_EXCESS = 2e-3  # of the ratio's variance. It would move an edge by 0.001 sigma
+_LINEAR_EXCESS = 0.2  # of the best value, and of the distance from it. A line then misses B^2 by about 1% at most
 _FURTHEST = 1e4  # first steps. A crossing that is not found within them is taken to be at infinity
 _LEAST_VARIANCE = 0.01  # of the likelihood's own: a guard, as the excess is an estimate and may be negative
 
@@ -162,13 +163,20 @@ class Profile:
         """Return the excess of the ratio's variance at the best fit for a tested value.
 
         It costs as much as the fit's errors. So near the best value it is taken from there, if growing as B^2 would
-        change it by under 0.2% of the variance.
+        change it by under 0.2% of the variance. And within 20% of the best value, a straight line through a known
+        value serves for those next to it, as the last steps of a search are.
         """
         at_best = self._excesses[self.value]
         distance = abs(point.x[self.parameter] - self.value)
         is_near = distance < self.value / 2
         if is_near and 2 * abs(at_best.variance) * distance / self.value < _NEGLIGIBLE_EXCESS * self.error**2:
             return at_best
+
+        tested = point.x[self.parameter]
+        for known, at_known in self._excesses.items():
+            if distance < _LINEAR_EXCESS * self.value and abs(tested - known) < _LINEAR_EXCESS * distance:
+                share = (tested - self.value) / (known - self.value)
+                return at_best._replace(variance=at_best.variance + share * (at_known.variance - at_best.variance))
         with suppress(FitError):  # at 0 the data may be impossible, and leave the other parameters open
             return Excess.of(self.fit.with_errors_at(point), self.parameter)
         return at_best
