@@ -26,7 +26,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taubr.model.components import component_sizes, next_event_weights
 from taubr.model.model import Model
 from taubr.model.noisy_templates import NoisyTemplates
 from taubr.stats.covariance import Floats, correlation, whitening_matrix
@@ -39,9 +38,6 @@ MOST_NOISE_SHARE = 0.75
 # that can be checked by hand. They are judgements.
 _NEGLIGIBLE_BIAS = 0.05  # sigmas
 _NEGLIGIBLE_NOISE_SHARE = 0.01  # which would raise an error by 1%
-
-_NEGLIGIBLE_LEVERAGE = 0.01  # a judgement of the same kind, for a row's variance in chi2
-_LEAST_VARIANCE_FACTOR = 0.2  # a judgement, which keeps a linear estimate of that variance positive
 
 _ROUNDING = 1e-9  # of a typical variance
 
@@ -213,35 +209,6 @@ def _covariance_with_estimates(fit: LinearFit, templates: NoisyTemplates, sample
     unexplained = fit.response @ fit.sample_covariances[templates.source][:, templates.rows] - covariance @ sizes
     shares = _divide(sizes * templates.variances, (templates.variances @ sizes**2)[:, None])
     return np.asarray(covariance + unexplained[..., None] * shares)
-
-
-def fitted_variance_factors(noises: WeightNoises, weighted_residuals: Floats) -> Floats:
-    """Return V_ii at the templates that the data and the samples give together, over V_ii at the counted ones.
-
-    A row whose MC is low by chance has too small a variance. For the weighted residuals u = Pi r, its factor is
-
-        max(1 + u_i * sum_c h_ic s_c T_ic, 0.2)
-
-    That comes in as the largest h_ic goes from 0.01 to 0.02, so a row with over 100 events of each template keeps its
-    variance. A row without any MC has the data's variance. Its factor is what one MC event weighs, if that is over 1.
-    """
-    fit = noises.fit
-    slopes = np.zeros(len(fit.basis))
-    largest_leverages = np.zeros(len(fit.basis))
-    largest_event_weights = np.ones(len(fit.basis))
-    for noise in noises.by_sample:
-        templates = noise.templates
-        rows = templates.rows
-        slopes[rows] += (noise.leverages * templates.values) @ noise.sizes
-        largest_leverages[rows] = np.maximum(largest_leverages[rows], noise.leverages.max(axis=1))
-        sizes, _ = component_sizes(fit.model, templates.period, fit.values)
-        event_weights = np.abs(sizes * next_event_weights(fit.model, templates.period))
-        largest_event_weights[rows] = max(event_weights.max(), 1)
-
-    strengths = (largest_leverages / _NEGLIGIBLE_LEVERAGE - 1).clip(0, 1)
-    factors = np.maximum(1 + strengths * slopes * weighted_residuals, _LEAST_VARIANCE_FACTOR)
-    counts, _ = fit.expected
-    return np.where((counts == 0) & (np.diagonal(fit.noise_covariance) == 0), largest_event_weights, factors)
 
 
 def second_order_strength(noise_share: float, bias_sigmas: float = 0.0) -> float:

@@ -446,7 +446,7 @@ TOPICS: dict[str, list[WarningCode]] = {
             code="few_mc_events",
             cause=(
                 "In the default fit, over a quarter of a ratio's variance comes from selections with under 25 "
-                "effective events in the MC."
+                "effective events in the MC, and under 100 together."
             ),
             remedy="Set `fit: likelihood` and quote its intervals, or use more MC.",
         ),

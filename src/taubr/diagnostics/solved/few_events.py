@@ -18,6 +18,7 @@ from taubr.stats.covariance import Floats
 from taubr.warnings.warning import CodedWarning
 
 _FEW_EVENTS = 25  # effective ones, whose relative error is 20%
+_ENOUGH_EVENTS_TOGETHER = 100  # effective ones in many selections, whose sum is then Gaussian
 # These are shares of a ratio's variance:
 _MOST_FROM_FEW_EVENTS = 0.25  # that which comes from the selections with few events
 _MOST_FROM_ONE_MORE_EVENT = 0.1  # that which one more event of a background in each such selection would add
@@ -70,10 +71,13 @@ def _few_data_events(solved_period: SolvedPeriod, data: Tally, *, is_signed: boo
 
 
 def _few_mc_events(solved_period: SolvedPeriod, mc: Tally) -> Iterator[CodedWarning]:
-    """Warn if over a quarter of a ratio's variance comes from selections with under 25 effective MC events."""
+    """Warn if over a quarter of a ratio's variance comes from selections with under 25 effective MC events.
+
+    Many such selections are Gaussian together, and `mc_noise` judges what is left of their bias.
+    """
     ratios = solved_period.solution.ratios
     scales_to_data = solved_period.decays * ratios / mc.sums[ALL, : len(ratios)]  # N B_j / N_j
-    is_sparse, names = _sparse_selections_that_matter(solved_period, mc, scales=scales_to_data)
+    is_sparse, names = _sparse_selections_that_matter(solved_period, mc, scales=scales_to_data, pooled=True)
     if is_sparse.any():
         yield CodedWarning(
             code="few_mc_events",
@@ -115,7 +119,9 @@ def _few_background_events(solved_period: SolvedPeriod, name: str) -> Iterator[C
         )
 
 
-def _sparse_selections_that_matter(solved_period: SolvedPeriod, tally: Tally, scales: Floats) -> _Blame:
+def _sparse_selections_that_matter(
+    solved_period: SolvedPeriod, tally: Tally, scales: Floats, *, pooled: bool = False
+) -> _Blame:
     """Return which selections have few events of a sample, if together they give a quarter of a ratio's variance.
 
     The variance of selection i is sum_j scales[j]^2 sum(w^2)_ij, and at least that of the lightest single event.
@@ -124,6 +130,7 @@ def _sparse_selections_that_matter(solved_period: SolvedPeriod, tally: Tally, sc
         solved_period: The period.
         tally: The sums of the data or the MC.
         scales: What turns the weights of each of the tally's first columns into recorded events, of shape (columns,).
+        pooled: Clear a ratio that rests on so many such selections that they hold 100 effective events together.
     """
     columns = len(scales)
     absolute_sums = tally.absolute_sums[:PRESELECTED, :columns]  # (selections, columns)
@@ -132,7 +139,10 @@ def _sparse_selections_that_matter(solved_period: SolvedPeriod, tally: Tally, sc
 
     variance_of_one_event = np.min(np.square(scales * tally.typical_weights()[:columns]))
     variances = np.maximum(squares @ scales**2, variance_of_one_event)
-    return _selections_to_blame(solved_period, variances * has_few_events, most_share=_MOST_FROM_FEW_EVENTS)
+    events = absolute_sums.sum(axis=1) ** 2 / np.maximum(squares.sum(axis=1), _TINY)
+    return _selections_to_blame(
+        solved_period, variances * has_few_events, _MOST_FROM_FEW_EVENTS, events if pooled else None
+    )
 
 
 def _has_few_events(absolute_sums: Floats, squares: Floats) -> NDArray[np.bool_]:
@@ -140,16 +150,24 @@ def _has_few_events(absolute_sums: Floats, squares: Floats) -> NDArray[np.bool_]
     return np.asarray(absolute_sums**2 < _FEW_EVENTS * np.maximum(squares, _TINY))
 
 
-def _selections_to_blame(solved_period: SolvedPeriod, variances: Floats, most_share: float) -> _Blame:
+def _selections_to_blame(
+    solved_period: SolvedPeriod, variances: Floats, most_share: float, events: Floats | None = None
+) -> _Blame:
     """Return the ratios that get too much of their variance from some selections, and those that give over 1% of it.
 
     Args:
         solved_period: The period.
         variances: The doubtful variance of each selection's count, of shape (selections,).
         most_share: The share of a ratio's variance that may come from them all.
+        events: The effective events n of each selection, if a ratio is cleared where those that give it the shares s
+            hold sum(s)^2 / sum(s^2 / n) >= 100 together.
     """
     shares = solved_period.shares_of_variance(variances)  # (modes, selections)
     is_affected_mode = shares.sum(axis=1) > most_share
+    if events is not None:
+        is_affected_mode &= shares.sum(axis=1) ** 2 < _ENOUGH_EVENTS_TOGETHER * (
+            shares**2 @ (1 / np.maximum(events, 1))
+        )
     is_sparse = (shares[is_affected_mode] > _LEAST_TO_BE_NAMED).any(axis=0)
     names = {
         "selections": quote_names(compress(solved_period.period.selections, is_sparse)),

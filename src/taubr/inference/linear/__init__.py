@@ -3,6 +3,7 @@
 estimation.py       the steps of the fit, and the weights of the least-squares fit
 least_squares.py    generalised least squares on plain matrices
 dilution.py         its correction for the noise of the efficiencies and backgrounds
+thin_rows.py        the variance that its chi2 gives a row of few MC events
 equations.py        the equations that are solved, and Newton's method
 inversion.py        their solution in the paper's case, B = inv(eps) f
 other_solutions.py  the choice among several solutions, which only `pairs` can give

@@ -26,8 +26,9 @@ from taubr.errors import TaubrError, quote_names
 from taubr.inference.linear.dilution import Dilution, exclusive_basis, share_needed
 from taubr.inference.linear.equations import Equations
 from taubr.inference.linear.least_squares import LeastSquares, least_squares, p_value
+from taubr.inference.linear.thin_rows import variance_factors
 from taubr.inference.pulled_noise import LinearMisfit, chi2_with_noise, noisy_systematics
-from taubr.inference.weight_noise import LinearFit, WeightNoises, fitted_variance_factors, weight_noise
+from taubr.inference.weight_noise import LinearFit, WeightNoises, weight_noise
 from taubr.model.error_sources import (
     McStatistics,
     SystematicError,
@@ -291,8 +292,7 @@ def _with_chi2(solution: Solution, data: Observed, rows: list[int]) -> Solution:
             "there are more selections than measured modes, and they contradict one another where they have no "
             "error. Give errors on the inputs, or keep one selection for each mode."
         )
-    chi2 = fit.chi2(residuals) + _chi2_of_correction(solution, weights)
-    chi2 = max(chi2 + _chi2_at_fitted_templates(solution, weights, residuals), 0.0)
+    chi2 = _chi2(solution, data, rows, weights)
     return replace(solution, chi2=chi2, ndf=fit.ndf, p_value=p_value(chi2, fit.ndf))
 
 
@@ -326,31 +326,37 @@ def _misfit(
     )
 
 
-def _chi2_at_fitted_templates(solution: Solution, weights: _Weights, residuals: Floats) -> float:
-    """Return what chi2 gains if the variances of thin rows are taken at the fitted templates, and not the counted ones.
+def _chi2(solution: Solution, data: Observed, rows: list[int], weights: _Weights) -> float:
+    """Return chi2 of the residuals of the used selections, with what the noise of the templates changes in it.
 
-    With u = Pi r, a row gives about u_i^2 / Pi_ii to chi2. That is divided by its factor on the variance.
+    The minimum of chi2 fits that noise too, so chi2 is taken at the corrected solution. And with u = inv(V) r there, a
+    row gives about u_i^2 / inv(V)_ii to it, which is divided by the row's factor in `thin_rows`.
     """
+    model = solution.model
+    expected, _ = model.expected(solution.values)
+    residuals = (data.counts - expected)[rows]
     if solution.weight_noises is None:
-        return 0.0
-    basis = solution.weight_noises.fit.basis
-    whitening = weights.fit.whitening @ weights.linear.to_residuals @ np.linalg.inv(basis)
-    weighted_residuals = whitening.T @ (weights.fit.whitening @ residuals)
-    misfit_weights = np.square(whitening).sum(axis=0)
-    squared_pulls = weighted_residuals**2 / np.where(misfit_weights > 0, misfit_weights, np.inf)
-    return float(squared_pulls @ (1 / fitted_variance_factors(solution.weight_noises, weighted_residuals) - 1))
+        return weights.fit.chi2(residuals)
 
+    from_minimum = np.zeros(len(weights.fit.left_inverse))  # the unknowns at the minimum, less those at the solution
+    if solution.equations.dilution is not None:
+        of_fit = weights if len(model.periods) > 1 else _weights(model, data, solution.values, rows, shifts=None)
+        from_minimum = of_fit.fit.left_inverse @ residuals
+    to_residuals = weights.linear.to_residuals
+    left_inverse = weights.fit.left_inverse
+    of_unknowns = whitening_matrix(propagate_covariance(left_inverse, weights.covariance))
+    pulls = np.append(weights.fit.whitening @ residuals, of_unknowns @ from_minimum)
 
-def _chi2_of_correction(solution: Solution, weights: _Weights) -> float:
-    """Return how much higher chi2 is at the corrected solution than at its minimum, which fits the MC's noise too."""
-    if solution.equations.dilution is None:
-        return 0.0
-    corrected, _ = solution.model.expected(solution.values)
-    diluted, _ = solution.model.expected(solution.equations.dilution.fit.values)
-    shifts = weights.fit.left_inverse @ weights.linear.to_residuals @ (corrected - diluted)  # of the unknowns
-    covariance = propagate_covariance(weights.fit.left_inverse, weights.covariance)
-    pulls = whitening_matrix(covariance) @ shifts
-    return float(pulls @ pulls)
+    whitening = (
+        np.vstack([weights.fit.whitening, of_unknowns @ left_inverse])
+        @ to_residuals
+        @ np.linalg.inv(solution.weight_noises.fit.basis)
+    )
+    weighted_residuals = pulls @ whitening
+    inverse_variances = np.square(whitening).sum(axis=0)
+    squared_pulls = weighted_residuals**2 / np.where(inverse_variances > 0, inverse_variances, np.inf)
+    factors = variance_factors(solution.weight_noises, solution.values, weighted_residuals)
+    return max(float(pulls @ pulls + squared_pulls @ (1 / factors - 1)), 0.0)
 
 
 def _weights(model: Model, data: Observed, values: Floats, rows: list[int], shifts: Floats | None) -> _Weights:
