@@ -21,6 +21,7 @@ from taubr.stats.covariance import Floats
 
 _NEGLIGIBLE_LEVERAGE = 0.01  # a judgement: a row with over 100 events of each template keeps its variance
 _BISECTIONS = 50  # which reach rounding
+_ROUNDING = 1e-9  # of the range of u: a row with a smaller u has no residual to speak of
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ def variance_factors(noises: WeightNoises, values: Floats, weighted_residuals: F
     heaviest = np.maximum(rows.heaviest_events, rows.event_weights.max(axis=1))
     low = np.where(residuals < 0, -1 / np.where(per_count > 0, per_count, np.inf), 0)
     high = np.where(residuals < 0, 0, 1 / np.where(heaviest > 0, heaviest, np.inf))
+    least_resolved = _ROUNDING * (high - low)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         is_too_high = residuals_at(middle) > residuals
@@ -81,7 +83,8 @@ def variance_factors(noises: WeightNoises, values: Floats, weighted_residuals: F
         high = np.where(is_too_high, middle, high)
     fitted = (low + high) / 2
 
-    factors = np.divide(weighted_residuals, fitted, out=np.ones_like(fitted), where=fitted * weighted_residuals > 0)
+    is_resolved = (np.abs(fitted) > least_resolved) & (fitted * weighted_residuals > 0)
+    factors = np.divide(weighted_residuals, fitted, out=np.ones_like(fitted), where=is_resolved)
     strengths = (rows.leverages / _NEGLIGIBLE_LEVERAGE - 1).clip(0, 1)
     is_empty = (expected == 0) & (noise_variances == 0)
     return np.where(is_empty, np.maximum(heaviest, 1), 1 + strengths * (factors - 1))
