@@ -141,7 +141,7 @@ def test_no_variation_takes_a_yield_below_zero():
     likelihood = replace(fit.likelihood, templates=replace(templates, odd=templates.raw_odd, even=templates.raw_even))
 
     def yields(alpha):
-        return likelihood.yields(np.append(fit.best.x[:-1], alpha))[:, -2]
+        return likelihood._expectation(np.append(fit.best.x[:-1], alpha)).yields[:, -2]
 
     assert min(yields(alpha).min() for alpha in np.linspace(-5, 5, 101)) == 0
     assert yields(1) == pytest.approx([5, 5, 3])

@@ -59,11 +59,7 @@ class Point:
         fitted_means: The expected counts, with each sample's true mean fitted too.
         jacobian: The derivatives of `fitted_means` by x, with the samples held where they were fitted, of shape
             (rows, parameters).
-        yields: What each cell adds to `means`, of shape (rows, components).
-        fitted_yields: What it adds to `fitted_means`, of the same shape.
-        event_weights: What one effective event of a count adds to its row, and 0 for the other cells, likewise.
-        gaussian_variances: The variance of the yield of each cell that is not a count, likewise.
-        poisson_sample_variances: The variance of each mean that comes from the counts, at their fitted means.
+        sample_variances: The variance of each mean that comes from its cells, with the counts at their fitted means.
         sample_third_cumulants: The third cumulant of each mean, from those counts.
         template_offsets: The fitted templates less the measured ones, of shape (rows, components).
     """
@@ -76,23 +72,9 @@ class Point:
     means: Floats
     fitted_means: Floats
     jacobian: Floats
-    yields: Floats
-    fitted_yields: Floats
-    event_weights: Floats
-    gaussian_variances: Floats
-    poisson_sample_variances: Floats
+    sample_variances: Floats
     sample_third_cumulants: Floats
     template_offsets: Floats
-
-    @property
-    def sample_variances(self) -> Floats:
-        """The variance of each mean that comes from the samples' sizes and from the errors of given numbers."""
-        return np.asarray(self.poisson_sample_variances + self.gaussian_variances.sum(axis=1))
-
-    @property
-    def largest_event_weights(self) -> Floats:
-        """The most that one more event of a sample would add to each mean."""
-        return np.asarray(self.event_weights.max(axis=1))
 
 
 class _Expectation(NamedTuple):
@@ -379,11 +361,7 @@ class Likelihood:
             means=expectation.means,
             fitted_means=expectation.means + yield_shifts.sum(axis=1),
             jacobian=jacobian,
-            yields=expectation.yields,
-            fitted_yields=expectation.yields + yield_shifts,
-            event_weights=cells.a,
-            gaussian_variances=cells.b**2,
-            poisson_sample_variances=count_variances.sum(axis=1),
+            sample_variances=(count_variances + cells.b**2).sum(axis=1),
             sample_third_cumulants=(count_variances * cells.a).sum(axis=1),
             template_offsets=self.template_offsets + self.cells.steps * profiled.pulls,
         )
@@ -404,10 +382,6 @@ class Likelihood:
         """Return the means at x with each sample as it was counted, and their Jacobian, of shape (rows, parameters)."""
         expectation = self._expectation(x)
         return expectation.means, self._jacobian(expectation)
-
-    def yields(self, x: Floats) -> Floats:
-        """Return what each cell adds to its row at x, with each sample as it was counted. Shape (rows, components)."""
-        return self._expectation(x).yields
 
     @cached_property
     def measured_cells(self) -> Floats:
