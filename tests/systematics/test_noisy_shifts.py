@@ -114,6 +114,7 @@ def test_periods_do_not_constrain_a_shift_on_its_noise():
 @pytest.mark.parametrize(
     ("peak_share", "keys", "is_advised"), [(0, {}, False), (0.5, {}, True), (0.5, {"profile": False}, False)]
 )
+@pytest.mark.slow
 def test_the_likelihood_is_advised_only_for_a_gain_that_it_gives(peak_share, keys, is_advised):
     """A scale has no shape on a flat spectrum, but it moves a peak."""
     rng = np.random.default_rng(2)
@@ -174,6 +175,7 @@ def test_a_square_problem_is_inversion_though_a_shift_is_dropped():
     assert (high - low) / 2 == pytest.approx(result["mu"].error, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_two_scales_that_move_the_same_events_explain_no_misfit():
     """Their difference has no noise to speak of, so however far apart they are pulled, it cannot cover a ripple."""
     rng = np.random.default_rng(7)

@@ -75,6 +75,7 @@ def test_a_significance_holds_an_unprofiled_shift_of_the_background():
 
 
 @pytest.mark.parametrize("excess", [-2, 3])
+@pytest.mark.slow
 def test_limits_do_not_depend_on_profiling_where_nothing_can_be_constrained(excess):
     systematics = {"signal": {"relative": 0.2}, "background": {"up": {"background_factor": {"known": 1.001}}}}
     profiled = gaussian_search(1e6 + 1000 * excess, systematics)
@@ -98,6 +99,7 @@ def counts_of(content):
 
 
 @pytest.mark.parametrize("selections", [CONFIG["selections"], {"low": {"of": "x", "bins": [-1, 0, 0.5, 1, 1.5, 2, 3]}}])
+@pytest.mark.slow
 def test_every_kind_of_unprofiled_systematic_has_the_shift_of_the_default_fit(selections):
     """That fit has no systematic in its weights, and solves again under each. With as many selections, it inverts."""
     systematics = {name: keys | UNPROFILED for name, keys in KINDS.items()}
