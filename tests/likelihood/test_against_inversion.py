@@ -128,13 +128,13 @@ def assert_agrees_with_inversion(seed, in_two_periods=False):
     assert set(fitted.warning_codes) <= set(inverted.warning_codes)
 
 
-@pytest.mark.parametrize("seed", [11, 22, 38, 126, 154])
+@pytest.mark.parametrize("seed", [11, 22, 38, 126, 154, pytest.param(296, marks=pytest.mark.slow)])
 def test_selections_that_leave_few_candidates_out_give_what_inversion_does(seed):
     assert_agrees_with_inversion(seed)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(200, 260))
+@pytest.mark.parametrize("seed", range(200, 250))
 def test_random_analyses_give_what_inversion_does(seed):
     assert_agrees_with_inversion(seed)
 

@@ -27,6 +27,7 @@ SMALLEST_PROBABILITY = 1e-300  # stands in for 0 under a logarithm or in a denom
 
 # These are judgements.
 _FAR_FROM_ZERO = 6  # sigmas, from which the bound at 0 changes nothing
+_CLEAR_OF_ZERO = 3  # sigmas, from which it changes next to nothing
 _FAR_EXTRAPOLATION = 3  # sigmas, from which a linear guess of the other parameters is checked before it is used
 _CROSSING_TOLERANCE = 1e-3  # in sigmas, or in ln(CLs)
 _NARROWEST_BRACKET = 1e-6  # of the distance from the origin. It ends the search where the function jumps
@@ -203,7 +204,8 @@ class Profile:
             p = 2 Phi(-sqrt(q))                                     if q <= q_A, or B is over 6 errors from 0
             p = Phi(-sqrt(q)) + Phi(-(q + q_A) / (2 sqrt(q_A)))     otherwise
 
-        So away from zero it is the plain interval of the profile.
+        So away from zero it is the plain interval of the profile. That also serves if the fit for q_A fails while B is
+        over 3 errors from 0. Only systematics that are pulled far beyond their range can then explain a ratio of 0.
         """
         sigmas = float(ndtri((1 + level) / 2))
 
@@ -212,7 +214,12 @@ class Profile:
             sqrt_q = self.sqrt_q(value)
             if value > _FAR_FROM_ZERO * self.error:
                 return sqrt_q - sigmas
-            sqrt_q_asimov = self.sqrt_q_asimov(value)
+            try:
+                sqrt_q_asimov = self.sqrt_q_asimov(value)
+            except FitError:
+                if value > _CLEAR_OF_ZERO * self.error:
+                    return sqrt_q - sigmas
+                raise
             if sqrt_q <= sqrt_q_asimov:
                 return sqrt_q - sigmas
             p_value = ndtr(-sqrt_q) + ndtr(-(sqrt_q**2 + sqrt_q_asimov**2) / (2 * sqrt_q_asimov))
