@@ -139,7 +139,7 @@ def test_random_analyses_give_what_inversion_does(seed):
     assert_agrees_with_inversion(seed)
 
 
-@pytest.mark.parametrize("seed", [22, 57])
+@pytest.mark.parametrize("seed", [11, 22, 57])
 def test_two_such_periods_give_what_least_squares_does(seed):
     assert_agrees_with_inversion(seed, in_two_periods=True)
 

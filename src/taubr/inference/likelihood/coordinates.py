@@ -97,6 +97,7 @@ class CurvedCoordinates(StraightCoordinates):
                 return Place(x, jacobian)
         return None
 
-    def distance_to_data(self) -> float:
-        """Return the length of the step in y that a fit by least squares would take, with the origin's weights."""
-        return float(np.linalg.norm(self._coordinates(self.likelihood.counts, self.likelihood.centres)))
+    @property
+    def least_squares_step(self) -> Floats:
+        """The y that a fit by least squares would give, with the weights of the origin."""
+        return self._coordinates(self.likelihood.counts, self.likelihood.centres)

@@ -28,6 +28,7 @@ _STALLED_GAIN = 1e-5  # a run that lowers -2 ln L by less has stalled
 _CREASE_STEPS = (0.3, 0.03, 0.003, 0.0003)  # sigmas: the steps that are tried from a corner
 _MAX_CREASE_GRADIENTS = 12  # that are collected around a corner
 _STEEP = 100  # the factor by which a first step may be too long, and SLSQP's line search still shorten it in time
+_LEAST_SQUARES_GAIN = 0.5  # a step of least squares is taken if it leaves under this share of -2 ln L
 _MISFIT = 5  # sigmas in one row
 _OFF_THE_SADDLE = 0.1  # the least |alpha| of the first run on another side
 _OTHER_SIDE_GAIN = 1e-4  # by which a minimum on another side must be lower, so that rounding does not choose
@@ -237,7 +238,6 @@ def _descend(likelihood: Likelihood, start: Floats, held: Collection[int]) -> _D
     """
     point = likelihood.at(nearest_allowed(likelihood, start, held))
     previous_value = np.inf
-    is_curved = False
     for run in range(_MAX_RUNS):
         if not np.isfinite(point.value + point.gradient.sum()):
             break
@@ -259,9 +259,12 @@ def _descend(likelihood: Likelihood, start: Floats, held: Collection[int]) -> _D
 
         previous_value = point.value
         curved = CurvedCoordinates(point, factor, likelihood, _extra_events(point))
-        is_far_off = bool(np.linalg.norm(slope) > _STEEP)  # a straight run from there may end anywhere
-        is_curved = is_far_off if run == 0 else not is_curved
-        coordinates = curved if is_curved else StraightCoordinates(point, factor)
+        if np.linalg.norm(slope) > _STEEP:
+            nearer = _by_least_squares(curved, held)
+            if nearer.value < _LEAST_SQUARES_GAIN * point.value:
+                point = nearer
+                continue
+        coordinates = curved if run % 2 else StraightCoordinates(point, factor)
         iterations = _FIRST_ITERATIONS if run == 0 else _MAX_ITERATIONS
         point = _run_slsqp(likelihood, coordinates, bounds, iterations, unit=_unit_of_rise(slope, curved))
     return _Descent(point, has_converged=False)
@@ -312,6 +315,17 @@ def _leave_corner(likelihood: Likelihood, corner: Point, factor: Floats, held: C
     return _Descent(corner, has_converged=False)
 
 
+def _by_least_squares(coordinates: CurvedCoordinates, held: Collection[int]) -> Point:
+    """Return the point that one step of least squares leads to, or the origin if there is none.
+
+    Far from the data this is safer than the gradient, which would rather inflate the samples' errors than meet a count.
+    """
+    likelihood = coordinates.likelihood
+    with np.errstate(all="ignore"):
+        place = coordinates.place(coordinates.least_squares_step)
+        return coordinates.origin if place is None else likelihood.at(nearest_allowed(likelihood, place.x, held))
+
+
 def _unit_of_rise(slope: Floats, coordinates: CurvedCoordinates) -> float:
     """Return the unit of -2 ln L in which SLSQP's first step, which is as long as the slope, has a sensible length.
 
@@ -321,7 +335,7 @@ def _unit_of_rise(slope: Floats, coordinates: CurvedCoordinates) -> float:
     length = float(np.linalg.norm(slope))
     if length < _STEEP:
         return 1.0
-    steepness = length / max(coordinates.distance_to_data(), 1)
+    steepness = length / max(float(np.linalg.norm(coordinates.least_squares_step)), 1)
     return steepness if steepness > _STEEP else 1.0
 
 
