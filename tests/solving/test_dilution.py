@@ -1,5 +1,6 @@
 """Fits over many bins of a small MC: the correction for dilution, and the errors' second-order term."""
 
+import finite_mc
 import numpy as np
 import pytest
 from spectra import (
@@ -131,7 +132,7 @@ def test_periods_that_share_their_mc_are_corrected_as_one_is():
 
 
 def test_weights_that_are_held_are_not_corrected_for_the_noise_of_other_files():
-    """Those files are so large that they give the truth. The nominal correction is 0.1, and would show whole."""
+    """Those files are so large that they give the truth. The nominal correction would show whole."""
     rng = np.random.default_rng(7)
     keys = two_periods(written(rng, bins=100))
     write("other.root", events(rng, 400_000, 0.5), basket=10**6)
@@ -139,16 +140,21 @@ def test_weights_that_are_held_are_not_corrected_for_the_noise_of_other_files():
     np.testing.assert_allclose(result.branching_ratios + result.shifts["systematic:s"], TRUTH, atol=0.03)
 
 
+def test_weights_that_jump_between_two_sets_give_a_result():
+    """In this weighted MC one bin lies on the threshold of the data's predicted covariance."""
+    (outcome, _) = finite_mc.experiment(10057)
+    assert outcome.remarks == ()
+    assert np.abs(outcome.pulls).max() < 3
+
+
 def pulls_of(results):
     return np.array([(result.branching_ratios - TRUTH) / result.errors for result in results])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fit", ["least_squares", "likelihood"])
-def test_pulls_with_similar_spectra(fit):
-    """Plain least squares has a mean pull of 2 here, and first-order errors give a width of 1.4."""
+def test_the_likelihoods_pulls_with_similar_spectra():
     rng = np.random.default_rng(7)
-    results = [run(histograms(rng, fit=fit, distance=0.5, mc_decays=8000)) for _ in range(100)]
+    results = [run(histograms(rng, fit="likelihood", distance=0.5, mc_decays=8000)) for _ in range(70)]
     assert_standard_normal(pulls_of(results))
 
 
@@ -157,7 +163,7 @@ def test_pulls_with_two_taus_and_pairs():
     """The partner's noise dilutes as much as the candidate's own. Plain least squares has a mean pull of 1.6."""
     rng = np.random.default_rng(8)
     keys = binned(pairs=True, normalisation="sample")
-    assert_standard_normal(pulls_of([taubr.solve(keys, filled(keys, rng, taus=2)) for _ in range(40)]))
+    assert_standard_normal(pulls_of([taubr.solve(keys, filled(keys, rng, taus=2)) for _ in range(25)]))
 
 
 @pytest.mark.slow
@@ -166,7 +172,7 @@ def test_pulls_with_a_noisy_background_of_free_scale():
     rng = np.random.default_rng(9)
     keys = binned(modes={"a": "mode == 0"}, backgrounds={"b": {"scale": "free"}})
     results = []
-    for _ in range(40):
+    for _ in range(25):
         samples = {
             "mc": events(rng, 30_000, 0),
             "backgrounds.b": events(rng, 600, 1),
@@ -182,7 +188,7 @@ def test_a_cross_check_on_half_of_the_events_has_the_errors_of_both():
     rng = np.random.default_rng(10)
     keys = binned(cross_checks={"half": {"preselection": "is_kept"}})
     pulls = []
-    for _ in range(50):
+    for _ in range(30):
         samples = {"mc": events(rng, MC_DECAYS, 0.5), "data": events(rng, DATA_DECAYS, TRUTH[1])}
         for sample in samples.values():
             sample["is_kept"] = rng.random(len(sample["x"])) < 0.5

@@ -48,6 +48,7 @@ from taubr.stats.rank import independent_rows, require_full_rank
 
 _MOST_ITERATIONS = 200  # of the weights, which settle in about ten unless the MC is very small
 _SETTLED = 1e-11  # of the largest ratio; a little above rounding
+_LARGEST_JUMP = 0.5  # sigmas between the results of two sets of weights that alternate; a judgement
 _CONTRADICTION = 1e-4  # of the counts in a relation that has no error; numbers typed to five digits stay under it
 _SINGULAR = 1e-11  # a singular value over the largest, under which it is rounding
 _NEGLIGIBLE = 1e-9  # a count or a singular value that is rounding
@@ -158,20 +159,45 @@ def _fit(model: Model, data: Observed, rows: list[int], start: Floats) -> tuple[
 def _settle_weights(
     solution: Solution, data: Observed, rows: list[int], profiled: ProfiledShifts | None
 ) -> tuple[Solution, _Weights]:
-    """Return the solution that its own weights give, starting from another. `profiled` joins the weights, if given."""
+    """Return the solution that its own weights give, starting from another. `profiled` joins the weights, if given.
+
+    The data's predicted covariance has a threshold, so the weights may jump between two sets for ever. Either set is
+    as good as the other if their results are within half a sigma. That with the larger first ratio is then returned.
+    """
     model = solution.model
+    previous = solution
     for _ in range(_MOST_ITERATIONS):
-        previous_ratios = solution.ratios
+        before_previous = previous
+        previous = solution
         shifts = None if profiled is None else profiled.at(solution.values)
         weights = _weights(model, data, solution.values, rows, shifts)
         equations = Equations(model, weights.fit.left_inverse @ _row_picker(model, rows))
         solution = _solve_equations(equations, data, solution.values)
-        if np.abs(solution.ratios - previous_ratios).max() <= _SETTLED * np.abs(solution.ratios).max():
+        if _have_same_ratios(solution, previous):
             return solution, weights
+        is_upper_of_two = solution.ratios.tolist() > previous.ratios.tolist()
+        if is_upper_of_two and _have_same_ratios(solution, before_previous):
+            if _sigmas_between(solution, previous, weights) < _LARGEST_JUMP:
+                return solution, weights
+            break
     raise TaubrError(
         "the least-squares fit does not settle: the selections contradict one another, or the MC is too small "
         "to weigh them. Check the backgrounds, or keep one selection for each mode."
     )
+
+
+def _have_same_ratios(first: Solution, second: Solution) -> bool:
+    """Return whether two solutions agree but for rounding."""
+    return bool(np.abs(first.ratios - second.ratios).max() <= _SETTLED * np.abs(first.ratios).max())
+
+
+def _sigmas_between(first: Solution, second: Solution, weights: _Weights) -> float:
+    """Return the distance between two solutions, in the errors that these weights give."""
+    first_counts, _ = first.model.expected(first.values)
+    second_counts, _ = first.model.expected(second.values)
+    left_inverse = weights.fit.left_inverse
+    difference = left_inverse @ weights.linear.to_residuals @ (first_counts - second_counts)
+    return float(np.linalg.norm(whitening_matrix(propagate_covariance(left_inverse, weights.covariance)) @ difference))
 
 
 def _pulls(

@@ -87,7 +87,7 @@ def variance_factors(noises: WeightNoises, values: Floats, weighted_residuals: F
     factors = np.divide(weighted_residuals, fitted, out=np.ones_like(fitted), where=is_resolved)
     strengths = (rows.leverages / _NEGLIGIBLE_LEVERAGE - 1).clip(0, 1)
     is_empty = (expected == 0) & (noise_variances == 0)
-    return np.where(is_empty, np.maximum(heaviest, 1), 1 + strengths * (factors - 1))
+    return np.asarray(np.where(is_empty, np.maximum(heaviest, 1), 1 + strengths * (factors - 1)))
 
 
 def _rows(noises: WeightNoises, values: Floats) -> _Rows:
