@@ -73,18 +73,30 @@ class Design:
 class Outcome(NamedTuple):
     """By how much pyhf differs from one result, and what its export lists.
 
-    The largest difference of a ratio is in sigmas, and that of an error or of a limit is relative.
+    The largest difference of a ratio is in sigmas, and that of an error or of a limit is relative. pyhf's expected
+    limits have another definition, so they have no part in whether it agrees, but must be listed if they differ.
     """
 
     design: Design
     value: float
     error: float
     limit: float
+    expected_limit: float
     omissions: list
 
     @property
     def agrees(self):
         return abs(self.value) < SAME_VALUE and abs(self.error) < SAME_ERROR and abs(self.limit) < SAME_LIMIT
+
+    @property
+    def is_listed(self):
+        """Whether the export lists more than the definition of the expected limits."""
+        return any(not omission.startswith("the expected limits") for omission in self.omissions)
+
+    @property
+    def differs_in_silence(self):
+        is_expected_limit_unexplained = abs(self.expected_limit) > SAME_LIMIT and not self.omissions
+        return is_expected_limit_unexplained or not (self.agrees or self.is_listed)
 
 
 def draw_design(rng):
@@ -306,13 +318,16 @@ def compare(result, design=None):
     values = [(theirs.value(mode) - result[mode].value) / result[mode].error for mode in result.modes]
     errors = [0.0]
     limits = [0.0]
+    expected_limits = [0.0]
     for mode, limit in result.limits.items():
         ours = (limit.cls, limit.cls_expected[2])
         if np.isfinite(ours).all():
-            limits += (np.divide(theirs.limits(mode, ours), ours) - 1).tolist()
+            observed, expected = np.divide(theirs.limits(mode, ours), ours) - 1
+            limits.append(observed)
+            expected_limits.append(expected)
     if not result.limits:  # a ratio on its bound has a limit, and no error to compare
         errors = [theirs.error(mode) / profile_error(result, mode) - 1 for mode in result.modes]
-    largest = [float(max(differences, key=abs)) for differences in (values, errors, limits)]
+    largest = [float(max(differences, key=abs)) for differences in (values, errors, limits, expected_limits)]
     return Outcome(design, *largest, result.workspace["omissions"])
 
 
@@ -330,11 +345,11 @@ def print_table(outcomes):
     print("| fit | analyses | agree, nothing listed | agree, something listed | differ, listed | differ, not listed |")
     print("|---|---|---|---|---|---|")
     for fit in sorted({outcome.design.fit for outcome in outcomes}):
-        kinds = Counter((outcome.agrees, bool(outcome.omissions)) for outcome in outcomes if outcome.design.fit == fit)
+        kinds = Counter((outcome.agrees, outcome.is_listed) for outcome in outcomes if outcome.design.fit == fit)
         counts = [kinds.total(), kinds[True, False], kinds[True, True], kinds[False, True], kinds[False, False]]
         print(f"| {fit} | {' | '.join(map(str, counts))} |")
     for outcome in outcomes:
-        if not (outcome.agrees or outcome.omissions):
+        if outcome.differs_in_silence:
             print(outcome)
 
 

@@ -171,7 +171,8 @@ def test_fits_and_asymptotic_limits_agree_with_pyhf():
         assert theirs["significance"] == pytest.approx(limit.significance, abs=0.02)
         for name in ("background:sloped", "systematic:theory", "systematic:efficiency", "background:flat"):
             assert theirs["values"][name] == pytest.approx(result.nuisances[name].value, abs=0.02)
-    assert not Path("exported/NOT_CARRIED.txt").exists()
+    (omission,) = Path("exported/NOT_CARRIED.txt").read_text().splitlines()
+    assert omission.startswith("The workspace cannot carry the expected limits"), omission
 
     # pyhf's expected limits follow all its data, so it gets the background alone. taubr's follow the outer bins.
     with_excess = flat + sloped + np.array([0, 0, 0, 9, 6, 0, 0, 0])

@@ -8,7 +8,7 @@ import pytest
 
 import taubr
 
-from against_pyhf import Pyhf, analysis, compare
+from against_pyhf import Pyhf, analysis, compare, draw_config, draw_design
 from support import config, counted, search, write
 
 DECAYS = 1e6
@@ -242,9 +242,19 @@ def test_limits_that_pyhf_would_not_give_are_listed():
     assert "'systematic:s' takes one below 0" in omission
 
 
+def test_expected_limits_that_follow_the_data_in_pyhf_are_listed():
+    """This search has an excess, which a fit without a signal must explain by all else."""
+    rng = np.random.default_rng(29)
+    result = taubr.run(draw_config(rng, draw_design(rng), Path()), jobs=1)
+    (omission,) = result.workspace["omissions"]
+    percent = float(re.search(r"pyhf's about (\d+)% higher", omission)[1])
+    assert compare(result).expected_limit == pytest.approx(percent / 100, abs=0.03)
+    assert percent > 10
+
+
 def assert_agree_or_say_why(outcomes):
-    assert [outcome for outcome in outcomes if not (outcome.agrees or outcome.omissions)] == []
-    assert np.mean([outcome.agrees and not outcome.omissions for outcome in outcomes]) > 0.5
+    assert [outcome for outcome in outcomes if outcome.differs_in_silence] == []
+    assert np.mean([outcome.agrees and not outcome.is_listed for outcome in outcomes]) > 0.5
 
 
 def test_a_few_random_analyses_agree_with_pyhf_or_say_why_not():

@@ -211,7 +211,7 @@ def _with_dropped_shifts(layout: Layout, fit: OwnFit) -> OwnFit:
     response = fit.response[free]
     likelihood_fit = layout.inputs.solved.fit
     if likelihood_fit:  # a noisy shift brings out the least difference between the two responses
-        response = likelihood_fit.response[np.ix_(layout.free, layout.rows)] / layout.units[layout.free, None]
+        response = likelihood_fit.response[layout.free][:, layout.rows] / layout.units[layout.free, None]
 
     shapes = {shape.name: shape for shape in workspace.shapes}
     has_dropped_shifts = False

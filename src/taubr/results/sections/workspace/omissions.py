@@ -1,8 +1,10 @@
 """What of an analysis a HistFactory workspace cannot carry. Each text follows "the workspace cannot carry"."""
 
+from contextlib import suppress
+
 import numpy as np
 
-from taubr.errors import quote_names
+from taubr.errors import FitError, quote_names
 from taubr.inference.analysis import Solved
 from taubr.model.error_sources import DATA_STAT
 from taubr.model.pairs import PairEfficiency
@@ -21,6 +23,7 @@ _LEAST_COUNT = 10
 _CORRELATION_BY_CHANCE = 0.5
 
 _NOTABLE_YIELD = 0.1  # of its bin's error: what an empty cell may gain, or a cell may lose beyond 0
+_NOTABLE_LIMIT_CHANGE = 0.02
 _SIGMAS_REACHED = 2  # of a systematic, by an interval or a limit
 
 
@@ -37,7 +40,7 @@ def list_omissions(layout: Layout, fit: OwnFit) -> list[str]:
 
 def list_omissions_of_limits(layout: Layout, fit: OwnFit) -> list[str]:
     """Return a text for what changes no ratio or error, but does change an interval or a limit."""
-    return [*_without_floor(layout, fit), *_not_asymptotic(layout)]
+    return [*_without_floor(layout, fit), *_other_methods(layout)]
 
 
 def _held_at_the_solution(solved: Solved) -> list[str]:
@@ -144,16 +147,30 @@ def _without_floor(layout: Layout, fit: OwnFit) -> list[str]:
     return [omission]
 
 
-def _not_asymptotic(layout: Layout) -> list[str]:
-    """Return the omission of the construction, for each sought mode whose limits are not wholly asymptotic."""
+def _other_methods(layout: Layout) -> list[str]:
+    """Return the omissions of the ways in which taubr sets limits, where pyhf's asymptotic test would differ."""
     fit = layout.inputs.solved.fit
     if fit is None or not layout.sought:
         return []
     from taubr.inference.limits.asymptotic import Profile  # and with it scipy.optimize
+    from taubr.inference.limits.expected import profile_without_signal
     from taubr.inference.limits.regime import asymptotic_weight
 
-    modes = layout.inputs.model.modes
-    sparse = [modes[position] for position in layout.sought if asymptotic_weight(Profile(fit, position), 0.0) < 1]
-    if not sparse:
-        return []
-    return [f"the construction of the limits on {quote_names(sparse)}: with so few events, use pyhf's toys."]
+    omissions = []
+    for position, near_limit in layout.sought.items():
+        mode = layout.inputs.model.modes[position]
+        profile = Profile(fit, position)
+        if asymptotic_weight(profile, 0.0) < 1:
+            omissions.append(f"the construction of the limits on {mode!r}: with so few events, use pyhf's toys.")
+            continue
+        # An expected limit goes as 1 / sqrt(q_A), which is compared at about that limit for the two Asimov data sets.
+        value = min(near_limit - profile.value, profile.upper_bound)
+        with suppress(FitError):  # the limits' own section reports that
+            change = profile_without_signal(profile).sqrt_q_asimov(value) / profile.sqrt_q_asimov(value) - 1
+            if abs(change) > _NOTABLE_LIMIT_CHANGE:
+                direction = "higher" if change > 0 else "lower"
+                omissions.append(
+                    f"the expected limits on {mode!r}: pyhf expects what a fit to all the data gives, and taubr what "
+                    f"the constraints and control regions give. That makes pyhf's about {abs(change):.0%} {direction}."
+                )
+    return omissions
