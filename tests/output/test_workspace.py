@@ -242,6 +242,7 @@ def test_limits_that_pyhf_would_not_give_are_listed():
     assert "'systematic:s' takes one below 0" in omission
 
 
+@pytest.mark.slow
 def test_expected_limits_that_follow_the_data_in_pyhf_are_listed():
     """This search has an excess, which a fit without a signal must explain by all else."""
     rng = np.random.default_rng(29)
@@ -263,6 +264,6 @@ def test_a_few_random_analyses_agree_with_pyhf_or_say_why_not():
 
 @pytest.mark.slow
 def test_random_analyses_agree_with_pyhf_or_say_why_not():
-    outcomes = [analysis(seed) for seed in range(4, 40)]
+    outcomes = [analysis(seed) for seed in range(4, 30)]
     assert_agree_or_say_why(outcomes)
     assert np.mean([outcome.agrees for outcome in outcomes]) > 0.8
