@@ -12,9 +12,12 @@ from taubr.counts.totals.sharing import Sharing
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError
 from taubr.inference.empty_selections import with_fillable_selections
-from taubr.inference.linear.estimation import Solution, informative_rows, solve, with_noise_in_chi2
+from taubr.inference.linear.estimation import solve
+from taubr.inference.linear.goodness import with_noise_in_chi2
 from taubr.inference.linear.other_solutions import solve_with_other_solutions
 from taubr.inference.linear.propagation import Errors, propagate
+from taubr.inference.linear.solution import Solution
+from taubr.inference.linear.used_rows import informative_rows
 from taubr.inference.systematics import SystematicEffect, profiled_systematics, solve_under_systematics
 from taubr.model.building.builder import Builder
 from taubr.model.error_sources import DATA_STAT

@@ -4,7 +4,8 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 from taubr.errors import prefix_errors
-from taubr.inference.linear.estimation import Solution, solve_with_new_weights, solve_with_same_weights
+from taubr.inference.linear.estimation import solve_with_new_weights, solve_with_same_weights
+from taubr.inference.linear.solution import Solution
 from taubr.model.error_sources import SystematicError, error_sources
 from taubr.model.model import Model, Observed
 from taubr.model.shift_noise import ShiftNoise, shift_noise

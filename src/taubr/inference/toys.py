@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taubr.inference.linear.estimation import Solution
 from taubr.inference.linear.propagation import as_if_independent
+from taubr.inference.linear.solution import Solution
 from taubr.model.error_sources import ErrorSource, error_sources, sample_covariances
 from taubr.model.model import Model, Observed
 from taubr.stats.covariance import Floats, MatrixCovariance, covariance_factor

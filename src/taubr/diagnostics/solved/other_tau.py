@@ -16,7 +16,8 @@ from taubr.counts.totals.pair_totals import NoPairsError, PairSums, pair_sums
 from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.solved.period import NOTICEABLE_SIGMAS, SolvedPeriod, in_sigmas
 from taubr.errors import TaubrError, quote_names
-from taubr.inference.linear.estimation import Solution, solve_with_same_weights
+from taubr.inference.linear.estimation import solve_with_same_weights
+from taubr.inference.linear.solution import Solution
 from taubr.model.building.builder import Builder
 from taubr.model.model import Model, Observed
 from taubr.model.pairs import PairEfficiency

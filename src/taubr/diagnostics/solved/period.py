@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from taubr.counts.totals.totals import Totals
-from taubr.inference.linear.estimation import Solution
+from taubr.inference.linear.solution import Solution
 from taubr.model.model import Period
 from taubr.stats.covariance import Floats, standard_deviations
 

@@ -8,8 +8,10 @@ import numpy as np
 from taubr.errors import TaubrError
 from taubr.inference.likelihood.fitting import Fit, fit_model
 from taubr.inference.likelihood.goodness import goodness_of_fit
-from taubr.inference.linear.estimation import Solution, first_guess, require_determined, with_best_weights
+from taubr.inference.linear.estimation import with_best_weights
 from taubr.inference.linear.propagation import Errors, named_shifts, propagate
+from taubr.inference.linear.solution import Solution
+from taubr.inference.linear.used_rows import first_guess, require_determined
 from taubr.model.error_sources import ErrorSource, error_sources
 from taubr.model.model import Model, Observed
 from taubr.stats.covariance import Floats

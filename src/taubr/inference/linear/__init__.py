@@ -1,6 +1,10 @@
 """The default fit: inversion, or least squares where there are more selections than modes.
 
-estimation.py       the steps of the fit, and the weights of the least-squares fit
+estimation.py       the steps of the fit
+used_rows.py        the selections that it uses, and its first guess
+weights.py          its design and covariance
+solution.py         what it gives
+goodness.py         its chi2
 least_squares.py    generalised least squares on plain matrices
 dilution.py         its correction for the noise of the efficiencies and backgrounds
 thin_rows.py        the variance that its chi2 gives a row of few MC events

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from taubr.inference.linear.estimation import Solution
+from taubr.inference.linear.solution import Solution
 from taubr.model.model import Model
 from taubr.stats.covariance import (
     Floats,

@@ -9,8 +9,10 @@ import numpy as np
 
 from taubr.errors import TaubrError
 from taubr.inference.linear.equations import Equations
-from taubr.inference.linear.estimation import NoSolutionError, Solution, first_guess, solve, unweighted_equations
+from taubr.inference.linear.estimation import NoSolutionError, solve, unweighted_equations
 from taubr.inference.linear.propagation import propagate
+from taubr.inference.linear.solution import Solution
+from taubr.inference.linear.used_rows import first_guess
 from taubr.model.model import Model, Observed
 from taubr.stats.covariance import Floats, standard_deviations
 

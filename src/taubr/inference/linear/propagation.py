@@ -23,7 +23,7 @@ import numpy as np
 
 from taubr.inference.linear.dilution import Dilution
 from taubr.inference.linear.equations import Equations
-from taubr.inference.linear.estimation import Solution
+from taubr.inference.linear.solution import Solution
 from taubr.inference.pulled_noise import pulled_noise
 from taubr.model.error_sources import DATA_STAT, ErrorSource, error_sources
 from taubr.model.model import Observed

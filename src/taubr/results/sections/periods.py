@@ -9,7 +9,7 @@ import numpy as np
 from taubr.counts.totals.totals import Totals
 from taubr.errors import TaubrError
 from taubr.inference.analysis import Problem, analyse
-from taubr.inference.linear.estimation import between_periods
+from taubr.inference.linear.goodness import between_periods
 from taubr.inference.linear.least_squares import p_value
 from taubr.results import drawing
 from taubr.results.blinding import Blinding

@@ -30,9 +30,10 @@ from taubr.counts.totals.totals import Totals
 from taubr.diagnostics.solved.other_tau import pairs_exceed_generated
 from taubr.diagnostics.solved.result import LEAST_P_VALUE
 from taubr.errors import TaubrError, suggest_name
-from taubr.inference.linear.estimation import informative_rows, solve
+from taubr.inference.linear.estimation import solve
 from taubr.inference.linear.least_squares import p_value
 from taubr.inference.linear.propagation import propagate
+from taubr.inference.linear.used_rows import informative_rows
 from taubr.model.building.efficiency import counted_efficiency, pair_efficiency, require_mc
 from taubr.model.building.other_decays import efficiency_column_count, partner_rule, without_selected_unmatched
 from taubr.model.building.parameters import ratio_parameters
