@@ -33,11 +33,13 @@ class _Blame(NamedTuple):
 
     Attributes:
         is_sparse: Which selections they are, of shape (selections,).
-        names: The names of those selections and modes as a message lists them, under "selections" and "modes".
+        selections: Their names, as a message lists them.
+        modes: Those of the modes, likewise.
     """
 
     is_sparse: NDArray[np.bool_]
-    names: dict[str, str]
+    selections: str
+    modes: str
 
 
 def check_few_events(solved_period: SolvedPeriod, *, has_likelihood: bool) -> Iterator[CodedWarning]:
@@ -57,7 +59,7 @@ def check_few_events(solved_period: SolvedPeriod, *, has_likelihood: bool) -> It
 
 def _few_data_events(solved_period: SolvedPeriod, data: Tally, *, is_signed: bool) -> Iterator[CodedWarning]:
     """Warn if over a quarter of a ratio's variance comes from selections with under 25 effective data events."""
-    is_sparse, names = _sparse_selections_that_matter(solved_period, data, scales=np.ones(1))
+    is_sparse, selections, _ = _sparse_selections_that_matter(solved_period, data, scales=np.ones(1))
     if is_sparse.any():
         advice = "Give what is subtracted as a background, for `fit: likelihood`." if is_signed else _USE_LIKELIHOOD
         yield CodedWarning(
@@ -66,7 +68,7 @@ def _few_data_events(solved_period: SolvedPeriod, data: Tally, *, is_signed: boo
                 "the selection {selections} has few events in the data (under {threshold} effective ones), "
                 "so Gaussian errors may not cover. {advice}"
             ),
-            shown={**names, "threshold": _FEW_EVENTS, "advice": advice},
+            shown={"selections": selections, "threshold": _FEW_EVENTS, "advice": advice},
         )
 
 
@@ -77,7 +79,7 @@ def _few_mc_events(solved_period: SolvedPeriod, mc: Tally) -> Iterator[CodedWarn
     """
     ratios = solved_period.solution.ratios
     scales_to_data = solved_period.decays * ratios / mc.sums[ALL, : len(ratios)]  # N B_j / N_j
-    is_sparse, names = _sparse_selections_that_matter(solved_period, mc, scales=scales_to_data, pooled=True)
+    is_sparse, selections, modes = _sparse_selections_that_matter(solved_period, mc, scales=scales_to_data, pooled=True)
     if is_sparse.any():
         yield CodedWarning(
             code="few_mc_events",
@@ -85,7 +87,7 @@ def _few_mc_events(solved_period: SolvedPeriod, mc: Tally) -> Iterator[CodedWarn
                 "the selection {selections} has few events in the MC (under {threshold} effective ones), "
                 "so the Gaussian error of {modes} may not cover. {advice}"
             ),
-            shown={**names, "threshold": _FEW_EVENTS, "advice": _USE_LIKELIHOOD},
+            shown={"selections": selections, "modes": modes, "threshold": _FEW_EVENTS, "advice": _USE_LIKELIHOOD},
         )
 
 
@@ -105,7 +107,9 @@ def _few_background_events(solved_period: SolvedPeriod, name: str) -> Iterator[C
     event_weights = scale * unscaled_weights
     added_variances = event_weights**2 * _has_few_events(absolute_sums, squares)
 
-    is_sparse, names = _selections_to_blame(solved_period, added_variances, most_share=_MOST_FROM_ONE_MORE_EVENT)
+    is_sparse, selections, modes = _selections_to_blame(
+        solved_period, added_variances, most_share=_MOST_FROM_ONE_MORE_EVENT
+    )
     if is_sparse.any():
         yield CodedWarning(
             code="few_background_events",
@@ -114,7 +118,7 @@ def _few_background_events(solved_period: SolvedPeriod, name: str) -> Iterator[C
                 "{weight:.3g} recorded ones, so the error of {modes} is unreliable. Use a larger sample, "
                 "give its `counts` with errors, or set `fit: likelihood`."
             ),
-            shown={"name": name, **names},
+            shown={"name": name, "selections": selections, "modes": modes},
             measured={"weight": np.abs(event_weights[is_sparse]).max()},
         )
 
@@ -169,8 +173,8 @@ def _selections_to_blame(
             shares**2 @ (1 / np.maximum(events, 1))
         )
     is_sparse = (shares[is_affected_mode] > _LEAST_TO_BE_NAMED).any(axis=0)
-    names = {
-        "selections": quote_names(compress(solved_period.period.selections, is_sparse)),
-        "modes": quote_names(compress(solved_period.solution.model.modes, is_affected_mode)),
-    }
-    return _Blame(is_sparse, names)
+    return _Blame(
+        is_sparse,
+        selections=quote_names(compress(solved_period.period.selections, is_sparse)),
+        modes=quote_names(compress(solved_period.solution.model.modes, is_affected_mode)),
+    )

@@ -318,21 +318,23 @@ def _same_sign_shifts(solved: Solved, effect: SystematicEffect) -> Iterator[Code
         is_understated &= np.abs(up + down) / 2 > _MC_NOISE_SIGMAS * noise_of_mean
     if not is_understated.any():
         return
+    consequence = "half their difference understates the effect."
     if solved.fit is not None and effect.kind.section.profile:
-        template = (
-            "systematics.{name}: up and down move {modes} the same way, so `errors` and the covariance understate the "
-            "effect. Quote the `intervals` or the limits, which follow both sides. Check the variations, or keep the "
-            "larger one alone."
-        )
-    else:
-        template = (
-            "systematics.{name}: up and down move {modes} the same way, so half their difference understates the "
-            "effect. Check the variations, or keep the larger one alone."
+        consequence = (
+            "`errors` and the covariance understate the effect. Quote the `intervals` or the limits, which follow both "
+            "sides."
         )
     yield CodedWarning(
         code="same_sign_shifts",
-        template=template,
-        shown={"name": effect.name, "modes": quote_names(compress(model.modes, is_understated))},
+        template=(
+            "systematics.{name}: up and down move {modes} the same way, so {consequence} Check the variations, or keep "
+            "the larger one alone."
+        ),
+        shown={
+            "name": effect.name,
+            "modes": quote_names(compress(model.modes, is_understated)),
+            "consequence": consequence,
+        },
     )
 
 
