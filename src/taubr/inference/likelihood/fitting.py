@@ -39,7 +39,7 @@ from taubr.stats.covariance import Floats, propagate_covariance, standard_deviat
 
 # These are judgements.
 NO_EVENTS = 1e-2  # a fitted mean below this is one that only the rounding of the deviance keeps from 0
-_FAR_START = 100  # -2 ln L for each row, which is 10 sigma
+_FAR_START = 10  # sigmas: a start that is further from any row's count is not one at which to set the correlations
 _MAX_PASSES = 30  # of setting the correlations and minimising
 _SETTLED_SHIFT = 0.005  # sigmas: the passes end when no parameter moves further
 _SNAP_TO_BOUND = 1e-3  # sigmas: a parameter that ends this near its bound is put on it
@@ -217,14 +217,24 @@ def fit_model(model: Model, data: Observed, selections: list[int], start: Floats
 
 
 def _fit_with_fixed_templates(model: Model, data: Observed, selections: list[int], start: Floats) -> Fit:
-    """Return the fit with the rows and the templates made at `start`."""
+    """Return the fit with the rows and the templates made at `start`, or nearer to the data if that is far off.
+
+    Correlations that are taken far from the data, even in one row, can lead the fit further off. So can the templates
+    of a remainder, which hold what the ratios' sum lacks of 1. A fit without the correlations then gives the start.
+    """
+    likelihood, x = _uncorrelated_at(model, data, selections, start)
+    if np.abs(likelihood.at(x).deviance_residuals).max() > _FAR_START:
+        nearer = minimise(likelihood, x).x
+        likelihood, x = _uncorrelated_at(model, data, selections, nearer[: len(start)])
+        x = minimise(likelihood, x).x  # anew, as a table's alphas depend on where the templates are made
+    return settled_fit(likelihood, x)
+
+
+def _uncorrelated_at(model: Model, data: Observed, selections: list[int], start: Floats) -> tuple[Likelihood, Floats]:
+    """Return the likelihood without correlations that is made at these parameters, and the x to start from."""
     values = with_one_event_each(model, start)
     likelihood = Likelihood.uncorrelated(model, data, selections, values)
-    x = nearest_allowed(likelihood, np.append(values, np.zeros(len(likelihood.templates.sources))))
-    if likelihood.at(x).value > _FAR_START * len(likelihood.counts):
-        # Correlations that are taken so far from the data can lead the fit further off.
-        x = minimise(likelihood, x).x
-    return settled_fit(likelihood, x)
+    return likelihood, nearest_allowed(likelihood, np.append(values, np.zeros(len(likelihood.templates.sources))))
 
 
 def settled_fit(likelihood: Likelihood, x: Floats) -> Fit:

@@ -128,9 +128,13 @@ def covariance_factor(likelihood: Likelihood, information: Floats, held: Collect
         held: The positions of the parameters to hold.
 
     Raises:
-        FitError: If some direction has no information.
+        FitError: If some direction has no information, or none that is finite.
     """
     floating = [int(position) for position in np.flatnonzero(likelihood.widths) if position not in held]
+    is_finite = np.isfinite(information[np.ix_(floating, floating)]).all(axis=1)
+    if not is_finite.all():  # as where the parameters have run off until they overflow
+        raise undetermined(likelihood, np.array(floating)[~is_finite])
+
     # Each is scaled to an information of 1, since a ratio may be 1e-9 and N 1e9.
     diagonal = np.diagonal(information)[floating]
     scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))

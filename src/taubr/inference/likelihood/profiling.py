@@ -86,7 +86,15 @@ def profile_alone(data: RowData, cells: CellTerms) -> Deviance:
     units = data.units[:, None]
     terms = data.terms(counted_yields=(cells.a * cells.m).sum(axis=1))
     in_units = deviance(terms, cells._replace(a=cells.a / units, b=cells.b / units))
-    return in_units._replace(t=in_units.t / data.units)
+    return in_units._replace(t=in_units.t / data.units, pulls=_keep_counts_positive(in_units.pulls, cells))
+
+
+def _keep_counts_positive(pulls: Floats, cells: CellTerms) -> Floats:
+    """Return the pulls, with none that takes more events from a count than it has.
+
+    Rounding could do so where a row expects vastly more than it holds, and the count's variance would be negative.
+    """
+    return np.where(cells.a > 0, np.maximum(pulls, -cells.m), pulls)
 
 
 def profile(data: RowData, cells: CellTerms, shared: SharedSamples, is_used: NDArray[np.bool_]) -> Deviance:
@@ -112,11 +120,12 @@ def profile(data: RowData, cells: CellTerms, shared: SharedSamples, is_used: NDA
     to_units = (is_active / group_data.units)[..., None]
     joint = joint_deviance(terms, group_cells._replace(a=group_cells.a * to_units, b=group_cells.b * to_units))
 
+    joint_pulls = _keep_counts_positive(shared.by_cell(joint.pulls), cells)
     parts = joint.values / np.maximum(is_active.sum(axis=1), 1)
     return Deviance(
         values=shared.to_rows(parts[:, None], elsewhere=alone.values),
         t=shared.to_rows(joint.t / group_data.units, elsewhere=alone.t),
-        pulls=np.where(shared.is_in_group[:, None], shared.by_cell(joint.pulls), alone.pulls),
+        pulls=np.where(shared.is_in_group[:, None], joint_pulls, alone.pulls),
     )
 
 
@@ -156,11 +165,12 @@ def deviance_residuals(
     group_cells = _cells_by_group(cells, shared)
     summed_cells = group_cells._replace(a=group_cells.a.sum(axis=1), b=group_cells.b.sum(axis=1))
     of_sums = _residuals(summed_data, summed_cells, profile_alone(summed_data, summed_cells))
+    pulls_of_sums = _keep_counts_positive(shared.by_cell(of_sums.pulls), cells)
     return Residuals(
         values=shared.to_rows(of_sums.values[:, None], elsewhere=of_rows.values),
         derivatives=shared.to_rows(of_sums.derivatives[:, None], elsewhere=of_rows.derivatives),
         errors=shared.to_rows(of_sums.errors[:, None], elsewhere=of_rows.errors),
-        pulls=np.where(shared.is_in_group[:, None], shared.by_cell(of_sums.pulls), of_rows.pulls),
+        pulls=np.where(shared.is_in_group[:, None], pulls_of_sums, of_rows.pulls),
     )
 
 

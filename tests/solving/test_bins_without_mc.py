@@ -1,0 +1,71 @@
+"""Bins that take every preselected candidate under `sample`, of which one has data and no MC."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import taubr
+from taubr.counts.totals.matching import match_counts
+from taubr.errors import FitError
+from taubr.inference.analysis import Problem
+from taubr.inference.likelihood.fitting import fit_model
+from taubr.inference.likelihood.minimising import covariance_factor
+from taubr.stages import load_samples
+
+TRUTH = np.array([0.25, 0.35, 0.4])
+CONFIG = {
+    "mc": {"weight": "w"},
+    "modes": {"a": "mode == 0", "b": "mode == 1", "c": "mode == 2"},
+    "preselection": "ok == 1",
+    "selections": {
+        "lepton": {"cut": "lepton == 1", "of": "x", "bins": {"count": 60, "low": 0, "high": 1}},
+        "hadron": {"cut": "lepton == 0", "of": "x", "bins": {"count": 30, "low": 0, "high": 1}},
+    },
+}
+
+
+def decays(rng, count, ratios):
+    mode = rng.choice(3, count, p=ratios)
+    return {
+        "mode": mode,
+        "x": rng.beta(np.array([2, 3, 1.5])[mode], np.array([3, 2, 1.5])[mode]),
+        "lepton": (rng.random(count) < np.array([0.9, 0.8, 0.1])[mode]).astype(int),
+        "ok": (rng.random(count) < np.array([0.8, 0.7, 0.6])[mode]).astype(int),
+        "w": rng.gamma(4, 0.25, count),
+    }
+
+
+def counts_of(content):
+    """Return counts whose last lepton bin has 15 or so data events and no MC."""
+    rng = np.random.default_rng(5)
+    mc = decays(rng, 5000, [0.3, 0.3, 0.4])
+    data = decays(rng, 30_000, TRUTH)
+    for_last_bin = [(each["x"] > 59 / 60) & (each["lepton"] == 1) & (each["ok"] == 1) for each in (mc, data)]
+    assert not for_last_bin[0].any()
+    assert for_last_bin[1].sum() > 10
+    return taubr.fill(content, mc, "mc") + taubr.fill(content, data, "data")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    """The likelihood's fit from ratios whose sum lacks that bin's events, which is 90 sigma in the remainder."""
+    content = CONFIG | {"fit": "likelihood"}
+    problem = Problem.of(match_counts(load_samples(content), counts_of(content)))
+    return fit_model(*problem.full, problem.rows, start=np.array([0.2316, 0.373, 0.3947, 29_976]))
+
+
+def test_the_likelihood_returns_from_a_start_that_is_far_off_in_one_row(fit):
+    assert (np.abs(fit.best.x - [*TRUTH, 30_000]) < 3 * fit.total_errors).all()
+    assert fit.best.x[:3].sum() == pytest.approx(1, abs=2e-5)
+
+
+def test_no_variance_is_negative_where_vastly_more_is_expected_than_seen(fit):
+    for factor in np.logspace(10, 25, 16):
+        assert (fit.likelihood.at(fit.best.x * factor).sample_variances >= 0).all()
+
+
+def test_information_that_is_not_finite_is_a_failure_of_the_fit(fit):
+    overflowed = replace(fit.best, jacobian=np.full_like(fit.best.jacobian, np.nan))
+    with pytest.raises(FitError, match="do not determine"):
+        covariance_factor(fit.likelihood, fit.likelihood.information(overflowed))
