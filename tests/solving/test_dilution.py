@@ -87,8 +87,9 @@ def test_data_that_are_the_mc_itself_are_met_exactly_and_have_the_errors_of_real
     np.testing.assert_allclose(result.errors_independent, result.errors, rtol=0.02)
 
 
-def test_toys_have_the_second_order_term():
-    result = run(skimmed(4, distance=0.5, mc_decays=8000), toys=3000)
+@pytest.mark.parametrize("keys", [{}, {"fit": "likelihood"}])
+def test_toys_have_the_second_order_term(keys):
+    result = run(skimmed(4, **keys, distance=0.5, mc_decays=8000), toys=3000)
     half_widths = np.diff(result.toys.interval_68, axis=1)[:, 0] / 2
     np.testing.assert_allclose(half_widths, result.errors, rtol=0.06)
 

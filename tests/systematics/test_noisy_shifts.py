@@ -50,6 +50,15 @@ def test_a_pull_of_one_has_the_noise_of_the_other_sample(is_between_periods, oth
     assert_covariance(sum(result.covariance_sources.values()), result.covariance)
 
 
+@pytest.mark.parametrize("is_between_periods", [False, True])
+def test_toys_have_the_noise_of_a_pull(is_between_periods):
+    """As above, the error is mostly that of the efficiency of 0.2 among the other sample's 2,000 events."""
+    write("mc.root", in_classes(4_000, 4_000, 12_000), basket=10**6)
+    write("other.root", in_classes(1_200, 400, 400), basket=10**6)
+    result = taubr.run(with_data(two_classes(is_between_periods), 120_000, 40_000), jobs=1, toys=3000)
+    assert result.toys.errors[0] == pytest.approx(0.2 * np.sqrt(0.8 / 400), rel=0.06)
+
+
 def test_two_pulls_share_the_noise_of_the_nominal():
     """At pulls of 1 and 1, the prediction is first + second - nominal, so the three binomial variances add up."""
     selections = {"a": "p == 0", "b": "p == 1", "c": "p == 2"}

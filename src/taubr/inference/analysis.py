@@ -18,13 +18,14 @@ from taubr.inference.linear.other_solutions import solve_with_other_solutions
 from taubr.inference.linear.propagation import Errors, propagate
 from taubr.inference.linear.solution import Solution
 from taubr.inference.linear.used_rows import informative_rows
+from taubr.inference.pulled_noise import pulled_noise
 from taubr.inference.systematics import SystematicEffect, profiled_systematics, solve_under_systematics
 from taubr.model.building.builder import Builder
 from taubr.model.error_sources import DATA_STAT
 from taubr.model.model import Model, Observed
 from taubr.model.pairs import PairEfficiency
 from taubr.model.shared_data import with_shared_data
-from taubr.stats.covariance import Floats, propagate_covariance
+from taubr.stats.covariance import Floats, covariance_factor, propagate_covariance
 
 if TYPE_CHECKING:
     from taubr.inference.likelihood.fitting import Fit
@@ -145,6 +146,25 @@ class Solved:
     def _systematic_covariances(self) -> dict[str, Floats]:
         """By source, each systematic's covariance of the ratios."""
         return {source: shifts.T @ shifts for source, shifts in self.systematic_shifts.items()}
+
+    def shifts_for_toys(self) -> list[Floats]:
+        """Return independent shifts of the ratios, each of shape (modes,), that toys with held weights cannot show.
+
+        They are the systematics', those of the pulled noise, and a likelihood's second-order term. The default fit has
+        that term in its equations.
+        """
+        solution = self.solution
+        modes = len(solution.ratios)
+        if self.fit is None:
+            added = pulled_noise(solution.model, solution.values, solution.pulls, self.errors.response)
+        else:
+            added = self.fit.added_covariances
+        shifts: list[Floats] = []
+        for of_systematic in self.systematic_shifts.values():
+            shifts.extend(of_systematic)
+        for covariance in added.values():
+            shifts.extend(covariance_factor(covariance[:modes, :modes]).T)
+        return shifts
 
     @property
     def data_as_solved(self) -> Observed:

@@ -24,7 +24,8 @@ def draw_ratios(solution: Solution, data: Observed, shifts: Iterable[Floats], co
     Args:
         solution: The nominal solution.
         data: Data for which its equations hold.
-        shifts: The change of all modes' ratios for one sigma of each independent systematic, each of shape (modes,).
+        shifts: The change of all modes' ratios for one sigma of each independent systematic, and of whatever else is
+            to be added linearly, each of shape (modes,).
         count: The number of toys.
         seed: The seed of the random numbers.
     """

@@ -140,11 +140,8 @@ def _run_toys(inputs: Inputs, count: int) -> Toys:
     if not 2 <= count <= most or inputs.seed < 0:
         raise TaubrError(f"give from 2 to {most} toys and a seed of 0 or more, not {count} and {inputs.seed}.")
 
-    systematic_shifts: list[Floats] = []
-    for shifts in solved.systematic_shifts.values():
-        systematic_shifts.extend(shifts)
     seed = int(inputs.seed)
-    toy_ratios = draw_ratios(solved.solution, solved.data_as_solved, systematic_shifts, int(count), seed)
+    toy_ratios = draw_ratios(solved.solution, solved.data_as_solved, solved.shifts_for_toys(), int(count), seed)
     return _summarise(toy_ratios, solved.solution.ratios[measured], seed)
 
 
