@@ -144,6 +144,16 @@ def test_two_such_periods_give_what_least_squares_does(seed):
     assert_agrees_with_inversion(seed, in_two_periods=True)
 
 
+@pytest.mark.parametrize("seed", [39, 45, 71])
+def test_the_chi2_between_periods_is_that_of_least_squares_where_the_remainder_has_few_events(seed):
+    """The likelihood's N misses the preselected count by more than such a remainder varies."""
+    content, counts = draw_analysis(seed, in_two_periods=True)
+    by_least_squares = taubr.solve(content, counts)
+    fitted = taubr.solve(content | {"fit": "likelihood"}, counts)
+    assert fitted.compatibility["chi2"] == pytest.approx(by_least_squares.compatibility["chi2"], abs=0.3)
+    assert "periods_disagree" not in fitted.warning_codes
+
+
 def varied_in_one_mode(fit):
     """Return the result of two periods of exhaustive bins, with an error of 2% on the first mode's efficiency."""
     rng = np.random.default_rng(3)

@@ -264,7 +264,9 @@ def exclusive_basis(covariance: Floats) -> Floats:
         has_changed = False
         for inner in np.argsort(np.diagonal(covariance), kind="stable"):
             variance = covariance[inner, inner]
-            is_outer = (covariance[inner] > _NESTED_COVARIANCE * variance) & (np.diagonal(covariance) >= variance)
+            # An empty remainder leaves the total equal to the last row within it, and rounding must not swap the two.
+            is_as_large = np.diagonal(covariance) >= variance - least_variance
+            is_outer = (covariance[inner] > _NESTED_COVARIANCE * variance) & is_as_large
             is_outer[inner] = False
             # Each subtraction lowers a variance by half of the inner one or more, so this comes to an end.
             if variance > least_variance and is_outer.any():

@@ -21,13 +21,20 @@ from dataclasses import replace
 import numpy as np
 
 from taubr.errors import TaubrError
-from taubr.inference.linear.dilution import Dilution, exclusive_basis, share_needed
+from taubr.inference.linear.dilution import Dilution, share_needed
 from taubr.inference.linear.equations import Equations
 from taubr.inference.linear.goodness import with_chi2
 from taubr.inference.linear.least_squares import least_squares
 from taubr.inference.linear.solution import Solution
 from taubr.inference.linear.used_rows import first_guess, require_determined
-from taubr.inference.linear.weights import Weights, linearise, predicted_data_covariance, unknown_count, weights_at
+from taubr.inference.linear.weights import (
+    Weights,
+    exclusive_rows,
+    linearise,
+    predicted_data_covariance,
+    unknown_count,
+    weights_at,
+)
 from taubr.inference.weight_noise import LinearFit, WeightNoises, weight_noise
 from taubr.model.error_sources import (
     SystematicError,
@@ -185,7 +192,7 @@ def _without_dilution(
         nominal: The nominal model's correction, if this model is a variation of that.
     """
     model = diluted.model
-    basis = _exclusive_rows(model, data, rows) if nominal is None else nominal.fit.basis
+    basis = exclusive_rows(model, data, first_guess(model, data, rows), rows) if nominal is None else nominal.fit.basis
     samples = noisy_templates(model, basis)
     if not samples:
         return diluted
@@ -208,22 +215,6 @@ def _without_dilution(
     values = solved_with(dilution.scaled(share)).values
     equations = replace(diluted.equations, dilution=dilution.moving_by(share, values))
     return replace(diluted, equations=equations, values=values)
-
-
-def _exclusive_rows(model: Model, data: Observed, rows: list[int]) -> Floats:
-    """Return the matrix that takes each row that is used out of those that hold it, of shape (rows, rows).
-
-    Under `sample` the preselection is used too, and becomes the count of the candidates that no selection takes.
-    """
-    covariance = predicted_data_covariance(model, data, first_guess(model, data, rows))
-    basis = np.eye(model.rows)
-    for period, period_rows in model.periods_with_rows():
-        used = [row for row in rows if period_rows.start <= row < period_rows.stop]
-        if period.normalisation.uses_preselected_count:
-            used.append(period_rows.stop - 1)
-        if used:
-            basis[np.ix_(used, used)] = exclusive_basis(covariance[np.ix_(used, used)])
-    return basis
 
 
 def _linear_fit(solution: Solution, weights: Weights, data: Observed, basis: Floats) -> LinearFit:

@@ -14,6 +14,7 @@ from taubr.inference.linear.thin_rows import variance_factors
 from taubr.inference.linear.weights import (
     Linearised,
     Weights,
+    filled_data_covariance,
     linearise,
     residual_covariance,
     weights_at,
@@ -65,12 +66,15 @@ def _chi2(solution: Solution, data: Observed, rows: list[int], weights: Weights)
     if solution.weight_noises is None:
         return weights.fit.chi2(residuals)
 
-    from_minimum = np.zeros(len(weights.fit.left_inverse))  # the unknowns at the minimum, less those at the solution
-    if solution.equations.dilution is not None:
-        of_fit = weights if len(model.periods) > 1 else weights_at(model, data, solution.values, rows, shifts=None)
-        from_minimum = of_fit.fit.left_inverse @ residuals
     to_residuals = weights.linear.to_residuals
     left_inverse = weights.fit.left_inverse
+    from_minimum = np.zeros(len(left_inverse))  # the unknowns at the fit's own minimum, less those at the solution
+    if solution.equations.dilution is not None and len(model.periods) == 1:
+        from_minimum = weights_at(model, data, solution.values, rows, shifts=None).fit.left_inverse @ residuals
+    elif solution.equations.dilution is not None:
+        # The fit weighs with the profiled shifts. How far the whole ones would move its minimum is no misfit.
+        at_minimum, _ = model.expected(solution.weight_noises.fit.values)
+        from_minimum = left_inverse @ to_residuals @ (at_minimum - expected)
     of_unknowns = whitening_matrix(propagate_covariance(left_inverse, weights.covariance))
     pulls = np.append(weights.fit.whitening @ residuals, of_unknowns @ from_minimum)
 
@@ -87,7 +91,13 @@ def _chi2(solution: Solution, data: Observed, rows: list[int], weights: Weights)
 
 
 def with_noise_in_chi2(solution: Solution, data: Observed, rows: list[int]) -> Solution:
-    """Return the solution with a chi2 that allows for the noise of the systematics' shifts. Nothing else changes."""
+    """Return the solution with a chi2 that allows for the noise of the systematics' shifts. Nothing else changes.
+
+    The solution's chi2 takes the shifts for exact, and has a correction for the noise of the nominal templates. That
+    correction is in proportion to the squared residuals, so it shrinks as far as the shifts' noise explains those:
+
+        chi2 = with noise + (the solution's - if exact) * min(with noise / if exact, 1)
+    """
     model = solution.model
     noisy = noisy_systematics(model, solution.values) if solution.ndf else []
     if not noisy:
@@ -95,7 +105,9 @@ def with_noise_in_chi2(solution: Solution, data: Observed, rows: list[int]) -> S
     linear = linearise(model, solution.values, rows)
     misfit = _misfit(model, data, solution.values, rows, linear, noisy)
     with_noise = chi2_with_noise(misfit, model, solution.values, dict.fromkeys(noisy, 0.0), linear.to_residuals)
-    chi2 = max(solution.chi2 + with_noise - misfit.chi2(), 0.0)
+    if_exact = misfit.chi2()
+    share_left = with_noise / if_exact if with_noise < if_exact else 1.0
+    chi2 = max(with_noise + share_left * (solution.chi2 - if_exact), 0.0)  # only rounding can make it negative
     return replace(solution, chi2=chi2, p_value=p_value(chi2, solution.ndf))
 
 
@@ -108,11 +120,14 @@ def _misfit(
     others = {name: systematic for name, systematic in model.systematics.items() if name not in noisy}
     other_shifts = constraint_shifts(replace(model, systematics=others), values)
     expected, _ = model.expected(values)
+    shifts = np.hstack([np.zeros((model.rows, 0)), *noisy_shifts])
+    data_covariance = filled_data_covariance(model, data, values, rows, np.hstack([other_shifts, shifts]))
     return LinearMisfit(
-        residuals=(data.counts - expected)[rows],
-        covariance=residual_covariance(model, data, values, linear.to_residuals, other_shifts),
+        residuals=linear.to_residuals
+        @ (data.counts - expected),  # a likelihood's N need not give the preselected count
+        covariance=residual_covariance(model, data, values, linear.to_residuals, other_shifts, data_covariance),
         design=with_idle_preselections(model, data, linear),
-        shifts=linear.to_residuals @ np.hstack([np.zeros((model.rows, 0)), *noisy_shifts]),
+        shifts=linear.to_residuals @ shifts,
     )
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taubr.inference.linear.dilution import exclusive_basis
 from taubr.inference.linear.equations import Equations
 from taubr.inference.linear.least_squares import LeastSquares, least_squares
 from taubr.model.error_sources import (
@@ -19,6 +20,9 @@ from taubr.model.model import Model, Observed
 from taubr.model.shared_data import with_shared_data
 from taubr.stats.covariance import Floats, null_projector, propagate_covariance
 from taubr.stats.rank import independent_rows
+
+_LARGEST_PULL = 2.0  # sigmas; a judgement of how far a sound analysis may pull what fills a row
+_ROUNDING = 1e-9  # of the variances that a row's is the difference of
 
 
 class Linearised(NamedTuple):
@@ -51,9 +55,13 @@ class Weights(NamedTuple):
 
 
 def weights_at(model: Model, data: Observed, values: Floats, rows: list[int], shifts: Floats | None) -> Weights:
-    """Return the least-squares fit for A and V at these parameters. `shifts` are as in `residual_covariance`."""
+    """Return the least-squares fit for A and V at these parameters. `shifts` are as in `residual_covariance`.
+
+    Where they join V, the fit can pull them, so the data have their `filled_data_covariance`.
+    """
     linear = linearise(model, values, rows)
-    covariance = residual_covariance(model, data, values, linear.to_residuals, shifts)
+    data_covariance = None if shifts is None else filled_data_covariance(model, data, values, rows, shifts)
+    covariance = residual_covariance(model, data, values, linear.to_residuals, shifts, data_covariance)
     if shifts is None:
         return Weights(linear, covariance, least_squares(linear.design, covariance))
     fit = least_squares(with_idle_preselections(model, data, linear), covariance)
@@ -112,15 +120,79 @@ def predicted_data_covariance(model: Model, data: Observed, values: Floats) -> F
     return with_shared_data(model, data, values, predicted)
 
 
+def exclusive_rows(model: Model, data: Observed, values: Floats, rows: list[int]) -> Floats:
+    """Return the matrix that takes each row that is used out of those that hold it, of shape (rows, rows).
+
+    Under `sample` the preselection is used too, and becomes the count of the candidates that no selection takes.
+    """
+    covariance = predicted_data_covariance(model, data, values)
+    basis = np.eye(model.rows)
+    for period, period_rows in model.periods_with_rows():
+        used = [row for row in rows if period_rows.start <= row < period_rows.stop]
+        if period.normalisation.uses_preselected_count:
+            used.append(period_rows.stop - 1)
+        if used:
+            basis[np.ix_(used, used)] = exclusive_basis(covariance[np.ix_(used, used)])
+    return basis
+
+
+def filled_data_covariance(model: Model, data: Observed, values: Floats, rows: list[int], shifts: Floats) -> Floats:
+    """Return the data's predicted covariance, raised in the rows that the fit can fill far beyond the nominal MC.
+
+    A variation may move 50 candidates into a bin, or into the remainder under `sample`, where the MC predicts 1. The
+    data then vary by sqrt(50) there, and not by 1. So in each of the `exclusive_rows`
+
+        variance = max(predicted, min(observed, reach - predicted))        reach = w * (expected + 2 * |shifts|)
+
+    where w is the data's variance per count. That is the predicted variance unless the fit can double the row, and it
+    does not grow with an excess that nothing in the model explains. A row without a predicted variance has the observed
+    one.
+
+    Args:
+        model: The model.
+        data: The data.
+        values: The parameters.
+        rows: The rows of the selections that are used.
+        shifts: The change of the expected counts with each cause of error, of shape (the model's rows, causes).
+
+    Returns:
+        A matrix of shape (the model's rows, the model's rows).
+    """
+    covariance = predicted_data_covariance(model, data, values)
+    if model.diagonal_fractions:
+        return covariance
+    basis = exclusive_rows(model, data, values, rows)
+    predicted = np.diagonal(propagate_covariance(basis, covariance))
+    observed = np.diagonal(propagate_covariance(basis, data.covariance))
+    rounding = _ROUNDING * np.square(basis) @ np.diagonal(covariance)
+
+    counts = basis @ data.counts
+    per_count = observed / np.where(counts > 0, counts, np.inf)
+    expected, _ = model.expected(values)
+    reach = per_count * ((basis @ expected).clip(0) + _LARGEST_PULL * np.linalg.norm(basis @ shifts, axis=1))
+    variances = np.where(predicted > rounding, np.minimum(observed, reach - predicted), observed)
+    added = np.where(variances - predicted > rounding, variances - predicted, 0)
+    to_rows: Floats = np.linalg.inv(basis).astype(float)
+    return covariance + propagate_covariance(to_rows, np.diag(added))
+
+
 def residual_covariance(
-    model: Model, data: Observed, values: Floats, to_residuals: Floats, shifts: Floats | None
+    model: Model,
+    data: Observed,
+    values: Floats,
+    to_residuals: Floats,
+    shifts: Floats | None,
+    data_covariance: Floats | None = None,
 ) -> Floats:
     """Return V, of shape (used selections, used selections).
 
     It has the data as the model predicts them, the backgrounds' samples and the MC. `shifts`, of shape (rows, causes),
-    adds such errors as those of the scales, fixed ratios, corrections and systematics.
+    adds such errors as those of the scales, fixed ratios, corrections and systematics. `data_covariance`, of shape
+    (rows, rows), takes the place of the predicted one.
     """
-    sources = error_sources(model, predicted_data_covariance(model, data, values))
+    if data_covariance is None:
+        data_covariance = predicted_data_covariance(model, data, values)
+    sources = error_sources(model, data_covariance)
     in_fractions = sample_covariances([source for source in sources if source.is_in_fractions], values)
     others = sample_covariances([source for source in sources if not source.is_in_fractions], values)
 
