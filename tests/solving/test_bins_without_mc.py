@@ -69,3 +69,21 @@ def test_information_that_is_not_finite_is_a_failure_of_the_fit(fit):
     overflowed = replace(fit.best, jacobian=np.full_like(fit.best.jacobian, np.nan))
     with pytest.raises(FitError, match="do not determine"):
         covariance_factor(fit.likelihood, fit.likelihood.information(overflowed))
+
+
+@pytest.mark.parametrize("bins", [1, 20])
+@pytest.mark.parametrize(("generated", "is_warned"), [(4000, False), (2000, True)])
+def test_bins_in_which_a_mode_has_no_mc_share_one_interval(bins, generated, is_warned):
+    """The 250,000 events of m0 have an error of 750, from the data and its MC, and 10% more takes another 340.
+
+    The 1.84 MC events that m1 could have among them stand for 230 or 460, however they are binned.
+    """
+    selected = [[100_000 // bins, 0]] * bins + [[0, generated // 2]]
+    content = {
+        "modes": ["m0", "m1"],
+        "selections": [f"s{number}" for number in range(bins + 1)],
+        "efficiency": {"selected": selected, "generated": [200_000, generated]},
+        "data": {"counts": {f"s{number}": 250_000 // bins for number in range(bins)} | {f"s{bins}": 250_000}},
+        "normalisation": {"decays": 1_000_000},
+    }
+    assert ("efficiency_at_zero_or_one" in taubr.run(content).warning_codes) == is_warned

@@ -479,7 +479,8 @@ TOPICS: dict[str, list[WarningCode]] = {
             cause=(
                 "Some efficiencies are exactly 0 or 1, where the binomial error is zero. If their 68% Clopper-Pearson "
                 "intervals on the effective count were their errors, a ratio's error would rise by 10%, or threefold "
-                "in a likelihood."
+                "in a likelihood. The selections in which a mode has no event share one interval, so only the one that "
+                "matters most is counted."
             ),
             remedy="Use more MC.",
         ),

@@ -172,17 +172,24 @@ class EfficiencySection(Section):
 def edge_variances(inputs: Inputs) -> Floats:
     """Return what the efficiencies at exactly 0 or 1 would add to each ratio's variance, of shape (modes,).
 
-    They have no binomial error. If the width w[i, j] of each one's interval were its error, the count of selection i
-    would gain the variance sum_j (N w[i, j] B[j])^2. That is carried to the ratios by their response to the counts.
+    They have no binomial error. If the width w[i, j] of one's interval were its error, it would shift the count of
+    selection i by N w[i, j] B[j], and the ratios by their response to that count. But all the selections in which a
+    mode has no MC event have none together, and so share one interval, however many bins they are cut into. So each
+    mode adds, in each period, the square of its largest shift.
     """
     model = inputs.model
-    decays = []  # for each selection, N of its period
-    for period in model.periods:
-        decays += [period.decays.at(inputs.parameter_values)] * len(period.selections)
-    count_shifts = np.array(decays)[:, None] * _clopper_pearson_widths(inputs) * inputs.solved.solution.ratios
-    count_variances = np.square(count_shifts).sum(axis=1)  # (selections,)
-    response = inputs.solved.errors.response[np.ix_(model.measured, list(model.selections))]
-    return np.asarray(response**2 @ count_variances)
+    widths = _clopper_pearson_widths(inputs)
+    variances = np.zeros(len(model.measured))
+    start = 0
+    for period, rows in model.periods_with_rows():
+        stop = start + len(period.selections)
+        decays = period.decays.at(inputs.parameter_values)
+        count_shifts = decays * widths[start:stop] * inputs.solved.solution.ratios  # (selections, all modes)
+        response = inputs.solved.errors.response[model.measured, rows.start : rows.stop - 1]
+        shifts = response[:, :, None] * count_shifts  # (modes, selections, all modes)
+        variances += np.square(shifts).max(axis=1, initial=0).sum(axis=1)
+        start = stop
+    return variances
 
 
 def _clopper_pearson_widths(inputs: Inputs) -> Floats:
