@@ -59,6 +59,8 @@ CHANGES = {
     "overlaps": {"selections": {"all": "x < 4", "low": "x < 0.6", "middle": "0.3 < x < 1.6", "high": "1.4 < x < 2.6"}},
     "background as numbers": {"backgrounds__given": GIVEN_BACKGROUND | {"scale": {"value": 1, "error": 0.2}}},
     "pairs": {"pairs": True, "preselection": "other(x) < 2.2"},
+    "pairs under sample": {"pairs": True, "preselection": "other(x) > 0.7", "normalisation": "sample"},
+    "shared pairs": {"pairs": True, "preselection": "other(x) < 1.5", "periods": {"early": {}, "late": {}}},
     "correction": {"corrections": {"pid": CORRECTION}, "mc__scale_factor": "pid"},
     "periods": {"periods": {"early": {}, "late": {"normalisation": {"decays": {"value": 1500, "error": 60}}}}},
     "shared samples": {"periods": {"early": {}, "late": {"backgrounds": {"fakes": {"scale": 0.3}}}}},
@@ -133,7 +135,7 @@ def test_the_gradient_and_the_jacobian(case):
         )
 
 
-@pytest.mark.parametrize("case", ["given decays", "thin MC", "overlaps", "shared samples"])
+@pytest.mark.parametrize("case", ["given decays", "thin MC", "overlaps", "shared samples", "pairs"])
 def test_the_gradient_for_asimov_data_and_with_rows_left_out(case):
     """Limits use both."""
     fit = fit_of_case(case)

@@ -165,6 +165,20 @@ class PairEfficiency:
         )
         return ConstantEfficiency(by_count * selected, covariance)
 
+    @property
+    def mc_shares(self) -> Floats:
+        """Each pair's share of its mode's MC, N[j, k] / sum_k N[j, k], of shape (J, K)."""
+        return np.asarray(self.generated / self.generated.sum(axis=1, keepdims=True))
+
+    @cached_property
+    def weights_by_partner(self) -> Floats:
+        """The derivative by B'[l] of the weight that each column of `by_pair` has in eps, of shape (J, K, l).
+
+        A partner adds to its own pair. If that has no MC, it adds to the others in proportion to their N.
+        """
+        through_mean = self.mc_shares[:, :, None] * ~self.has_mc[:, None, :]
+        return np.asarray(self.has_mc[:, :, None] * (np.eye(self.has_mc.shape[1]) + through_mean))
+
     def pair_weights(self, ratios: Floats) -> Floats:
         """Return the weight on each pair's MC events that turns the MC's partners into B', of shape (J, K)."""
         by_count, _ = self._derivatives(self._partner_weights(ratios))

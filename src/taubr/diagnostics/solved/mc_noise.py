@@ -15,6 +15,7 @@ from taubr.errors import quote_names
 from taubr.inference.analysis import Solved
 from taubr.inference.weight_noise import WeightNoise, WeightNoises
 from taubr.model.noisy_templates import NoisyTemplates
+from taubr.model.pairs import PairEfficiency
 from taubr.stats.covariance import Floats, propagate_covariance, standard_deviations
 from taubr.warnings.warning import CodedWarning
 
@@ -115,10 +116,16 @@ def _bias_of_likelihood(noises: WeightNoises) -> Floats:
     """Return the likelihood's bias from rows of few MC events, of shape (estimates,).
 
     Fitting the templates takes out the dilution to first order in one event's leverage h. This is half of the next
-    order, sum_ic s_c * misfit_share_ic * G_ic * h_ic.
+    order, sum_ic s_c * misfit_share_ic * G_ic * h_ic. Under `pairs` one fitted cell holds several of the MC's
+    templates, whose events differ in weight. Ensembles then have about the whole of that term as their bias.
     """
-    terms = [_offsets(noise, noise.gradients * noise.leverages.clip(0, 1)) for noise in noises.by_sample]
-    return np.asarray(_LIKELIHOOD_BIAS_SHARE * np.sum(terms, axis=0))
+    terms = []
+    for noise in noises.by_sample:
+        templates = noise.templates
+        is_of_pairs = templates.background is None and isinstance(templates.period.efficiency, PairEfficiency)
+        share = 1 if is_of_pairs else _LIKELIHOOD_BIAS_SHARE
+        terms.append(share * _offsets(noise, noise.gradients * noise.leverages.clip(0, 1)))
+    return np.asarray(np.sum(terms, axis=0))
 
 
 def _bias_from_unequal_weights(noises: WeightNoises) -> Floats:

@@ -207,22 +207,23 @@ class Linearisation(NamedTuple):
             d_k = (fitted u_k - counted u_k) best_z_k        b_i = counted u_i sum_{k != i} d_k
             constant = sum_{i != k} d_i d_k
 
-        Both are summed over the modes, and over their samples. A group of rows counts as one row.
+        Both are summed over the modes, their totals and their samples. A group of rows counts as one row.
 
         Args:
-            counted: u as it is in K, of shape (rows, modes), with each row's own yield and its group's error.
+            counted: u as it is in K, with each row's own yield and its group's error. The shape is
+                (rows, modes, totals), where a mode has one total, or under `pairs` one for each mode of partner.
             fitted: u at the best fit, of the same shape.
             shared: The groups, and which cells are of one sample.
         """
         shifts = np.zeros_like(self.best_z)
         constant = 0.0
-        for mode in np.flatnonzero(counted.any(axis=0)):
+        for mode, total in np.argwhere(counted.any(axis=0)):
             sample_ids = shared.sample_ids[:, mode]
             for sample_id in np.unique(sample_ids):
                 is_of_sample = sample_ids == sample_id
-                differences = (fitted[:, mode] - counted[:, mode]) * self.best_z * is_of_sample
+                differences = (fitted[:, mode, total] - counted[:, mode, total]) * self.best_z * is_of_sample
                 of_other_rows = differences.sum() - shared.totals(differences)
-                shifts += shared.totals(counted[:, mode] * is_of_sample) * of_other_rows
+                shifts += shared.totals(counted[:, mode, total] * is_of_sample) * of_other_rows
                 constant += float(differences @ of_other_rows)
         return self._replace(binomial_shifts=shifts, constant=constant)
 

@@ -8,6 +8,7 @@ first two terms are the usual chi2 with the full covariance. Each step has its m
 
     rows                what is counted, and whether it is Poisson or Gaussian. That is settled once, so nothing jumps
     cells               how each template was measured in each row, and what the systematics make of it
+    pair_cells          under `pairs`, the pairs of modes in each cell, and how its fitted error follows the ratios
     shared_samples      which cells are one measurement for several periods
     profiling           the rows' counts, means and cells -> D, by `deviance` and `joint_deviance`
     correlation_term    the rows' residuals -> the correlation term
@@ -31,6 +32,7 @@ from taubr.inference.likelihood.cells import Cells, VariedCells, derivatives_by_
 from taubr.inference.likelihood.correlation_term import Correlations, Linearisation, correlation_term
 from taubr.inference.likelihood.deviance import CellTerms
 from taubr.inference.likelihood.division import divide_or_zero
+from taubr.inference.likelihood.pair_cells import PairCells
 from taubr.inference.likelihood.profiling import RowData, deviance_residuals, profile
 from taubr.inference.likelihood.rows import Rows, build_rows
 from taubr.inference.likelihood.shared_samples import SharedSamples
@@ -87,6 +89,8 @@ class _Expectation(NamedTuple):
         sizes: The factor on each template, of shape (rows, components).
         size_jacobians: For each period, the sizes' derivatives, of shape (components, the model's parameters).
         varied: What the systematics make of the cells.
+        ratios: The ratios in x, of shape (modes,).
+        partner_factors: phi, the factor on each cell's offset from its counted value, of shape (rows, components).
     """
 
     means: Floats
@@ -95,6 +99,8 @@ class _Expectation(NamedTuple):
     sizes: Floats
     size_jacobians: list[Floats]
     varied: VariedCells
+    ratios: Floats
+    partner_factors: Floats
 
 
 @dataclass(frozen=True)
@@ -109,6 +115,7 @@ class Likelihood:
         rows: What is counted.
         templates: The model taken apart by component, for these rows.
         cells: How each cell of the templates was measured.
+        pair_cells: The pairs of modes behind the cells, under `pairs`.
         sharing: Which cells are one measurement for several rows.
         counts: The data, of shape (rows,).
         centres: The measured value of each constrained parameter, of shape (parameters,).
@@ -124,6 +131,7 @@ class Likelihood:
     rows: Rows
     templates: Templates
     cells: Cells
+    pair_cells: PairCells
     sharing: SharedSamples
     counts: Floats
     centres: Floats
@@ -154,6 +162,7 @@ class Likelihood:
             rows=rows,
             templates=templates,
             cells=cells,
+            pair_cells=PairCells.of(model, rows, cells, values),
             sharing=sharing,
             counts=rows.data.counts,
             centres=np.append(model.nominal, np.zeros(len(templates.sources))),
@@ -192,10 +201,10 @@ class Likelihood:
             of_data + of_samples, in_deviance, events=np.diagonal(of_data) / updated.count_units**2, shared=self.sharing
         )
         updated = replace(updated, correlations=correlations)
-        return replace(updated, linearisation=updated._linearise(best_x, counted_yields=nominal.yields))
+        return replace(updated, linearisation=updated._linearise(best_x, counted=nominal))
 
-    def _linearise(self, best_x: Floats, counted_yields: Floats) -> Linearisation:
-        """Return the linearisation of z about this point. `counted_yields` are the yields with which K was made."""
+    def _linearise(self, best_x: Floats, counted: _Expectation) -> Linearisation:
+        """Return the linearisation of z about this point. `counted` has the yields with which K was made."""
         best = self._expectation(best_x)
         data = self._row_data(best)
         cells = self._cell_terms(best)
@@ -208,9 +217,11 @@ class Likelihood:
         modes = slice(len(self.model.modes))
         fitted_yields = best.yields + (cells.a + cells.b) * residuals.pulls
         relative_total_errors = np.sqrt(self.templates.event_weights[:, modes])  # 1 / sqrt(N_j), or 0 for given numbers
+        counted_parts = self.pair_cells.by_known_total(counted.yields[:, modes], counted.sizes[:, modes])
+        fitted_parts = self.pair_cells.by_known_total(fitted_yields[:, modes], best.sizes[:, modes])
         return linearisation.with_binomial_shifts(
-            counted=counted_yields[:, modes] * relative_total_errors / self.correlations.group_errors[:, None],
-            fitted=fitted_yields[:, modes] * relative_total_errors / residuals.errors[:, None],
+            counted=counted_parts * (relative_total_errors / self.correlations.group_errors[:, None])[:, :, None],
+            fitted=fitted_parts * (relative_total_errors / residuals.errors[:, None])[:, :, None],
             shared=self.sharing,
         )
 
@@ -391,11 +402,12 @@ class Likelihood:
     def _expectation(self, x: Floats) -> _Expectation:
         """Return the mean of each row at x, with what its derivatives need.
 
-            yield[i, c] = size[c] * (factor[i, c] * measured[i, c] + addition[i, c])
+            yield[i, c] = size[c] * (factor[i, c] * (counted[i, c] + phi[i, c] * offset[i, c]) + addition[i, c])
             mean[i] = sum_c yield[i, c] + (the model's count)[i] - sum_c size[c] * template[i, c]
 
         The last two terms cancel, unless the templates depend on the ratios, as they do under `pairs` and in the
         remainder of a preselection. The model's count then follows the ratios, while the templates stay as they are.
+        The offsets are those of an Asimov data set.
         """
         templates = self.templates
         values, alphas = self._split(x)
@@ -408,7 +420,9 @@ class Likelihood:
             size_jacobians.append(size_jacobian)
 
         varied = vary_cells(self.cells, templates, alphas)
-        contents = varied.factors * self.measured_cells + varied.additions
+        ratios = values[: len(self.model.modes)]
+        partner_factors = self.pair_cells.factors(ratios)
+        contents = varied.factors * (self.cells.values + partner_factors * self.template_offsets) + varied.additions
         model_counts, model_jacobian = self.model.expected(values)
         return _Expectation(
             means=self.rows.basis @ model_counts + (sizes * (contents - templates.nominal)).sum(axis=1),
@@ -417,6 +431,8 @@ class Likelihood:
             sizes=sizes,
             size_jacobians=size_jacobians,
             varied=varied,
+            ratios=ratios,
+            partner_factors=partner_factors,
         )
 
     def _jacobian(self, expectation: _Expectation, pulls: Floats | float = 0.0) -> Floats:
@@ -426,13 +442,19 @@ class Likelihood:
         """
         templates = self.templates
         varied = expectation.varied
-        true_values = self.measured_cells + self.cells.steps * pulls
+        offsets = self.template_offsets + self.cells.steps * pulls
+        true_values = self.cells.values + expectation.partner_factors * offsets
 
         by_size = varied.factors * true_values + varied.additions - templates.nominal
         through_sizes = []
         for rows, size_jacobian in zip(templates.periods, expectation.size_jacobians, strict=True):
             through_sizes.append(by_size[rows] @ size_jacobian)
         by_value = expectation.nominal_jacobian + np.vstack(through_sizes)  # (rows, the model's parameters)
+        if self.pair_cells.periods:
+            by_partner_factor = expectation.sizes * varied.factors * offsets * (expectation.partner_factors > 0)
+            by_value[:, : len(self.model.modes)] += self.pair_cells.factor_jacobian(
+                expectation.ratios, by_partner_factor
+            )
 
         by_alpha = derivatives_by_alpha(self.cells, varied, expectation.sizes, true_values)
         return np.hstack([by_value, by_alpha])
@@ -456,8 +478,8 @@ class Likelihood:
         return events, np.where(cells.is_signed, np.inf, sigmas_above_zero)
 
     def _cell_terms(self, expectation: _Expectation) -> CellTerms:
-        """Return the cells as the deviance takes them. A systematic scales a cell's events and error with its value."""
-        scales = expectation.sizes * expectation.varied.factors
+        """Return the cells as the deviance takes them. Systematics and partners scale a cell's events and error."""
+        scales = expectation.sizes * expectation.varied.factors * expectation.partner_factors
         events, room = self._events_and_room
         return CellTerms(
             a=scales.clip(0) * self.cells.event_weights, m=events, b=scales * self.cells.gaussian_errors, c=room
