@@ -87,3 +87,29 @@ def test_bins_in_which_a_mode_has_no_mc_share_one_interval(bins, generated, is_w
         "normalisation": {"decays": 1_000_000},
     }
     assert ("efficiency_at_zero_or_one" in taubr.run(content).warning_codes) == is_warned
+
+
+def test_data_in_a_bin_without_mc_are_not_lost_from_the_sum():
+    """Every decay is of a mode and every candidate in a bin, so the sum is 1."""
+    result = taubr.solve(CONFIG, counts_of(CONFIG))
+    assert result.branching_ratios.sum() == pytest.approx(1, abs=1e-8)
+    assert (np.abs(result.branching_ratios - TRUTH) < 3 * result.errors).all()
+    assert not result.warnings
+
+
+def test_cumulative_cuts_give_what_their_bins_give_though_one_has_no_mc():
+    bins = np.array([[300, 50], [0, 0], [200, 200], [50, 300]])
+    seen = np.array([2000, 12, 2100, 1500])
+    results = []
+    for matrix in (np.eye(4, dtype=int), np.tri(4, dtype=int)):
+        content = {
+            "modes": {"a": "mode == 0", "b": "mode == 1"},
+            "selections": {f"s{row}": f"{matrix[row].argmax()} <= x <= {row}" for row in range(4)},
+            "normalisation": {"decays": 10_000},
+        }
+        by_mode = np.vstack([bins, 1000 - bins.sum(axis=0)]).T
+        mc = {"mode": np.repeat([0, 1], 1000), "x": np.repeat(np.tile(np.arange(5), 2), by_mode.ravel())}
+        data = {"x": np.repeat(np.arange(4), seen)}
+        results.append(taubr.solve(content, taubr.fill(content, mc, "mc") + taubr.fill(content, data, "data")))
+    of_bins, of_cuts = results
+    np.testing.assert_allclose(of_cuts.branching_ratios, of_bins.branching_ratios, rtol=1e-6)

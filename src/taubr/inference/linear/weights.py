@@ -11,6 +11,7 @@ import numpy as np
 from taubr.inference.linear.dilution import exclusive_basis
 from taubr.inference.linear.equations import Equations
 from taubr.inference.linear.least_squares import LeastSquares, least_squares
+from taubr.inference.linear.unpredicted_events import with_unpredicted_events
 from taubr.model.error_sources import (
     error_sources,
     sample_covariances,
@@ -18,7 +19,7 @@ from taubr.model.error_sources import (
 from taubr.model.exhaustive import idle_preselections
 from taubr.model.model import Model, Observed
 from taubr.model.shared_data import with_shared_data
-from taubr.stats.covariance import Floats, null_projector, propagate_covariance
+from taubr.stats.covariance import Floats, propagate_covariance
 from taubr.stats.rank import independent_rows
 
 _LARGEST_PULL = 2.0  # sigmas; a judgement of how far a sound analysis may pull what fills a row
@@ -132,7 +133,8 @@ def exclusive_rows(model: Model, data: Observed, values: Floats, rows: list[int]
         if period.normalisation.uses_preselected_count:
             used.append(period_rows.stop - 1)
         if used:
-            basis[np.ix_(used, used)] = exclusive_basis(covariance[np.ix_(used, used)])
+            block = np.ix_(used, used)
+            basis[block] = exclusive_basis(with_unpredicted_events(covariance[block], data.covariance[block]))
     return basis
 
 
@@ -201,10 +203,7 @@ def residual_covariance(
         covariance = np.diag(np.diagonal(covariance))
     covariance = covariance + propagate_covariance(to_residuals, np.sum(list(others.values()), axis=0))
 
-    # Data may lie where the MC has no event at all. Only they can then give a variance.
-    without_variance = null_projector(covariance)
-    if without_variance.any():
-        covariance = covariance + propagate_covariance(without_variance @ to_residuals, data.covariance)
+    covariance = with_unpredicted_events(covariance, propagate_covariance(to_residuals, data.covariance))
 
     if shifts is not None:
         residual_shifts = to_residuals @ shifts
