@@ -132,6 +132,17 @@ def test_periods_that_share_their_mc_are_corrected_as_one_is():
     assert_covariance(split.covariance, whole.covariance, 0.1)
 
 
+def test_periods_that_share_a_thin_signed_mc_show_no_misfit():
+    rng = np.random.default_rng(8)
+    mc = events(rng, 3_000, 0.5)
+    write("mc.root", mc | {"w": rng.choice([1.0, -1.0], len(mc["x"]), p=[0.85, 0.15])}, basket=10**6)
+    write("data.root", events(rng, DATA_DECAYS, TRUTH[1]), basket=10**6)
+    keys = binned(50, mc={"files": "mc.root", "weight": "w"}, data={"files": "data.root"})
+    periods = {f"p{k}": {"data": {"cut": f"Entry$ % 4 == {k}"}} for k in range(4)}
+    result = run(keys | {"periods": periods, "normalisation": {"decays": DATA_DECAYS / 4}})
+    assert abs(result.chi2 - result.ndf) < 3 * np.sqrt(2 * result.ndf)
+
+
 def test_weights_that_are_held_are_not_corrected_for_the_noise_of_other_files():
     """Those files are so large that they give the truth. The nominal correction would show whole."""
     rng = np.random.default_rng(7)

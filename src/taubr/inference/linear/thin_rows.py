@@ -9,6 +9,8 @@ residual over its variance, u, then solves
 
 `gaussian` is the variance of the templates that are not counts. A template that is empty in the row can take up any
 excess, so u is at most 1 / w_c for it too.
+
+A sample that periods share follows all their rows together, and not each by itself. So it makes no row count as thin.
 """
 
 from dataclasses import dataclass
@@ -17,6 +19,7 @@ import numpy as np
 
 from taubr.inference.weight_noise import WeightNoises, inverse_beyond_noise
 from taubr.model.components import component_sizes, next_event_weights
+from taubr.model.noisy_templates import NoisyTemplates
 from taubr.stats.covariance import Floats
 
 _NEGLIGIBLE_LEVERAGE = 0.01  # a judgement: a row with over 100 events of each template keeps its variance
@@ -112,6 +115,16 @@ def _rows(noises: WeightNoises, values: Floats) -> _Rows:
 
         of_components, _ = component_sizes(fit.model, templates.period, values)
         heaviest_events[rows] = (of_components * next_event_weights(fit.model, templates.period)).max()
-        if templates.period.predicted_covariance is not None:
+        if templates.period.predicted_covariance is not None and not _is_shared(templates, noises):
             leverages[rows] = np.maximum(leverages[rows], noise.leverages.max(axis=1))
     return _Rows(np.hstack(means), np.hstack(event_weights), gaussian_variances, heaviest_events, leverages)
+
+
+def _is_shared(templates: NoisyTemplates, noises: WeightNoises) -> bool:
+    """Return whether another period has the sample of these templates, or some of its events."""
+    for other in (noise.templates for noise in noises.by_sample):
+        if other is not templates and (other.source, other.sample) == (templates.source, templates.sample):
+            return True
+    links = noises.fit.model.links
+    linked_pairs = links.mc if templates.background is None else links.backgrounds.get(templates.background, {})
+    return any(templates.sample in pair for pair in linked_pairs)
