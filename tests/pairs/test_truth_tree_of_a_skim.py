@@ -3,6 +3,8 @@
 import awkward as ak
 import numpy as np
 import pytest
+from identities.analysis import Analysis, Folder
+from identities.options import Options
 
 import taubr
 
@@ -74,3 +76,9 @@ def test_a_mode_for_the_rest_gives_the_ratios_of_the_whole_sample():
     whole = taubr.run(config(CONTENT, modes={"a": "mode == 0", "b": "mode == 1"}, preselection="p > 3"))
     np.testing.assert_allclose(result.branching_ratios[:2], whole.branching_ratios, rtol=1e-9)
     assert_covariance(result.covariance[:2, :2], whole.covariance, 0.05)
+
+
+def test_a_skim_of_lone_rows_has_the_errors_of_the_whole_sample_beside_partners_of_no_mode(tmp_path):
+    options = Options(seed=1, layout="rows with tags", pairs=True, other_decays="unselected", normalisation="decays")
+    whole = Analysis(options, Folder(tmp_path))
+    assert_covariance(whole.but(generated="tree").result().covariance, whole.result().covariance, 1e-6)

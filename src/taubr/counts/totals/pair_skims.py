@@ -157,7 +157,8 @@ def _squares_of_seen_events(pairs: Tally, is_counted: Array) -> Array:
 
     An event of the modes j and k may have a row for either tau, so the squares of (j, k) and (k, j) are added. One with
     both rows must not be counted twice, and those are just what the counted cov(N_jk, N_kj) holds. On the diagonal
-    that covariance also holds each row's own square, which is added back.
+    that covariance also holds each row's own square, which is added back. The rows of a mode that is not counted here,
+    or of no mode, are left out.
     """
     assert pairs.products is not None
     n_columns = len(is_counted)
@@ -172,6 +173,6 @@ def _squares_of_seen_events(pairs: Tally, is_counted: Array) -> Array:
         modes, partners, values[is_among_totals] * is_mirror, (n_columns, n_columns)
     )
 
-    row_squares = pairs.squares[ALL].reshape(n_columns, n_columns)
+    row_squares = pairs.squares[ALL].reshape(n_columns, n_columns) * is_counted[:, None]
     counted_twice = mirror_covariances * np.outer(is_counted, is_counted)
     return np.asarray(row_squares + row_squares.T - counted_twice + np.diag(np.diagonal(row_squares)))
