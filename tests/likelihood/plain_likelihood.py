@@ -1,4 +1,4 @@
-"""This is -2 ln L as "The formula" in docs/likelihood.md has it, written out slowly and with nothing from taubr.
+"""This is -2 ln L as docs/formula.md has it, written out slowly and with nothing from taubr.
 
 The symbols are those of that page, and the comments in quotes name its sections. An event is a list of candidates, and
 the parameters x are a dict by name. Arrays are indexed [row i, component c].

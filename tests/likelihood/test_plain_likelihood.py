@@ -1,4 +1,4 @@
-"""taubr's -2 ln L is the formula of docs/likelihood.md, as plain_likelihood.py writes it out from that page.
+"""taubr's -2 ln L is the formula of docs/formula.md, as plain_likelihood.py writes it out from that page.
 
 Each analysis is described twice: as a config with arrays, and as lists of candidates. The two share only the events.
 """
@@ -20,7 +20,7 @@ from taubr.stages import load_samples
 TOLERANCE = {"atol": 1e-7, "rtol": 3e-7}
 # The fit stops renewing what it holds once no parameter moves by over this many sigma.
 SETTLED = 0.005
-HELD_NEARBY = 1e-4  # what that does to the minimum's value: docs/likelihood.md quotes it for these analyses
+HELD_NEARBY = 1e-4  # what that does to the minimum's value: docs/formula.md quotes it for these analyses
 ALPHAS = (-2.2, -0.6, 0.35, 1.7)
 RATIOS = {"a": 0.5, "b": 0.3, "c": 0.2}
 NAMES = {"normalisation": "N", "normalisation:run0": "Nrun0/", "normalisation:run1": "Nrun1/"}

@@ -6,7 +6,7 @@ z is the rows' residuals over their errors, and K their correlation. K0 is the c
 already, which is the unit matrix unless periods share a sample. With many events the deviance is z^T inv(K0) z and b
 vanishes, so the two together are the usual chi2. Where K = K0 the term is 0.
 
-All but z is held during a minimisation. docs/likelihood.md derives each part.
+All but z is held during a minimisation. docs/formula.md derives each part.
 """
 
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""-2 ln L of the model, with its gradient. docs/likelihood.md has the whole formula.
+"""-2 ln L of the model, with its gradient. docs/formula.md has the whole formula.
 
     -2 ln L = D + the correlation term + sum_p ((x_p - centre_p) / width_p)^2
 
