@@ -38,6 +38,7 @@ _GRID_SIZES = (150, 2000)  # the fewest values, and the most
 _TIE = 1e-3  # in q: outcomes that are this close are ranked alike
 _IMPOSSIBLE_Q = 100  # with a q above this and a p-value below the next, only the floor on the means allows the data
 _IMPOSSIBLE_P_VALUE = 1e-25
+_MOST_OVERSHOOT = 5  # in ln P. A real peak would have to lie over 3 of its sigmas from both nodes
 
 _UNDERFLOW = 1e-250  # a guard: below this, a tenth of a sum of probabilities is about to lose its digits
 
@@ -119,6 +120,24 @@ class _Nodes(NamedTuple):
         return variable
 
 
+def _cap_overshoots(on_grid: Floats, grid: Floats, at_nodes: Floats, places: Floats) -> None:
+    """Lower, in place, any interpolated ln P that is more than 5 above both of the nodes beside it.
+
+    A spline swings far beyond its nodes next to a cliff, as where an outcome becomes all but impossible.
+
+    Args:
+        on_grid: ln P on the grid, of shape (variants, values, outcomes).
+        grid: The grid's places, in rising order.
+        at_nodes: ln P at the nodes, of shape (variants, nodes, outcomes).
+        places: The nodes' places, in rising order.
+    """
+    starts = np.searchsorted(grid, places)
+    for node in range(len(places) - 1):
+        between_nodes = on_grid[:, starts[node] : starts[node + 1]]
+        ceiling = at_nodes[:, node : node + 2].max(axis=1, keepdims=True) + _MOST_OVERSHOOT
+        np.minimum(between_nodes, ceiling, out=between_nodes)
+
+
 class Construction:
     """The probability and the rank of every outcome, on a grid of the ratio from `low` to `high`.
 
@@ -147,6 +166,7 @@ class Construction:
         grid, interpolation = nodes.interpolation(grid_size)
         self.values = low + (high - low) * grid
         log_probabilities = interpolation @ outcomes.log_probabilities  # (variants, values, outcomes)
+        _cap_overshoots(log_probabilities, grid, at_nodes=outcomes.log_probabilities, places=nodes.places)
 
         for_ranking = log_probabilities[0]
         self._q = 2 * (for_ranking.max(axis=0) - for_ranking)  # (values, outcomes)
