@@ -541,9 +541,13 @@ def backwards(content):
     return content | {"periods": dict(reversed(content["periods"].items()))}
 
 
-@pytest.mark.usefixtures("events")
 @pytest.mark.parametrize("normalisation", ["sample", "unitarity", "free"])
 def test_the_likelihood_holds_a_repeat_that_ties_two_n(normalisation):
+    # The likelihood takes its errors at the fitted efficiencies, and the default fit at the counted ones. So the two
+    # variances differ by a relative amount of about 2 / sqrt(MC events), which is 0.8% here.
+    rng = np.random.default_rng(1)
+    write_sample("mc", generate(rng, 72_000, SIMULATED))
+    write_sample("data", generate(rng, 8 * DATA_EVENTS, TRUE))
     content = config(TWO_TAGS, normalisation=normalisation)
     if normalisation == "free":
         content["modes"]["e"] = {"truth": "mode == 0", "fixed": float(TRUE[0])}
