@@ -30,6 +30,7 @@ from taubr.model.model import Observed
 from taubr.normalisation import AlreadyNormalised
 from taubr.stats.covariance import Floats, covariance_factor, propagate_covariance, standard_deviations
 
+_ROUNDING = 1e-8  # of a parameter: the root of what rounding leaves of a variance of 0
 _PARALLEL = 1 - 1e-9  # the cosine between two shifts that are the same but for rounding
 
 
@@ -171,9 +172,11 @@ def _add_second_order(covariances: dict[str, Floats], dilution: Dilution, values
     That is the scatter of the correction, and what the correction added to the data's covariance D. Without a sample
     whose share of the information is E, D would be (1 - E) D (1 - E)^T. The difference is moved to that sample.
     """
+    # Under `correlations: none` the data give N no error, and its rounding must not count as one.
+    has_error = standard_deviations(covariances[DATA_STAT]) > _ROUNDING * np.abs(values)
     for source, scatter in dilution.scatter(values).items():
         undoing = np.eye(len(scatter)) - dilution.fit.directions @ dilution.offset_jacobians[source]
-        moved = _excess(covariances[DATA_STAT], undoing)
+        moved = _excess(covariances[DATA_STAT] * np.outer(has_error, has_error), undoing)
         covariances[DATA_STAT] = covariances[DATA_STAT] - moved
         covariances[source] = covariances[source] + moved + scatter
 
