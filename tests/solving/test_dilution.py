@@ -3,6 +3,8 @@
 import finite_mc
 import numpy as np
 import pytest
+from identities.analysis import Analysis, Folder
+from identities.options import Options
 from spectra import (
     DATA_DECAYS,
     MC_DECAYS,
@@ -150,6 +152,33 @@ def test_weights_that_are_held_are_not_corrected_for_the_noise_of_other_files():
     write("other.root", events(rng, 400_000, 0.5), basket=10**6)
     result = run(config(keys, systematics={"s": {"up": {"files": "other.root"}, "profile": False}}))
     np.testing.assert_allclose(result.branching_ratios + result.shifts["systematic:s"], TRUTH, atol=0.03)
+
+
+def test_rounding_does_not_share_out_the_second_order_term(tmp_path):
+    """Under `correlations: none` the data give N no error. Two layouts differ in what rounding leaves of it."""
+    options = Options(
+        seed=386,
+        layout="rows",
+        mc="own files",
+        other_decays="unselected",
+        partner_cut="tag",
+        pairs=True,
+        selections="binned",
+        normalisation="sample",
+        backgrounds="scale",
+        periods="cuts",
+        systematics=("preselection_scale_factor",),
+        correlations="none",
+    )
+    analysis = Analysis(options, Folder(tmp_path))
+    as_rows = analysis.result().covariance_sources["data_stat"]
+    as_sides = analysis.but(layout="sides").result().covariance_sources["data_stat"]
+    assert_covariance(as_sides, as_rows, 1e-6)
+
+
+def test_the_noise_of_a_scale_does_not_pass_for_two_sides_that_go_the_same_way():
+    (_, by_likelihood) = finite_mc.experiment(10076)
+    assert by_likelihood.remarks == ()
 
 
 def test_weights_that_jump_between_two_sets_give_a_result():

@@ -27,8 +27,10 @@ from taubr.diagnostics.solved.period import NOTICEABLE_SIGMAS, SolvedPeriod
 from taubr.errors import quote_names
 from taubr.inference.analysis import Solved
 from taubr.inference.systematics import SystematicEffect
+from taubr.model.components import sizes_by_row
 from taubr.model.model import Model, Observed
 from taubr.model.shift_noise import shift_noise
+from taubr.model.significant_shifts import template_changes
 from taubr.stats.covariance import Floats, standard_deviations
 from taubr.stats.rank import independent_rows
 from taubr.systematics.replicas import WeightReplicas
@@ -45,6 +47,7 @@ _TIMES_NEARER_TO_ONE = 4  # than to the nominal scale factor, for a varied one t
 
 # For the shifts of the ratios:
 _MC_NOISE_SIGMAS = 3  # how far the mean of two sides must stand out
+_LEAST_REAL_SHARE = 0.5  # of that mean, in the part of the shift that a likelihood profiles
 _MOST_MISSED_VARIANCE = 0.1  # of a ratio's variance, which is 5% of its error
 _MOST_OFF_CENTRE = 0.5  # of a ratio's error, for the mean of replicas
 _OFF_CENTRE_SIGMAS = 4  # of the error of that mean, for many replicas
@@ -301,7 +304,8 @@ def _same_sign_shifts(solved: Solved, effect: SystematicEffect) -> Iterator[Code
 
     The error takes half their difference, and so misses the variance max(up^2, down^2) - (up - down)^2 / 4. Their mean
     must be over three times its noise, if that was counted. A likelihood that profiles the systematic misses nothing in
-    its intervals.
+    its intervals. Its response follows the templates' noise, which the mean of the sides shares, so there half of that
+    mean must come from the part that stands out.
     """
     model = solved.solution.model
     up = effect.changes["up"][: len(model.modes)]
@@ -316,10 +320,13 @@ def _same_sign_shifts(solved: Solved, effect: SystematicEffect) -> Iterator[Code
     if not noise.is_estimated:
         noise_of_mean = noise_of_ratios(solved, noise, {"up": 0.5, "down": 0.5})
         is_understated &= np.abs(up + down) / 2 > _MC_NOISE_SIGMAS * noise_of_mean
+    is_profiled = solved.fit is not None and effect.kind.section.profile
+    if is_profiled:
+        is_understated &= np.abs(_profiled_mean_shift(solved, effect)) > _LEAST_REAL_SHARE * np.abs(up + down) / 2
     if not is_understated.any():
         return
     consequence = "half their difference understates the effect."
-    if solved.fit is not None and effect.kind.section.profile:
+    if is_profiled:
         consequence = (
             "`errors` and the covariance understate the effect. Quote the `intervals` or the limits, which follow both "
             "sides."
@@ -336,6 +343,16 @@ def _same_sign_shifts(solved: Solved, effect: SystematicEffect) -> Iterator[Code
             "consequence": consequence,
         },
     )
+
+
+def _profiled_mean_shift(solved: Solved, effect: SystematicEffect) -> Floats:
+    """Return the ratios' response to the profiled part of (up + down) / 2, of shape (modes,)."""
+    model = solved.solution.model
+    values = solved.solution.values
+    profiled = template_changes(model, effect.name, values).profiled
+    mean_change = (profiled["up"] + profiled["down"]) / 2  # (rows, components)
+    count_shifts = (sizes_by_row(model, values) * mean_change).sum(axis=1)
+    return np.asarray(-solved.errors.response @ count_shifts)
 
 
 def _replicas_off_centre(name: str, shifts: Floats, errors: Floats) -> Iterator[CodedWarning]:
