@@ -1,4 +1,4 @@
-"""A short run of the trials against generated truth. docs/validation.md has the long one."""
+"""The trials against generated truth, of which docs/validation.md has the table."""
 
 import numpy as np
 import pytest
